@@ -1,0 +1,23 @@
+"""Exact inference and learning for time series that switch between regimes."""
+
+from jswitch.chains.auxiliary import AuxiliaryChain
+from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.chains.markov import MarkovChain
+from jswitch.chains.semi_markov import SemiMarkovChain
+from jswitch.inference.collapse import IMM, Collapse
+from jswitch.inference.double_filter import DoubleFilter
+from jswitch.inference.draws import sample, sample_forecast, sample_posterior
+from jswitch.inference.exact import Exact
+from jswitch.inference.live import LiveFilter, smooth_recent, start_filter, update_filter
+from jswitch.inference.particles import Particles
+from jswitch.inference.predictions import forecast, impute, predict
+from jswitch.inference.results import Forecast, Imputation, Posterior, Prediction, Trajectory
+from jswitch.inference.verbs import decode, filter, log_likelihood, smooth
+from jswitch.models.autoregression import SwitchingAutoregression
+from jswitch.models.custom import CustomSwitching, Step
+from jswitch.models.long_memory import FractionalWeights, LongMemorySwitching
+from jswitch.models.observed import ObservedSwitching
+from jswitch.models.pairwise import PairwiseSwitching
+from jswitch.models.pairwise_chain import PairwiseChain
+from jswitch.models.state_space import SwitchingStateSpace
+from jswitch.parameters import PerStep

@@ -1,0 +1,94 @@
+"""What every chain provides, and the stationary law."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jswitch.parameters import Component, Rule
+from jswitch.recursions.logspace import share
+from jswitch.recursions.trellis import build_trellis, dense_sources
+
+
+class Chain(Component):
+    """A Markov chain on (auxiliary state, regime) pairs, numbered `auxiliary * K + regime`."""
+
+    @property
+    def num_regimes(self) -> int:
+        return self._size("regime")
+
+    @property
+    def num_auxiliary(self) -> int:
+        return 1
+
+    @property
+    def _num_states(self) -> int:
+        return self.num_auxiliary * self.num_regimes
+
+    def _sources(self) -> Int[np.ndarray, "edges states"]:
+        """The states from which each state can be reached, padded with -1."""
+        return dense_sources(self._num_states)
+
+    @abc.abstractmethod
+    def _log_moves(self, inputs: Float[Array, " n"]) -> Float[Array, "edges states"]:
+        """The log-probability of each move that `_sources` lists."""
+
+    @abc.abstractmethod
+    def _log_initial(self, inputs: Float[Array, " n"]) -> Float[Array, " states"]: ...
+
+    def _matrix(self, inputs: Float[Array, " n"]) -> Float[Array, "states states"]:
+        """The moves as a square transition matrix."""
+        trellis = build_trellis(self._sources(), self._num_states)
+        moves = jnp.exp(trellis.moves(self._log_moves(inputs)))
+        if trellis.dense:
+            return moves
+        return jnp.zeros((self._num_states,) * 2, moves.dtype).at[trellis.sources, trellis.chain_states].add(moves)
+
+    def _label_transition(self, num_labels: int, inputs: Float[Array, " n"]) -> Float[Array, "labels labels"]:
+        """The transition matrix between labels, averaged over the first row's auxiliary states."""
+        matrix = self._matrix(inputs).reshape(-1, num_labels, self._num_states // num_labels, num_labels).sum(2)
+        if len(matrix) == 1:
+            return matrix[0]
+        weights = jnp.exp(self._log_initial(inputs)).reshape(-1, num_labels)
+        weights = jnp.where(weights.sum(0) > 0, weights, 1)
+        return (share(weights, weights.sum(0))[..., None] * matrix).sum(0)
+
+    def _expected_durations(self) -> np.ndarray | None:
+        """The mean number of steps that a visit to each regime lasts, if that is a constant."""
+        return None
+
+
+def recurrent_states(xp: Any, transition: Any) -> Any:
+    """The states that every state leads to. There are some exactly when the stationary law is unique."""
+    reach = (transition > 0) | xp.eye(transition.shape[-1], dtype=bool)
+    for _ in range((transition.shape[-1] - 1).bit_length()):
+        reach = (reach[..., :, :, None] & reach[..., None, :, :]).any(-2)
+    return reach.all(-2)
+
+
+def stationary_rule(name: str) -> Iterator[Rule]:
+    yield Rule(
+        name,
+        lambda xp, transition: recurrent_states(xp, transition).any(-1).all(),
+        "has states that never lead to each other, so no single stationary law to start from. Pass initial=",
+    )
+
+
+def stationary(transition: Float[Array, "n n"]) -> Float[Array, " n"]:
+    size = len(transition)
+    if size == 1:
+        return jnp.ones(1, transition.dtype)
+    if size == 2:
+        rates = jnp.stack([transition[1, 0], transition[0, 1]])
+        return rates / rates.sum()
+    # Built from the off-diagonal entries alone, since `1 - stay` has no digits left in a persistent regime.
+    rates = jnp.where(jnp.eye(size, dtype=bool), 0, transition)
+    rates /= rates.max()
+    balance = (rates - jnp.diag(rates.sum(1))).T.at[-1].set(1)
+    law = jnp.linalg.solve(balance, jnp.zeros(size, transition.dtype).at[-1].set(1))
+    # Rounding would leave a trace, of either sign, on a state that the chain leaves for good.
+    law = jnp.where(recurrent_states(jnp, transition), jnp.abs(law), 0)
+    return law / law.sum()

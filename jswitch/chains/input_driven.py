@@ -1,0 +1,52 @@
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.chains.base import Chain, stationary
+from jswitch.parameters import Kind, parameter
+from jswitch.recursions.logspace import safe_log
+
+
+class InputDrivenChain(Chain):
+    """Transition probabilities are a logistic function of the inputs.
+
+    `p(k at row t | j at row t - 1) = softmax over k of (logits[j, k] + weights[j, k] . inputs[t])`
+
+    Row `t` of the inputs drives the move *into* row `t`. To drive it by the value of the row before, shift that
+    column down by one. The chain and the model read the same inputs; a zero weight ignores a column. Only differences
+    along `k` matter, so a fit leaves the last destination's logits and weights as they are.
+
+    Args:
+        logits: `(K, K)`, indexed `[from, to]`.
+        weights: `(K, K, n)`, for n inputs.
+        initial: `(K,)`, the law of row 0's regime. By default the stationary law of row 0's own matrix.
+
+    Example:
+        >>> chain = js.InputDrivenChain([[2.0, 0], [-2, 0]], [[[1.0], [0]], [[0.5], [0]]])
+        >>> chain.transition_at([-2.0])[0].tolist()
+        [0.5, 0.5]
+    """
+
+    logits: Float[Array, "K K"] = parameter(Kind.NUMBER, "regime", "regime", slopes=("weights",))
+    weights: Float[Array, "K K n"] = parameter(Kind.SLOPE, "regime", "regime", "input")
+    initial: Float[Array, " K"] | None = parameter(Kind.PROBABILITIES, "regime", initial=True)
+
+    def __init__(self, logits: Any, weights: Any, initial: Any = None) -> None:
+        self._store({}, logits=logits, weights=weights, initial=initial)
+
+    def transition_at(self, inputs: Any) -> Float[Array, "K K"]:
+        """The transition matrix for one row of inputs."""
+        return jnp.exp(self._log_moves(jnp.asarray(inputs)))
+
+    def _log_moves(self, inputs: Array) -> Array:
+        return jax.nn.log_softmax(self.logits + (self.weights * inputs).sum(-1), axis=1)
+
+    def _log_initial(self, inputs: Array) -> Array:
+        return safe_log(stationary(self.transition_at(inputs)) if self.initial is None else self.initial)
+
+    def _structural(self) -> dict[str, np.ndarray]:
+        last = np.arange(self.num_regimes) == self.num_regimes - 1
+        return {"logits": last, "weights": last[:, None]}

@@ -1,0 +1,44 @@
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.chains.base import Chain, stationary, stationary_rule
+from jswitch.parameters import Kind, PerStep, Rule, parameter
+from jswitch.recursions.logspace import safe_log
+
+
+class MarkovChain(Chain):
+    """The next regime depends on the current one alone.
+
+    Args:
+        transition: `(K, K)`, indexed `[from, to]`, with rows that sum to 1. A zero is a move that cannot happen:
+            the derivative there is zero, and a fit keeps it.
+        initial: `(K,)`, the law of row 0's regime. By default the stationary law, also while fitting.
+
+    Example:
+        >>> js.MarkovChain([[0.9, 0.1], [0.3, 0.7]]).num_regimes
+        2
+    """
+
+    transition: Float[Array, "K K"] = parameter(Kind.PROBABILITIES, "regime", "regime")
+    initial: Float[Array, " K"] | None = parameter(Kind.PROBABILITIES, "regime", initial=True)
+
+    def __init__(self, transition: Any, initial: Any = None) -> None:
+        self._store({}, transition=transition, initial=initial)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        if self.initial is None and not isinstance(self.transition, PerStep):
+            yield from stationary_rule("transition")
+
+    def _log_moves(self, inputs: Array) -> Array:
+        return safe_log(self.transition)
+
+    def _log_initial(self, inputs: Array) -> Array:
+        return safe_log(stationary(self.transition) if self.initial is None else self.initial)
+
+    def _expected_durations(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return 1 / (1 - np.diagonal(self.transition))

@@ -1,0 +1,1 @@
+"""The verbs, and the methods that carry them out."""

@@ -1,0 +1,162 @@
+"""What the verbs return. A batch adds leading axes, and rows past a series' length are zero."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jswitch.recursions.linalg import outer
+from jswitch.series import frames
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class Posterior(eqx.Module):
+    """The law of the regime and the state at each row.
+
+    Attributes:
+        log_likelihood: Of y, jointly with any known regimes and recorded states.
+        step_log_likelihoods: `(T,)`, each row's share, given the rows before it.
+        regime_probs: `(T, K)`.
+        auxiliary_probs: `(T, U)`, or `None` if the chain has no auxiliary state.
+        mean: `(T, m)`, of the state.
+        cov: `(T, m, m)`, or `None` under `Exact(covariances=False)`.
+        regime_mean: `(T, K, m)`, given each regime. It means nothing where that regime has no probability.
+        regime_cov: `(T, K, m, m)`.
+        exact: True only if no approximation went into this result.
+    """
+
+    log_likelihood: Float[Array, "..."]
+    step_log_likelihoods: Float[Array, "... T"]
+    regime_probs: Float[Array, "... T K"]
+    auxiliary_probs: Float[Array, "... T U"] | None
+    mean: Float[Array, "... T m"]
+    cov: Float[Array, "... T m m"] | None
+    regime_mean: Float[Array, "... T K m"]
+    regime_cov: Float[Array, "... T K m m"] | None
+    exact: Bool[Array, "..."]
+
+    @property
+    def regime_second_moment(self) -> Float[Array, "... T K m m"] | None:
+        """`E[x x' | regime]`."""
+        return None if self.regime_cov is None else self.regime_cov + outer(self.regime_mean, self.regime_mean)
+
+    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+        """Regime probabilities and the state's mean and standard deviation, on the index of `y`."""
+        columns = _hidden_columns(self) | frames.numbered_columns(self.auxiliary_probs, "auxiliary")
+        return frames.build_frame(columns | {"log_likelihood": self.step_log_likelihoods}, y)
+
+
+class Forecast(eqx.Module):
+    """The law of each of the H rows after the data.
+
+    Attributes:
+        regime_probs: `(H, K)`.
+        mean: `(H, m)`, of the state.
+        cov: `(H, m, m)`.
+        observation_mean: `(H, q)`.
+        observation_cov: `(H, q, q)`.
+        exact: Whether these moments are exact. The law itself is a mixture: `sample_forecast` gives its quantiles.
+    """
+
+    regime_probs: Float[Array, "... H K"]
+    mean: Float[Array, "... H m"]
+    cov: Float[Array, "... H m m"]
+    observation_mean: Float[Array, "... H q"]
+    observation_cov: Float[Array, "... H q q"]
+    exact: Bool[Array, "..."]
+
+    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+        """Means and standard deviations under the column names of `y`, on the dates that follow it."""
+        return frames.build_frame(_observation_columns(self, y) | _hidden_columns(self), y, ahead=True)
+
+
+class Prediction(eqx.Module):
+    """The law of each row, given the rows before it.
+
+    Attributes:
+        regime_probs: `(T, K)`.
+        observation_mean: `(T, q)`; NaN on the first rows that an autoregression conditions on.
+        observation_cov: `(T, q, q)`; likewise.
+        residuals: `(T, q)`, the errors divided by the covariance's Cholesky factor; NaN there and where y is missing.
+        exact: True only if no approximation went into this result.
+    """
+
+    regime_probs: Float[Array, "... T K"]
+    observation_mean: Float[Array, "... T q"]
+    observation_cov: Float[Array, "... T q q"]
+    residuals: Float[Array, "... T q"]
+    exact: Bool[Array, "..."]
+
+    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+        """Means, standard deviations and residuals, under the column names and on the index of `y`."""
+        names = _names(y, self.residuals)
+        residuals = {f"{name}_residual": self.residuals[..., i] for i, name in enumerate(names)}
+        columns = _observation_columns(self, y) | residuals | frames.numbered_columns(self.regime_probs, "regime")
+        return frames.build_frame(columns, y)
+
+
+class Imputation(eqx.Module):
+    """The law of each observation, given all that were seen. A value that was seen is itself, with no variance.
+
+    Attributes:
+        observation_mean: `(T, q)`.
+        observation_cov: `(T, q, q)`.
+        exact: True only if no approximation went into this result.
+    """
+
+    observation_mean: Float[Array, "... T q"]
+    observation_cov: Float[Array, "... T q q"]
+    exact: Bool[Array, "..."]
+
+    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+        """Means and standard deviations, under the column names and on the index of `y`."""
+        return frames.build_frame(_observation_columns(self, y), y)
+
+
+class Trajectory(eqx.Module):
+    """A simulated series, or with a leading axis several.
+
+    Attributes:
+        regimes: `(T,)`.
+        auxiliary: `(T,)`, or `None` if the chain has no auxiliary state.
+        states: `(T, m)`.
+        observations: `(T, q)`.
+        exact: True only if it was drawn from the exact law.
+    """
+
+    regimes: Int[Array, "... T"]
+    auxiliary: Int[Array, "... T"] | None
+    states: Float[Array, "... T m"]
+    observations: Float[Array, "... T q"]
+    exact: Bool[Array, "..."]
+    _ahead: bool = eqx.field(static=True, default=False, repr=False)
+
+    def quantiles(self, levels: Any) -> Float[Array, "levels ... T q"]:
+        """Quantiles of the observations, over the sample axis."""
+        if self.observations.ndim < 3:
+            raise ValueError("quantiles needs several draws. Use sample_forecast or sample_posterior.")
+        return jnp.quantile(self.observations, jnp.asarray(levels, self.observations.dtype), axis=-3)
+
+    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+        """The draws under the column names of `y`: on its index, or for a forecast on the dates that follow it."""
+        columns = {name: self.observations[..., i] for i, name in enumerate(_names(y, self.observations))}
+        states = frames.column_names(None, self.states.shape[-1], "state")
+        columns |= {name: self.states[..., i] for i, name in enumerate(states)} | {"regime": self.regimes}
+        columns |= {} if self.auxiliary is None else {"auxiliary": self.auxiliary}
+        return frames.build_frame(columns, y, self._ahead)
+
+
+def _names(y: Any, observations: Array) -> list[str]:
+    return frames.column_names(y[0] if isinstance(y, list | tuple) else y, observations.shape[-1], "y")
+
+
+def _observation_columns(result: Forecast | Prediction | Imputation, y: Any) -> dict[str, Any]:
+    return frames.moment_columns(result.observation_mean, result.observation_cov, _names(y, result.observation_mean))
+
+
+def _hidden_columns(result: Posterior | Forecast) -> dict[str, Any]:
+    names = frames.column_names(None, result.mean.shape[-1], "state")
+    return frames.numbered_columns(result.regime_probs, "regime") | frames.moment_columns(result.mean, result.cov, names)

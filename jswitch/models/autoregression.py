@@ -1,0 +1,190 @@
+from typing import Any, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.chains.base import Chain
+from jswitch.limits import check_count
+from jswitch.models import starts
+from jswitch.models.base import Equation
+from jswitch.models.linear import LinearModel, linear_step, residual
+from jswitch.parameters import Kind, parameter
+from jswitch.recursions import linalg
+from jswitch.recursions.kalman import LinearStep
+from jswitch.recursions.linalg import matmul, matvec
+
+
+class SwitchingAutoregression(LinearModel):
+    """A Markov-switching autoregression, regression or VAR. With order 0 it is a Gaussian hidden Markov model.
+
+    Regression form: `y[t] = intercept + input_weights u[t] + sum_i coefficients[i] y[t-1-i] + N(0, noise_cov)`.
+
+    Hamilton's form: `e[t] = input_weights u[t] + sum_i coefficients[i] e[t-1-i] + N(0, noise_cov)`, where `e[t]` is
+    `y[t]` less the `mean` of its own row's regime. A step then costs `K ** (order + 1)`.
+
+    A parameter is shared, or has one leading axis for the arriving regime. The first `order` complete rows in a row
+    are conditioned on: they add nothing to the likelihood and say nothing of the regimes.
+
+    Args:
+        chain: How regimes move.
+        coefficients: `(order, q, q)`, the most recent lag first. Leave it out for order 0.
+        noise_cov: `(q, q)`: variances, not standard deviations.
+        mean: `(q,)`, for Hamilton's form.
+        intercept: `(q,)`, for the regression form.
+        input_weights: `(q, n)`, for n inputs.
+
+    Example:
+        >>> model = js.SwitchingAutoregression(
+        ...     js.MarkovChain([[0.9, 0.1], [0.1, 0.9]]), coefficients=[[[0.3]]], noise_cov=[[0.25]], mean=[[-1], [1]]
+        ... )
+        >>> js.decode(model, [1.1, 0.8, -1.2, -0.9]).tolist()
+        [1, 1, 0, 0]
+    """
+
+    chain: Chain
+    mean: Float[Array, "... q"] | None = parameter(Kind.LEVEL, "y", regime_axes=1)
+    intercept: Float[Array, "... q"] | None = parameter(
+        Kind.LEVEL, "y", regime_axes=1, slopes=("coefficients", "input_weights")
+    )
+    coefficients: Float[Array, "... order q q"] | None = parameter(
+        Kind.SLOPE, "lag", "y", "y", regime_axes=1, recurrent=True
+    )
+    input_weights: Float[Array, "... q n"] | None = parameter(Kind.SLOPE, "y", "input", regime_axes=1)
+    noise_cov: Float[Array, "... q q"] = parameter(Kind.COVARIANCE, "y", "y", regime_axes=1, definite=True)
+
+    def __init__(
+        self,
+        chain: Chain,
+        *,
+        noise_cov: Any,
+        coefficients: Any = None,
+        mean: Any = None,
+        intercept: Any = None,
+        input_weights: Any = None,
+    ) -> None:
+        if mean is not None and intercept is not None:
+            raise ValueError("mean and intercept were both given. Pass mean for Hamilton's form, or else intercept.")
+        values = {"coefficients": coefficients, "mean": mean, "intercept": intercept, "input_weights": input_weights}
+        self._build(chain, {}, noise_cov=noise_cov, **values)
+
+    @classmethod
+    def from_data(
+        cls,
+        y: Any,
+        num_regimes: int = 2,
+        *,
+        order: int = 0,
+        form: Literal["mean", "intercept"] = "intercept",
+        switching: tuple[str, ...] | None = None,
+        chain: Chain | None = None,
+        inputs: Any = None,
+        regimes: Any = None,
+        lengths: Any = None,
+    ) -> Self:
+        """A start for `fit`.
+
+        Regimes come in increasing order of what tells them apart at the start: the level of the first series, the
+        size of the noise, or a slope. Known `regimes` keep their own numbers.
+
+        Args:
+            y: The data.
+            num_regimes: K.
+            order: The number of lags.
+            form: `"mean"` for Hamilton's form, `"intercept"` for the regression form.
+            switching: The parameters that differ between regimes. By default the level and `"noise_cov"`.
+            chain: A chain to use, in place of a `MarkovChain` that is estimated.
+            inputs: Regressors, one row for each row of y.
+            regimes: Known labels, -1 where unknown.
+            lengths: The lengths of a padded batch.
+        """
+        if form not in ("mean", "intercept"):
+            raise ValueError(f"form is {form!r}. Pass 'mean' for Hamilton's form, or 'intercept'.")
+        order = check_count("order", order, 0)
+        table = starts.tabulate(y, num_regimes, order, chain, inputs=inputs, regimes=regimes, lengths=lengths)
+        q, lags = table.y.shape[1], table.past_y.reshape(len(table.y), -1)
+        regressors = {"coefficients": lags, "input_weights": table.inputs}
+        names = [form, "noise_cov", *(name for name, values in regressors.items() if values.size)]
+        switching = starts.check_switching((form, "noise_cov") if switching is None else switching, names)
+
+        def build(labels: np.ndarray) -> Self:
+            if form == "intercept":
+                values = table.equation(labels, switching, table.y, form, regressors, "noise_cov")
+            else:
+                values = table.equation(labels, switching, table.y, form, {}, "noise_cov")
+                errors = table.y - values["mean"].reshape(-1, q)[labels if "mean" in switching else 0]
+                past = starts.columns(errors[:, :0], *(np.roll(errors, lag + 1, 0) for lag in range(order)))
+                values |= table.equation(labels, switching, errors, None, regressors | {"coefficients": past}, "noise_cov")
+            slopes = values.get("coefficients", np.zeros((q, 0)))
+            values["coefficients"] = np.swapaxes(slopes.reshape(*slopes.shape[:-1], order, q), -2, -3)
+            return cls(table.chain_for(labels), **table.cast(values))
+
+        errors = starts.regress(table.y, [lags, table.inputs], np.ones((len(lags), 1))).residuals[0]
+        labellings = []
+        if form in switching:
+            labellings.append(starts.by_level(table.y if form == "mean" or not order else errors, table.count))
+            if form == "intercept" and (order or table.inputs.size):
+                labellings.append(starts.by_level(table.y if order else errors, table.count))
+        if "noise_cov" in switching:
+            labellings.append(starts.by_noise(errors, table.count))
+        labellings += [starts.by_slope(errors, regressors[name], table.count) for name in regressors if name in switching]
+        return table.best(build, labellings or [starts.by_level(table.y, table.count)])
+
+    @property
+    def order(self) -> int:
+        return self._size("lag")
+
+    @property
+    def _warmup(self) -> int:
+        return self.order
+
+    @property
+    def _lags(self) -> tuple[int, int]:
+        return max(self.order, 1), 0
+
+    @property
+    def _axes(self) -> int:
+        return max(self.order, 1) + 1 if self.mean is not None and self._regime_axes("mean") else 2
+
+    @property
+    def _reads_observations(self) -> bool:
+        return self.order > 0
+
+    @property
+    def _level_name(self) -> str:
+        return "intercept" if self.mean is None else "mean"
+
+    def _linear_step(self) -> LinearStep:
+        """The companion form, on the last `order` rows, oldest first."""
+        q, coefficients = self.observation_dim, self._table("coefficients")
+        offset, weights, noise_cov = map(self._table, (self._level_name, "input_weights", "noise_cov"))
+        if not self.order:
+            return linear_step(jnp.zeros((1, 1, q, q), self._dtype), offset, weights, noise_cov)
+        lags = [coefficients[..., lag, :, :] for lag in range(self.order)]
+        if self.mean is not None:
+            offset = offset - sum(matvec(slope, self._earlier_mean(lag)) for lag, slope in enumerate(lags, 1))
+        size = self.order * q
+        identity = jnp.eye(size, dtype=self._dtype)
+        newest = identity[:, -q:].reshape((1,) * self._axes + (size, q))
+        dynamics = linalg.block([[identity[q:]], [linalg.block([lags[::-1]])]])
+        return LinearStep(dynamics, matvec(newest, offset), matmul(newest, weights), newest, noise_cov)
+
+    def _earlier_mean(self, lag: int) -> Array:
+        return jnp.moveaxis(self._table("mean"), self._axes - 1, max(self._axes - 1 - lag, 0))
+
+    def _linear_start(self) -> LinearStep:
+        level, weights, noise_cov = (self._table(name, 1) for name in (self._level_name, "input_weights", "noise_cov"))
+        if not self.order:
+            return linear_step(None, level, weights, noise_cov)
+        # These rows are conditioned on, so this law only starts a simulation or fills a leading gap.
+        q = self.observation_dim
+        if self.mean is None:
+            pull = jnp.eye(q, dtype=self._dtype) - self._table("coefficients", 1).sum(1)
+            solve = matmul(linalg.inverse(matmul(pull.mT, pull)), pull.mT)
+            level, weights = matvec(solve, level), matmul(solve, weights)
+        repeat = jnp.tile(jnp.eye(q, dtype=self._dtype), (1, self.order, 1))
+        return LinearStep(repeat[..., :0], matvec(repeat, level), matmul(repeat, weights), repeat, noise_cov)
+
+    def _equations(self, has_states: bool) -> list[Equation]:
+        matrix = residual(self._linear_step(), self.observation_dim)
+        return [Equation(matrix, "noise_cov", rows="later" if self.order else "all")]

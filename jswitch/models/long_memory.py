@@ -1,0 +1,257 @@
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jswitch.chains.base import Chain
+from jswitch.limits import check_count
+from jswitch.models import starts
+from jswitch.models.autoregression import SwitchingAutoregression
+from jswitch.models.base import Model, Pick
+from jswitch.parameters import Component, Kind, parameter
+from jswitch.recursions import linalg
+from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.kalman import LinearStep
+from jswitch.recursions.linalg import matmul, matvec
+from jswitch.recursions.moments import Companion
+from jswitch.series.timeline import Row
+
+
+class FractionalWeights(Component):
+    """The weights of fractional integration, `(1 - lag) ** d x = noise`, for each coordinate of the state.
+
+    They are `w[1] = d` and `w[i] = w[i-1] (i - 1 - d) / i`. The state is stationary for d between -1/2 and 1/2.
+
+    Args:
+        d: `(m,)`, or `(K, m)` with one for each regime.
+        memory: The number of lags to keep. By default all of them, at a cost quadratic in the series' length.
+    """
+
+    d: Float[Array, "... m"] = parameter(Kind.NUMBER, "x", regime_axes=1)
+    memory: int | None = eqx.field(static=True)
+
+    def __init__(self, d: Any, memory: int | None = None) -> None:
+        self.memory = None if memory is None else check_count("memory", memory)
+        self._store({}, d=d)
+
+    def _matrices(self) -> Float[Array, "... memory m m"]:
+        lag = jnp.arange(1, (self.memory or 0) + 1, dtype=self.d.dtype)[:, None]
+        weights = -jnp.cumprod((lag - 1 - self.d[..., None, :]) / lag, axis=-2)
+        return weights[..., None] * jnp.eye(self._size("x"), dtype=self.d.dtype)
+
+
+class LongMemorySwitching(Model):
+    """A hidden state that depends on many of its past values, with exact inference (HCMSC).
+
+    `x[t] = sum_i weights[i] x[t-1-i] + offset + observation_weights y[t] + N(0, noise_cov)`
+
+    Regimes and observations follow `observation_model`, and states before row 0 are zero. A parameter is shared, or
+    has one leading axis for the arriving regime. A step costs time linear in the memory for the means, and quadratic
+    for the covariances, which `Exact(covariances=False)` leaves out.
+
+    Args:
+        observation_model: Any model with no state.
+        weights: `(memory, m, m)`, the most recent lag first, or `FractionalWeights`.
+        noise_cov: `(m, m)`.
+        initial_mean: `(m,)`, the mean of `x[0]`.
+        initial_cov: `(m, m)`.
+        offset: `(m,)`.
+        observation_weights: `(m, q)`.
+        reweight: For weights that depend on the observation: `reweight(weights, y[t])` returns the `(K, memory, m, m)`
+            weights of that step.
+
+    Example:
+        >>> chain = js.MarkovChain([[0.9, 0.1], [0.1, 0.9]])
+        >>> model = js.LongMemorySwitching(
+        ...     js.SwitchingAutoregression(chain, intercept=[[-1], [1]], noise_cov=[[1.0]]),
+        ...     weights=js.FractionalWeights([[0.1], [0.4]]),
+        ...     observation_weights=[[0.5]],
+        ...     noise_cov=[[0.1]],
+        ...     initial_mean=[0.0],
+        ...     initial_cov=[[1.0]],
+        ... )
+        >>> js.smooth(model, np.sin(np.arange(50))).cov.shape
+        (50, 1, 1)
+    """
+
+    observation_model: Model
+    weights: Any = parameter(Kind.SLOPE, "lag", "x", "x", regime_axes=1, recurrent=True)
+    offset: Float[Array, "... m"] | None = parameter(
+        Kind.LEVEL, "x", regime_axes=1, slopes=("weights", "observation_weights")
+    )
+    observation_weights: Float[Array, "... m q"] | None = parameter(Kind.SLOPE, "x", "y", regime_axes=1)
+    noise_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1)
+    initial_mean: Float[Array, "... m"] = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
+    initial_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
+    reweight: Callable | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        observation_model: Model,
+        *,
+        weights: Any,
+        noise_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        offset: Any = None,
+        observation_weights: Any = None,
+        reweight: Callable | None = None,
+    ) -> None:
+        if not isinstance(observation_model, Model) or observation_model.state_dim:
+            raise TypeError("observation_model must be a model with no state, such as a SwitchingAutoregression.")
+        self.observation_model, self.reweight = observation_model, reweight
+        counts = self.num_regimes, observation_model._num_labels
+        sizes = {"y": observation_model.observation_dim, "input": observation_model.input_dim}
+        values = {"noise_cov": noise_cov, "offset": offset, "observation_weights": observation_weights}
+        if isinstance(weights, FractionalWeights):
+            if weights._regime_axes("d") and len(weights.d) not in counts:
+                raise ValueError(f"weights has {len(weights.d)} values of d. Give one for each of {counts[0]} regimes.")
+            self.weights, sizes["x"] = weights, weights._size("x")
+        else:
+            values["weights"] = weights
+        self._store(sizes, counts, **values, initial_mean=initial_mean, initial_cov=initial_cov)
+        if self._memory == 0:
+            raise ValueError("weights has no lags. Give it at least one.")
+
+    @classmethod
+    def from_data(
+        cls, y: Any, num_regimes: int = 2, *, states: Any, memory: int | None = None, lengths: Any = None
+    ) -> Self:
+        """A start for `fit`, from recorded states: fractional weights beside a Gaussian hidden Markov model for y."""
+        observation_model = SwitchingAutoregression.from_data(y, num_regimes, lengths=lengths)
+        table = starts.tabulate(y, num_regimes, 1, None, states=states, lengths=lengths)
+        count, d = table.count, 0.25
+        everything = np.ones((len(table.x), 1))
+        step = starts.regress(table.x - d * table.past_x, [table.y], everything)
+        values = {
+            "offset": step.intercept.repeat(count, 0),
+            "observation_weights": step.slopes[0].repeat(count, 0),
+            "noise_cov": starts.scatter(step.residuals, everything, table.x).repeat(count, 0),
+            "initial_mean": table.x.mean(0),
+            "initial_cov": starts.scatter((table.x - table.x.mean(0))[None], everything, table.x)[0],
+        }
+        weights = FractionalWeights(**table.cast({"d": np.full((count, table.x.shape[1]), d)}), memory=memory)
+        return cls(observation_model, weights=weights, **table.cast(values))
+
+    @property
+    def chain(self) -> Chain:  # type: ignore[override]
+        return self.observation_model.chain
+
+    @property
+    def _memory(self) -> int | None:
+        return self.weights.memory if isinstance(self.weights, FractionalWeights) else self._size("lag")
+
+    def _prepared(self, num_steps: int | None) -> Self:
+        if self._memory is not None:
+            return self
+        if num_steps is None:
+            raise ValueError("Live data needs constant memory. Give FractionalWeights a finite memory=.")
+        return eqx.tree_at(lambda model: model.weights, self, FractionalWeights(self.weights.d, max(num_steps - 1, 1)))
+
+    @property
+    def _lags(self) -> tuple[int, int]:
+        return self.observation_model._lags[0], self._memory or 1
+
+    @property
+    def _axes(self) -> int:
+        return self.observation_model._axes
+
+    @property
+    def _warmup(self) -> int:
+        return self.observation_model._warmup
+
+    @property
+    def _history_rows(self) -> int:
+        return self.observation_model._history_rows
+
+    @property
+    def _num_labels(self) -> int:
+        return self.observation_model._num_labels
+
+    @property
+    def _linear(self) -> bool:
+        return self.observation_model._linear and self.reweight is None
+
+    @property
+    def _cannot_draw(self) -> str | None:
+        return self.observation_model._cannot_draw
+
+    @property
+    def _observed_part(self) -> Model:
+        return self.observation_model
+
+    def _log_density(self, row: Row) -> Array:
+        return self.observation_model._log_density(row)
+
+    def _initial_log_density(self, row: Row) -> Array:
+        return self.observation_model._initial_log_density(row)
+
+    def _log_tilt(self, row: Row) -> Array | None:
+        return self.observation_model._log_tilt(row)
+
+    def _observation_law(self, row: Row) -> Gaussian:
+        return self.observation_model._observation_law(row)
+
+    def _lag_weights(self, y: Array | None) -> Float[Array, "... m memory*m"]:
+        """A table of the weights, side by side."""
+        if isinstance(self.weights, FractionalWeights):
+            weights = self.weights._matrices()
+            weights = weights[None] if weights.ndim == 3 else jnp.tile(weights, (self._num_labels // len(weights), 1, 1, 1))
+        else:
+            weights = self._table("weights", 1)
+        if self.reweight is not None:
+            weights = self.reweight(jnp.broadcast_to(weights, (self._num_labels, *weights.shape[1:])), y)
+        return weights.swapaxes(1, 2).reshape(*[1] * (self._axes - 1), len(weights), self.state_dim, -1)
+
+    def _state_step(self, row: Row) -> Companion:
+        offset = self._table("offset") + matvec(self._table("observation_weights"), row.y)
+        return Companion(self._lag_weights(row.y), offset, self._table("noise_cov"))
+
+    def _initial_state(self, row: Row) -> Gaussian:
+        older = (0, (self._lags[1] - 1) * self.state_dim)
+        mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
+        return Gaussian(jnp.pad(mean, ((0, 0), older)), jnp.pad(cov, ((0, 0), older, older)))
+
+    def _noise(self, key: PRNGKeyArray, dtype: Any) -> tuple[PyTree, Array]:
+        key, state_key = jax.random.split(key)
+        return self.observation_model._noise(key, dtype), jax.random.normal(state_key, (self.state_dim,), dtype)
+
+    def _draw(self, noise: tuple[PyTree, Array], pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
+        stateless = dataclasses.replace(row, past_x=jnp.zeros((1, 0), row.y.dtype))
+        y = self.observation_model._draw(noise[0], pick, stateless, first)[1]
+        return self._draw_state(noise[1], pick, row.observing(y), first), y
+
+    def _linear_step(self) -> LinearStep:
+        """The remembered states stacked above the observation model's own z."""
+        weights, inner = self._lag_weights(None), self.observation_model._linear_step()
+        size = weights.shape[-1]
+        dynamics = linalg.block([[weights], [jnp.eye(size - self.state_dim, size, dtype=self._dtype)]])
+        return self._stack_on(inner, dynamics, *map(self._table, ("offset", "observation_weights", "noise_cov")))
+
+    def _linear_start(self) -> LinearStep:
+        nothing = jnp.zeros((1, self._lags[1] * self.state_dim, 0), self._dtype)
+        unrelated = jnp.zeros((1, self.state_dim, self.observation_dim), self._dtype)
+        mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
+        return self._stack_on(self.observation_model._linear_start(), nothing, mean, unrelated, cov)
+
+    def _stack_on(self, inner: LinearStep, dynamics: Array, offset: Array, on_y: Array, noise_cov: Array) -> LinearStep:
+        size, inner_size = dynamics.shape[-2], inner.offset.shape[-1]
+        newest = jnp.eye(size + inner_size, self.state_dim, dtype=self._dtype)
+        identity = jnp.eye(inner_size, dtype=self._dtype)
+        lift = matmul(newest, matmul(on_y, identity[-self.observation_dim :])) + jnp.pad(identity, ((size, 0), (0, 0)))
+        own = linalg.block([[dynamics], [jnp.zeros((inner_size, dynamics.shape[-1]), self._dtype)]])
+        return LinearStep(
+            linalg.block([[own, matmul(lift, inner.dynamics)]]),
+            matvec(newest, offset) + matvec(lift, inner.offset),
+            matmul(lift, inner.weights),
+            linalg.block([[newest, matmul(lift, inner.loading)]]),
+            linalg.block_diagonal(noise_cov, inner.noise_cov),
+        )
+
+    def _unlearnable(self) -> dict[str, np.ndarray]:
+        return {entry.name: np.array(True) for entry in self._declared() if entry.path[0] != "observation_model"}

@@ -1,0 +1,87 @@
+"""From a general linear model to a simpler one that stands close to it."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jswitch.chains.base import stationary
+from jswitch.models.linear import LinearModel
+from jswitch.models.observed import ObservedSwitching
+from jswitch.parameters import PerStep
+from jswitch.recursions import linalg, moments, projection
+from jswitch.recursions.gaussian import Affine, Gaussian, merge
+from jswitch.recursions.logspace import share
+from jswitch.recursions.trellis import build_trellis, dense_sources
+from jswitch.series.arrays import is_traced
+
+
+def constant_step(model: LinearModel, verb: str) -> Affine:
+    if model.input_dim or any(isinstance(entry.value, PerStep) for entry in model._declared()):
+        raise ValueError(
+            f"{verb} needs a model with no inputs and no PerStep parameter, since its moments would change with time. "
+            "Use method=DoubleFilter(), which projects step by step, or Collapse()."
+        )
+    step = model._linear_step()
+    return Affine(step.dynamics, step.offset, step.cov)
+
+
+def stationary_moments(model: LinearModel, step: Affine) -> tuple[Gaussian, Array]:
+    """The long-run mean and covariance of z given each label, and whether they exist."""
+    no_inputs = jnp.zeros(0, model._dtype)
+    matrix = model.chain._matrix(no_inputs)
+    law = stationary(matrix)
+    law = jnp.where(jnp.isfinite(law).all(), law, jnp.exp(model.chain._log_initial(no_inputs)))
+    flows = jnp.where(law > 0, law[:, None], 1) * matrix
+    origin = share(flows, flows.sum(0))
+    trellis = build_trellis(dense_sources(len(matrix)), model._num_labels)
+    step = Affine(*(trellis.on_edges(table, 2) for table in step))
+
+    # The step is stable exactly when unit noise leaves a positive, finite variance in every direction.
+    unit = Affine(step.dynamics, jnp.zeros_like(step.offset), jnp.eye(step.offset.shape[-1], dtype=law.dtype))
+    response = moments.fixed_point(trellis, origin, unit).cov
+    stable = linalg.is_semidefinite(response).all() & (jnp.abs(response).max() * jnp.finfo(law.dtype).eps < 1e-2)
+
+    weights, laws = jax.tree.map(
+        lambda values: values.reshape(-1, model._num_labels, *values.shape[1:]),
+        (law, moments.fixed_point(trellis, origin, step)),
+    )
+    weights = jnp.where(weights.sum(0) > 0, weights, 1)
+    return merge(weights / weights.sum(0), laws), stable
+
+
+def project(model: LinearModel, verb: str, nearest: Callable[[Gaussian, Affine], Affine]) -> dict[str, Any]:
+    """The arguments of the joint model whose step `nearest` makes from the stationary moments."""
+    step = constant_step(model, verb)
+    laws, stable = stationary_moments(model, step)
+    if not is_traced(stable) and not stable:
+        raise ValueError(f"{verb} matches stationary moments, and these dynamics have none. Use method=Collapse().")
+    step = nearest(Gaussian(laws.mean[:, None], laws.cov[:, None]), step)
+    return joint_arguments(model, step._replace(offset=jnp.where(stable, step.offset, jnp.nan)))
+
+
+def joint_arguments(model: LinearModel, step: Affine) -> dict[str, Any]:
+    start, count = model._linear_start(), model._num_labels
+    return {
+        **{name: jnp.broadcast_to(table, (count, count, *table.shape[2:])) for name, table in step._asdict().items()},
+        "initial_mean": jnp.broadcast_to(start.offset, (count, *start.offset.shape[1:])),
+        "initial_cov": jnp.broadcast_to(linalg.symmetric(start.cov), (count, *start.cov.shape[1:])),
+        "state_dim": model.state_dim,
+    }
+
+
+def observed_by_moments(model: LinearModel) -> ObservedSwitching:
+    def nearest(before: Gaussian, step: Affine) -> Affine:
+        step, kept = projection.nearest_exact(before, step, model.state_dim)
+        if not is_traced(kept) and not kept.all():
+            warnings.warn(
+                f"to_observed: no Gaussian has the matched moments for the regime pairs {jnp.argwhere(~kept).tolist()}. "
+                "There the new model keeps the law of x given y and the past, in place of its moments.",
+                stacklevel=5,
+            )
+        return step
+
+    return ObservedSwitching(model.chain, **project(model, "to_observed", nearest))

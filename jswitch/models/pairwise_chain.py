@@ -1,0 +1,186 @@
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.chains.base import Chain
+from jswitch.models import starts
+from jswitch.models.base import Equation, Pick
+from jswitch.models.linear import LinearModel, linear_step, residual
+from jswitch.models.pairs import chain_of_pairs, checked_shape
+from jswitch.parameters import Kind, parameter
+from jswitch.recursions import gaussian, linalg, projection
+from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.kalman import LinearStep
+from jswitch.recursions.logspace import logsumexp, safe_log
+from jswitch.recursions.paths import choose
+from jswitch.series.timeline import Row
+
+Variant = Literal["pmm", "pmm-in", "hmm-cn", "hmm-in"]
+
+
+class PairwiseChain(LinearModel):
+    """A pairwise Markov chain (PMC): regimes and observations are Markov together, though regimes alone need not be.
+
+    For a move from regime j to k, `y[t-1] ~ N(previous_mean, previous_cov)` and
+    `y[t] = dynamics y[t-1] + offset + N(0, noise_cov)`. The move's probability is the chain's, times the density of
+    `y[t-1]`, renormalised over k. A parameter is shared, or has one leading axis for the arriving regime, or two for
+    the pair `[from, to]`. Leaving some out gives the special cases:
+
+    | Variant | `previous_mean`, `previous_cov` | `dynamics` |
+    | --- | --- | --- |
+    | PMM, the general chain | given | given |
+    | PMM-IN, independent noise | given | none |
+    | HMM-CN, hidden Markov with correlated noise | none | given |
+    | HMM-IN, the usual hidden Markov model | none | none |
+
+    Row 0 follows the mixture of the previous laws. Without those it is conditioned on, unless the model is an HMM-IN
+    with no parameter by pair.
+
+    Args:
+        chain: How regimes move before `y[t-1]` is weighed in.
+        offset: `(q,)`.
+        noise_cov: `(q, q)`.
+        dynamics: `(q, q)`.
+        previous_mean: `(q,)`.
+        previous_cov: `(q, q)`.
+
+    Example:
+        >>> y = js.datasets.hamilton_gnp().values
+        >>> js.filter(js.PairwiseChain.from_data(y, variant="pmm-in"), y).regime_probs.shape
+        (135, 2)
+    """
+
+    chain: Chain
+    dynamics: Float[Array, "... q q"] | None = parameter(Kind.SLOPE, "y", "y", regime_axes=2, recurrent=True)
+    offset: Float[Array, "... q"] = parameter(Kind.LEVEL, "y", regime_axes=2, slopes=("dynamics",))
+    noise_cov: Float[Array, "... q q"] = parameter(Kind.COVARIANCE, "y", "y", regime_axes=2, definite=True)
+    previous_mean: Float[Array, "... q"] | None = parameter(Kind.LEVEL, "y", regime_axes=2)
+    previous_cov: Float[Array, "... q q"] | None = parameter(Kind.COVARIANCE, "y", "y", regime_axes=2, definite=True)
+
+    def __init__(
+        self,
+        chain: Chain,
+        *,
+        offset: Any,
+        noise_cov: Any,
+        dynamics: Any = None,
+        previous_mean: Any = None,
+        previous_cov: Any = None,
+    ) -> None:
+        if (previous_mean is None) != (previous_cov is None):
+            raise ValueError("previous_mean and previous_cov make one Gaussian. Pass both, or neither.")
+        previous = {"previous_mean": previous_mean, "previous_cov": previous_cov}
+        self._build(chain, {}, offset=offset, noise_cov=noise_cov, dynamics=dynamics, **previous)
+
+    @classmethod
+    def from_moments(cls, pair_probs: Any, mean: Any, cov: Any) -> Self:
+        """The chain with a probability `(K, K)` and a Gaussian for `(y[t-1], y[t])` for each pair of regimes.
+
+        `mean` is `(K, K, 2q)`, and `cov` is `(K, K, 2q, 2q)`.
+        """
+        chain = chain_of_pairs(pair_probs)
+        mean = checked_shape("mean", mean, chain.num_regimes, chain.num_regimes, None)
+        q = mean.shape[-1] // 2
+        lead = mean.shape[:2]
+        pair = Gaussian(checked_shape("mean", mean, *lead, 2 * q), checked_shape("cov", cov, *lead, 2 * q, 2 * q))
+        before = pair.part(slice(q))
+        step = projection.from_moments(before, pair.part(slice(q, None)), pair.cov[..., :q, q:])
+        return cls(chain, **step._asdict(), previous_mean=before.mean, previous_cov=before.cov)
+
+    @classmethod
+    def from_data(
+        cls,
+        y: Any,
+        num_regimes: int = 2,
+        *,
+        variant: Variant = "pmm",
+        chain: Chain | None = None,
+        regimes: Any = None,
+        lengths: Any = None,
+    ) -> Self:
+        """A start for `fit`.
+
+        Regimes begin as clusters of the level or as grades of the increments' size, whichever fits better, in
+        increasing order.
+        """
+        if variant not in ("pmm", "pmm-in", "hmm-cn", "hmm-in"):
+            raise ValueError(f"variant is {variant!r}. Pass 'pmm', 'pmm-in', 'hmm-cn' or 'hmm-in'.")
+        table = starts.tabulate(y, num_regimes, 1, chain, regimes=regimes, lengths=lengths)
+        return table.best(lambda labels: cls._from_labels(table, labels, variant), table.labellings())
+
+    @classmethod
+    def _from_labels(cls, table: starts.Table, labels: np.ndarray, variant: Variant) -> Self:
+        count, before = table.count, table.past_y[:, 0]
+        lead = (count,) if variant == "hmm-in" else (count, count)
+        weights = starts.soften(labels, count) if variant == "hmm-in" else starts.pair_weights(labels, count)
+        step = starts.regress(table.y, [] if variant.endswith("-in") else [before], weights)
+        values = {"offset": step.intercept, "noise_cov": starts.scatter(step.residuals, weights, table.y)}
+        values |= {"dynamics": slopes for slopes in step.slopes}
+        if variant.startswith("pmm"):
+            law = starts.regress(before, [], weights)
+            values |= {"previous_mean": law.intercept, "previous_cov": starts.scatter(law.residuals, weights, table.y)}
+        return cls(table.chain_for(labels), **table.cast({n: a.reshape(lead + a.shape[1:]) for n, a in values.items()}))
+
+    @property
+    def _reads_observations(self) -> bool:
+        return self.dynamics is not None
+
+    @property
+    def _warmup(self) -> int:
+        by_pair = max(self._regime_axes("offset"), self._regime_axes("noise_cov")) == 2
+        return int(self.previous_mean is None and (self.dynamics is not None or by_pair))
+
+    def _previous_law(self) -> Gaussian:
+        return Gaussian(self._table("previous_mean"), self._table("previous_cov"))
+
+    def _log_tilt(self, row: Row) -> Array | None:
+        return None if self.previous_mean is None else self._previous_log_density(row.past_y[0], row.gaps)
+
+    def _previous_log_density(self, y: Array, gaps: bool) -> Array:
+        law, seen = self._previous_law(), ~jnp.isnan(y) if gaps else None
+        return gaussian.log_density((y if seen is None else jnp.where(seen, y, 0)) - law.mean, law.cov, seen)
+
+    def _first_weights(self) -> Array:
+        """How row 0's law mixes the previous laws: by the chain's own moves."""
+        return self.chain._label_transition(self._num_labels, jnp.zeros(self.input_dim, self._dtype))
+
+    def _initial_log_density(self, row: Row) -> Array:
+        if self.previous_mean is None:
+            return super()._initial_log_density(row)
+        return logsumexp(safe_log(self._first_weights()) + self._previous_log_density(row.y, row.gaps), 1)
+
+    def _linear_step(self) -> LinearStep:
+        weights = jnp.zeros((1, 1, self.observation_dim, self.input_dim), self._dtype)
+        return linear_step(self._table("dynamics"), self._table("offset"), weights, self._table("noise_cov"))
+
+    def _linear_start(self) -> LinearStep:
+        step = self._linear_step()
+        law = Gaussian(step.offset[0], step.noise_cov[0])
+        if self.previous_mean is not None:
+            parts = Gaussian(*(table.swapaxes(0, 1) for table in self._previous_law()))
+            law = gaussian.merge(self._first_weights().T, parts)
+        return linear_step(None, law.mean, step.weights[0], law.cov)
+
+    def _noise(self, key: Any, dtype: Any) -> Any:
+        normal_key, uniform_key = jax.random.split(key)
+        return super()._noise(normal_key, dtype), jax.random.uniform(uniform_key, (), dtype)
+
+    def _draw(self, noise: Any, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
+        normal, uniform = noise
+        if not first or self.previous_mean is None:
+            return super()._draw(normal, pick, row, first)
+        weights, draws = self._first_weights(), self._previous_law().draw(normal)
+        weights, draws = pick((weights, jnp.broadcast_to(draws, weights.shape + row.y.shape)))
+        return row.y[:0], jnp.where(jnp.isnan(row.y), draws[choose(safe_log(weights), uniform)], row.y)
+
+    def _equations(self, has_states: bool) -> list[Equation]:
+        shares_first_row = self.previous_mean is None and not self._warmup
+        equations = [Equation(residual(self._linear_step()), "noise_cov", rows="all" if shares_first_row else "later")]
+        if self.previous_mean is not None:
+            q, dtype = self.observation_dim, self._dtype
+            select = jnp.eye(q, 2 * q + self.input_dim, q, dtype=dtype)
+            equations.append(Equation(linalg.block([[select, -self._table("previous_mean")[..., None]]]), "previous_cov"))
+        return equations

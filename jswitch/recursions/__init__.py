@@ -1,0 +1,1 @@
+"""Scans on arrays. Nothing here knows a model class."""

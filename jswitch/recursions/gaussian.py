@@ -1,0 +1,96 @@
+"""Stacks of small Gaussians, and the affine maps between them."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jswitch.recursions import linalg
+from jswitch.recursions.linalg import matmul, matvec, outer
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Gaussian(NamedTuple):
+    mean: Float[Array, "... n"]
+    cov: Float[Array, "... n n"]
+
+    def part(self, index: slice) -> "Gaussian":
+        return Gaussian(self.mean[..., index], self.cov[..., index, index])
+
+    def draw(self, noise: Float[Array, " n"]) -> Float[Array, "... n"]:
+        return self.mean + matvec(linalg.root(self.cov), noise)
+
+
+class Affine(NamedTuple):
+    """`new = dynamics old + offset + noise`."""
+
+    dynamics: Float[Array, "... m n"]
+    offset: Float[Array, "... m"]
+    noise_cov: Float[Array, "... m m"]
+
+    def move_mean(self, mean: Float[Array, "... n"]) -> Float[Array, "... m"]:
+        return matvec(self.dynamics, mean) + self.offset
+
+    def move_cov(self, cov: Float[Array, "... n n"]) -> Float[Array, "... m m"]:
+        return linalg.sandwich(self.dynamics, cov) + self.noise_cov
+
+    def move(self, law: Gaussian) -> Gaussian:
+        return Gaussian(self.move_mean(law.mean), self.move_cov(law.cov))
+
+
+def certain(value: Float[Array, "... n"]) -> Gaussian:
+    return Gaussian(value, jnp.zeros(value.shape + value.shape[-1:], value.dtype))
+
+
+def isolate(cov: Float[Array, "... n n"], seen: Bool[Array, "... n"]) -> Float[Array, "... n n"]:
+    """Turn the unseen coordinates into independent standard normals, which condition nothing."""
+    return jnp.where(seen[..., :, None] & seen[..., None, :], cov, jnp.eye(cov.shape[-1], dtype=cov.dtype))
+
+
+def log_density(
+    residual: Float[Array, "... n"], cov: Float[Array, "... n n"], seen: Bool[Array, " n"] | None = None
+) -> Float[Array, "..."]:
+    """The log-density of the seen coordinates of `N(0, cov)`. A singular covariance has none: `-inf`."""
+    if seen is not None:
+        residual, cov = jnp.where(seen, residual, 0), isolate(cov, seen)
+    factors = linalg.ldl(cov)
+    singular = factors.pivots == 0
+    log_variances = jnp.where(singular, jnp.inf, jnp.log(jnp.where(singular, 1, factors.pivots)) + LOG_TWO_PI)
+    constant = (log_variances if seen is None else jnp.where(seen, log_variances, 0)).sum(-1)
+    return -0.5 * ((matvec(factors.inverse, residual) ** 2 * factors.precisions).sum(-1) + constant)
+
+
+def regress(cov: Float[Array, "... d d"], size: int) -> tuple[Array, Array]:
+    """The gain and the residual covariance of the first `size` coordinates, given the others."""
+    gain = matmul(cov[..., :size, size:], linalg.inverse(cov[..., size:, size:]))
+    # Unlike `cov - gain cov'`, this form cannot lose its sign to cancellation.
+    remainder = linalg.block([[jnp.eye(size, dtype=cov.dtype), -gain]])
+    return gain, linalg.symmetric(linalg.sandwich(remainder, cov))
+
+
+def condition(law: Gaussian, value: Float[Array, "... q"]) -> Gaussian:
+    """The law of the leading coordinates, given that the last ones equal `value`."""
+    size = law.mean.shape[-1] - value.shape[-1]
+    gain, cov = regress(law.cov, size)
+    return Gaussian(law.mean[..., :size] + matvec(gain, value - law.mean[..., size:]), cov)
+
+
+def merge(
+    weights: Float[Array, "parts ..."],
+    parts: Gaussian,
+    add: Callable[[Array], Array] = lambda values: values.sum(0),
+    spread: Callable[[Array], Array] = lambda values: values,
+) -> Gaussian:
+    """The mean and covariance of a mixture.
+
+    By default the parts lie along the first axis. Otherwise `add` sums each mixture's parts, and `spread` hands a
+    mixture's value back to each of them.
+    """
+    mean = add(weights[..., None] * parts.mean)
+    # The second pass returns a value that all parts share to the last bit, so that its variance is exactly zero.
+    mean += add(weights[..., None] * (parts.mean - spread(mean)))
+    gap = parts.mean - spread(mean)
+    return Gaussian(mean, add(weights[..., None, None] * (parts.cov + outer(gap, gap))))

@@ -1,0 +1,191 @@
+"""One step of the pairwise Kalman filter and smoother, for a stack of hypotheses at once."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jswitch.recursions import linalg
+from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian, isolate
+from jswitch.recursions.linalg import matmul, matvec, outer, sandwich
+
+
+class LinearStep(NamedTuple):
+    """`z = dynamics previous + offset + weights covariates + loading N(0, noise_cov)`.
+
+    The loading keeps a classical model's two noises apart: added up, the smaller one would be lost to rounding.
+    """
+
+    dynamics: Float[Array, "... d n"]
+    offset: Float[Array, "... d"]
+    weights: Float[Array, "... d c"]
+    loading: Float[Array, "... d r"]
+    noise_cov: Float[Array, "... r r"]
+
+    @property
+    def cov(self) -> Float[Array, "... d d"]:
+        return sandwich(self.loading, self.noise_cov)
+
+    def mean(self, previous: Float[Array, "... n"], covariates: Float[Array, " c"]) -> Float[Array, "... d"]:
+        mean = self.offset
+        for matrix, vector in ((self.weights, covariates), (self.dynamics, previous)):
+            mean = mean + matvec(matrix, vector) if vector.shape[-1] else mean
+        return mean
+
+    def carrying(self, size: int, reads_rest: bool) -> "LinearStep":
+        """The step from the first `size` coordinates of z. The others, if it reads them, become the first covariates."""
+        weights = linalg.block([[self.dynamics[..., size:], self.weights]]) if reads_rest else self.weights
+        return self._replace(dynamics=self.dynamics[..., :size], weights=weights)
+
+
+class Evidence(NamedTuple):
+    covariates: Float[Array, " c"]
+    values: Float[Array, " d"]  # finite everywhere
+    seen: Bool[Array, " d"] | None  # None: every measured coordinate
+
+
+class Layout(NamedTuple):
+    """The first `carried` coordinates of z go on to the next step, and the `measured` ones may be seen."""
+
+    carried: int
+    measured: tuple[int, ...]
+
+
+class _Law(NamedTuple):
+    """A Gaussian as loadings on two independent sources: the previous state and the noise."""
+
+    mean: Array
+    on_previous: Array
+    on_noise: Array
+
+
+class Joint(NamedTuple):
+    """The carried coordinates and, after them, the previous state, given the evidence."""
+
+    law: _Law
+    prior_cov: Array
+    noise_cov: Array
+
+    def cov(self, left: _Law, right: _Law) -> Array:
+        cov = matmul(matmul(left.on_noise, self.noise_cov), right.on_noise.mT)
+        if self.prior_cov.shape[-1]:
+            cov = cov + matmul(matmul(left.on_previous, self.prior_cov), right.on_previous.mT)
+        return cov
+
+    def gaussian(self, law: _Law) -> Gaussian:
+        """A sum of two squares (Joseph's form), which stays positive in single precision."""
+        return Gaussian(law.mean, linalg.symmetric(self.cov(law, law)))
+
+    def halves(self) -> tuple[_Law, _Law]:
+        size = self.prior_cov.shape[-1]
+        return _rows(self.law, [slice(size)]), _rows(self.law, [slice(size, None)])
+
+
+def update(prior: Gaussian, step: LinearStep, evidence: Evidence, layout: Layout) -> tuple[Gaussian, Array]:
+    """The carried coordinates given the evidence, and its log-density."""
+    law = _Law(step.mean(prior.mean, evidence.covariates), step.dynamics, step.loading)
+    joint, log_density = _condition(Joint(law, prior.cov, step.noise_cov), evidence, layout, [slice(layout.carried)])
+    return joint.gaussian(joint.law), log_density
+
+
+def look_back(prior: Gaussian, step: LinearStep, evidence: Evidence, layout: Layout) -> tuple[Joint, Array]:
+    """`update`, keeping the previous state too."""
+    size, dtype = layout.carried, prior.mean.dtype
+    law = _Law(
+        linalg.join([step.mean(prior.mean, evidence.covariates), prior.mean], -1, 1),
+        linalg.block([[step.dynamics], [jnp.eye(size, dtype=dtype)]]),
+        linalg.block([[step.loading], [jnp.zeros((size, step.loading.shape[-1]), dtype)]]),
+    )
+    kept = [slice(size), slice(step.offset.shape[-1], None)]
+    return _condition(Joint(law, prior.cov, step.noise_cov), evidence, layout, kept)
+
+
+def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slice]) -> tuple[Joint, Array]:
+    law, *sources = joint
+    if len(layout.measured) > linalg.SMALL:
+        law, log_density = _condition_together(law, *sources, evidence, layout, kept)
+        return joint._replace(law=law), log_density
+    terms = []
+    for index in layout.measured:
+        law, term = _condition_on(law, *sources, evidence, index)
+        terms.append(term)
+    return joint._replace(law=_rows(law, kept)), sum(terms[1:], terms[0])
+
+
+def _rows(law: _Law, slices: list[slice]) -> _Law:
+    return _Law(
+        jnp.concatenate([law.mean[..., rows] for rows in slices], -1),
+        *(jnp.concatenate([loading[..., rows, :] for rows in slices], -2) for loading in law[1:]),
+    )
+
+
+def _condition_on(law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evidence, index: int) -> tuple[_Law, Array]:
+    previous, noise = law.on_previous[..., index, :], law.on_noise[..., index, :]
+    column = matvec(law.on_noise, matvec(noise_cov, noise))
+    if previous.shape[-1]:
+        column = column + matvec(law.on_previous, matvec(prior_cov, previous))
+    seen = True if evidence.seen is None else evidence.seen[index]
+    certain = column[..., index] <= 0
+    variance = jnp.where(certain, 1, column[..., index])
+    residual = evidence.values[index] - law.mean[..., index]
+    # A seen coordinate is set outright, so that it is left with no variance at all.
+    itself = seen & (jnp.arange(column.shape[-1]) == index)
+    gain = jnp.where(itself, 1, jnp.where(seen, column / variance[..., None], 0))
+    law = _Law(
+        jnp.where(itself, evidence.values[index], law.mean + gain * residual[..., None]),
+        law.on_previous - outer(gain, previous),
+        law.on_noise - outer(gain, noise),
+    )
+    log_density = jnp.where(certain, -jnp.inf, -0.5 * (residual**2 / variance + jnp.log(variance) + LOG_TWO_PI))
+    return law, jnp.where(seen, log_density, 0)
+
+
+def _condition_together(
+    law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evidence, layout: Layout, kept: list[slice]
+) -> tuple[_Law, Array]:
+    index = jnp.array(layout.measured)
+    previous, noise = law.on_previous[..., index, :], law.on_noise[..., index, :]
+    seen = jnp.ones(len(index), bool) if evidence.seen is None else evidence.seen[index]
+    residual = jnp.where(seen, evidence.values[index] - law.mean[..., index], 0)
+    positions = jnp.concatenate([jnp.arange(law.mean.shape[-1])[rows] for rows in kept])
+    law = _rows(law, kept)
+    with_previous, with_noise = matmul(previous, prior_cov), matmul(noise, noise_cov)
+    cov = matmul(with_previous, previous.mT) + matmul(with_noise, noise.mT)
+    cross = matmul(with_previous, law.on_previous.mT) + matmul(with_noise, law.on_noise.mT)
+    lower = jnp.linalg.cholesky(isolate(cov, seen), symmetrize_input=False)
+    right = linalg.join([jnp.where(seen[:, None], cross, 0), residual[..., None]], -1, 2)
+    lower = jnp.broadcast_to(lower, right.shape[:-2] + lower.shape[-2:])
+    white = linalg.solve_lower(lower, right)
+    gain = linalg.solve_lower(lower, white[..., :-1], transpose=True).mT
+    itself = (positions[:, None] == index) & seen
+    known = itself.any(1)
+    gain = jnp.where(known[:, None], itself, gain)
+    law = _Law(
+        jnp.where(known, (itself * evidence.values[index]).sum(1), law.mean + matvec(gain, residual)),
+        law.on_previous - matmul(gain, previous),
+        law.on_noise - matmul(gain, noise),
+    )
+    log_scales = jnp.where(seen, jnp.log(linalg.diagonal(lower)) + LOG_TWO_PI / 2, 0)
+    return law, -(0.5 * white[..., -1] ** 2 + log_scales).sum(-1)
+
+
+def smooth_back(joint: Joint, smoothed: Gaussian, merged: Gaussian | None = None) -> tuple[Gaussian, Array]:
+    """The previous state given all the data, and its covariance with the current one, whose law is `smoothed`.
+
+    `merged` is the filter's law of the current state, where that mixes this hypothesis with others.
+    """
+    after, before = joint.halves()
+    own = joint.gaussian(after)
+    filtered = own if merged is None else merged
+    gain = matmul(joint.cov(before, after), linalg.inverse(filtered.cov))
+    unexplained = _Law(
+        before.mean + matvec(gain, smoothed.mean - filtered.mean),
+        before.on_previous - matmul(gain, after.on_previous),
+        before.on_noise - matmul(gain, after.on_noise),
+    )
+    cov = joint.cov(unexplained, unexplained) + sandwich(gain, smoothed.cov)
+    if merged is not None:
+        # This term is negative for a hypothesis less sure than the mixture. It is dropped where it would overshoot.
+        corrected = cov + sandwich(gain, merged.cov - own.cov)
+        cov = jnp.where(linalg.is_semidefinite(corrected)[..., None, None], corrected, cov)
+    return Gaussian(unexplained.mean, linalg.symmetric(cov)), matmul(gain, smoothed.cov)

@@ -1,0 +1,124 @@
+"""A particle filter over the nodes of a trellis, and backward simulation from its particles.
+
+Each particle tries every edge out of its node, and the survivors are drawn from all those candidates.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jswitch.recursions import kalman, linalg
+from jswitch.recursions.collapse import Step
+from jswitch.recursions.gaussian import Gaussian, certain, merge
+from jswitch.recursions.kalman import Layout
+from jswitch.recursions.logspace import as_shift, normalize, share
+from jswitch.recursions.paths import Path, choose, pick
+from jswitch.recursions.scans import prepend, scan, take
+from jswitch.recursions.trellis import Trellis
+
+# (law, memory, edge, node, step, key) -> (law, memory, log-weight): one particle along one edge.
+Move = Callable[[Gaussian, PyTree, Array, Array, Any, PRNGKeyArray], tuple[Gaussian, PyTree, Array]]
+
+
+class Cloud(NamedTuple):
+    nodes: Int[Array, "... particles"]
+    edges: Int[Array, "... particles"]
+    parents: Int[Array, "... particles"]
+    law: Gaussian
+    memory: PyTree
+
+
+class Summary(NamedTuple):
+    probs: Float[Array, "... nodes"]
+    law: Gaussian
+
+
+def summarize(num_nodes: int, nodes: Array, weights: Array, law: Gaussian) -> Summary:
+    """Merge weighted particles, node by node."""
+
+    def add(values: Array) -> Array:
+        return jax.ops.segment_sum(values, nodes, num_nodes)
+
+    probs = add(weights)
+    return Summary(probs, merge(share(weights, probs[nodes]), law, add, lambda values: values[nodes]))
+
+
+def filter(
+    trellis: Trellis, first: Cloud, log_first: Array, move: Move, steps: PyTree, keys: PRNGKeyArray, count: int, size: int
+) -> tuple[Array, Summary, Cloud]:
+    """Each row's log-likelihood, the law of the first `size` coordinates at each node, and the particles."""
+    successors = jnp.asarray(trellis.successors, jnp.int32)
+
+    def resample(candidates: Cloud, log_weights: Array, key: PRNGKeyArray) -> tuple[tuple[Cloud, Array], tuple]:
+        log_weights, log_likelihood = normalize(log_weights)
+        summary = summarize(trellis.num_nodes, candidates.nodes, jnp.exp(log_weights), candidates.law.part(slice(size)))
+        grid = (jnp.arange(count) + jax.random.uniform(key, (), log_weights.dtype)) / count
+        chosen = choose(log_weights, jnp.minimum(grid, 1 - jnp.finfo(grid.dtype).epsneg))
+        cloud, kept = take(candidates, chosen), as_shift(log_weights[chosen])
+        # Equal weights that keep their derivative, so that the likelihood's gradient is consistent.
+        return (cloud, kept - lax.stop_gradient(kept) - jnp.log(count)), (log_likelihood, summary, cloud)
+
+    def advance(carry: tuple[Cloud, Array], inputs: tuple[Any, PRNGKeyArray]) -> tuple[tuple[Cloud, Array], tuple]:
+        (cloud, log_weights), (step, key) = carry, inputs
+        flat = successors[cloud.nodes].ravel()
+        parents = jnp.repeat(jnp.arange(count, dtype=jnp.int32), successors.shape[1])
+        edges, nodes = jnp.divmod(jnp.maximum(flat, 0), trellis.num_nodes)
+        keys = jax.random.split(key, len(flat) + 1)
+        moved = jax.vmap(move, (0, 0, 0, 0, None, 0))
+        law, memory, gains = moved(*take((cloud.law, cloud.memory), parents), edges, nodes, step, keys[1:])
+        log_weights = jnp.where(flat >= 0, log_weights[parents] + gains, -jnp.inf)
+        return resample(Cloud(nodes, edges, parents, law, memory), log_weights, keys[0])
+
+    carry, head = resample(first, log_first, keys[0])
+    return prepend(head, scan(advance, carry, (steps, keys[1:]))[1])
+
+
+def kalman_move(update: Callable, layout: Layout, prior: Gaussian, edge: Array, node: Array, step: Step) -> tuple:
+    """A particle's Kalman step along one edge, and the log-weight that it gains."""
+    weights, linear = jax.tree.map(lambda values: pick(values, edge, node), (step.weights, step.linear))
+    result, log_density = update(prior, linear, step.evidence, layout)
+    return result, weights.total + jnp.where(step.scored, log_density, 0)
+
+
+def trace_back(clouds: Cloud, last: Int[Array, ""]) -> Int[Array, " time"]:
+    """The ancestors of one of the last particles."""
+    return scan(lambda index, parents: (parents[index], index), last, clouds.parents, reverse=True)[1]
+
+
+def simulate_back(trellis: Trellis, layout: Layout, clouds: Cloud, steps: Step, key: PRNGKeyArray) -> Path:
+    """Draw a path by backward simulation, which does not degenerate on a long series as ancestry does.
+
+    The state is drawn along with the regimes, since only given both is the past independent of the future.
+    """
+    (length, count, size), dtype = clouds.law.mean.shape, clouds.law.mean.dtype
+    choice_key, noise_key = jax.random.split(key)
+    uniforms = jax.random.uniform(choice_key, (length,), dtype)
+    noises = jax.random.normal(noise_key, (length, size), dtype)
+    successors = jnp.asarray(trellis.successors, jnp.int32)
+
+    def retreat(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        (node, state), (cloud, step, uniform, noise) = carry, inputs
+        # Every particle's step along every edge. No path enters here, so `vmap` over keys does this once.
+        flat = successors[cloud.nodes]
+        edges, nodes = jnp.divmod(jnp.maximum(flat, 0), trellis.num_nodes)
+        move = functools.partial(kalman_move, kalman.look_back, layout, step=step)
+        joints, gains = jax.vmap(jax.vmap(move, (None, 0, 0)))(cloud.law, edges, nodes)
+        after = joints.gaussian(joints.halves()[0])
+        factors = linalg.ldl(after.cov)
+        gains -= 0.5 * jnp.log(jnp.where(factors.pivots == 0, 1, factors.pivots)).sum(-1)
+
+        fits = gains - 0.5 * (linalg.matvec(factors.inverse, state - after.mean) ** 2 * factors.precisions).sum(-1)
+        fits = jnp.where((flat >= 0) & (nodes == node), fits, -jnp.inf)
+        chosen = jnp.unravel_index(choose(fits.ravel(), uniform), fits.shape)
+        earlier = kalman.smooth_back(take(joints, chosen), certain(state))[0].draw(noise)
+        return (cloud.nodes[chosen[0]], earlier), (node, edges[chosen])
+
+    last = take(clouds, (-1, choose(jnp.zeros(count, dtype), uniforms[-1])))
+    inputs = take(clouds, slice(-1)), steps, uniforms[:-1], noises[:-1]
+    (first, _), (nodes, edges) = scan(retreat, (last.nodes, last.law.draw(noises[-1])), inputs, reverse=True)
+    return Path(prepend(first, nodes), edges)

@@ -1,0 +1,111 @@
+"""One argument, from a list, an array or a pandas object to plain numbers."""
+
+import datetime
+import numbers
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Numbers = np.ndarray | jax.Array
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_pandas(value: Any) -> bool:
+    return any(base.__module__.startswith("pandas") for base in type(value).__mro__) and hasattr(value, "iloc")
+
+
+def inspectable(values: Numbers) -> tuple[ModuleType, Any]:
+    """The array module to examine concrete values with, and those values.
+
+    NumPy compiles nothing, but an array that is spread over devices must stay where it is.
+    """
+    if isinstance(values, jax.Array) and len(values.devices()) > 1:
+        return jnp, values
+    return np, np.asarray(values)
+
+
+def to_numbers(name: str, value: Any) -> Numbers:
+    """Real numbers, with NaN for whatever is marked as missing. Text, dates and complex numbers are refused."""
+    if is_pandas(value):
+        return _from_pandas(name, value)
+    if isinstance(value, np.ma.MaskedArray):
+        data = to_numbers(name, np.where(np.ma.getmaskarray(value), np.zeros((), value.dtype), value.data))
+        return np.where(np.ma.getmaskarray(value), np.nan, data)
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(
+                f"{name} has rows of different lengths. Nested lists are one array; "
+                "for several series, pass a list of NumPy arrays."
+            ) from error
+    if array.dtype == object:
+        return _from_objects(name, np.asarray(array))
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        kinds = {"c": "complex numbers", "M": "dates", "m": "time spans", "V": "named columns"}
+        raise TypeError(f"{name} holds {kinds.get(array.dtype.kind, 'text')}. Pass only columns of real numbers.")
+    return array
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    def convert(entry: Any) -> float:
+        if entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType":
+            return np.nan
+        if isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, complex):
+            return float(entry)  # type: ignore[arg-type]
+        raise TypeError(f"{name} holds {entry!r}, which is not a real number. Convert it, or use NaN if it is missing.")
+
+    return np.array([convert(entry) for entry in array.ravel()], float).reshape(array.shape)
+
+
+def _from_pandas(name: str, value: Any) -> np.ndarray:
+    import pandas as pd
+
+    _check_order(name, value.index)
+    columns = []
+    for label, column in value.items() if value.ndim == 2 else [(value.name, value)]:
+        where = name if label is None else f"column {label!r} of {name}"
+        if column.dtype == object:
+            columns.append(_from_objects(where, column.to_numpy()))
+        elif pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+            columns.append(column.to_numpy(np.float32 if column.dtype == np.float32 else float, na_value=np.nan))
+        else:
+            dates = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+            remedy = "Move it to the index with set_index" if dates else "Drop it, or convert it with pandas.to_numeric"
+            raise TypeError(f"{where} holds {'dates' if dates else 'text or other'} values ({column.dtype}). {remedy}.")
+    return columns[0] if value.ndim == 1 else np.stack(columns, 1) if columns else np.empty(value.shape)
+
+
+def _check_order(name: str, index: Any) -> None:
+    import pandas as pd
+
+    if isinstance(index, pd.MultiIndex):
+        raise ValueError(
+            f"{name} has a MultiIndex, so it may hold several series. Pass a list with one frame for each, "
+            "or keep only the time level."
+        )
+    if len(index) and isinstance(index[0], str | datetime.date) and not isinstance(index, pd.DatetimeIndex):
+        dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
+        index = index if dates.hasnans else dates
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return
+    if index.hasnans:
+        raise ValueError(f"{name} has a missing date in its index. Drop that row, or give it its date.")
+    if (late := np.flatnonzero(index[1:] <= index[:-1])).size:
+        raise ValueError(
+            f"{name} has dates out of order or repeated: {index[late[0] + 1]} follows {index[late[0]]}. "
+            "Sort it with sort_index, and keep one row a date."
+        )
+
+
+def check_same_index(name: str, value: Any, y: Any) -> None:
+    if is_pandas(value) and is_pandas(y) and len(value) == len(y) and not value.index.equals(y.index):
+        raise ValueError(f"{name} has another index than y. Align them first, with {name}.reindex(y.index).")

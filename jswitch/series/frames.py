@@ -1,0 +1,77 @@
+"""Results as pandas frames, on the user's own dates and column names."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jswitch.series.arrays import is_pandas
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def column_names(data: Any, count: int, default: str) -> list[str]:
+    if is_pandas(data):
+        names = list(data.columns) if data.ndim == 2 else [data.name]
+        if len(names) == count and None not in names:
+            return [str(name) for name in names]
+    return [default] if count == 1 else [f"{default}_{i}" for i in range(count)]
+
+
+def future_index(y: Any, horizon: int) -> Any:
+    """The labels of the rows after those of `y`: dates if it has regular ones, otherwise row numbers."""
+    if not is_pandas(y):
+        return np.arange(len(y), len(y) + horizon)
+    import pandas as pd
+
+    index = y.index
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=horizon, name=index.name)
+    if isinstance(index, pd.DatetimeIndex):
+        frequency = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+        if frequency is None:
+            raise ValueError(
+                "y has dates with no regular frequency, so those of a forecast are unknown. Set one with y.asfreq, "
+                "or leave out y to number the rows."
+            )
+        return pd.date_range(index[-1], periods=horizon + 1, freq=frequency, name=index.name)[1:]
+    if pd.api.types.is_integer_dtype(index) and len(steps := np.unique(np.diff(index))) == 1:
+        return pd.Index(index[-1] + steps[0] * np.arange(1, horizon + 1), name=index.name)
+    return np.arange(len(y), len(y) + horizon)
+
+
+def moment_columns(mean: Any, cov: Any, names: list[str]) -> dict[str, Any]:
+    columns = {}
+    for i, name in enumerate(names[: mean.shape[-1]]):
+        columns[f"{name}_mean"] = mean[..., i]
+        if cov is not None:
+            columns[f"{name}_sd"] = np.sqrt(np.asarray(cov)[..., i, i])
+    return columns
+
+
+def numbered_columns(values: Any, prefix: str) -> dict[str, Any]:
+    return {} if values is None else {f"{prefix}_{k}": values[..., k] for k in range(values.shape[-1])}
+
+
+def build_frame(columns: dict[str, Any], y: Any, ahead: bool = False) -> "pandas.DataFrame":
+    """A frame on the rows of `y`, or with `ahead` on those after it. A batch gets a level that numbers its series."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas. Install it with `pip install pandas`.") from error
+    columns = {name: np.asarray(values) for name, values in columns.items()}
+    shape = next(iter(columns.values())).shape
+    if len(shape) > 1:
+        if isinstance(y, list | tuple) and len(y) != shape[0]:
+            raise ValueError(f"y has {len(y)} series, but the result has {shape[0]}. Pass the y that it came from.")
+        frames = []
+        for i in range(shape[0]):
+            one = y[i] if isinstance(y, list | tuple) else y if is_pandas(y) else None
+            rows = slice(None if ahead or one is None else len(one))
+            frames.append(build_frame({name: values[i, rows] for name, values in columns.items()}, one, ahead))
+        return pd.concat(frames, keys=range(len(frames)), names=["series"])
+    if y is not None and ahead:
+        return pd.DataFrame(columns, index=future_index(y, shape[0]))
+    if y is not None and len(y) != shape[0]:
+        raise ValueError(f"y has {len(y)} rows, but the result has {shape[0]}. Pass the y that it came from.")
+    return pd.DataFrame(columns, index=y.index if is_pandas(y) else None)
