@@ -21,3 +21,15 @@ from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
 from jswitch.models.state_space import SwitchingStateSpace
 from jswitch.parameters import PerStep
+from jswitch.storage import load, save
+
+_SUBMODULES = ("datasets", "distributions", "plot")
+
+
+def __getattr__(name: str) -> object:
+    # Imported on first use: NumPyro is slow to load, and matplotlib is optional.
+    if name in _SUBMODULES:
+        import importlib
+
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -38,5 +38,7 @@ def check_key(key: Any) -> PRNGKeyArray:
     if isinstance(key, jax.Array) and key.dtype == jnp.uint32 and key.ndim == 1:
         return jax.random.wrap_key_data(key)
     if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0):
-        raise TypeError(f"key must be one JAX random key, not {type(key).__name__}. Make one with jax.random.key(seed).")
+        raise TypeError(
+            f"key must be one JAX random key, not {type(key).__name__}. Make one with jax.random.key(seed)."
+        )
     return key

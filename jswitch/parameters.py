@@ -58,7 +58,7 @@ def parameter(kind: Kind, *dims: str, **options: Any) -> Any:
 
 
 class Rule(NamedTuple):
-    """`holds(xp, value)` is written for both NumPy and `jax.numpy`."""
+    """`holds(xp, value)` gives flags that must all be true, and is written for both NumPy and `jax.numpy`."""
 
     name: str
     holds: Callable[[Any, Any], Any]
@@ -88,7 +88,9 @@ class Component(eqx.Module):
         """Check and set the parameters. A dimension that is not in `sizes` takes the first size that it is given."""
         arrays = {name: _as_floats(name, value) for name, value in values.items() if value is not None}
         sizes, specs = dict(sizes), self._specs()
-        self._shapes = tuple((name, _check_shape(name, specs[name], a, sizes, label_counts)) for name, a in arrays.items())
+        self._shapes = tuple(
+            (name, _check_shape(name, specs[name], a, sizes, label_counts)) for name, a in arrays.items()
+        )
         self._sizes = tuple(sorted(sizes.items()))
         for name in values:
             setattr(self, name, arrays.get(name))
@@ -152,7 +154,7 @@ class Component(eqx.Module):
     def _rules(self) -> Iterator[Rule]:
         for name, _ in self._shapes:
             spec = self._specs()[name]
-            yield Rule(name, lambda xp, a: xp.isfinite(a).all(), "has a NaN or an infinite entry. Make every one finite")
+            yield Rule(name, lambda xp, a: xp.isfinite(a), "has a NaN or an infinite entry. Make every one finite")
             if spec.kind is Kind.PROBABILITIES:
                 yield from _probability_rules(name, spec.event_axes)
             if spec.kind is Kind.COVARIANCE:
@@ -162,7 +164,7 @@ class Component(eqx.Module):
     def _check_own_values(self) -> None:
         for name, holds, complaint in self._rules():
             value = _array_of(getattr(self, name))
-            if not is_traced(value) and not holds(np, np.asarray(value)):
+            if not is_traced(value) and not np.all(holds(np, np.asarray(value))):
                 raise ValueError(f"{name} {complaint}.")
 
     def _check_values(self) -> None:
@@ -173,7 +175,8 @@ class Component(eqx.Module):
     def _is_valid(self) -> Bool[Array, ""]:
         """`_check_values` for traced values."""
         checks = [holds(jnp, jax.lax.stop_gradient(_array_of(getattr(self, name)))) for name, holds, _ in self._rules()]
-        return jnp.stack(checks + [part._is_valid() for part in self._parts().values()]).all()
+        checks += [part._is_valid() for part in self._parts().values()]
+        return jnp.concatenate([check.ravel() for check in checks]).all()
 
 
 def _follow(component: Any, path: list[str]) -> Any:
@@ -213,9 +216,9 @@ def _check_shape(
 def _probability_rules(name: str, event_axes: int) -> Iterator[Rule]:
     def sums_to_one(xp: Any, probs: Any) -> Any:
         tolerance = max(2e-6, 100 * float(jnp.finfo(probs.dtype).eps))
-        return (abs(probs.sum(tuple(range(-event_axes, 0))) - 1) <= tolerance).all()
+        return abs(probs.sum(tuple(range(-event_axes, 0))) - 1) <= tolerance
 
-    yield Rule(name, lambda xp, probs: (probs >= 0).all(), "has a negative entry. Pass probabilities, not logarithms")
+    yield Rule(name, lambda xp, probs: probs >= 0, "has a negative entry. Pass probabilities, not logarithms")
     where = "along its last axis" if event_axes == 1 else "over all its entries"
     yield Rule(name, sums_to_one, f"does not sum to 1 {where}. Divide it by that sum, or transpose it")
 
@@ -223,14 +226,14 @@ def _probability_rules(name: str, event_axes: int) -> Iterator[Rule]:
 def _is_symmetric(xp: ModuleType, cov: Any) -> Any:
     scale = xp.sqrt(abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
     slack = float(jnp.finfo(cov.dtype).eps) ** 0.4 * scale[..., :, None] * scale[..., None, :]
-    return (abs(cov - xp.swapaxes(cov, -1, -2)) <= slack).all()
+    return abs(cov - xp.swapaxes(cov, -1, -2)) <= slack
 
 
 def definite_rule(name: str, part: slice, strict: bool, where: str = "") -> Rule:
     def holds(xp: ModuleType, cov: Any) -> Any:
         cov = cov[..., part, part]
         if xp is jnp:
-            return (linalg.is_definite if strict else linalg.is_semidefinite)(cov).all()
+            return (linalg.is_definite if strict else linalg.is_semidefinite)(cov)
         scale = np.sqrt(abs(np.diagonal(cov, axis1=-2, axis2=-1)))
         scale = np.where(scale == 0, 1, scale).astype(float)
         lowest = np.linalg.eigvalsh(cov / scale[..., :, None] / scale[..., None, :]).min(initial=1)

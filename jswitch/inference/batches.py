@@ -29,7 +29,9 @@ def batch_shape(model: Model, series: Series) -> tuple[int, ...]:
         ) from error
 
 
-def map_series(function: Callable[..., PyTree], model: Model, series: Series, own: PyTree = None, shared: PyTree = None) -> PyTree:
+def map_series(
+    function: Callable[..., PyTree], model: Model, series: Series, own: PyTree = None, shared: PyTree = None
+) -> PyTree:
     """`function(model, series, own, shared)` for each pair of a model and a series. `own` has the batch's shape."""
     model, shape = cast(model, series.y.dtype), batch_shape(model, series)
     if not shape:

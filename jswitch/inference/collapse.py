@@ -70,7 +70,9 @@ class _Merging(Method):
     def _decode(self, model: Model, series: Series) -> tuple[Array, Array]:
         def work(problem: Linearized) -> tuple[Array, Array]:
             filtered, trellis = self._filter(problem, series)[0], problem.recursion.trellis
-            nodes, possible = paths.best_path(trellis, filtered.beliefs.log_probs[0], filtered.weights, series.present[1:])
+            nodes, possible = paths.best_path(
+                trellis, filtered.beliefs.log_probs[0], filtered.weights, series.present[1:]
+            )
             return jnp.asarray(trellis.chain_states)[nodes], possible
 
         return with_linearized(model, series, work, **self._linear_options())
@@ -82,7 +84,9 @@ class _Merging(Method):
 
             def draw(key: PRNGKeyArray) -> Draw:
                 path_key, state_key = jax.random.split(key)
-                path = paths.draw_path(problem.recursion.trellis, filtered.beliefs.log_probs, filtered.weights, path_key)
+                path = paths.draw_path(
+                    problem.recursion.trellis, filtered.beliefs.log_probs, filtered.weights, path_key
+                )
                 return draw_along(problem, path, state_key, exact)
 
             numbers = series.num_steps * 4 * filtered.steps.linear.offset.shape[-1] ** 2
@@ -121,7 +125,10 @@ class Collapse(_Merging):
             return
         if not other._markov or other._axes > 2 or other._lags[0] > 1:
             raise ValueError("regime_model must be an exact model of order at most 1, such as a PairwiseChain.")
-        if (other.chain._sources().shape, other.observation_dim) != (model.chain._sources().shape, model.observation_dim):
+        if (other.chain._sources().shape, other.observation_dim) != (
+            model.chain._sources().shape,
+            model.observation_dim,
+        ):
             raise ValueError("regime_model has other regimes or observations than the model. Fit both to the same y.")
         if series.gaps or series.states is not None:
             raise ValueError("regime_model weighs complete observations alone. With gaps or states, leave it out.")

@@ -68,12 +68,16 @@ class DoubleFilter(Method):
         # Padding is a gap too: the backward filter then reaches the last real row with its prior.
         if series.length is not None:
             return self._run(model, series, smooth, True)
-        return by_gaps(series, lambda: self._run(model, series, smooth, False), lambda: self._run(model, series, smooth, True))
+        return by_gaps(
+            series, lambda: self._run(model, series, smooth, False), lambda: self._run(model, series, smooth, True)
+        )
 
     def _run(self, model: Model, series: Series, smooth: bool, gaps: bool) -> Posterior:
         count, m = model.chain._num_states, model.state_dim
         check_size(count**2 * z_size(model) ** 2, self.max_size, "The double filter", "Use Collapse()")
-        layout = plan(model, gaps=gaps, has_states=series.states is not None, carry_all=gaps, max_size=self.max_size).layout
+        layout = plan(
+            model, gaps=gaps, has_states=series.states is not None, carry_all=gaps, max_size=self.max_size
+        ).layout
         recursion = Collapse(build_trellis(dense_sources(count), model._num_labels), layout)
         rows = Timeline(series, model._lags, 0, gaps).rows(0, series.num_steps)
         forward, backward, priors = _processes(model, recursion, rows)

@@ -69,7 +69,9 @@ def sample(
         y = (jnp if is_traced(history) else np).concatenate([history.astype(y.dtype), y])[:num_steps]
     elif model._history_rows > model._warmup:
         raise ValueError("history is missing: this model has a density for row 0, but cannot draw it. Pass that row.")
-    series, extent = read(y, model._expected()._replace(min_steps=1), inputs=inputs, regimes=regimes, auxiliary=auxiliary)
+    series, extent = read(
+        y, model._expected()._replace(min_steps=1), inputs=inputs, regimes=regimes, auxiliary=auxiliary
+    )
     check_span(model, num_steps)
     request = Request(model, series, extent, method or Exact())
     return request.rows(request.run(_sample_one, own=request.keys(key)))
@@ -149,7 +151,9 @@ def _sample_one(model: Model, series: Series, method: Exact, key: PRNGKeyArray) 
     trellis, (path_key, key) = model._trellis(method.max_size), jax.random.split(key)
     if series.regimes is not None or series.auxiliary is not None:
         path, log_probability = _path_through_labels(model, trellis, series, path_key)
-    return to_trajectory(model, simulation.simulate(model, trellis, series.y, series.inputs, path, key)), log_probability
+    return to_trajectory(
+        model, simulation.simulate(model, trellis, series.y, series.inputs, path, key)
+    ), log_probability
 
 
 def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PRNGKeyArray) -> tuple[paths.Path, Array]:
@@ -162,13 +166,17 @@ def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PR
         return Weights(log_moves(model._at(row.time), trellis, row), log_labels(model, trellis, row)[None])
 
     weights = over_steps(weights_at, take(rows, slice(1, None)))
-    weights = weights._replace(densities=jnp.broadcast_to(weights.densities, (len(rows.time) - 1, 1, trellis.num_nodes)))
+    weights = weights._replace(
+        densities=jnp.broadcast_to(weights.densities, (len(rows.time) - 1, 1, trellis.num_nodes))
+    )
     log_first, total = normalize(log_start(model._at(first.time), trellis, first))
     later = regimes.forward(trellis, log_first, weights, rows.present[1:])
     return paths.draw_path(trellis, prepend(log_first, later.log_filtered), weights, key), total + later.log_likelihood
 
 
-def _paths_of_one(model: Model, series: Series, method: Method, key: PRNGKeyArray, count: int) -> tuple[Trajectory, Array]:
+def _paths_of_one(
+    model: Model, series: Series, method: Method, key: PRNGKeyArray, count: int
+) -> tuple[Trajectory, Array]:
     def finish(draw: Draw, key: PRNGKeyArray) -> Trajectory:
         return blank_padding(to_trajectory(model, draw), series)
 
@@ -184,7 +192,9 @@ def futures_of_one(
     length = series.num_steps if series.length is None else series.length
     longer = model._prepared(series.num_steps + len(inputs))
     trellis = longer._trellis(method.max_size)
-    plan = Plan(length + jnp.arange(len(inputs)), jnp.full((len(inputs), model.observation_dim), jnp.nan, inputs.dtype), inputs)
+    plan = Plan(
+        length + jnp.arange(len(inputs)), jnp.full((len(inputs), model.observation_dim), jnp.nan, inputs.dtype), inputs
+    )
 
     def latest(values: Array, rows: int) -> Array:
         padded = jnp.pad(values, [(rows, 0)] + [(0, 0)] * (values.ndim - 1))

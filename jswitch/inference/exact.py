@@ -34,11 +34,14 @@ class Exact(Method):
         parallel: Run associative scans, of logarithmic depth, in place of loops over time. They do `K` times the work
             or more, so they pay only on an accelerator with a long series. By default that is where they are used.
         covariances: Whether to compute the state's covariances. Without them a long memory costs linear time.
+        allow_gaps: Under `jit`, traced data compiles a second path in case it has gaps. `False` spares that time, and
+            a gap then gives a likelihood that is not finite.
         max_size: The most numbers that one step may hold.
     """
 
     parallel: bool | None = eqx.field(static=True, default=None, kw_only=True)
     covariances: bool = eqx.field(static=True, default=True, kw_only=True)
+    allow_gaps: bool = eqx.field(static=True, default=True, kw_only=True)
     max_size: int = eqx.field(static=True, default=MAX_SIZE, kw_only=True)
 
     def _linear_options(self) -> dict[str, Any]:
@@ -51,15 +54,19 @@ class Exact(Method):
                 "on the hidden state, so the cost would double at every step. Use Collapse(), IMM(), DoubleFilter() or "
                 "Particles(key, n); or give regimes= or states=; or take the nearest exact model, model.to_observed()."
             )
+        if series.gaps and not self.allow_gaps:
+            raise ValueError("y or states has gaps, and the method has allow_gaps=False. Leave that option out.")
         if series.gaps and not (model._linear or model._skips_gaps):
             reason = model._cannot_draw or "they can only be summed out by simulation. Use method=Particles(key, n)"
             raise ValueError(f"y or states has gaps that this model depends on, and {reason}.")
 
-    def _route(self, model: Model, series: Series, exact: Callable[[], Any], merged: Callable[[Collapse, Series], Any]) -> Any:
+    def _route(
+        self, model: Model, series: Series, exact: Callable[[], Any], merged: Callable[[Collapse, Series], Any]
+    ) -> Any:
         fallback = Collapse(max_size=self.max_size)
         if not is_markov(model, series):
             return merged(fallback, series)
-        if not model._linear or (series.gaps is None and not self._fits_gaps(model)):
+        if not model._linear or (series.gaps is None and not (self.allow_gaps and self._fits_gaps(model))):
             return exact()
         return by_gaps(series, exact, lambda: merged(fallback, dataclasses.replace(series, gaps=True)))
 

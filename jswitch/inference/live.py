@@ -100,7 +100,9 @@ def update_filter(
     def as_row(name: str, value: Any, rank: int) -> Any:
         array = to_numbers(name, np.nan if value is None else value.to_numpy() if hasattr(value, "iloc") else value)
         if array.ndim > rank:
-            raise ValueError(f"{name} has shape {array.shape}, but update_filter takes one row. Use filter for a series.")
+            raise ValueError(
+                f"{name} has shape {array.shape}, but update_filter takes one row. Use filter for a series."
+            )
         return array.reshape((1, -1)[: rank + 1])
 
     given = {"inputs": (inputs, 1), "regimes": (regime, 0), "auxiliary": (auxiliary, 0)}
@@ -113,7 +115,9 @@ def update_filter(
     live, now = _update(model, live, dataclasses.replace(series, gaps=None, all_labelled=None))
     if not is_traced(now.log_likelihood) and not np.isfinite(now.log_likelihood):
         model._check_values()
-        raise ValueError("y or its regime is impossible under this model. Go on from the filter before, with NaN for y.")
+        raise ValueError(
+            "y or its regime is impossible under this model. Go on from the filter before, with NaN for y."
+        )
     return live, now
 
 
@@ -137,7 +141,9 @@ def smooth_recent(model: Model, live: LiveFilter) -> Posterior:
         trellis = model._trellis(live._method._linear_options()["max_size"])
         weights = over_steps(lambda row: kernel.step_weights(model, trellis, row), rows)
         origins = regimes.origins(trellis, recent.log_probs[:-1], weights)
-        earlier = scan(lambda later, origin: (regimes.retreat(trellis, later, origin),) * 2, last, origins, reverse=True)
+        earlier = scan(
+            lambda later, origin: (regimes.retreat(trellis, later, origin),) * 2, last, origins, reverse=True
+        )
         probs = append(earlier[1], last)
     result = _posterior(model, live, recent.log_likelihood, probs, laws)
     present = recent.row.present
@@ -188,7 +194,9 @@ def _next(model: Model, method: Method, last: _Entry, row: Row) -> _Entry:
 def _start(model: Model, lag: int, method: Method) -> LiveFilter:
     dtype, q, zero, false = model._dtype, model.observation_dim, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     y, past_y, inputs = jnp.ones(q, dtype), jnp.zeros((model._lags[0], q), dtype), jnp.zeros(model.input_dim, dtype)
-    entry = _first(cast(model, dtype), method, Row(zero, y, past_y, None, None, inputs, zero - 1, zero - 1, false, false, True))
+    entry = _first(
+        cast(model, dtype), method, Row(zero, y, past_y, None, None, inputs, zero - 1, zero - 1, false, false, True)
+    )
     recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
     return LiveFilter(zero, jnp.zeros((), dtype), recent, zero, Doubts(false, false, false), method)
 

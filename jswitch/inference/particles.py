@@ -48,14 +48,18 @@ class Particles(Method):
     num_paths: int = eqx.field(static=True)
     max_size: int = eqx.field(static=True)
 
-    def __init__(self, key: PRNGKeyArray, num_particles: int, *, num_paths: int | None = None, max_size: int = MAX_SIZE) -> None:
+    def __init__(
+        self, key: PRNGKeyArray, num_particles: int, *, num_paths: int | None = None, max_size: int = MAX_SIZE
+    ) -> None:
         self.key, self.num_particles = check_key(key), check_count("num_particles", num_particles)
         self.num_paths = min(self.num_particles, 100) if num_paths is None else check_count("num_paths", num_paths)
         self.max_size = check_count("max_size", max_size)
 
     def _check(self, model: Model, series: Series) -> None:
         if not model._linear and series.states is not None:
-            raise ValueError("method Particles takes recorded states only for a linear model. Use Exact() with no gaps.")
+            raise ValueError(
+                "method Particles takes recorded states only for a linear model. Use Exact() with no gaps."
+            )
         if series.gaps and model._cannot_draw:
             raise ValueError(f"y has gaps, and {model._cannot_draw}.")
 
@@ -65,7 +69,9 @@ class Particles(Method):
 
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
         run = self._run(model, series)
-        probs, law = run.smooth(jax.random.split(jax.random.fold_in(self.key, 1), self.num_paths)) if smooth else run.summary
+        probs, law = (
+            run.smooth(jax.random.split(jax.random.fold_in(self.key, 1), self.num_paths)) if smooth else run.summary
+        )
         return summarize(model, jnp.where(series.present, run.log_likelihoods, 0), probs, Moments(*law), False)
 
     def _draws(self, model: Model, series: Series, keys: PRNGKeyArray, finish: Finish) -> tuple[PyTree, Array]:
@@ -104,7 +110,9 @@ class _Linear:
         drawn = jax.vmap(self._path)(keys)
         laws = lax.map(along, drawn)
         weights = jnp.full(len(keys), 1 / len(keys), laws.mean.dtype)
-        return jax.vmap(functools.partial(particles.summarize, self.trellis.num_nodes), (1, None, 1))(drawn.nodes, weights, laws)
+        return jax.vmap(functools.partial(particles.summarize, self.trellis.num_nodes), (1, None, 1))(
+            drawn.nodes, weights, laws
+        )
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         path_key, state_key = jax.random.split(key)
@@ -153,7 +161,14 @@ class _General:
 
 
 def _move(
-    model: Model, trellis: Trellis, law: Gaussian | None, past_y: Array, edge: Array | None, node: Array, row: Row, key: PRNGKeyArray
+    model: Model,
+    trellis: Trellis,
+    law: Gaussian | None,
+    past_y: Array,
+    edge: Array | None,
+    node: Array,
+    row: Row,
+    key: PRNGKeyArray,
 ) -> tuple[Gaussian, Array, Array]:
     """One particle along one edge; with no edge, into row 0."""
     now, choose = model._at(row.time), picker(model, trellis, edge, node)

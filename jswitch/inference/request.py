@@ -99,14 +99,15 @@ def check_model(model: Any) -> None:
 def check_span(model: Model, num_steps: int) -> None:
     for entry in model._declared():
         if isinstance(entry.value, PerStep) and (rows := entry.value.values.shape[len(model.batch_shape)]) < num_steps:
-            raise ValueError(f"{entry.name} is a PerStep of {rows} rows, but {num_steps} are needed. Give it one for each.")
+            raise ValueError(
+                f"{entry.name} is a PerStep of {rows} rows, but {num_steps} are needed. Give it one for each."
+            )
 
 
 @eqx.filter_jit
 def _compiled(work: Work, model: Model, series: Series, method: Method, own: PyTree, options: tuple) -> PyTree:
     def one(model: Model, series: Series, own: PyTree, method: Method) -> PyTree:
-        result, log_likelihood = work(model, series, method, own, *options)
-        return result, if_valid(model, log_likelihood)
+        return work(model, series, method, own, *options)
 
     return map_series(one, model, series, own, method)
 

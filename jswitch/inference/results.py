@@ -159,4 +159,6 @@ def _observation_columns(result: Forecast | Prediction | Imputation, y: Any) -> 
 
 def _hidden_columns(result: Posterior | Forecast) -> dict[str, Any]:
     names = frames.column_names(None, result.mean.shape[-1], "state")
-    return frames.numbered_columns(result.regime_probs, "regime") | frames.moment_columns(result.mean, result.cov, names)
+    return frames.numbered_columns(result.regime_probs, "regime") | frames.moment_columns(
+        result.mean, result.cov, names
+    )

@@ -71,13 +71,17 @@ def _step(model: Model, trellis: Trellis, past: Past, plan: Plan, uniform: Array
     return Past(node, shift(past.x, x), shift(past.y, y)), (node, x, y)
 
 
-def continue_from(model: Model, trellis: Trellis, past: Past, plan: Plan, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+def continue_from(
+    model: Model, trellis: Trellis, past: Past, plan: Plan, key: PRNGKeyArray
+) -> tuple[Array, Array, Array]:
     """The nodes, states and observations of the planned rows."""
     inputs = plan, *_randomness(model, key, len(plan.time), plan.y.dtype)
     return scan(lambda past, inputs: _step(model, trellis, past, *inputs, first=False), past, inputs)[1]
 
 
-def simulate(model: Model, trellis: Trellis, y: Array, inputs: Array | None, path: Path | None, key: PRNGKeyArray) -> Draw:
+def simulate(
+    model: Model, trellis: Trellis, y: Array, inputs: Array | None, path: Path | None, key: PRNGKeyArray
+) -> Draw:
     """A whole series, keeping the values of `y` that are not NaN."""
     plan = Plan(jnp.arange(len(y)), y, y[:, :0] if inputs is None else inputs)
     plan = plan if path is None else plan._replace(edges=jnp.pad(path.edges, (1, 0)), nodes=path.nodes)
@@ -92,7 +96,9 @@ def redraw(model: Model, trellis: Trellis, path: Path, series: Series, key: PRNG
     """In a Markov model, the states given a path and y are just a simulation."""
     chain_states = jnp.asarray(trellis.chain_states)[path.nodes]
     if series.states is not None or not (model.state_dim or model._skips_gaps):
-        return Draw(chain_states, series.y[:, :0] if series.states is None else series.states, series.y, jnp.array(exact))
+        return Draw(
+            chain_states, series.y[:, :0] if series.states is None else series.states, series.y, jnp.array(exact)
+        )
     y = jnp.where(series.present[:, None], series.y, series.y[0])
     inputs = None if series.inputs is None else jnp.where(series.present[:, None], series.inputs, 0)
     return simulate(model, trellis, y, inputs, path, key)._replace(exact=jnp.array(exact))

@@ -109,7 +109,8 @@ def likelihood_of_one(model: Model, series: Series, method: Method, own: None) -
 
 def posterior_of_one(model: Model, series: Series, method: Method, own: None, smooth: bool) -> tuple[Posterior, Array]:
     result = blank_padding(method._posterior(model._prepared(series.num_steps), series, smooth), series)
-    return dataclasses.replace(result, log_likelihood=if_valid(model, result.log_likelihood)), result.log_likelihood
+    value = if_valid(model, result.log_likelihood)
+    return dataclasses.replace(result, log_likelihood=value), value
 
 
 def _path_of_one(model: Model, series: Series, method: Method, own: None) -> tuple[Array, Array]:

@@ -114,7 +114,9 @@ class SwitchingAutoregression(LinearModel):
                 values = table.equation(labels, switching, table.y, form, {}, "noise_cov")
                 errors = table.y - values["mean"].reshape(-1, q)[labels if "mean" in switching else 0]
                 past = starts.columns(errors[:, :0], *(np.roll(errors, lag + 1, 0) for lag in range(order)))
-                values |= table.equation(labels, switching, errors, None, regressors | {"coefficients": past}, "noise_cov")
+                values |= table.equation(
+                    labels, switching, errors, None, regressors | {"coefficients": past}, "noise_cov"
+                )
             slopes = values.get("coefficients", np.zeros((q, 0)))
             values["coefficients"] = np.swapaxes(slopes.reshape(*slopes.shape[:-1], order, q), -2, -3)
             return cls(table.chain_for(labels), **table.cast(values))
@@ -127,7 +129,9 @@ class SwitchingAutoregression(LinearModel):
                 labellings.append(starts.by_level(table.y if order else errors, table.count))
         if "noise_cov" in switching:
             labellings.append(starts.by_noise(errors, table.count))
-        labellings += [starts.by_slope(errors, regressors[name], table.count) for name in regressors if name in switching]
+        labellings += [
+            starts.by_slope(errors, regressors[name], table.count) for name in regressors if name in switching
+        ]
         return table.best(build, labellings or [starts.by_level(table.y, table.count)])
 
     @property

@@ -201,7 +201,9 @@ class Model(Component):
 
     @property
     def _num_labels(self) -> int:
-        return max([self.num_regimes] + [shape[i] for name, shape in self._shapes for i in range(self._regime_axes(name))])
+        return max(
+            [self.num_regimes] + [shape[i] for name, shape in self._shapes for i in range(self._regime_axes(name))]
+        )
 
     @property
     def _dtype(self) -> Any:

@@ -13,7 +13,7 @@ from jswitch.limits import check_count
 from jswitch.models.base import Model, Pick
 from jswitch.parameters import Declared, Kind, Spec
 from jswitch.recursions.gaussian import Affine, Gaussian
-from jswitch.recursions.scans import dependence
+from jswitch.recursions.scans import reads_argument
 from jswitch.series.arrays import is_traced
 from jswitch.series.timeline import Row
 
@@ -154,7 +154,9 @@ class CustomSwitching(Model):
         for name, (arguments, most, cores) in expected.items():
             if getattr(self, name) is None:
                 continue
-            shapes = [a.shape for a in jax.tree.leaves(eqx.filter_eval_shape(getattr(self, name), self.params, *arguments))]
+            shapes = [
+                a.shape for a in jax.tree.leaves(eqx.filter_eval_shape(getattr(self, name), self.params, *arguments))
+            ]
             leads = [shape[: len(shape) - len(core)] for shape, core in zip(shapes, cores, strict=False)]
             whole = len(shapes) == len(cores) and all(a + b == c for a, b, c in zip(leads, cores, shapes, strict=True))
             if not whole or any(len(lead) > most or set(lead) - set(counts) for lead in leads):
@@ -175,7 +177,11 @@ class CustomSwitching(Model):
     def _with(self, values: dict[str, Any]) -> Self:
         own = {name[len("params.") :]: value for name, value in values.items() if name.startswith("params")}
         model = super()._with({name: value for name, value in values.items() if not name.startswith("params")})
-        return eqx.tree_at(lambda model: [model._arrays[name] for name in own], model, list(own.values())) if own else model
+        return (
+            eqx.tree_at(lambda model: [model._arrays[name] for name in own], model, list(own.values()))
+            if own
+            else model
+        )
 
     def _check_values(self) -> None:
         super()._check_values()
@@ -211,7 +217,9 @@ class CustomSwitching(Model):
     def _cannot_draw(self) -> str | None:
         return None if self.sampler else "this CustomSwitching has no sampler. Build it with sampler="
 
-    def _call(self, function: Any, row: Row, cores: list[int], *key: Any, first: bool = False, ahead: bool = False) -> list:
+    def _call(
+        self, function: Any, row: Row, cores: list[int], *key: Any, first: bool = False, ahead: bool = False
+    ) -> list:
         """A function's results as tables. `cores` is the rank of each without its regime axes."""
         step = Step(row.past_y[0] if self.order and not first else None, None if ahead else row.y, row.inputs, row.time)
         tables = []
@@ -261,7 +269,11 @@ class CustomSwitching(Model):
 
     def _unlearnable(self) -> dict[str, np.ndarray]:
         """The entries of `params` that only the state's functions read."""
-        y, inputs, true = jnp.ones(self.observation_dim, self._dtype), jnp.ones(self.input_dim, self._dtype), jnp.array(True)
+        y, inputs, true = (
+            jnp.ones(self.observation_dim, self._dtype),
+            jnp.ones(self.input_dim, self._dtype),
+            jnp.array(True),
+        )
         row = Row(jnp.ones((), int), y, y[None], None, None, inputs, None, None, true, true, False)
 
         def is_read(entry: Declared) -> bool:
@@ -269,7 +281,7 @@ class CustomSwitching(Model):
                 model = self._with({entry.name: value})
                 return model._log_density(row), model._initial_log_density(row), model._log_tilt(row)
 
-            return any(jax.tree.leaves(dependence(densities, entry.value[None])))
+            return reads_argument(densities, entry.value)
 
         own = [entry for entry in self._declared() if entry.path[0] == "params" and self.state_dim]
         return {entry.name: np.array(True) for entry in own if not is_read(entry)}

@@ -19,7 +19,9 @@ from jswitch.series.arrays import to_numbers
 class JointModel(LinearModel):
     chain: Chain
     dynamics: Float[Array, "... d d"] = parameter(Kind.SLOPE, "z", "z", regime_axes=2, recurrent=True)
-    offset: Float[Array, "... d"] | None = parameter(Kind.LEVEL, "z", regime_axes=2, slopes=("dynamics", "input_weights"))
+    offset: Float[Array, "... d"] | None = parameter(
+        Kind.LEVEL, "z", regime_axes=2, slopes=("dynamics", "input_weights")
+    )
     input_weights: Float[Array, "... d n"] | None = parameter(Kind.SLOPE, "z", "input", regime_axes=2)
     noise_cov: Float[Array, "... d d"] = parameter(Kind.COVARIANCE, "z", "z", regime_axes=2)
     initial_mean: Float[Array, "... d"] = parameter(Kind.LEVEL, "z", regime_axes=1, initial=True)
@@ -38,9 +40,13 @@ class JointModel(LinearModel):
         input_weights: Any = None,
     ) -> None:
         m = check_count("state_dim", state_dim, 0)
-        size = (to_numbers("dynamics", dynamics.values if isinstance(dynamics, PerStep) else dynamics).shape or (1,))[-1]
+        size = (to_numbers("dynamics", dynamics.values if isinstance(dynamics, PerStep) else dynamics).shape or (1,))[
+            -1
+        ]
         if m >= size:
-            raise ValueError(f"state_dim is {m}, but dynamics is {size} wide. It acts on x and y together: add y to it.")
+            raise ValueError(
+                f"state_dim is {m}, but dynamics is {size} wide. It acts on x and y together: add y to it."
+            )
         self._build(
             chain,
             {"x": m, "y": size - m, "z": size},

@@ -100,4 +100,4 @@ class Kernel(eqx.Module):
         return over_steps(lambda row: step_weights(self.model, self.trellis, row), rows)
 
     def present(self, first: Any) -> Bool[Array, " steps"]:
-        return first + jnp.arange(self.blocks.size) < self.timeline.length
+        return self.timeline.present(first, self.blocks.size)

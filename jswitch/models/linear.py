@@ -43,8 +43,9 @@ class LinearModel(Model):
         """The density of the last coordinates of z, given the last ones of the z before."""
         previous = previous if self._reads_observations or self.state_dim else previous[:0]
         step = last_rows(step, len(value))
-        step = step._replace(dynamics=step.dynamics[..., step.dynamics.shape[-1] - len(previous) :])
-        return gaussian.log_density(value - step.mean(previous, row.inputs), step.cov)
+        dynamics = step.dynamics[..., step.dynamics.shape[-1] - len(previous) :]
+        values = jnp.concatenate([value, previous, row.inputs, jnp.ones(1, value.dtype)])
+        return gaussian.regression_log_density(_residual(step._replace(dynamics=dynamics)), step.cov, values)
 
     def _noise(self, key: PRNGKeyArray, dtype: Any) -> Array:
         return jax.random.normal(key, (self.state_dim + self.observation_dim,), dtype)
@@ -62,7 +63,9 @@ def linear_step(dynamics: Array | None, offset: Array, weights: Array, noise_cov
     """A step whose noise enters as it is. With no `dynamics` it is the law of a first row."""
     lead, size = (1,) * (offset.ndim - 1), offset.shape[-1]
     dynamics = jnp.zeros((*lead, size, 0), offset.dtype) if dynamics is None else dynamics
-    return LinearStep(dynamics, offset, weights, jnp.eye(size, dtype=offset.dtype).reshape(*lead, size, size), noise_cov)
+    return LinearStep(
+        dynamics, offset, weights, jnp.eye(size, dtype=offset.dtype).reshape(*lead, size, size), noise_cov
+    )
 
 
 def last_rows(step: LinearStep, count: int) -> LinearStep:
@@ -72,7 +75,11 @@ def last_rows(step: LinearStep, count: int) -> LinearStep:
 
 def residual(step: LinearStep, count: int | None = None) -> Array:
     """The matrix that takes `(z[t], z[t-1], inputs[t], 1)` to the noise in the last `count` coordinates."""
-    size, dtype = step.offset.shape[-1], step.offset.dtype
-    dynamics = step.dynamics if step.dynamics.shape[-1] else jnp.zeros((size, size), dtype)
-    matrix = linalg.block([[jnp.eye(size, dtype=dtype), -dynamics, -step.weights, -step.offset[..., None]]])
-    return matrix[..., size - (count or size) :, :]
+    size = step.offset.shape[-1]
+    dynamics = step.dynamics if step.dynamics.shape[-1] else jnp.zeros((size, size), step.offset.dtype)
+    return _residual(step._replace(dynamics=dynamics))[..., size - (count or size) :, :]
+
+
+def _residual(step: LinearStep) -> Array:
+    identity = jnp.eye(step.offset.shape[-1], dtype=step.offset.dtype)
+    return linalg.block([[identity, -step.dynamics, -step.weights, -step.offset[..., None]]])

@@ -153,7 +153,7 @@ class Linearized(eqx.Module):
     def log_likelihood(self) -> Float[Array, ""]:
         def visit(belief: Belief, first: Any, _: None) -> tuple[Belief, Array]:
             belief, (_, log_likelihoods, _) = self.recursion.filter(belief, self.steps(first, self.blocks.size))
-            return belief, jnp.where(first + jnp.arange(self.blocks.size) < self.timeline.length, log_likelihoods, 0).sum()
+            return belief, jnp.where(self.timeline.present(first, self.blocks.size), log_likelihoods, 0).sum()
 
         belief, log_first = self.recursion.start(*self.first())
         return log_first + self.blocks.scan(visit, belief)[1].sum()

@@ -201,7 +201,9 @@ class LongMemorySwitching(Model):
         """A table of the weights, side by side."""
         if isinstance(self.weights, FractionalWeights):
             weights = self.weights._matrices()
-            weights = weights[None] if weights.ndim == 3 else jnp.tile(weights, (self._num_labels // len(weights), 1, 1, 1))
+            weights = (
+                weights[None] if weights.ndim == 3 else jnp.tile(weights, (self._num_labels // len(weights), 1, 1, 1))
+            )
         else:
             weights = self._table("weights", 1)
         if self.reweight is not None:

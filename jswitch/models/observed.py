@@ -67,7 +67,9 @@ class ObservedSwitching(JointModel):
         Regimes begin as clusters of the state, or else of y, in increasing order of its first coordinate. Parameters
         belong to each pair of regimes, or without `by_pair` to the arriving one.
         """
-        table = starts.tabulate(y, num_regimes, 1, chain, states=states, inputs=inputs, regimes=regimes, lengths=lengths)
+        table = starts.tabulate(
+            y, num_regimes, 1, chain, states=states, inputs=inputs, regimes=regimes, lengths=lengths
+        )
         labels = table.label(starts.by_level(table.y if states is None else table.x, table.count))
         return cls(table.chain_for(labels), **table.cast(start_from_pairs(table, labels, table.count, by_pair, True)))
 
@@ -76,7 +78,7 @@ class ObservedSwitching(JointModel):
         m = self.state_dim
         yield Rule(
             "dynamics",
-            lambda xp, dynamics: (dynamics[..., m:, :m] == 0).all(),
+            lambda xp, dynamics: dynamics[..., m:, :m] == 0,
             f"lets y depend on the previous x. Make dynamics[..., {m}:, :{m}] zero, or use PairwiseSwitching",
         )
         for name in ("noise_cov", "initial_cov"):
@@ -112,7 +114,10 @@ class ObservedSwitching(JointModel):
 
     def _keep_state_law(self, start: Self) -> Self:
         m, values = self.state_dim, {}
-        for noise, means in (("noise_cov", ("dynamics", "offset", "input_weights")), ("initial_cov", ("initial_mean",))):
+        for noise, means in (
+            ("noise_cov", ("dynamics", "offset", "input_weights")),
+            ("initial_cov", ("initial_mean",)),
+        ):
             if isinstance(getattr(start, noise), PerStep):
                 continue
             gain, remainder = gaussian.regress(getattr(start, noise), m)

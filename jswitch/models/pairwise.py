@@ -46,9 +46,16 @@ class PairwiseSwitching(JointModel):
         chain = chain_of_pairs(pair_probs)
         mean = checked_shape("mean", mean, chain.num_regimes, None)
         count, size = mean.shape
-        cov, cross_cov = checked_shape("cov", cov, count, size, size), checked_shape("cross_cov", cross_cov, count, count, size, size)
-        step = projection.from_moments(Gaussian(mean[:, None], cov[:, None]), Gaussian(mean[None], cov[None]), cross_cov)
-        if not is_traced(step) and not (linalg.is_semidefinite(cov).all() and linalg.is_semidefinite(step.noise_cov).all()):
+        cov, cross_cov = (
+            checked_shape("cov", cov, count, size, size),
+            checked_shape("cross_cov", cross_cov, count, count, size, size),
+        )
+        step = projection.from_moments(
+            Gaussian(mean[:, None], cov[:, None]), Gaussian(mean[None], cov[None]), cross_cov
+        )
+        if not is_traced(step) and not (
+            linalg.is_semidefinite(cov).all() and linalg.is_semidefinite(step.noise_cov).all()
+        ):
             raise ValueError("cov and cross_cov are the moments of no Gaussian. Check cov, or make cross_cov smaller.")
         return cls(chain, **step._asdict(), initial_mean=mean, initial_cov=cov, state_dim=state_dim)
 
@@ -74,7 +81,9 @@ class PairwiseSwitching(JointModel):
         table = starts.tabulate(y, num_regimes, 1, chain, state_dim=state_dim, invent_states=True, **data)
 
         def build(labels: Any) -> Self:
-            return cls(table.chain_for(labels), **table.cast(start_from_pairs(table, labels, table.count, by_pair, False)))
+            return cls(
+                table.chain_for(labels), **table.cast(start_from_pairs(table, labels, table.count, by_pair, False))
+            )
 
         return table.best(build, table.labellings())
 

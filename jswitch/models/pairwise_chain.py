@@ -182,5 +182,7 @@ class PairwiseChain(LinearModel):
         if self.previous_mean is not None:
             q, dtype = self.observation_dim, self._dtype
             select = jnp.eye(q, 2 * q + self.input_dim, q, dtype=dtype)
-            equations.append(Equation(linalg.block([[select, -self._table("previous_mean")[..., None]]]), "previous_cov"))
+            equations.append(
+                Equation(linalg.block([[select, -self._table("previous_mean")[..., None]]]), "previous_cov")
+            )
         return equations

@@ -226,7 +226,9 @@ def regress(target: np.ndarray, regressors: list[np.ndarray], weights: np.ndarra
         scale = np.sqrt(weight @ centred**2)
         scale = np.where(scale > 1e-12 * abs(design_mean), scale, np.inf)
         weighted = (centred / scale).T * weight
-        slope = np.linalg.lstsq(weighted @ (centred / scale), weighted @ (target - target_mean), rcond=1e-10)[0].T / scale
+        slope = (
+            np.linalg.lstsq(weighted @ (centred / scale), weighted @ (target - target_mean), rcond=1e-10)[0].T / scale
+        )
         slopes.append(slope)
         intercepts.append(target_mean - slope @ design_mean)
     intercept, slope = np.array(intercepts), np.array(slopes)

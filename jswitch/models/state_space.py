@@ -128,7 +128,9 @@ class SwitchingStateSpace(LinearModel):
         def build(labels: np.ndarray) -> Self:
             state = {"dynamics": table.past_x, "dynamics_input_weights": table.inputs}
             values = table.equation(labels, switching, table.x, "dynamics_offset", state, "dynamics_cov")
-            values |= table.equation(labels, switching, table.y, "emission_offset", {"emission": table.x}, "emission_cov")
+            values |= table.equation(
+                labels, switching, table.y, "emission_offset", {"emission": table.x}, "emission_cov"
+            )
             everything = np.ones((len(table.x), 1))
             values["initial_mean"] = table.x.mean(0)
             values["initial_cov"] = starts.scatter((table.x - table.x.mean(0))[None], everything, table.x)[0]
@@ -145,7 +147,9 @@ class SwitchingStateSpace(LinearModel):
         return False
 
     def _linear_step(self) -> LinearStep:
-        dynamics = linalg.block([[self._table("dynamics"), jnp.zeros((self.state_dim, self.observation_dim), self._dtype)]])
+        dynamics = linalg.block(
+            [[self._table("dynamics"), jnp.zeros((self.state_dim, self.observation_dim), self._dtype)]]
+        )
         return self._observe(dynamics, *map(self._table, ("dynamics_offset", "dynamics_input_weights", "dynamics_cov")))
 
     def _linear_start(self) -> LinearStep:
@@ -155,7 +159,9 @@ class SwitchingStateSpace(LinearModel):
     def _observe(self, dynamics: Array, offset: Array, weights: Array, noise_cov: Array) -> LinearStep:
         """Extend a step of x to (x, y)."""
         names = "emission", "emission_offset", "emission_input_weights", "emission_cov"
-        emission, emission_offset, emission_weights, emission_cov = (self._table(name, offset.ndim - 1) for name in names)
+        emission, emission_offset, emission_weights, emission_cov = (
+            self._table(name, offset.ndim - 1) for name in names
+        )
         m, identity = self.state_dim, jnp.eye(self.state_dim + self.observation_dim, dtype=self._dtype)
         lift = linalg.block([[identity[:m, :m]], [emission]])
         return LinearStep(
@@ -216,7 +222,9 @@ class SwitchingStateSpace(LinearModel):
         positive = linalg.is_semidefinite(new_cov).all() & linalg.is_definite(new_cov[..., m:, m:]).all()
         if not is_traced(solvable) and not (solvable and positive):
             cause = "its emission noise is too large" if solvable else "y depends on parts of the previous x that y hid"
-            raise ValueError(f"to_observed: no exact model has this model's physics, as {cause}. Use method=Collapse().")
+            raise ValueError(
+                f"to_observed: no exact model has this model's physics, as {cause}. Use method=Collapse()."
+            )
         new_offset = jnp.where(solvable, step.offset - matvec(gain, offset), jnp.nan)
         step = Affine(linalg.block([[state_columns, gain]]), new_offset, new_cov)
         return ObservedSwitching(self.chain, **nearest.joint_arguments(self, step))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jswitch.recursions import kalman, linalg, regimes
+from jswitch.recursions import kalman, regimes
 from jswitch.recursions.gaussian import Gaussian, certain, merge
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep
 from jswitch.recursions.logspace import normalize, share
@@ -97,7 +97,7 @@ class Collapse(NamedTuple):
             result = self.advance(belief, inputs)
             return result[0], result
 
-        return scan(step, belief, steps, one_kernel=self._is_lean(steps))
+        return scan(step, belief, steps)
 
     def smooth(
         self,
@@ -116,7 +116,7 @@ class Collapse(NamedTuple):
 
         last = Smoothed(jnp.exp(beliefs.log_probs[-1]), take(beliefs.law, -1))
         inputs = steps, take(beliefs, slice(-1)), take(beliefs.law, slice(1, None)), extras
-        (_, total), earlier = scan(step, (last, total), inputs, reverse=True, one_kernel=self._is_lean(steps))
+        (_, total), earlier = scan(step, (last, total), inputs, reverse=True)
         return append(earlier, last), total
 
     def draw(self, beliefs: Belief, steps: Step, noises: Float[Array, "time n"]) -> Float[Array, "time n"]:
@@ -130,10 +130,7 @@ class Collapse(NamedTuple):
 
         last = take(beliefs.law, (-1, 0)).draw(noises[-1])
         inputs = steps, take(beliefs.law, slice(-1)), noises[:-1]
-        return append(scan(step, last, inputs, reverse=True, one_kernel=self._is_lean(steps))[1], last)
-
-    def _is_lean(self, steps: Step) -> bool:
-        return self.trellis.regular and self.trellis.sources.size <= 64 and steps.linear.offset.shape[-1] <= linalg.SMALL
+        return append(scan(step, last, inputs, reverse=True)[1], last)
 
 
 def along(steps: Step, path: Path) -> Step:

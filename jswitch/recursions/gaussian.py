@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import linalg
@@ -50,17 +51,34 @@ def isolate(cov: Float[Array, "... n n"], seen: Bool[Array, "... n"]) -> Float[A
     return jnp.where(seen[..., :, None] & seen[..., None, :], cov, jnp.eye(cov.shape[-1], dtype=cov.dtype))
 
 
+def whitener(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Float[Array, "... n"]]:
+    """The matrix that makes `N(0, cov)` standard, and each coordinate's log-density at zero: `-inf` if singular."""
+    factors = linalg.ldl(cov)
+    singular = factors.pivots == 0
+    pivots = jnp.where(singular, 1, factors.pivots)
+    return factors.inverse * lax.rsqrt(pivots)[..., None], jnp.where(
+        singular, -jnp.inf, -(jnp.log(pivots) + LOG_TWO_PI) / 2
+    )
+
+
 def log_density(
     residual: Float[Array, "... n"], cov: Float[Array, "... n n"], seen: Bool[Array, " n"] | None = None
 ) -> Float[Array, "..."]:
-    """The log-density of the seen coordinates of `N(0, cov)`. A singular covariance has none: `-inf`."""
+    """The log-density of the seen coordinates of `N(0, cov)`."""
     if seen is not None:
         residual, cov = jnp.where(seen, residual, 0), isolate(cov, seen)
-    factors = linalg.ldl(cov)
-    singular = factors.pivots == 0
-    log_variances = jnp.where(singular, jnp.inf, jnp.log(jnp.where(singular, 1, factors.pivots)) + LOG_TWO_PI)
-    constant = (log_variances if seen is None else jnp.where(seen, log_variances, 0)).sum(-1)
-    return -0.5 * ((matvec(factors.inverse, residual) ** 2 * factors.precisions).sum(-1) + constant)
+    whiten, peaks = whitener(cov)
+    return (peaks if seen is None else jnp.where(seen, peaks, 0)).sum(-1) - (matvec(whiten, residual) ** 2).sum(-1) / 2
+
+
+def regression_log_density(
+    residual: Float[Array, "... n v"], cov: Float[Array, "... n n"], values: Float[Array, " v"]
+) -> Float[Array, "..."]:
+    """The log-density of `residual @ values`. Over many rows, it and its gradient are one matrix product each."""
+    whiten, peaks = whitener(cov)
+    whitened = matmul(whiten, residual)
+    white = linalg.einsum("v,vc->c", values, whitened.reshape(-1, len(values)).T).reshape(whitened.shape[:-1])
+    return peaks.sum(-1) - (white**2).sum(-1) / 2
 
 
 def regress(cov: Float[Array, "... d d"], size: int) -> tuple[Array, Array]:

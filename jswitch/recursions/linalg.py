@@ -21,6 +21,8 @@ def einsum(subscripts: str, *operands: Array) -> Array:
 
 
 def matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
+    if a.shape[-1] == 1:
+        return a * b
     if max(*a.shape[-2:], b.shape[-1]) > SMALL:
         return jnp.matmul(a, b, precision=HIGHEST)
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)

@@ -69,8 +69,7 @@ def run(
             moments = advance(trellis, moments, *inputs)
             return moments, moments.head(size)
 
-        lean = trellis.regular and start.mean.shape[-1] <= linalg.SMALL and trellis.sources.size <= 64
-        return scan(step, start, (origins, steps), one_kernel=lean)
+        return scan(step, start, (origins, steps))
 
     means = parallel_affine(lambda mean, inputs: _mean(trellis, mean, *inputs), start.mean, (origins, steps))
     covs = None

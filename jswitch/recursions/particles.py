@@ -49,7 +49,14 @@ def summarize(num_nodes: int, nodes: Array, weights: Array, law: Gaussian) -> Su
 
 
 def filter(
-    trellis: Trellis, first: Cloud, log_first: Array, move: Move, steps: PyTree, keys: PRNGKeyArray, count: int, size: int
+    trellis: Trellis,
+    first: Cloud,
+    log_first: Array,
+    move: Move,
+    steps: PyTree,
+    keys: PRNGKeyArray,
+    count: int,
+    size: int,
 ) -> tuple[Array, Summary, Cloud]:
     """Each row's log-likelihood, the law of the first `size` coordinates at each node, and the particles."""
     successors = jnp.asarray(trellis.successors, jnp.int32)

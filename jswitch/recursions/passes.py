@@ -38,15 +38,16 @@ def _fastest(kernel: Kernel, fast: Callable, general: Callable, log_start: Array
     return lax.cond(anywhere(~scaled.is_safe(weights)), general, fast, log_start, weights, *rest)
 
 
-def _forward(kernel: Kernel, log_start: Array, keep: Callable[[Array, Forward], PyTree]) -> PyTree:
-    """Filter each block in turn, and stack what `keep` takes from its start and its result."""
+def _totals(kernel: Kernel, log_start: Array) -> tuple[Array, Array, Array]:
+    """The last row's log-probabilities; and for each block, those that it starts from and its log-likelihood."""
 
     def visit(log_start: Array, first: Any, _: None) -> tuple[Array, PyTree]:
-        weights, present = kernel.weights(first), kernel.present(first)
-        result = _fastest(kernel, scaled.forward, regimes.forward, log_start, weights, present)
-        return result.log_last, keep(log_start, result)
+        arguments = log_start, kernel.weights(first), kernel.present(first)
+        log_last, log_likelihood = _fastest(kernel, scaled.total, regimes.total, *arguments)
+        return log_last, (log_start, log_likelihood)
 
-    return kernel.blocks.scan(visit, log_start)[1]
+    log_last, (starts, log_likelihoods) = kernel.blocks.scan(visit, log_start)
+    return log_last, starts, log_likelihoods
 
 
 def backward(
@@ -60,8 +61,8 @@ def backward(
     if kernel.blocks.count == 1:
         starts, last = log_start[None], None
     else:
-        starts, ends = _forward(kernel, log_start, lambda start, result: (start, result.log_last))
-        last = jnp.exp(ends[-1])
+        log_last, starts, _ = _totals(kernel, log_start)
+        last = jnp.exp(log_last)
 
     def step(state: tuple[Array | None, PyTree], first: Any, log_start: Array) -> tuple[tuple[Array, PyTree], PyTree]:
         later, carry = state
@@ -76,9 +77,14 @@ def backward(
 
 def filter(kernel: Kernel) -> tuple[Float[Array, " time"], Float[Array, "time nodes"]]:
     """Each row's log-likelihood, and its filtered log-probabilities."""
+
+    def visit(log_start: Array, first: Any, _: None) -> tuple[Array, PyTree]:
+        arguments = log_start, kernel.weights(first), kernel.present(first)
+        result = _fastest(kernel, scaled.forward, regimes.forward, *arguments)
+        return result.log_last, (result.step_log_likelihoods, result.log_filtered)
+
     log_start, log_first = normalize(kernel.log_first())
-    rest = _forward(kernel, log_start, lambda _, result: (result.step_log_likelihoods, result.log_filtered))
-    return prepend((log_first, log_start), kernel.blocks.flatten(rest))
+    return prepend((log_first, log_start), kernel.blocks.flatten(kernel.blocks.scan(visit, log_start)[1]))
 
 
 def smooth(kernel: Kernel) -> tuple[Float[Array, " time"], Float[Array, "time nodes"], Float[Array, "time nodes"]]:
@@ -95,7 +101,7 @@ def smooth(kernel: Kernel) -> tuple[Float[Array, " time"], Float[Array, "time no
 @eqx.filter_custom_jvp
 def log_likelihood(kernel: Kernel) -> Float[Array, ""]:
     log_start, log_first = normalize(kernel.log_first())
-    return log_first + _forward(kernel, log_start, lambda _, result: result.log_likelihood).sum()
+    return log_first + _totals(kernel, log_start)[2].sum()
 
 
 @log_likelihood.def_jvp

@@ -24,7 +24,9 @@ def choose(logs: Float[Array, " n"], uniform: Float[Array, "..."]) -> Int[Array,
     return jnp.searchsorted(cumulative, (1 - uniform) * cumulative[-1], method=method).astype(jnp.int32)
 
 
-def best_path(trellis: Trellis, log_first: Array, weights: Weights, present: Bool[Array, " steps"]) -> tuple[Array, Array]:
+def best_path(
+    trellis: Trellis, log_first: Array, weights: Weights, present: Bool[Array, " steps"]
+) -> tuple[Array, Array]:
     """Viterbi's algorithm: the best path's nodes, and whether any path is possible."""
     sources, nodes = jnp.asarray(trellis.sources, jnp.int32), jnp.arange(trellis.num_nodes, dtype=jnp.int32)
 

@@ -59,5 +59,7 @@ def nearest_classical(before: Gaussian, step: Affine, m: int) -> Affine:
     return Affine(
         linalg.block([[matmul(lift, state.dynamics), jnp.zeros((m + q, q), dtype)]]),
         linalg.join([state.offset, emission.move_mean(state.offset)], -1, 1),
-        symmetric(sandwich(lift, state.noise_cov) + linalg.block_diagonal(jnp.zeros((m, m), dtype), emission.noise_cov)),
+        symmetric(
+            sandwich(lift, state.noise_cov) + linalg.block_diagonal(jnp.zeros((m, m), dtype), emission.noise_cov)
+        ),
     )

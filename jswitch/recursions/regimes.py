@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jswitch.recursions.logspace import as_shift, logsumexp, normalize, peak, softmax
+from jswitch.recursions.logspace import as_shift, logsumexp, normalize, peak, share, softmax
 from jswitch.recursions.scans import append, map_steps, parallel_affine, prepend, scan
 from jswitch.recursions.trellis import Trellis
 
@@ -28,6 +28,10 @@ class Forward(NamedTuple):
     step_log_likelihoods: Float[Array, " steps"]
     log_filtered: Float[Array, "steps nodes"]
     log_last: Float[Array, " nodes"]
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.log_last, self.log_likelihood
 
 
 class Backward(NamedTuple):
@@ -66,11 +70,15 @@ def forward(
             top = peak(arriving, 0)
             return arriving - top, (arriving - top, top[0])
 
-        shifted, shifts = scan(step, log_start, weights, one_kernel=_is_lean(trellis))[1]
+        shifted, shifts = scan(step, log_start, weights)[1]
         log_filtered, totals = normalize(shifted)
         steps = shifts + totals - jnp.pad(as_shift(totals[:-1]), (1, 0))
     steps = jnp.where(present, steps, 0)
     return Forward(steps.sum(), steps, log_filtered, log_filtered[-1])
+
+
+def total(trellis: Trellis, log_start: Array, weights: Weights, present: Array, parallel: bool) -> tuple[Array, Array]:
+    return forward(trellis, log_start, weights, present, parallel).ends
 
 
 def forward_backward(
@@ -93,10 +101,9 @@ def forward_backward(
             earlier = retreat(trellis, later, origin)
             return earlier, earlier
 
-        earlier = scan(step, last, came_from, reverse=True, one_kernel=_is_lean(trellis))[1]
+        earlier = scan(step, last, came_from, reverse=True)[1]
     # Rounding makes the total drift over a long series.
-    total = earlier.sum(1, keepdims=True)
-    earlier /= jnp.where(total == 0, 1, total)
+    earlier = share(earlier, earlier.sum(1, keepdims=True))
     smoothed = append(earlier[1:], last)
     counted = jnp.where(present[:, None], smoothed, 0)[:, None]
     edges = came_from * counted
@@ -105,10 +112,6 @@ def forward_backward(
         counted if weights.densities.shape[1] == 1 else edges,
     )
     return filtered, Backward(smoothed, earlier[0], expected)
-
-
-def _is_lean(trellis: Trellis) -> bool:
-    return trellis.regular and trellis.sources.size <= 256
 
 
 def _parallel_filter(trellis: Trellis, log_start: Array, weights: Weights) -> Float[Array, "steps nodes"]:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, PyTree
 
 from jswitch.recursions.linalg import matmul, matvec
@@ -36,7 +35,7 @@ def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Arr
 
 
 def _watched_map(function: Callable[[Any], PyTree], stack: PyTree) -> tuple[PyTree, PyTree]:
-    """`vmap`, and for each result whether it was computed from the mapped argument at all."""
+    """`vmap`, with the results in two trees: those computed from the mapped argument, and those that are constant."""
     depends: list[PyTree] = []
     probe = custom_vmap(lambda argument, result: jnp.zeros(()))
 
@@ -45,22 +44,23 @@ def _watched_map(function: Callable[[Any], PyTree], stack: PyTree) -> tuple[PyTr
         depends.append(batched[1])
         return jnp.zeros(()), False
 
-    def evaluate(argument: PyTree) -> PyTree:
+    def evaluate(argument: PyTree) -> tuple[PyTree, PyTree]:
         result = function(argument)
         probe(*lax.stop_gradient((argument, result)))
-        return result
+        return eqx.partition(result, depends[0])
 
-    return jax.vmap(evaluate)(stack), depends[0]
+    return jax.vmap(evaluate, out_axes=(0, None))(stack)
 
 
-def dependence(function: Callable[[Any], PyTree], stack: PyTree) -> PyTree:
-    """For each result of `function`, whether it reads its argument. Nothing is computed."""
-    return eqx.filter_eval_shape(_watched_map, function, stack)[1]
+def reads_argument(function: Callable[[Any], PyTree], argument: Array) -> bool:
+    """Whether any result of `function` is computed from its argument. Nothing is run."""
+    return bool(jax.tree.leaves(eqx.filter_eval_shape(_watched_map, function, argument[None])[0]))
 
 
 def over_steps(function: Callable[[Any], PyTree], steps: PyTree) -> PyTree:
     """`vmap` over time, except that results which do not depend on the step are not repeated."""
-    return jax.tree.map(lambda leaf, varies: leaf if varies else leaf[:1], *_watched_map(function, steps))
+    varying, constant = _watched_map(function, steps)
+    return eqx.combine(varying, take(constant, None))
 
 
 def count_steps(steps: PyTree) -> int:
@@ -91,31 +91,12 @@ def scan(
     steps: PyTree,
     *,
     reverse: bool = False,
-    one_kernel: bool = False,
+    unroll: int = 1,
 ) -> tuple[Carry, Any]:
-    """`lax.scan` over a tree of per-step values. A gradient stores the carries and recomputes the rest.
-
-    `one_kernel` asks XLA's CPU backend to compile the loop whole, in place of dispatching it op by op. Ask only for
-    a step on small arrays with no gather, scatter, sort or LAPACK call.
-    """
+    """`lax.scan` over a tree of per-step values. A gradient stores the carries and recomputes the rest."""
     varying, rebuild = _split(steps)
-
-    def body(carry: Carry, slices: list[Array]) -> tuple[Carry, Any]:
-        return step(carry, rebuild(slices))
-
-    def loop(carry: Carry, varying: list[Array]) -> tuple[Carry, Any]:
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
-            return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, varying, reverse=reverse)
-
-    if one_kernel and _takes_kernel_hint():
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jax.jit(loop)(carry, varying)
-    return lax.scan(jax.checkpoint(body, prevent_cse=False), carry, varying, reverse=reverse)
-
-
-def _takes_kernel_hint() -> bool:
-    # The hint is an attribute of XLA's, so it goes only to the releases that it was tested on.
-    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
+    body = jax.checkpoint(lambda carry, slices: step(carry, rebuild(slices)), prevent_cse=False)
+    return lax.scan(body, carry, varying, reverse=reverse, unroll=unroll)
 
 
 def prepend(first: PyTree, rest: PyTree) -> PyTree:

@@ -57,6 +57,8 @@ class Extent(NamedTuple):
     num_steps: int
 
 
+# Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
+@jax.ensure_compile_time_eval()
 def read(y: Any, expected: Expected, *, lengths: Any = None, **others: Any) -> tuple[Series, Extent]:
     """`others` are `states`, `inputs`, `regimes` and `auxiliary`."""
     given = {"y": y} | {name: value for name, value in others.items() if value is not None}
@@ -131,7 +133,9 @@ def _with_columns(name: str, array: Numbers, width: int | None) -> Numbers:
     if width is None or (rows == width and len(shape) > 1):
         raise ValueError(f"{name} has shape {shape}, which looks transposed. Time goes down the rows: pass {name}.T.")
     batch = f" For a batch of scalar series, pass {name}[..., None]." if width == 1 and len(shape) == 2 else ""
-    raise ValueError(f"{name} has shape {shape}, but the model needs {width} column(s), with time down the rows.{batch}")
+    raise ValueError(
+        f"{name} has shape {shape}, but the model needs {width} column(s), with time down the rows.{batch}"
+    )
 
 
 def _bucket(size: int) -> int:
@@ -172,9 +176,8 @@ def _read_lengths(lengths: Any, extent: Extent, expected: Expected) -> Numbers |
         raise ValueError(f"lengths has shape {lengths.shape}. Give one length for each series: shape {shape}.")
     if not is_traced(lengths):
         _, values = inspectable(lengths)
-        with jax.ensure_compile_time_eval():
-            if ((values < expected.min_steps) | (values > extent.num_steps) | (values % 1 != 0)).any():
-                raise ValueError(f"lengths must be whole numbers from {expected.min_steps} to {extent.num_steps}.")
+        if ((values < expected.min_steps) | (values > extent.num_steps) | (values % 1 != 0)).any():
+            raise ValueError(f"lengths must be whole numbers from {expected.min_steps} to {extent.num_steps}.")
     return lengths
 
 
@@ -182,8 +185,7 @@ def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Exp
     floats = [array.dtype for name, array in arrays.items() if name in ("y", "states", "inputs")]
     floats = [dtype for dtype in (*floats, expected.dtype) if dtype is not None and jnp.issubdtype(dtype, jnp.floating)]
     dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
-    with jax.ensure_compile_time_eval():
-        missing = {name: _inspect(name, array, lengths, expected) for name, array in arrays.items()}
+    missing = {name: _inspect(name, array, lengths, expected) for name, array in arrays.items()}
     gaps = [missing[name] for name in ("y", "states") if name in arrays]
     unknown = [missing.get(name, True) for name in ("regimes", "auxiliary")[: 1 + ((expected.num_auxiliary or 1) > 1)]]
     y = arrays["y"]
@@ -223,7 +225,9 @@ def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expec
             *series, row, _ = np.unravel_index(int(xp.argmax(bad & present)), values.shape)
             raise ValueError(f"{name} has, at row {row}{f' of series {series[0]}' if series else ''}, {cause}.")
 
-    refuse(xp.isinf(values), "an infinite value. Correct it" + (", or use NaN for a missing one" if name == "y" else ""))
+    refuse(
+        xp.isinf(values), "an infinite value. Correct it" + (", or use NaN for a missing one" if name == "y" else "")
+    )
     if name == "inputs":
         refuse(xp.isnan(values), "a missing value. Inputs are not modelled: fill it in, or cut those rows")
     if is_label:
@@ -241,7 +245,7 @@ def _warn_if_rounded(y: np.ndarray) -> None:
         warnings.warn(
             "y varies so little around its level that float32 rounds part of it away. Subtract its mean, or call "
             "jax.config.update('jax_enable_x64', True) first.",
-            stacklevel=6,
+            stacklevel=7,
         )
 
 

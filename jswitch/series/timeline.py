@@ -69,20 +69,32 @@ class Timeline(eqx.Module):
         columns = self.columns | {"y": jnp.pad(y, ((self.lags[0], 0), (0, 0))), "skipped": missing}
         return eqx.tree_at(lambda timeline: timeline.columns, self, columns)
 
+    def present(self, first: Any, count: int) -> Bool[Array, " count"]:
+        # A mask that is known to be full is a constant, which XLA removes along with its selects.
+        return (
+            jnp.ones(count, bool)
+            if _is_at_most(first + count, self.length)
+            else first + jnp.arange(count) < self.length
+        )
+
     def rows(self, first: Any, count: int) -> Row:
         def window(name: str, lags: int = 0) -> tuple[Any, Any]:
             if name not in self.columns:
                 return None, None
             values = lax.dynamic_slice_in_dim(self.columns[name], first, lags + count, allow_negative_indices=False)
             if 0 < lags <= 8:
-                return values[lags:], jnp.stack([values[lags - lag : lags - lag + count] for lag in range(1, lags + 1)], 1)
-            return values[lags:], values[jnp.arange(count)[:, None] + jnp.arange(lags)[::-1]] if lags else values[:, None][:, :0]
+                return values[lags:], jnp.stack(
+                    [values[lags - lag : lags - lag + count] for lag in range(1, lags + 1)], 1
+                )
+            return values[lags:], values[jnp.arange(count)[:, None] + jnp.arange(lags)[::-1]] if lags else values[
+                :, None
+            ][:, :0]
 
         time = first + jnp.arange(count)
-        present = time < self.length
+        present = self.present(first, count)
         (y, past_y), (x, past_x) = window("y", self.lags[0]), window("x", self.lags[1])
         inputs, regime, auxiliary = (window(name)[0] for name in ("inputs", "regime", "auxiliary"))
-        scored = present & (time >= self.first_scored)
+        scored = present if _is_at_most(self.first_scored, first) else present & (time >= self.first_scored)
         if "skipped" in self.columns:
             scored &= ~window("skipped")[0]
         return Row(time, y, past_y, x, past_x, inputs, regime, auxiliary, present, scored, self.gaps)
@@ -90,6 +102,10 @@ class Timeline(eqx.Module):
     @property
     def first_row(self) -> Row:
         return take(self.rows(0, 1), 0)
+
+
+def _is_at_most(a: Any, b: Any) -> bool:
+    return isinstance(a, int) and isinstance(b, int) and a <= b
 
 
 def _after_complete_run(y: Float[Array, "time q"], run: int) -> Int[Array, ""]:

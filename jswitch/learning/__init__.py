@@ -1,0 +1,1 @@
+"""Fitting: constraints, gradients, EM, Double-EM and the report."""
