@@ -1,8 +1,10 @@
 import os
+from importlib.metadata import version
 
-# Compiling takes nearly all of the tests' time, and LLVM's optimiser most of that.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 os.environ["MPLBACKEND"] = "Agg"
+if version("jaxlib").startswith("0.10."):
+    # Compiling takes nearly all of the tests' time, and this release's older emitter is faster at it.
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 import jax
 

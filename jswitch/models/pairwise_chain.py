@@ -118,7 +118,7 @@ class PairwiseChain(LinearModel):
         weights = starts.soften(labels, count) if variant == "hmm-in" else starts.pair_weights(labels, count)
         step = starts.regress(table.y, [] if variant.endswith("-in") else [before], weights)
         values = {"offset": step.intercept, "noise_cov": starts.scatter(step.residuals, weights, table.y)}
-        values |= {"dynamics": slopes for slopes in step.slopes}
+        values |= {"dynamics": step.slopes[0]} if step.slopes else {}
         if variant.startswith("pmm"):
             law = starts.regress(before, [], weights)
             values |= {"previous_mean": law.intercept, "previous_cov": starts.scatter(law.residuals, weights, table.y)}
