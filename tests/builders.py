@@ -1,0 +1,216 @@
+"""Small models with arbitrary but fixed parameters, and data to run them on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jswitch as js
+
+
+def probabilities(rng, *shape):
+    return rng.dirichlet(np.full(shape[-1], 4.0), shape[:-1])
+
+
+def covariances(rng, lead, size):
+    root = rng.normal(size=(*lead, size, size + 2))
+    return root @ root.swapaxes(-1, -2) / (size + 2) + 0.3 * np.eye(size)
+
+
+def slopes(rng, *shape):
+    return rng.uniform(-0.8, 0.8, shape) / shape[-1]
+
+
+def markov(count=2, seed=0):
+    return js.MarkovChain((probabilities(np.random.default_rng(seed), count, count) + np.eye(count)) / 2)
+
+
+def chains():
+    """A chain of every kind, each with two regimes. The input-driven one takes one input."""
+    rng = np.random.default_rng(1)
+    return {
+        "markov": markov(),
+        "auxiliary": js.AuxiliaryChain(probabilities(rng, 2, 2), probabilities(rng, 2, 2, 2)),
+        "semi_markov": js.SemiMarkovChain([[0.1, 0.9], [1.0, 0.0]], [[0.2, 0.5, 0.3], [0.6, 0.4, 0.0]]),
+        "input_driven": js.InputDrivenChain(rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 1))),
+    }
+
+
+def _chain_and_lead(chain, axes=1, labels=None):
+    chain = markov() if chain is None else chain
+    return chain, (labels or chain.num_regimes,) * axes
+
+
+def joint_arguments(lead, m=1, q=1, inputs=0, exact=True, seed=2):
+    rng, d = np.random.default_rng(seed), m + q
+    dynamics = slopes(rng, *lead, d, d)
+    if exact:
+        dynamics[..., m:, :m] = 0
+    return {
+        "dynamics": dynamics,
+        "offset": rng.normal(size=(*lead, d)),
+        "input_weights": rng.normal(size=(*lead, d, inputs)) if inputs else None,
+        "noise_cov": covariances(rng, lead, d),
+        "initial_mean": rng.normal(size=(*lead[:1], d)),
+        "initial_cov": covariances(rng, lead[:1], d),
+        "state_dim": m,
+    }
+
+
+def observed(chain=None, *, axes=2, labels=None, **options):
+    chain, lead = _chain_and_lead(chain, axes, labels)
+    return js.ObservedSwitching(chain, **joint_arguments(lead, **options))
+
+
+def pairwise(chain=None, *, axes=2, labels=None, **options):
+    chain, lead = _chain_and_lead(chain, axes, labels)
+    return js.PairwiseSwitching(chain, **joint_arguments(lead, exact=False, **options))
+
+
+def state_space(chain=None, *, m=2, q=1, inputs=0, seed=3, **changes):
+    (chain, lead), rng = _chain_and_lead(chain), np.random.default_rng(seed)
+    arguments = {
+        "dynamics": slopes(rng, *lead, m, m) / 2 + 0.5 * np.eye(m),
+        "dynamics_offset": rng.normal(size=(*lead, m)),
+        "dynamics_cov": covariances(rng, lead, m),
+        "emission": rng.normal(size=(*lead, q, m)),
+        "emission_offset": rng.normal(size=(*lead, q)),
+        "emission_cov": covariances(rng, lead, q),
+        "initial_mean": rng.normal(size=m),
+        "initial_cov": covariances(rng, (), m),
+    }
+    if inputs:
+        arguments["dynamics_input_weights"] = rng.normal(size=(*lead, m, inputs))
+        arguments["emission_input_weights"] = rng.normal(size=(q, inputs))
+    return js.SwitchingStateSpace(chain, **arguments | changes)
+
+
+def autoregression(chain=None, *, order=1, form="intercept", q=1, inputs=0, labels=None, seed=4):
+    (chain, lead), rng = _chain_and_lead(chain, 1, labels), np.random.default_rng(seed)
+    return js.SwitchingAutoregression(
+        chain,
+        coefficients=slopes(rng, *lead, order, q, q) / order if order else None,
+        noise_cov=covariances(rng, lead, q),
+        input_weights=rng.normal(size=(*lead, q, inputs)) if inputs else None,
+        **{form: rng.normal(size=(*lead, q)) / 2 + np.linspace(-1, 1, *lead)[:, None]},
+    )
+
+
+def pairwise_chain(chain=None, *, variant="pmm", q=1, seed=5):
+    (chain, lead), rng = _chain_and_lead(chain, 1 if variant == "hmm-in" else 2), np.random.default_rng(seed)
+    arguments = {"offset": rng.normal(size=(*lead, q)), "noise_cov": covariances(rng, lead, q)}
+    if not variant.endswith("-in"):
+        arguments["dynamics"] = slopes(rng, *lead, q, q)
+    if variant.startswith("pmm"):
+        arguments |= {"previous_mean": rng.normal(size=(*lead, q)), "previous_cov": covariances(rng, lead, q)}
+    return js.PairwiseChain(chain, **arguments)
+
+
+def long_memory(chain=None, *, observation_model=None, memory=2, m=1, seed=6, **changes):
+    inner = autoregression(chain, order=0) if observation_model is None else observation_model
+    count, rng = inner.num_regimes, np.random.default_rng(seed)
+    arguments = {
+        "weights": slopes(rng, count, memory, m, m) / memory,
+        "offset": rng.normal(size=(count, m)),
+        "observation_weights": rng.normal(size=(count, m, inner.observation_dim)),
+        "noise_cov": covariances(rng, (count,), m),
+        "initial_mean": rng.normal(size=m),
+        "initial_cov": covariances(rng, (), m),
+    }
+    return js.LongMemorySwitching(inner, **arguments | changes)
+
+
+DEGREES = 6
+
+
+def _student_centre(params, step):
+    return params["level"] + params["slope"] * step.previous[0]
+
+
+def student_density(params, step):
+    return jax.scipy.stats.t.logpdf(step.current[0], DEGREES, _student_centre(params, step), jnp.exp(params["spread"]))
+
+
+def student_sampler(params, key, step):
+    noise = jax.random.t(key, DEGREES, dtype=params["level"].dtype)
+    return (_student_centre(params, step) + jnp.exp(params["spread"]) * noise)[:, None]
+
+
+def student_moments(params, step):
+    variance = jnp.exp(2 * params["spread"]) * DEGREES / (DEGREES - 2)
+    return _student_centre(params, step)[:, None], variance[:, None, None]
+
+
+def student_state(params, step):
+    return params["pull"][:, None, None], params["gain"][:, None] * jnp.tanh(step.current), 0.5 * jnp.eye(1)
+
+
+def student_first_state(params, step):
+    return step.current / 2, jnp.eye(1)
+
+
+def student(chain=None, **changes):
+    """An autoregression with Student-t noise, and a state that is not linear in y."""
+    params = {
+        "level": np.array([-1.0, 1.0]),
+        "slope": np.array([0.5, -0.2]),
+        "spread": np.array([-0.3, 0.2]),
+        "pull": np.array([0.8, 0.3]),
+        "gain": np.array([1.0, -2.0]),
+    }
+    functions = {
+        "log_density": student_density,
+        "state_step": student_state,
+        "initial_state": student_first_state,
+        "sampler": student_sampler,
+        "observation_moments": student_moments,
+    }
+    return js.CustomSwitching(_chain_and_lead(chain)[0], params, **functions | changes)
+
+
+def poisson_density(params, step):
+    return jax.scipy.stats.poisson.logpmf(step.current[0], jnp.exp(params["log_rate"]))
+
+
+def poisson_sampler(params, key, step):
+    return jax.random.poisson(key, jnp.exp(params["log_rate"]))[:, None]
+
+
+def counts(chain=None, **changes):
+    """A Poisson hidden Markov model."""
+    functions = {"log_density": poisson_density, "sampler": poisson_sampler, "order": 0}
+    return js.CustomSwitching(_chain_and_lead(chain)[0], {"log_rate": np.log([1.0, 4.0])}, **functions | changes)
+
+
+def zoo(chain=None):
+    """One small instance of every model, each with two regimes and one observed coordinate."""
+    return {
+        "observed": observed(chain),
+        "autoregression": autoregression(chain),
+        "hamilton": autoregression(chain, order=2, form="mean"),
+        "pairwise_chain": pairwise_chain(chain),
+        "custom": student(chain),
+        "long_memory": long_memory(chain),
+        "pairwise": pairwise(chain),
+        "state_space": state_space(chain),
+    }
+
+
+def noise(*shape, seed=7):
+    return 1.5 * np.random.default_rng(seed).normal(size=shape)
+
+
+def data_for(model, num_steps=5, seed=7):
+    """Observations, and the keywords that a verb needs with them. Nothing is compiled to make them."""
+    inputs = {"inputs": noise(num_steps, model.input_dim, seed=seed + 1)} if model.input_dim else {}
+    return noise(num_steps, model.observation_dim, seed=seed), inputs
+
+
+def with_gaps(values, *places):
+    values = np.array(values, float)
+    for place in places:
+        values[place] = np.nan
+    return values
+
+
+def as_dtype(model, dtype):
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, dtype)), model)
