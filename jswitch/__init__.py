@@ -13,6 +13,13 @@ from jswitch.inference.particles import Particles
 from jswitch.inference.predictions import forecast, impute, predict
 from jswitch.inference.results import Forecast, Imputation, Posterior, Prediction, Trajectory
 from jswitch.inference.verbs import decode, filter, log_likelihood, smooth
+from jswitch.learning.double_em import DoubleEM
+from jswitch.learning.em import EM
+from jswitch.learning.fitting import fit
+from jswitch.learning.gradient import Gradient
+from jswitch.learning.parameter_map import ParameterMap
+from jswitch.learning.report import Fit
+from jswitch.learning.summary import Summary
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.custom import CustomSwitching, Step
 from jswitch.models.long_memory import FractionalWeights, LongMemorySwitching

@@ -1,0 +1,146 @@
+"""The E-step: expected counts of moves, and second moments of `(z[t], z[t-1], inputs[t], 1)` on each edge."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.inference.exact import is_markov
+from jswitch.inference.method import Method
+from jswitch.models.base import Model
+from jswitch.models.kernel import Kernel
+from jswitch.models.linearized import Linearized, on_z, z_size
+from jswitch.recursions import linalg, passes
+from jswitch.recursions.collapse import Pair
+from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.path_smoother import smooth_path
+from jswitch.recursions.paths import Path
+from jswitch.recursions.regimes import Backward
+from jswitch.recursions.scans import take
+from jswitch.series.reading import Series
+from jswitch.series.timeline import Row
+
+
+class Expectations(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    moves: Float[Array, "edges nodes"]
+    moments: Float[Array, "#edges nodes v v"]
+    first_probs: Float[Array, " nodes"]
+    first_moments: Float[Array, "nodes v v"]
+
+
+def used_columns(model: Model, has_states: bool) -> np.ndarray:
+    """The entries of that vector that a regression may read."""
+    size, m, q = z_size(model), model.state_dim, model.observation_dim
+    state = np.arange(m if has_states or not model._markov else 0)
+    reads_y = model._reads_observations or is_tilted(model)
+    earlier_y = np.arange(model._lags[1] * m, size if reads_y else 0)
+    rest = np.arange(2 * size, 2 * size + model.input_dim + 1)
+    return np.concatenate([state, np.arange(size - q, size), size + state, size + earlier_y, rest])
+
+
+def is_tilted(model: Model) -> bool:
+    """Whether the model's moves depend on its observations."""
+    y, time, true = jnp.zeros(model.observation_dim), jnp.zeros((), int), jnp.array(True)
+    row = Row(time, y, y[None], None, None, jnp.zeros(model.input_dim), None, None, true, true, False)
+    return jax.eval_shape(lambda model: model._at(time)._log_tilt(row), model) is not None
+
+
+def _values(model: Model, row: Row) -> Float[Array, " all"]:
+    """The vector, with zero for what is hidden."""
+    past_x = jnp.zeros((model._lags[1], model.state_dim), row.y.dtype) if row.past_x is None else row.past_x
+    values = jnp.concatenate(
+        [on_z(model, row.x, row.y, 0), model._stack(past_x, row.past_y), row.inputs, jnp.ones(1, row.y.dtype)]
+    )
+    return jnp.where(jnp.isnan(values), 0, values) if row.gaps else values
+
+
+def expect(model: Model, series: Series, method: Method, centre: Float[Array, " all"]) -> Expectations:
+    """Moments are taken about `centre`, so that data far from zero keeps its digits."""
+    direct = is_markov(model, series) and not series.gaps
+    columns = used_columns(model, series.states is not None)
+    return (_of_observed if direct else _of_hidden)(model, series, method._linear_options(), centre, columns)
+
+
+def _of_observed(
+    model: Model, series: Series, options: dict[str, Any], centre: Array, columns: np.ndarray
+) -> Expectations:
+    width = -(-(len(columns) ** 2) // model._trellis(options["max_size"]).sources.size)
+    kernel = Kernel(model, series, options["max_size"], width=width)
+    trellis = kernel.trellis
+
+    def square(row: Row) -> Array:
+        values = (_values(model, row) - centre)[columns]
+        return jnp.where(row.scored, linalg.outer(values, values), 0)
+
+    def sums(first: Any, smoothed: Backward) -> tuple[Array, Array]:
+        moves, densities = smoothed.expected
+        weights = moves if len(moves) > 1 else densities
+        return moves.sum(0), linalg.einsum("tes,tab->esab", weights, jax.vmap(square)(kernel.rows(first)))
+
+    log_likelihood, first_probs, _, totals = passes.backward(
+        kernel, lambda _, first, __, back: (None, sums(first, back)), None
+    )
+    first = kernel.timeline.first_row
+    first_probs = jnp.where(first.present, first_probs, 0)
+    moves, moments = (blocks.sum(0) for blocks in totals)
+    assert moves.shape == trellis.sources.shape
+    return Expectations(log_likelihood, moves, moments, first_probs, first_probs[:, None, None] * square(first))
+
+
+def _of_hidden(
+    model: Model, series: Series, options: dict[str, Any], centre: Array, columns: np.ndarray
+) -> Expectations:
+    gaps = bool(series.gaps)
+    problem = Linearized(model, series, gaps, carry_all=gaps, max_size=options["max_size"])
+    (trellis, layout, _), size = problem.recursion, z_size(model)
+    rows = problem.timeline.rows(0, series.num_steps)
+    values, first = jax.vmap(lambda row: _values(model, row))(rows), take(rows, 0)
+    # Places the carried coordinates of two rows among the used columns.
+    carried = np.concatenate([np.arange(layout.carried), size + np.arange(layout.carried)])
+    is_carried, source = np.isin(columns, carried), np.searchsorted(carried, columns).clip(0, max(len(carried) - 1, 0))
+
+    def square(known: Array, law: Gaussian) -> Array:
+        mean, cov = (known - centre)[columns], 0
+        if layout.carried:
+            mean = jnp.where(is_carried, law.mean[..., source] - centre[columns], mean)
+            cov = jnp.where(is_carried[:, None] & is_carried, law.cov[..., source[:, None], source], 0)
+        return cov + linalg.outer(mean, mean)
+
+    def both_rows(pair: Pair) -> Gaussian:
+        cov = linalg.block([[pair.after.cov, pair.cross_cov.mT], [pair.cross_cov, pair.before.cov]])
+        return Gaussian(linalg.join([pair.after.mean, pair.before.mean], -1, 1), cov)
+
+    if series.all_labelled and trellis.dense:
+        nodes = rows.regime if rows.auxiliary is None else rows.auxiliary * model.num_regimes + rows.regime
+        nodes = jnp.maximum(nodes, 0)
+        single, filtered = problem.filter_along(Path(nodes, nodes[:-1]))
+        law, pairs = smooth_path(single.layout, filtered.beliefs, filtered.steps)
+        visits = jax.nn.one_hot(nodes, trellis.num_nodes, dtype=values.dtype) * rows.present[:, None]
+        edges = linalg.outer(visits[:-1], visits[1:])
+        squares = jax.vmap(square)(values[1:], both_rows(pairs)) * rows.scored[1:, None, None]
+        totals, first_probs, first_law = (
+            (edges.sum(0), linalg.einsum("tes,tab->esab", edges, squares)),
+            visits[0],
+            take(law, 0),
+        )
+    else:
+
+        def add(totals: tuple[Array, Array], pair: Pair, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            known, present, scored = row
+            moments = (pair.probs * scored)[..., None, None] * square(known, both_rows(pair))
+            return totals[0] + pair.probs * present, totals[1] + moments
+
+        filtered, zeros = problem.filter(), jnp.zeros(trellis.sources.shape + (len(columns),) * 2, values.dtype)
+        extras = values[1:], rows.present[1:], rows.scored[1:]
+        smoothed, totals = problem.recursion.smooth(
+            filtered.beliefs, filtered.steps, add, (zeros[..., 0, 0], zeros), extras
+        )
+        first_probs, first_law = smoothed.probs[0] * first.present, take(smoothed.law, 0)
+
+    nothing = jax.tree.map(jnp.zeros_like, first_law)
+    first_square = square(values[0], both_rows(Pair(first_probs, nothing, first_law, nothing.cov)))
+    first_moments = (first_probs * first.scored)[:, None, None] * first_square
+    return Expectations(filtered.step_log_likelihoods.sum(), *totals, first_probs, first_moments)
