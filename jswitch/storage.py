@@ -227,7 +227,7 @@ class _Builder:
         for (key, old), new in zip(given.items(), leaves, strict=True):
             if (shape := np.shape(old)[self.template_batch_axes :]) != np.shape(new):
                 raise _Refusal(
-                    f"like has a {name}.{key} of shape {shape}, but the file's is {np.shape(new)}. Build it the same way."
+                    f"like has a {name}.{key} of shape {shape}, but the file's is {np.shape(new)}. Make them match."
                 )
         return jax.tree.unflatten(jax.tree.structure(template), leaves)
 

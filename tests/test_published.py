@@ -65,7 +65,7 @@ def test_fed_funds_with_a_taylor_rule():
 
 
 def test_nile():
-    """The variances of Durbin and Koopman (2012), page 37; the likelihood from KFAS, as Siphon.jl's manual quotes it."""
+    """The variances of Durbin and Koopman (2012), page 37; the likelihood from KFAS, as Siphon.jl quotes it."""
     model = js.SwitchingStateSpace(
         js.MarkovChain([[1.0]]),
         dynamics=[[1.0]],

@@ -1,4 +1,4 @@
-"""Run this file as a script to add a file under saved/ for a new entry of `kept`. Existing files are never rewritten."""
+"""Run this file as a script to add a file under saved/ for a new entry of `kept`. It rewrites no existing file."""
 
 import inspect
 import io
