@@ -1,0 +1,37 @@
+# Each target installs what it needs into $(VENV), which is made with $(PYTHON): Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+# More arguments for pip install, and for pytest.
+PIP_ARGS ?=
+PYTEST_ARGS ?=
+
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks bench
+
+demo: $(VENV)/installed-plot
+	$(BIN)/python -m jswitch.demo
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
+
+lint: $(VENV)/installed-lint
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+notebooks: $(VENV)/installed-notebooks
+	$(BIN)/python notebooks/run.py
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python -m benchmarks
+
+# The stem is the name of an extra in pyproject.toml.
+$(VENV)/installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_ARGS) --editable ".[$*]"
+	@touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "jswitch needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12" >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
