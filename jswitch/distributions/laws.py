@@ -1,0 +1,247 @@
+"""The prior of one declared parameter: which numbers are sampled, from what, and how they make its value."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+from numpyro.distributions.transforms import biject_to
+
+from jswitch.learning.units import Units
+from jswitch.parameters import Declared, Kind
+from jswitch.recursions import linalg
+from jswitch.series.scales import Scale
+
+WIDTH = 2.5
+RECURRENT_WIDTH = 1.0
+LOG_SCALE_WIDTH = 1.5
+CORRELATION_CONCENTRATION = 2.0
+STAY_CONCENTRATION = 4.0
+# A fit can end on a boundary, which is infinitely far away for a sampler. This moves its start, never the prior.
+_START_MARGIN = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """Sampled numbers. With `free` they are independent, and fill those entries of `start`; else they are all of it."""
+
+    law: dist.Distribution
+    start: np.ndarray
+    free: np.ndarray | None = None
+    # How well one row tells two values apart. Only for entries that share one law, and so can be put in order.
+    resolution: Any = None
+
+    @property
+    def first_draw(self) -> np.ndarray:
+        return self.start if self.free is None else self.start[self.free]
+
+    @property
+    def size(self) -> int:
+        return self.first_draw.size
+
+    @property
+    def distribution(self) -> dist.Distribution:
+        return (self.law if self.free is None else self.law.expand((self.size,))).to_event()
+
+    def filled(self, draw: Array | None) -> Array:
+        if draw is None:
+            return jnp.asarray(self.start)
+        if self.free is None or self.free.all():
+            return draw.reshape(self.start.shape)
+        return jnp.asarray(self.start, draw.dtype).at[self.free].set(draw)
+
+
+class Law(NamedTuple):
+    """`build(sampled, values)` makes the parameter from its sites, and from other parameters by name."""
+
+    sites: dict[str, Site]
+    build: Callable[[dict[str, Array], dict[str, Any]], Any]
+
+
+def law_of(
+    entry: Declared, free: np.ndarray, units: Units, declared: dict[str, Declared], given: dist.Distribution | None
+) -> Law:
+    kind, start = entry.spec.kind, np.asarray(entry.value, float)
+    if given is not None and (given.shape() or kind is Kind.PROBABILITIES):
+        return _whole(entry, start, free, given)
+    if kind is Kind.PROBABILITIES:
+        return _probabilities(entry, start, free)
+    if kind is Kind.COVARIANCE:
+        return _covariance(entry, start, free, units, given)
+    if given is not None:
+        return _entries(entry, start, free, units, given)
+    if entry.spec.constraint is not None:
+        return _constrained(entry, start, free)
+    return _slope(entry, start, free, units) if kind is Kind.SLOPE else _level(entry, start, free, units, declared)
+
+
+def _scale(units: Units, dim: str | None) -> Scale:
+    return units.get(dim or "", Scale(np.zeros(()), np.ones(()), np.ones(())))
+
+
+def _rows(entry: Declared, units: Units) -> Scale:
+    """The units of a parameter's output, shaped to broadcast against it."""
+    if entry.spec.kind is Kind.SLOPE:
+        return Scale(*(values[..., None] for values in _scale(units, entry.spec.dims[-2])))
+    return _scale(units, entry.spec.dims[-1] if entry.spec.kind is Kind.LEVEL else None)
+
+
+def _slope(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units) -> Law:
+    rows = _rows(entry, units)
+    unit = np.broadcast_to(rows.spread / _scale(units, entry.spec.dims[-1]).spread, start.shape)
+    law = dist.Normal(0.0, RECURRENT_WIDTH if entry.spec.recurrent else WIDTH)
+    return Law({"": Site(law, start / unit, free, rows.spread / rows.noise)}, lambda sampled, _: sampled[""] * unit)
+
+
+def _level(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, declared: dict[str, Declared]) -> Law:
+    """The prior is on the equation's value at the centre of its regressors, so it does not depend on their origin."""
+    rows = _rows(entry, units)
+    names = (".".join((*entry.path[:-1], name)) for name in entry.spec.slopes)
+    slopes = [declared[name] for name in names if name in declared]
+
+    def origin(values: dict[str, Any]) -> Any:
+        total = np.broadcast_to(rows.centre, start.shape)
+        for slope in slopes:
+            value = values[slope.name]
+            effect = (value * np.broadcast_to(_scale(units, slope.spec.dims[-1]).centre, value.shape)).sum(-1)
+            effect = effect.sum(tuple(slope.regime_axes + i for i, dim in enumerate(slope.spec.dims) if dim == "lag"))
+            total = total - _on_labels(effect, slope.regime_axes, start.shape, entry.regime_axes)
+        return total
+
+    spread = np.broadcast_to(rows.spread, start.shape)
+    raw = (start - origin({slope.name: np.asarray(slope.value) for slope in slopes})) / spread
+    width = WIDTH if entry.spec.kind is Kind.LEVEL else _number_width(raw[free])
+    site = Site(dist.Normal(0.0, width), raw, free, rows.spread / rows.noise)
+    return Law({"": site}, lambda sampled, values: origin(values) + spread * sampled[""])
+
+
+def _on_labels(table: Any, axes: int, shape: tuple[int, ...], wanted_axes: int) -> Any:
+    """Give a table the regime axes of `shape`, averaging over those that it should not have."""
+    table = table.mean(tuple(range(max(axes - wanted_axes, 0))))
+    table = table[(None,) * max(wanted_axes - axes, 0)]
+    for axis, size in enumerate(shape[:wanted_axes]):
+        if table.shape[axis] > size:
+            table = table.reshape(*shape[:axis], -1, size, *table.shape[axis + 1 :]).mean(axis)
+        table = table.take(np.arange(size) % table.shape[axis], axis)
+    return table
+
+
+def _number_width(start: np.ndarray) -> float:
+    """Nothing tells the units of a plain number, except the size of its start."""
+    return WIDTH * max(1.0, float(np.sqrt(np.mean(start**2))))
+
+
+def _constrained(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
+    transform, elementwise = biject_to(entry.spec.constraint), not entry.spec.constraint.event_dim
+    raw = np.asarray(transform.inv(jnp.asarray(entry.value)), float)
+    if not (elementwise or free.all()):
+        raise ValueError(f"fixed holds a part of {entry.name}, whose entries are constrained together. Hold all of it.")
+    free = free if elementwise else np.ones(raw.shape, bool)
+    if not np.isfinite(raw[free]).all():
+        raise ValueError(f"{entry.name} starts on the edge of its constraint. Move it inside, or name it in fixed=.")
+    site = Site(dist.Normal(0.0, _number_width(raw[free])), np.where(free, raw, 0), free, 1.0 if elementwise else None)
+    return Law({"": site}, lambda sampled, _: transform(sampled[""]))
+
+
+def _entries(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, given: dist.Distribution) -> Law:
+    _check_start(entry, given, start[free])
+    columns = _scale(units, entry.spec.dims[-1] if entry.spec.kind is Kind.SLOPE else None)
+    site = Site(given, start, free, columns.spread / _rows(entry, units).noise)
+    return Law({"": site}, lambda sampled, _: sampled[""])
+
+
+def _covariance(
+    entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, given: dist.Distribution | None
+) -> Law:
+    size, variances = start.shape[-1], np.diagonal(start, 0, -2, -1)
+    scale, noisy, identity = _scale(units, entry.spec.dims[-1]), variances > 0, np.eye(size, dtype=bool)
+    unit = np.broadcast_to(scale.spread if entry.spec.initial else scale.noise, variances.shape)
+    deviations, own = np.sqrt(np.where(noisy, variances, 1)), np.diagonal(free, 0, -2, -1)
+    if given is None:
+        sites = {"": Site(dist.Normal(0.0, LOG_SCALE_WIDTH), np.log(deviations / unit), own, 2**0.5)}
+    else:
+        _check_start(entry, given, variances[own])
+        sites = {"": Site(given, deviations**2, own, 0.5**0.5 / np.mean(deviations**2))}
+
+    pairs = (free & ~identity).reshape(-1, size, size).any(0)
+    linked = np.flatnonzero(pairs.any(0))
+    block = (..., linked[:, None], linked)
+    if not (free | identity | ~(noisy[..., None] & noisy[..., None, :]))[block].all():
+        raise ValueError(f"fixed holds only some correlations of {entry.name}. Hold all of a coordinate's, or none.")
+    if len(linked):
+        correlation = np.where(identity, 1, start / deviations[..., None] / deviations[..., None, :])[block]
+        inside = (1 - _START_MARGIN) * correlation + _START_MARGIN * np.eye(len(linked))
+        law = dist.LKJCholesky(len(linked), CORRELATION_CONCENTRATION).expand(start.shape[:-2])
+        sites[".correlation"] = Site(law, np.linalg.cholesky(inside))
+
+    def build(sampled: dict[str, Array], _: Any) -> Array:
+        deviations = unit * jnp.exp(sampled[""]) if given is None else jnp.sqrt(sampled[""])
+        correlation = jnp.broadcast_to(jnp.eye(size), start.shape)
+        if len(linked):
+            root = sampled[".correlation"]
+            correlation = correlation.at[block].set(linalg.matmul(root, root.mT))
+        return linalg.outer(deviations, deviations) * correlation
+
+    return Law(sites, build)
+
+
+def _probabilities(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
+    """A Dirichlet law on the free entries of each row, as independent shares of what is left: any zeros fit that."""
+    shape, dims = start.shape, entry.spec.dims
+    stays = len(dims) > 1 and dims[-1] == dims[-2] and entry.spec.event_axes == 1
+    counts = np.where(np.eye(shape[-1], dtype=bool) & stays, STAY_CONCENTRATION, 1) if stays else 1
+    rows = (-1, int(np.prod(shape[-entry.spec.event_axes :])))
+    counts, probs, free = (np.where(free, values, 0).reshape(rows) for values in (counts, start, True))
+    later_counts, left = (np.cumsum(values[:, ::-1], 1)[:, ::-1] for values in (counts, probs))
+    later_counts = later_counts - counts
+    last = (free > 0) & (later_counts == 0)
+    drawn = (free > 0) & ~last
+    shares = np.clip(probs / np.where(drawn, left, 1), _START_MARGIN, 1 - _START_MARGIN)
+    law = dist.Beta(jnp.asarray(counts[drawn], float), jnp.asarray(later_counts[drawn], float))
+
+    def build(sampled: dict[str, Array], _: Any) -> Array:
+        kept = jnp.cumprod(jnp.pad(1 - sampled[""][:, :-1], ((0, 0), (1, 0)), constant_values=1), 1)
+        return (left[:, :1] * kept * sampled[""]).reshape(shape)
+
+    return Law({"": Site(law, np.where(drawn, shares, last), drawn)}, build)
+
+
+def _whole(entry: Declared, start: np.ndarray, free: np.ndarray, given: dist.Distribution) -> Law:
+    """The user's law for the whole array."""
+    spec, lead = entry.spec, start.shape[: max(start.ndim - given.event_dim, 0)]
+    sizes = zip(given.batch_shape[::-1], lead[::-1], strict=False)
+    fits = lead + given.event_shape == start.shape and len(given.batch_shape) <= len(lead)
+    if not fits or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(
+            f"priors[{entry.name!r}] draws shape {given.shape()}, which does not broadcast to the parameter's "
+            f"{start.shape}. Give it those last axes."
+        )
+    needs = {Kind.PROBABILITIES: (1, "a Dirichlet"), Kind.COVARIANCE: (2 * (start.shape[-1:] != (1,)), "a Wishart")}
+    rank, example = needs.get(spec.kind, (0, ""))
+    if given.event_dim < rank:
+        raise ValueError(f"priors[{entry.name!r}] does not draw {spec.kind.value}. Use one that does, like {example}.")
+    is_law, axes = spec.kind is Kind.PROBABILITIES, tuple(range(-spec.event_axes, 0))
+    inside = (1 - _START_MARGIN) * start + _START_MARGIN / start.shape[-1] if is_law else start
+    inside = inside / inside.sum(-1, keepdims=True) if is_law else inside
+    _check_start(entry, given, inside)
+
+    def build(sampled: dict[str, Array], _: Any) -> Array:
+        if not is_law:
+            return sampled[""]
+        shares = jnp.where(free, sampled[""], 0)
+        total = jnp.where(free.any(axes, keepdims=True), shares.sum(axes, keepdims=True), 1)
+        return shares / total * np.where(free, start, 0).sum(axes, keepdims=True)
+
+    return Law({"": Site(given.expand(lead), inside)}, build)
+
+
+def _check_start(entry: Declared, given: dist.Distribution, start: np.ndarray) -> None:
+    assert given.support is not None
+    if not np.all(given.support(jnp.asarray(start))):
+        raise ValueError(
+            f"priors[{entry.name!r}] has support {given.support}, and the model's value is outside it. Sampling starts "
+            "from that value: move it inside, or widen the prior."
+        )

@@ -1,0 +1,229 @@
+"""A prior over all of a model's parameters, built from their declarations."""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array
+from numpyro.distributions import Distribution
+from numpyro.infer import init_to_median
+
+from jswitch.distributions.laws import law_of
+from jswitch.distributions.order import Order, best_order, is_symmetric
+from jswitch.inference.request import check_model
+from jswitch.learning.freedom import Hold, Selection, hides_state, holds_of, learnable_entries, select
+from jswitch.learning.units import units_of
+from jswitch.models.base import Model
+from jswitch.parameters import Kind
+from jswitch.series.arrays import is_traced
+from jswitch.series.reading import Series, read
+
+
+class Prior:
+    """Weak priors, scaled to the data, for every parameter of a model. Build it once, outside the NumPyro program.
+
+    The model gives the structure, the start, and the values of what `js.fit` also holds: probabilities and variances
+    that are zero, any `PerStep`, the mean and covariance of row 0 unless there are many series, and what y says nothing
+    of. docs/numpyro.md lists the distributions.
+
+    Args:
+        model: The start, usually `js.fit(...).model`.
+        y: The data, which sets the scales only. It and the next five are as in `js.log_likelihood`.
+        priors: NumPyro distributions by parameter name, such as `"noise_cov"` or `"chain.transition"`, in the data's
+            own units. A scalar distribution applies to each entry, or to each variance of a covariance. Any other
+            must broadcast to the parameter's shape.
+        fixed: Parameters to hold, as in `js.fit`: names, or a dict from names to boolean masks of entries.
+        order_by: The parameter whose regimes keep the order that they have in `model`, or `None`. By default it is
+            the one that best separates them, and none if known regimes, zeros, `fixed` or `priors` tell them apart.
+
+    Attributes:
+        order_by: The parameter that is kept in order, or `None`.
+        unlearned: The parameters with entries that the likelihood does not depend on. Those entries are held, or if
+            `priors` names them, their posterior is their prior.
+
+    Example:
+        >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
+        >>> y = np.array([0.3, -0.5, 4.2, 3.6])
+        >>> prior = js.distributions.Prior(hmm, y, fixed=["noise_cov"])
+        >>> prior.order_by
+        'mean'
+        >>> import numpyro
+        >>> def program():
+        ...     numpyro.sample("y", js.distributions.Switching(prior.sample(), len(y)), obs=y)
+        >>> kernel = numpyro.infer.NUTS(program, init_strategy=prior.init_strategy)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        y: Any,
+        *,
+        inputs: Any = None,
+        regimes: Any = None,
+        auxiliary: Any = None,
+        states: Any = None,
+        lengths: Any = None,
+        priors: Mapping[str, Distribution] | None = None,
+        fixed: Selection = (),
+        order_by: str | None = "auto",
+    ) -> None:
+        check_model(model)
+        if model.batch_shape:
+            raise ValueError("model is a batch. Pass one model, and call sample in a plate to get one for each series.")
+        data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
+        if is_traced((model, y, data, priors)):
+            raise ValueError("Prior reads the values of the model and the data. Build it outside the NumPyro program.")
+        model._check_values()
+        series, extent = read(y, model._expected(), **data)
+        if extent.num_series is not None:
+            series = jax.tree.map(lambda values: values[: extent.num_series], series)
+        self._model = model
+        self._declared = {entry.name: entry for entry in learnable_entries(model)}
+        given, holds = self._read_priors({} if priors is None else priors), holds_of(model, series, fixed)
+        if both := [name for name in given if (holds[name] >= Hold.USER).all()]:
+            raise ValueError(f"priors names {both[0]}, all of which is held. Drop it from priors, or from fixed.")
+        self.unlearned = tuple(name for name, hold in holds.items() if (hold == Hold.STATE).any())
+        self._sampled_blindly = [name for name in self.unlearned if name in given]
+        self._warn_of_unlearned()
+
+        self._free, units = {}, units_of(model, series)
+        for name, entry in self._declared.items():
+            free = holds[name] <= (Hold.STATE if name in given else Hold.NONE)
+            if entry.spec.kind is Kind.PROBABILITIES:
+                free = free & (free.sum(tuple(range(-entry.spec.event_axes, 0)), keepdims=True) > 1)
+            if free.any():
+                self._free[name] = np.asarray(free)
+        if not self._free:
+            raise ValueError("fixed leaves nothing to sample. Free a parameter that the data depends on.")
+        self._laws = {
+            name: law_of(self._declared[name], free, units, self._declared, given.get(name))
+            for name, free in self._free.items()
+        }
+
+        self._order = self._find_order(order_by, lambda: self._is_ambiguous(series, holds, given))
+        self.order_by = None if self._order is None else self._order.name
+        self._sites = {
+            f"_{name}{part}": site for name, law in self._laws.items() for part, site in law.sites.items() if site.size
+        }
+        self._assemble = jax.jit(self._build)
+
+    def sample(self) -> Model:
+        """Draw a model, inside a NumPyro program. In a plate it is a batch, with independent parameters.
+
+        Each sampled parameter is recorded under its own name. The sampler's own sites start with an underscore.
+        """
+        sampled = {name: numpyro.sample(name, site.distribution) for name, site in self._sites.items()}
+        name, first = next(iter(self._sites.items()))
+        assemble: Callable = self._assemble
+        for _ in range(jnp.ndim(sampled[name]) - first.first_draw.ndim):
+            assemble = jax.vmap(assemble)
+        model = assemble(sampled)
+        for entry in model._declared():
+            if entry.name in self._free:
+                numpyro.deterministic(entry.name, entry.value)
+        return model
+
+    @property
+    def init_strategy(self) -> Callable:
+        """For a kernel or an autoguide: start from the model, and any other site from its prior's median."""
+        return functools.partial(_start, starts=self._starts)
+
+    @property
+    def _starts(self) -> dict[str, np.ndarray]:
+        return {name: site.first_draw for name, site in self._sites.items()}
+
+    def _full_name(self, argument: str, name: str) -> str:
+        matches = [full for full in select(argument, name, self._model) if full in self._declared]
+        if len(matches) != 1:
+            raise ValueError(
+                f"{argument} names {name!r}, which is not one constant parameter. Choose from {list(self._declared)}."
+            )
+        return matches[0]
+
+    def _read_priors(self, priors: Mapping[str, Any]) -> dict[str, Distribution]:
+        if not isinstance(priors, Mapping):
+            raise TypeError(f"priors is a {type(priors).__name__}. Pass a dict from parameter names to distributions.")
+        for name, law in priors.items():
+            if not isinstance(law, Distribution) or law.is_discrete:
+                raise TypeError(f"priors[{name!r}] is not a continuous NumPyro distribution. Pass one, or use fixed=.")
+        return {self._full_name("priors", name): law for name, law in priors.items()}
+
+    def _warn_of_unlearned(self) -> None:
+        if not self.unlearned:
+            return
+        held = [name for name in self.unlearned if name not in self._sampled_blindly]
+        facts = [f"The state's part of {', '.join(held)} is held, not estimated."] * bool(held)
+        if self._sampled_blindly:
+            facts.append(f"The posterior of the state's part of {', '.join(self._sampled_blindly)} is only its prior.")
+        warnings.warn(
+            f"The likelihood of y alone does not depend on this model's state. {' '.join(facts)} Pass states= to learn "
+            "it, or name it in fixed=.",
+            stacklevel=3,
+        )
+
+    def _is_ambiguous(self, series: Series, holds: dict[str, np.ndarray], given: dict[str, Distribution]) -> bool:
+        """Whether nothing but an order can say which regime is which. The law of row 0 is too weak to."""
+        count = self._model.num_regimes
+        if count == 1 or (series.regimes is not None and (np.asarray(series.regimes) >= 0).any()):
+            return False
+        unread = self._model._unlearnable() if hides_state(self._model, series) else {}
+        held = {
+            n: np.isin(hold, (Hold.USER, Hold.ZERO)) & ~np.asarray(unread.get(n, False)) for n, hold in holds.items()
+        }
+        later = (entry for entry in self._declared.values() if not entry.spec.initial)
+        return all(is_symmetric(entry, held[entry.name], given.get(entry.name), count) for entry in later)
+
+    def _find_order(self, order_by: str | None, is_ambiguous: Callable[[], bool]) -> Order | None:
+        count, entries = self._model.num_regimes, [self._declared[name] for name in self._laws]
+        if order_by is None or (order_by == "auto" and not is_ambiguous()):
+            return None
+        if order_by == "auto":
+            order = best_order(
+                [entry for entry in entries if entry.regime_axes and not entry.spec.initial], self._laws, count
+            )
+            if order is None:
+                warnings.warn(
+                    "No parameter is known to tell the regimes apart, so they are kept in no order and chains may "
+                    "label them differently. Pass order_by= a parameter whose first axis is the regime, or None.",
+                    stacklevel=3,
+                )
+            return order
+        order_by = self._full_name("order_by", order_by)
+        named = [e for e in entries if e.name == order_by and (e.regime_axes or e.spec.kind is Kind.NUMBER)]
+        order = best_order(named, self._laws, count) if count > 1 else None
+        if order is None:
+            raise ValueError(
+                f"order_by is {order_by!r}, which cannot order the regimes. Name a parameter that is sampled, starts "
+                "at a different value in each regime, and has the default prior or a scalar one."
+            )
+        return order
+
+    def _build(self, sampled: dict[str, Array]) -> Model:
+        sites = {
+            name: {part: site.filled(sampled.get(f"_{name}{part}")) for part, site in law.sites.items()}
+            for name, law in self._laws.items()
+        }
+        if self._order is not None:
+            sites[self._order.name][""] = self._order.impose(sites[self._order.name][""])
+        values = {name: entry.value for name, entry in self._declared.items()}
+        # An offset's prior depends on its slopes.
+        for name in sorted(self._laws, key=lambda name: bool(self._declared[name].spec.slopes)):
+            value = self._laws[name].build(sites[name], values)
+            values[name] = jnp.where(self._free[name], value.astype(values[name].dtype), values[name])
+        model = self._model._with({name: values[name] for name in self._laws})
+        if not self.unlearned:
+            return model
+        # The law of x given y is what stays, so that its entries move with those of y and the covariance stays valid.
+        reference = self._model._with({name: values[name] for name in self._sampled_blindly})
+        return model._keep_state_law(reference)._with({name: values[name] for name in self._sampled_blindly})
+
+
+def _start(site: dict[str, Any], *, starts: dict[str, np.ndarray]) -> Any:
+    if site["type"] == "sample" and site["name"] in starts:
+        return jnp.broadcast_to(starts[site["name"]], site["fn"].shape())
+    return init_to_median(site)
