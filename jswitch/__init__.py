@@ -1,5 +1,9 @@
 """Exact inference and learning for time series that switch between regimes."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jswitch.chains.auxiliary import AuxiliaryChain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
@@ -30,13 +34,69 @@ from jswitch.models.state_space import SwitchingStateSpace
 from jswitch.parameters import PerStep
 from jswitch.storage import load, save
 
-_SUBMODULES = ("datasets", "distributions", "plot")
+if TYPE_CHECKING:
+    from jswitch import datasets as datasets
+    from jswitch import distributions as distributions
+    from jswitch import plot as plot
+
+__all__ = [  # noqa: RUF022 (the order of the API reference)
+    # Chains
+    "MarkovChain",
+    "AuxiliaryChain",
+    "SemiMarkovChain",
+    "InputDrivenChain",
+    # Models
+    "SwitchingAutoregression",
+    "ObservedSwitching",
+    "PairwiseSwitching",
+    "SwitchingStateSpace",
+    "PairwiseChain",
+    "LongMemorySwitching",
+    "FractionalWeights",
+    "CustomSwitching",
+    "Step",
+    "PerStep",
+    # Verbs
+    "log_likelihood",
+    "filter",
+    "smooth",
+    "decode",
+    "forecast",
+    "predict",
+    "impute",
+    "sample",
+    "sample_posterior",
+    "sample_forecast",
+    "start_filter",
+    "update_filter",
+    "smooth_recent",
+    "fit",
+    "save",
+    "load",
+    # Methods
+    "Exact",
+    "Collapse",
+    "IMM",
+    "DoubleFilter",
+    "Particles",
+    "Gradient",
+    "EM",
+    "DoubleEM",
+    "ParameterMap",
+    # Results
+    "Posterior",
+    "Forecast",
+    "Prediction",
+    "Imputation",
+    "Trajectory",
+    "LiveFilter",
+    "Fit",
+    "Summary",
+]
 
 
-def __getattr__(name: str) -> object:
-    # Imported on first use: NumPyro is slow to load, and matplotlib is optional.
-    if name in _SUBMODULES:
-        import importlib
-
+def __getattr__(name: str) -> ModuleType:
+    # These load on first use, since NumPyro is slow to import and matplotlib is optional.
+    if name in ("datasets", "distributions", "plot"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,6 +5,7 @@ import itertools
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jswitch.chains.markov import MarkovChain
@@ -30,7 +31,7 @@ class DoubleEM(FitMethod):
     """Learn a `PairwiseSwitching` from y alone.
 
     1. Fit a `PairwiseChain` to y, from its levels and from the size of its increments, and keep the better. Give each
-       row its most probable regime, numbered to suit the starting model. This is skipped if `regimes=` labels every row.
+       row its most probable regime, numbered to suit the starting model. This is skipped if `regimes=` is complete.
     2. With those regimes, fit `dynamics` and `noise_cov` by EM, on data centred by regime. The state keeps the starting
        model's means.
     3. Smooth with `Collapse(regime_model=fit.regime_model)`, in `fit.model.to_observed()`, or in
@@ -101,7 +102,8 @@ class DoubleEM(FitMethod):
     def _find_dynamics(self, job: Job, start: PairwiseSwitching, series: Series, hold_chain: bool) -> Outcome:
         fixed = select("fixed", job.constraints["fixed"], job.objective.space._model)
         fixed |= {"initial_mean": np.array(True)} | ({"chain": np.array(True)} if hold_chain else {})
-        space = ParameterMap(start, series, **job.constraints | {"fixed": fixed})
+        constraints: dict[str, Any] = job.constraints | {"fixed": fixed}
+        space = ParameterMap(start, series, **constraints)
         objective = dataclasses.replace(job.objective, space=space, series=series, inference=Collapse())
         job, em = (
             job._replace(objective=objective, restarts=0),
@@ -177,7 +179,9 @@ def _best_order(start: PairwiseSwitching, series: Series, probs: np.ndarray, mea
     model = _centred_model(start, MarkovChain(np.full((count, count), 1 / count, start.dynamics.dtype)))
 
     def fit_of(order: Any) -> float:
-        labelled = dataclasses.replace(centred, regimes=np.argsort(order).astype(np.int32)[centred.regimes])
+        labelled = dataclasses.replace(
+            centred, regimes=jnp.asarray(np.argsort(order).astype(np.int32)[centred.regimes])
+        )
         return (
             float(np.sum(_run(model, labelled, Collapse(), likelihood_of_one))) - costs[np.arange(count), order].sum()
         )

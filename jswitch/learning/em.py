@@ -1,5 +1,6 @@
 """Fitting by expectation and maximisation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -35,7 +36,7 @@ class EM(FitMethod):
     """
 
     max_iterations: int = eqx.field(static=True, default=1000, kw_only=True)
-    tolerance: float = eqx.field(static=True, default=1e-6, kw_only=True)
+    tolerance: float = eqx.field(static=True, default=1e-7, kw_only=True)
 
     def __check_init__(self) -> None:
         check_stopping(self.max_iterations, self.tolerance)
@@ -60,7 +61,9 @@ class EM(FitMethod):
         z = np.concatenate([np.tile(units["x"].centre, model._lags[1]), np.tile(units["y"].centre, model._lags[0])])
         maximizer = Maximizer(
             np.concatenate([z, z, units["input"].centre, [0]]).astype(starts.dtype),
-            *(space._places(*kinds) for kinds in ((Kind.LEVEL, Kind.SLOPE), (Kind.COVARIANCE,), (Kind.PROBABILITIES,))),
+            space._places(Kind.LEVEL, Kind.SLOPE),
+            space._places(Kind.COVARIANCE),
+            space._places(Kind.PROBABILITIES),
             model._trellis(objective.inference._linear_options()["max_size"]),
             objective.series.states is not None,
         )
@@ -80,8 +83,10 @@ def obstacle(objective: Objective) -> str | None:
         "stable=True": objective.space._stable,
         f"this inference method, {type(inference).__name__}": not plain,
         "PerStep parameters": any(isinstance(entry.value, PerStep) for entry in model._declared()),
-        f"a {type(model.chain).__name__}": any(e.spec.kind is not Kind.PROBABILITIES for e in model.chain._declared()),
-        f"a {type(model).__name__}": type(model)._equations is Model._equations,
+        f"this {type(model.chain).__name__}": any(
+            e.spec.kind is not Kind.PROBABILITIES for e in model.chain._declared()
+        ),
+        f"this {type(model).__name__}": type(model)._equations is Model._equations,
     }
     return next((reason for reason, applies in obstacles.items() if applies), None)
 
@@ -123,7 +128,7 @@ class _EM(Stepper):
 
     def step(self, objective: Objective, state: _State) -> tuple[_State, Visit]:
         model = objective.space.constrain(state.vector)
-        expected = objective.over_series(lambda *arguments: expect(*arguments, self.maximizer.centre), model)
+        expected = objective.over_series(functools.partial(expect, centre=self.maximizer.centre), model)
         loss = jnp.where(model._is_valid(), -expected.log_likelihood / objective.num_rows, jnp.inf)
         vector = self.maximizer(objective.space, state.vector, expected)
         gain = jnp.abs(state.loss - loss)

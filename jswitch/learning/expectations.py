@@ -1,5 +1,7 @@
 """The E-step: expected counts of moves, and second moments of `(z[t], z[t-1], inputs[t], 1)` on each edge."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +15,7 @@ from jswitch.models.base import Model
 from jswitch.models.kernel import Kernel
 from jswitch.models.linearized import Linearized, on_z, z_size
 from jswitch.recursions import linalg, passes
-from jswitch.recursions.collapse import Pair
-from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.collapse import Pair, Smoothed
 from jswitch.recursions.path_smoother import smooth_path
 from jswitch.recursions.paths import Path
 from jswitch.recursions.regimes import Backward
@@ -57,7 +58,7 @@ def _values(model: Model, row: Row) -> Float[Array, " all"]:
     return jnp.where(jnp.isnan(values), 0, values) if row.gaps else values
 
 
-def expect(model: Model, series: Series, method: Method, centre: Float[Array, " all"]) -> Expectations:
+def expect(model: Model, series: Series, method: Method, centre: Any) -> Expectations:
     """Moments are taken about `centre`, so that data far from zero keeps its digits."""
     direct = is_markov(model, series) and not series.gaps
     columns = used_columns(model, series.states is not None)
@@ -69,7 +70,6 @@ def _of_observed(
 ) -> Expectations:
     width = -(-(len(columns) ** 2) // model._trellis(options["max_size"]).sources.size)
     kernel = Kernel(model, series, options["max_size"], width=width)
-    trellis = kernel.trellis
 
     def square(row: Row) -> Array:
         values = (_values(model, row) - centre)[columns]
@@ -86,7 +86,6 @@ def _of_observed(
     first = kernel.timeline.first_row
     first_probs = jnp.where(first.present, first_probs, 0)
     moves, moments = (blocks.sum(0) for blocks in totals)
-    assert moves.shape == trellis.sources.shape
     return Expectations(log_likelihood, moves, moments, first_probs, first_probs[:, None, None] * square(first))
 
 
@@ -95,52 +94,54 @@ def _of_hidden(
 ) -> Expectations:
     gaps = bool(series.gaps)
     problem = Linearized(model, series, gaps, carry_all=gaps, max_size=options["max_size"])
-    (trellis, layout, _), size = problem.recursion, z_size(model)
     rows = problem.timeline.rows(0, series.num_steps)
-    values, first = jax.vmap(lambda row: _values(model, row))(rows), take(rows, 0)
-    # Places the carried coordinates of two rows among the used columns.
-    carried = np.concatenate([np.arange(layout.carried), size + np.arange(layout.carried)])
-    is_carried, source = np.isin(columns, carried), np.searchsorted(carried, columns).clip(0, max(len(carried) - 1, 0))
+    values = jax.vmap(lambda row: _values(model, row))(rows)
+    square = functools.partial(_expected_square, z_size(model), centre, columns)
 
-    def square(known: Array, law: Gaussian) -> Array:
-        mean, cov = (known - centre)[columns], 0
-        if layout.carried:
-            mean = jnp.where(is_carried, law.mean[..., source] - centre[columns], mean)
-            cov = jnp.where(is_carried[:, None] & is_carried, law.cov[..., source[:, None], source], 0)
-        return cov + linalg.outer(mean, mean)
+    smoother = _along_labels if series.all_labelled and problem.recursion.trellis.dense else _over_edges
+    log_likelihoods, totals, first = smoother(problem, rows, values, square)
+    nothing, first_probs = jax.tree.map(jnp.zeros_like, first.law), first.probs * rows.present[0]
+    first_square = square(values[0], Pair(first_probs, nothing, first.law, nothing.cov))
+    first_moments = (first_probs * rows.scored[0])[:, None, None] * first_square
+    return Expectations(log_likelihoods.sum(), totals[0], totals[1], first_probs, first_moments)
 
-    def both_rows(pair: Pair) -> Gaussian:
-        cov = linalg.block([[pair.after.cov, pair.cross_cov.mT], [pair.cross_cov, pair.before.cov]])
-        return Gaussian(linalg.join([pair.after.mean, pair.before.mean], -1, 1), cov)
 
-    if series.all_labelled and trellis.dense:
-        nodes = rows.regime if rows.auxiliary is None else rows.auxiliary * model.num_regimes + rows.regime
-        nodes = jnp.maximum(nodes, 0)
-        single, filtered = problem.filter_along(Path(nodes, nodes[:-1]))
-        law, pairs = smooth_path(single.layout, filtered.beliefs, filtered.steps)
-        visits = jax.nn.one_hot(nodes, trellis.num_nodes, dtype=values.dtype) * rows.present[:, None]
-        edges = linalg.outer(visits[:-1], visits[1:])
-        squares = jax.vmap(square)(values[1:], both_rows(pairs)) * rows.scored[1:, None, None]
-        totals, first_probs, first_law = (
-            (edges.sum(0), linalg.einsum("tes,tab->esab", edges, squares)),
-            visits[0],
-            take(law, 0),
+def _expected_square(size: int, centre: Array, columns: np.ndarray, known: Array, pair: Pair) -> Array:
+    """The vector's second moment, with its hidden entries from the law of two rows."""
+    mean, carried = (known - centre)[columns], np.arange(pair.after.mean.shape[-1])
+    if not len(carried):
+        return linalg.outer(mean, mean)
+    places = np.concatenate([carried, size + carried])
+    is_hidden, source = np.isin(columns, places), np.searchsorted(places, columns).clip(0, len(places) - 1)
+    hidden_mean = linalg.join([pair.after.mean, pair.before.mean], -1, 1)
+    cov = linalg.block([[pair.after.cov, pair.cross_cov.mT], [pair.cross_cov, pair.before.cov]])
+    mean = jnp.where(is_hidden, hidden_mean[..., source] - centre[columns], mean)
+    return linalg.outer(mean, mean) + jnp.where(is_hidden[:, None] & is_hidden, cov[..., source[:, None], source], 0)
+
+
+def _along_labels(problem: Linearized, rows: Row, values: Array, square: Callable) -> tuple[Array, Any, Smoothed]:
+    """With every regime known, one Kalman smoother does the work of all the edges'."""
+    assert rows.regime is not None
+    nodes = jnp.maximum(rows.regime + (0 if rows.auxiliary is None else rows.auxiliary * problem.model.num_regimes), 0)
+    single, filtered = problem.filter_along(Path(nodes, nodes[:-1]))
+    law, pairs = smooth_path(single.layout, filtered.beliefs, filtered.steps)
+    visits = jax.nn.one_hot(nodes, problem.recursion.trellis.num_nodes, dtype=values.dtype) * rows.present[:, None]
+    edges = linalg.outer(visits[:-1], visits[1:])
+    moments = linalg.einsum("tes,tab->esab", edges * rows.scored[1:, None, None], jax.vmap(square)(values[1:], pairs))
+    return filtered.step_log_likelihoods, (edges.sum(0), moments), Smoothed(visits[0], take(law, 0))
+
+
+def _over_edges(problem: Linearized, rows: Row, values: Array, square: Callable) -> tuple[Array, Any, Smoothed]:
+    def add(totals: tuple[Array, Array], pair: Pair, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        known, present, scored = row
+        return totals[0] + pair.probs * present, totals[1] + (pair.probs * scored)[..., None, None] * square(
+            known, pair
         )
-    else:
 
-        def add(totals: tuple[Array, Array], pair: Pair, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            known, present, scored = row
-            moments = (pair.probs * scored)[..., None, None] * square(known, both_rows(pair))
-            return totals[0] + pair.probs * present, totals[1] + moments
-
-        filtered, zeros = problem.filter(), jnp.zeros(trellis.sources.shape + (len(columns),) * 2, values.dtype)
-        extras = values[1:], rows.present[1:], rows.scored[1:]
-        smoothed, totals = problem.recursion.smooth(
-            filtered.beliefs, filtered.steps, add, (zeros[..., 0, 0], zeros), extras
-        )
-        first_probs, first_law = smoothed.probs[0] * first.present, take(smoothed.law, 0)
-
-    nothing = jax.tree.map(jnp.zeros_like, first_law)
-    first_square = square(values[0], both_rows(Pair(first_probs, nothing, first_law, nothing.cov)))
-    first_moments = (first_probs * first.scored)[:, None, None] * first_square
-    return Expectations(filtered.step_log_likelihoods.sum(), *totals, first_probs, first_moments)
+    size = len(used_columns(problem.model, rows.x is not None))
+    filtered, zeros = problem.filter(), jnp.zeros((*problem.recursion.trellis.sources.shape, size, size), values.dtype)
+    extras = values[1:], rows.present[1:], rows.scored[1:]
+    smoothed, totals = problem.recursion.smooth(
+        filtered.beliefs, filtered.steps, add, (zeros[..., 0, 0], zeros), extras
+    )
+    return filtered.step_log_likelihoods, totals, take(smoothed, 0)

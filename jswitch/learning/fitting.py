@@ -122,11 +122,11 @@ def _message(outcome: Outcome) -> str:
     after = f"after {max(len(outcome.history) - 1, 0)} iterations"
     return {
         Status.CONVERGED: f"converged {after}.",
-        Status.RUNNING: f"reached its limit {after}, still improving. Raise the method's limit, or fit the result again.",
+        Status.RUNNING: f"reached its limit {after}, still improving. Raise that limit, or fit the result again.",
         Status.STALLED: f"stalled {after}, short of a maximum. Try a smaller learning rate, float64 or restarts=.",
         Status.FAILED: (
-            f"failed {after}: a step gave a likelihood or a gradient that is not finite. The model is the last good one. "
-            "Try a smaller learning rate, or constraints that keep the parameters in range."
+            f"failed {after}: a step gave a likelihood or a gradient that is not finite. The model is the last good "
+            "one. Try a smaller learning rate, or constraints that keep the parameters in range."
         ),
     }[outcome.status]
 
@@ -137,8 +137,8 @@ def _about_the_state(job: Job) -> list[str]:
         return []
     if names := [name for name, holds in space._holds.items() if (holds == Hold.STATE).any()]:
         return [
-            f"The likelihood of y alone does not depend on the state's parameters (in {', '.join(names)}), so x follows "
-            "from y as it did in the start. To learn them, pass recorded or simulated states=."
+            f"The likelihood of y alone does not depend on the state's parameters (in {', '.join(names)}), so x "
+            "follows from y as it did in the start. To learn them, pass recorded or simulated states=."
         ]
     if space._model._markov or any((holds == Hold.USER).any() for holds in space._holds.values()):
         return []
@@ -152,8 +152,8 @@ def _about_floors(job: Job, model: Model) -> list[str]:
     floor = job.constraints["variance_floor"]
     floor = default_floor(job.objective.space.start.dtype) if floor is None else floor
     return [
-        f"{name}{f' at {np.argwhere(where).tolist()}' if where.ndim else ''} is on its floor, {floor:g} of the variance "
-        "of the data's usual step, and the likelihood depends on that floor. Look for repeated values; use fewer regimes, "
-        "tied= or a penalty; or lower variance_floor if the variance is real."
+        f"{name}{f' at {np.argwhere(where).tolist()}' if where.ndim else ''} is on its floor, {floor:g} of the "
+        "variance of the data's usual step, and the likelihood depends on that floor. Look for repeated values; use "
+        "fewer regimes, tied= or a penalty; or lower variance_floor if the variance is real."
         for name, where in job.objective.space._floored(model).items()
     ]

@@ -31,7 +31,8 @@ def select(argument: str, selection: Selection, model: Model) -> dict[str, np.nd
     """Masks by full name. A name may be full ("chain.transition"), its end ("transition") or a prefix ("chain")."""
     names = [selection] if isinstance(selection, str) else selection
     wanted = names if isinstance(names, Mapping) else dict.fromkeys(names, True)
-    everything, masks = list(model._declared()), {}
+    everything = list(model._declared())
+    masks: dict[str, np.ndarray] = {}
     for name, mask in wanted.items():
         matches = [entry for entry in everything if f"{entry.name}.".startswith(f"{name}.")]
         matches = matches or [entry for entry in everything if f".{name}." in f".{entry.name}."]
@@ -85,7 +86,8 @@ def holds_of(model: Model, series: Series | None, fixed: Selection) -> dict[str,
 
 def ties_of(model: Model, tied: Selection, holds: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Masks, without regime axes, of the entries that all regimes share."""
-    masks, ties = select("tied", tied, model), {}
+    masks = select("tied", tied, model)
+    ties: dict[str, Any] = {}
     for entry in learnable_entries(model):
         if entry.name not in masks:
             continue

@@ -1,6 +1,6 @@
 """Fitting by the likelihood's gradient, through optax."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,13 +9,13 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jswitch.learning.iteration import Stepper, Visit, iterate
+from jswitch.learning.line_search import Point, search
 from jswitch.learning.method import FitMethod, Job, Outcome, best_of, check_stopping
 from jswitch.learning.objective import Objective
 from jswitch.limits import check_count
 from jswitch.recursions.scans import select, take
 
 _DIRECTION = optax.scale_by_lbfgs(memory_size=20)
-_SEARCH = optax.scale_by_zoom_linesearch(max_linesearch_steps=30, initial_guess_strategy="one")
 _ADAM = optax.adam(0.02)
 
 
@@ -64,35 +64,24 @@ class Gradient(FitMethod):
         return best_of(job.objective, iterate(stepper, job.objective, starts, job.key, job.progress, name), name)
 
 
-class _Search(NamedTuple):
-    vector: Array
-    memory: PyTree
-    search: Any
-
-
 class _LBFGS(Stepper):
     @property
     def patience(self) -> int:
         return 3
 
-    def start(self, vector: Array, key: PRNGKeyArray) -> _Search:
-        return _Search(vector, _DIRECTION.init(vector), _SEARCH.init(vector))
+    def start(self, vector: Array, key: PRNGKeyArray) -> tuple[Point, PyTree]:
+        # With no gradient, the first search stays put and evaluates the start, so the loss is compiled only there.
+        return Point(vector, jnp.array(jnp.inf, vector.dtype), jnp.zeros_like(vector)), _DIRECTION.init(vector)
 
-    def step(self, objective: Objective, state: _Search) -> tuple[_Search, Visit]:
-        # A new search has no gradient, so the first step stays put and only evaluates the start. The likelihood is
-        # then compiled once, inside the line search.
-        loss, gradient = state.search.value, state.search.grad
-        direction, memory = _DIRECTION.update(gradient, state.memory, state.vector)
-        move, search = _SEARCH.update(
-            -direction, state.search, state.vector, value=loss, grad=gradient, value_fn=objective.loss
-        )
-        promise = jnp.abs((gradient * direction).sum())
-        # After a search that found nothing lower, stay put and forget the curvature that misled it.
-        is_first, lower = jnp.isinf(loss), (search.value <= loss) & jnp.isfinite(search.grad).all()
-        memory = select(is_first | ~lower, _DIRECTION.init(state.vector), memory)
-        vector, search = select(is_first | lower, (state.vector + move, search), (state.vector, state.search))
-        promise = jnp.where(is_first, jnp.inf, promise)
-        return _Search(vector, memory, search), Visit(vector, search.value, promise, jnp.isfinite(search.grad).all())
+    def step(self, objective: Objective, state: tuple[Point, PyTree]) -> tuple[tuple[Point, PyTree], Visit]:
+        old, memory = state
+        direction, memory = _DIRECTION.update(old.gradient, memory, old.vector)
+        new = search(objective.loss, old, -direction)
+        # A step that met no positive curvature would spoil the memory: start it afresh.
+        curved = ((new.vector - old.vector) * (new.gradient - old.gradient)).sum() > 0
+        memory = select(curved, memory, _DIRECTION.init(old.vector))
+        promise = jnp.where(jnp.isinf(old.loss), jnp.inf, jnp.abs((old.gradient * direction).sum()))
+        return (new, memory), Visit(new.vector, new.loss, promise, jnp.array(True))
 
 
 def _update(optimizer: Any, loss: Any, vector: Array, state: PyTree) -> tuple[Array, PyTree, Array, Array]:

@@ -58,7 +58,7 @@ class Stepper(eqx.Module):
 class _Run(NamedTuple):
     state: PyTree
     best: Visit
-    count: Int[Array, ""]
+    done: Int[Array, ""]
     quiet: Int[Array, ""]
     status: Int[Array, ""]
     losses: Float[Array, " most"]
@@ -91,7 +91,7 @@ def iterate(
             bar.set_postfix_str(f"log-likelihood {reached:.3f}", refresh=False)
             bar.update(until - done)
             done = until
-    parts = jax.device_get((runs.best.vector, runs.best.loss, runs.losses, runs.count, runs.status))
+    parts = jax.device_get((runs.best.vector, runs.best.loss, runs.losses, runs.done, runs.status))
     return [
         Result(vector, float(loss), losses[:count], Status(status))
         for vector, loss, losses, count, status in zip(*parts, strict=True)
@@ -121,9 +121,9 @@ def _advance(stepper: Stepper, objective: Objective, runs: _Run, until: Any) -> 
         settled = jnp.where(best.promise <= 0.1 * jnp.sqrt(jnp.abs(tolerance)), Status.CONVERGED, Status.STALLED)
         status = jnp.where(quiet >= stepper.patience, settled, Status.RUNNING)
         status = jnp.where(finite & visit.usable, status, Status.FAILED).astype(jnp.int32)
-        return _Run(state, best, run.count + finite, quiet, status, run.losses.at[run.count].set(visit.loss))
+        return _Run(state, best, run.done + finite, quiet, status, run.losses.at[run.done].set(visit.loss))
 
     def one(run: _Run) -> _Run:
-        return lax.while_loop(lambda run: (run.status == Status.RUNNING) & (run.count < until), step, run)
+        return lax.while_loop(lambda run: (run.status == Status.RUNNING) & (run.done < until), step, run)
 
-    return take(one(take(runs, 0)), None) if len(runs.count) == 1 else jax.vmap(one)(runs)
+    return take(one(take(runs, 0)), None) if len(runs.done) == 1 else jax.vmap(one)(runs)

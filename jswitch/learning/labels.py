@@ -53,7 +53,7 @@ def match_start(objective: Objective, model: Model, log_likelihood: float) -> Mo
         return model
     renumbered = renumber(model, order)
     for old, new in zip(model._declared(), renumbered._declared(), strict=True):
-        held = np.isin(space._holds.get(old.name, Hold.NONE), (Hold.STATE, Hold.USER, Hold.ZERO))
+        held = np.asarray(space._holds.get(old.name, Hold.NONE)) > Hold.FIRST_ROW
         if held.any() and (np.asarray(old.value) != np.asarray(new.value))[held].any():
             return model
     # Known labels, or regimes inside a custom model's functions, are not renumbered along with the rest.

@@ -38,10 +38,10 @@ class _Cells(NamedTuple):
 
 
 class Maximizer(eqx.Module):
-    centre: Float[Array, " all"]
-    linear_places: Int[Array, " n"]
-    covariance_places: Int[Array, " c"]
-    chain_places: Int[Array, " p"]
+    centre: Float[np.ndarray, " all"]
+    linear_places: Int[np.ndarray, " n"]
+    covariance_places: Int[np.ndarray, " c"]
+    chain_places: Int[np.ndarray, " p"]
     trellis: Trellis = eqx.field(static=True)
     has_states: bool = eqx.field(static=True)
 
@@ -66,10 +66,10 @@ class Maximizer(eqx.Module):
         columns, found = used_columns(model, self.has_states), []
         for equation in model._equations(self.has_states) or []:
             axes, shape = equation.residual.ndim - 2, getattr(model, equation.noise).shape[:-2]
-            owners = np.arange(np.prod(shape, dtype=int)).reshape((1,) * (axes - len(shape)) + shape)
-            constant = linalg.matvec(equation.residual, self.centre.at[-1].set(1))
+            owners = jnp.arange(np.prod(shape, dtype=int)).reshape((1,) * (axes - len(shape)) + shape)
+            constant = linalg.matvec(equation.residual, jnp.asarray(self.centre).at[-1].set(1))
             residual = equation.residual[..., columns].at[..., -1].set(constant)
-            residual, owners = self.trellis.on_edges(residual, axes), self.trellis.on_edges(jnp.asarray(owners), axes)
+            residual, owners = self.trellis.on_edges(residual, axes), self.trellis.on_edges(owners, axes)
             moments = expected.first_moments[None] if equation.rows == "first" else expected.moments
             moments = moments.sum(0, keepdims=True) if len(residual) == len(owners) == 1 else moments
             moments = moments.at[0].add(expected.first_moments) if equation.rows == "all" else moments
@@ -94,9 +94,10 @@ class Maximizer(eqx.Module):
 
         def score(values: Array) -> Array:
             parts = zip(residuals(values), precisions, found, strict=True)
-            return -sum((matmul(precision, matmul(r, cells.moments)) * r).sum() for r, precision, (_, cells) in parts)
+            return -jnp.array([(matmul(p, matmul(r, cells.moments)) * r).sum() for r, p, (_, cells) in parts]).sum()
 
-        values, curvature, slope = vector[self.linear_places], 0, 0
+        values = vector[self.linear_places]
+        curvature, slope = jnp.zeros(values.shape * 2, values.dtype), jnp.zeros_like(values)
         for jacobian, precision, (_, cells) in zip(jax.jacfwd(residuals)(values), precisions, found, strict=True):
             weighted = einsum("crs,csvn,cvw->crwn", precision, jacobian, cells.moments)
             curvature += einsum("crwn,crwk->nk", weighted, jacobian)
@@ -124,9 +125,12 @@ class Maximizer(eqx.Module):
 
     def _chain_score(self, model: Model, expected: Expectations) -> Array:
         inputs = jnp.zeros(model.input_dim, expected.moves.dtype)
-        logs = self.trellis.moves(model.chain._log_moves(inputs)), self.trellis.start(model.chain._log_initial(inputs))
-        counts = expected.moves, expected.first_probs
-        return sum((count * jnp.where(count > 0, log, 0)).sum() for count, log in zip(counts, logs, strict=True))
+        moves, start = (
+            self.trellis.moves(model.chain._log_moves(inputs)),
+            self.trellis.start(model.chain._log_initial(inputs)),
+        )
+        logs, counts = jnp.vstack([moves, start]), jnp.vstack([expected.moves, expected.first_probs])
+        return (counts * jnp.where(counts > 0, logs, 0)).sum()
 
     def _probabilities(
         self, model: Model, space: ParameterMap, prefix: str, expected: Expectations

@@ -32,7 +32,7 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    model: Model
+    model: Any
     log_likelihood: float
     history: np.ndarray
     status: Status
@@ -62,7 +62,7 @@ def best_of(objective: Objective, results: list[Result], name: str) -> Outcome:
     space, rows = objective.space, float(objective.num_rows)
     if not any(np.isfinite(result.loss) for result in results):
         raise ValueError(
-            "model gives the data no finite likelihood, or penalty is not finite, so there is nowhere to start. Call "
+            "model gives the data no finite likelihood, gradient or penalty, so there is nowhere to start. Call "
             "filter on the same data for the cause. With stable=True, the fixed dynamics must be stable."
         )
     ranked = sorted((result for result in results if np.isfinite(result.loss)), key=lambda result: result.loss)

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jswitch.inference.batches import map_series
@@ -27,7 +28,7 @@ class Objective(eqx.Module):
     series: Series
     inference: Method
     penalty: Penalty | None
-    num_rows: Float[Array, ""]  # those with an observation that counts
+    num_rows: Float[np.ndarray, ""]  # those with an observation that counts
 
     def relevant(self, model: Model) -> Model:
         return model._observed_part if self.series.states is None else model
@@ -43,7 +44,7 @@ class Objective(eqx.Module):
         return jax.tree.map(lambda values: values.sum(0), results) if series.batched else results
 
     def log_likelihood(self, model: Model, series: Series | None = None) -> Float[Array, ""]:
-        return self.over_series(lambda *arguments: likelihood_of_one(*arguments, None)[0], model, series)
+        return self.over_series(lambda m, s, method: likelihood_of_one(m, s, method, None)[0], model, series)
 
     def penalty_of(self, model: Model) -> Any:
         if self.penalty is None:

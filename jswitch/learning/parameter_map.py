@@ -21,9 +21,9 @@ from jswitch.series.reading import Series, read
 
 class _Field(NamedTuple):
     transform: Transform
-    index: Int[Array, "..."]  # each raw number's place in the vector, or -1
-    tied: Bool[Array, "..."] | None
-    centre: Float[Array, " columns"] | None  # for a slope, the mean of what it multiplies
+    places: Int[np.ndarray, "..."]  # each raw number's place in the vector, or -1
+    tied: Bool[np.ndarray, "..."] | None
+    centre: Float[np.ndarray, " columns"] | None  # for a slope, the mean of what it multiplies
 
 
 class ParameterMap(eqx.Module):
@@ -97,11 +97,11 @@ class ParameterMap(eqx.Module):
         self.start = self.unconstrain(model._with(tied_values))
 
     @eqx.filter_jit
-    def constrain(self, vector: Float[Array, " size"]) -> Any:
+    def constrain(self, vector: Float[Array | np.ndarray, " size"]) -> Any:
         """The model for a vector."""
         self._check_size(vector)
         padded = jnp.append(vector, 0)
-        values = {name: field.transform.forward(padded[field.index]) for name, field in self._fields.items()}
+        values = {name: field.transform.forward(padded[field.places]) for name, field in self._fields.items()}
         model = self._model._with({name: value - self._shear(name, values) for name, value in values.items()})
         return model._keep_state_law(self._model) if self._hides_state else model
 
@@ -114,10 +114,10 @@ class ParameterMap(eqx.Module):
         raws = [
             field.transform.inverse(values[n] + self._shear(n, values)).ravel() for n, field in self._fields.items()
         ]
-        index = jnp.concatenate([field.index.ravel() for field in self._fields.values()])
+        index = jnp.concatenate([field.places.ravel() for field in self._fields.values()])
         return jnp.zeros(len(self.start) + 1, self.start.dtype).at[index].set(jnp.concatenate(raws))[:-1]
 
-    def _check_size(self, vector: Array) -> None:
+    def _check_size(self, vector: Array | np.ndarray) -> None:
         if vector.shape != self.start.shape:
             raise ValueError(
                 f"vector has shape {vector.shape}, but must be {self.start.shape}. Use jax.vmap for several."
@@ -128,7 +128,7 @@ class ParameterMap(eqx.Module):
 
     def _shear(self, name: str, values: dict[str, Array]) -> Any:
         """What a change in the slopes adds at the data's mean. Taking it off the offset makes the two independent."""
-        entries, total = self._entries(), 0
+        entries, total = self._entries(), jnp.zeros((), self.start.dtype)
         entry, field = entries[name], self._fields[name]
         for slope in (".".join((*entry.path[:-1], slope)) for slope in entry.spec.slopes):
             if slope not in values:
@@ -143,13 +143,13 @@ class ParameterMap(eqx.Module):
     def _places(self, *kinds: Kind) -> np.ndarray:
         """Where the parameters of these kinds lie in the vector."""
         entries = self._entries()
-        index = [np.ravel(field.index) for name, field in self._fields.items() if entries[name].spec.kind in kinds]
+        index = [np.ravel(field.places) for name, field in self._fields.items() if entries[name].spec.kind in kinds]
         return np.setdiff1d(np.concatenate([[-1], *index]), [-1])
 
     def _reach(self) -> np.ndarray:
         reach = np.zeros(len(self.start) + 1)
         for field in self._fields.values():
-            reach[np.asarray(field.index)] = field.transform.reach()
+            reach[np.asarray(field.places)] = field.transform.reach()
         return reach[:-1]
 
     def _floored(self, model: Model) -> dict[str, np.ndarray]:

@@ -93,7 +93,8 @@ class Table:
         if len(models) == 1:
             return models[0]
         known = {"y": self.y, "states": self.x, "inputs": self.inputs}
-        series = Series(**{name: a[:_MOST_ROWS].astype(self.dtype) for name, a in known.items() if a.size})
+        rows: dict[str, Any] = {name: a[:_MOST_ROWS].astype(self.dtype) for name, a in known.items() if a.size}
+        series = Series(**rows)
         return max(models, key=lambda model: np.nan_to_num(_log_likelihood(model, series), nan=-np.inf))
 
 
