@@ -142,9 +142,13 @@ class Component(eqx.Module):
         """This component with the values of one step."""
 
         def resolve(leaf: Any) -> Any:
-            return jnp.take(leaf.values, time, axis=0, mode="clip") if isinstance(leaf, PerStep) else leaf
+            if isinstance(leaf, PerStep):
+                return jnp.take(leaf.values, time, axis=0, mode="clip")
+            return leaf._at(time) if isinstance(leaf, Component) else leaf
 
-        return jax.tree.map(resolve, self, is_leaf=lambda leaf: isinstance(leaf, PerStep))
+        return jax.tree.map(
+            resolve, self, is_leaf=lambda leaf: isinstance(leaf, PerStep | Component) and leaf is not self
+        )
 
     def _structural(self) -> dict[str, np.ndarray]:
         """Masks of the entries that define the form of this component, which no fit may change."""

@@ -1,5 +1,6 @@
 """Methods that keep one Gaussian for each recent history of regimes."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jswitch.inference.results import Posterior
 from jswitch.limits import MAX_SIZE, check_count
 from jswitch.models.base import Model
 from jswitch.models.kernel import Kernel, first_weights, step_weights
-from jswitch.models.linearized import Filtered, Linearized, run_filter
+from jswitch.models.linearized import Filtered, Linearized, run_filter, z_size
 from jswitch.recursions import paths
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.paths import Path
@@ -39,7 +40,9 @@ def draw_along(problem: Linearized, path: Path, key: PRNGKeyArray, exact: Any) -
     """Given a path, the states and the missing observations are Gaussian."""
     model, (single, filtered) = problem.model, problem.filter_along(path)
     means = filtered.beliefs.law.mean[:, 0]
-    z = single.draw(filtered.beliefs, filtered.steps, jax.random.normal(key, means.shape, means.dtype))
+    # Drawn for all of z, so that the states do not depend on whether y is carried in case of gaps.
+    noises = jax.random.normal(key, (len(means), z_size(model)), means.dtype)[:, : means.shape[1]]
+    z = single.draw(filtered.beliefs, filtered.steps, noises)
     y = problem.timeline.rows(0, len(z)).y
     y = jnp.where(jnp.isnan(y), z[:, -model.observation_dim :], y) if problem.timeline.gaps else y
     return Draw(jnp.asarray(problem.recursion.trellis.chain_states)[path.nodes], z[:, : model.state_dim], y, exact)
@@ -48,14 +51,20 @@ def draw_along(problem: Linearized, path: Path, key: PRNGKeyArray, exact: Any) -
 class _Merging(Method):
     max_size: eqx.AbstractVar[int]
 
+    @abc.abstractmethod
+    def _plan(self) -> dict[str, Any]: ...
+
+    def _linear_options(self) -> dict[str, Any]:
+        return self._plan()
+
     def _check(self, model: Model, series: Series) -> None:
         require_linear(self, model)
 
     def _filter(self, problem: Linearized, series: Series) -> tuple[Filtered, Array]:
-        return problem.filter(), is_exact(problem, self._linear_options().get("depth", 1))
+        return problem.filter(), is_exact(problem, self._plan().get("depth", 1))
 
     def _log_likelihood(self, model: Model, series: Series) -> Array:
-        return with_linearized(model, series, Linearized.log_likelihood, **self._linear_options())
+        return with_linearized(model, series, Linearized.log_likelihood, **self._plan())
 
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
         def work(problem: Linearized) -> Posterior:
@@ -65,7 +74,7 @@ class _Merging(Method):
                 probs, law = problem.recursion.smooth(filtered.beliefs, filtered.steps)[0]
             return summarize(model, filtered.step_log_likelihoods, probs, Moments(*law), exact)
 
-        return with_linearized(model, series, work, **self._linear_options())
+        return with_linearized(model, series, work, **self._plan())
 
     def _decode(self, model: Model, series: Series) -> tuple[Array, Array]:
         def work(problem: Linearized) -> tuple[Array, Array]:
@@ -75,11 +84,11 @@ class _Merging(Method):
             )
             return jnp.asarray(trellis.chain_states)[nodes], possible
 
-        return with_linearized(model, series, work, **self._linear_options())
+        return with_linearized(model, series, work, **self._plan())
 
     def _draws(self, model: Model, series: Series, keys: PRNGKeyArray, finish: Finish) -> tuple[PyTree, Array]:
         def work(gaps: bool) -> tuple[PyTree, Array]:
-            problem = Linearized(model, series, gaps, carry_all=gaps, **self._linear_options())
+            problem = Linearized(model, series, gaps, carry_all=gaps, **self._plan())
             filtered, exact = self._filter(problem, series)
 
             def draw(key: PRNGKeyArray) -> Draw:
@@ -116,8 +125,13 @@ class Collapse(_Merging):
         self.depth, self.max_size = check_count("depth", depth), check_count("max_size", max_size)
         self.regime_model = regime_model
 
-    def _linear_options(self) -> dict[str, Any]:
+    def _plan(self) -> dict[str, Any]:
         return {"depth": self.depth, "max_size": self.max_size}
+
+    def _linear_options(self) -> dict[str, Any]:
+        if self.regime_model is not None:
+            raise ValueError("regime_model serves filter, smooth, decode and draws alone. Use Collapse() without it.")
+        return self._plan()
 
     def _check(self, model: Model, series: Series) -> None:
         super()._check(model, series)
@@ -154,7 +168,7 @@ class IMM(_Merging):
     """The interacting multiple model filter: mix the last Gaussians, then take one Kalman step for each regime.
 
     It is cheaper than `Collapse` for many regimes, and less accurate. Its smoother is that of `Collapse`, run on this
-    filter's output. No parameter may belong to a pair of regimes.
+    filter's output. No step may depend on the regime that it leaves, as Hamilton's form and parameters by pair do.
 
     Args:
         max_size: The most numbers that one step may hold.
@@ -162,12 +176,12 @@ class IMM(_Merging):
 
     max_size: int = eqx.field(static=True, default=MAX_SIZE, kw_only=True)
 
-    def _linear_options(self) -> dict[str, Any]:
+    def _plan(self) -> dict[str, Any]:
         return {"mix_first": True, "max_size": self.max_size}
 
     def _check(self, model: Model, series: Series) -> None:
         super()._check(model, series)
-        if model._axes > 2 or any(entry.regime_axes == 2 for entry in model._declared()):
+        if model._reads_past_labels:
             raise ValueError(
                 "method IMM mixes before it steps, so no step may depend on the regime that it leaves. Use Collapse()."
             )

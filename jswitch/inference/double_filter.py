@@ -115,7 +115,7 @@ def _processes(model: Model, recursion: Collapse, rows: Row) -> tuple[_Process, 
     weights = Weights(log_moves, jnp.zeros((len(rows.time) - 1, 1, trellis.num_nodes), log_moves.dtype))
     log_probs = regimes.forward(trellis, log_initial, weights, jnp.ones(1, bool)).log_filtered
     origins = regimes.origins(trellis, prepend(log_initial, log_probs[:-1]), weights)
-    priors = prepend(initial, Gaussian(*moments.run(trellis, Moments(*initial), origins, steps, False)[1]))
+    priors = prepend(initial, moments.run(trellis, Moments(*initial), origins, steps, False)[1].law)
     sources = take(priors, (slice(-1), slice(None), None))
 
     turned = jax.tree.map(

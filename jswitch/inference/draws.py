@@ -17,6 +17,7 @@ from jswitch.inference.simulation import Past, Plan, to_trajectory
 from jswitch.limits import check_count
 from jswitch.models.base import Model
 from jswitch.models.kernel import log_labels, log_moves, log_start
+from jswitch.models.linearized import is_anchored, lacks_start
 from jswitch.recursions import paths, regimes
 from jswitch.recursions.logspace import normalize
 from jswitch.recursions.regimes import Weights
@@ -159,7 +160,7 @@ def _sample_one(model: Model, series: Series, method: Exact, key: PRNGKeyArray) 
 def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PRNGKeyArray) -> tuple[paths.Path, Array]:
     rows = Timeline(series, model._lags, 0, False).rows(0, series.num_steps)
     first = take(rows, 0)
-    if model._at(first.time)._log_tilt(first) is not None:
+    if model._tilted:
         raise ValueError("regimes cannot be imposed on a model whose moves depend on its observations. Leave it out.")
 
     def weights_at(row: Any) -> Weights:
@@ -178,6 +179,7 @@ def _paths_of_one(
     model: Model, series: Series, method: Method, key: PRNGKeyArray, count: int
 ) -> tuple[Trajectory, Array]:
     def finish(draw: Draw, key: PRNGKeyArray) -> Trajectory:
+        draw = draw._replace(exact=draw.exact & ~lacks_start(model, series))
         return blank_padding(to_trajectory(model, draw), series)
 
     return method._draws(model._prepared(series.num_steps), series, jax.random.split(key, count), finish)
@@ -204,6 +206,7 @@ def futures_of_one(
         node = trellis.node_after(latest(draw.chain_states, longer._axes - 1)[::-1], longer._num_labels)
         past = Past(node, latest(draw.x, longer._lags[1]), latest(draw.y, longer._lags[0]))
         nodes, x, y = simulation.continue_from(longer, trellis, past, plan, key)
-        return to_trajectory(model, Draw(jnp.asarray(trellis.chain_states)[nodes], x, y, draw.exact), ahead=True)
+        exact = draw.exact & is_anchored(model, series)
+        return to_trajectory(model, Draw(jnp.asarray(trellis.chain_states)[nodes], x, y, exact), ahead=True)
 
     return method._draws(model._prepared(series.num_steps), series, jax.random.split(key, count), finish)

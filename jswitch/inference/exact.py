@@ -16,7 +16,7 @@ from jswitch.inference.simulation import redraw
 from jswitch.limits import MAX_SIZE, TooLargeError, check_size
 from jswitch.models.base import Model
 from jswitch.models.kernel import Kernel, first_moments, state_step
-from jswitch.models.linearized import plan
+from jswitch.models.linearized import is_unlabelled, plan
 from jswitch.recursions import moments, passes, paths, regimes
 from jswitch.recursions.logspace import normalize
 from jswitch.recursions.moments import Moments
@@ -48,17 +48,26 @@ class Exact(Method):
         return {"max_size": self.max_size}
 
     def _check(self, model: Model, series: Series) -> None:
-        if not is_markov(model, series) and model._num_labels > 1 and series.all_labelled is False:
+        needs_more = model._num_labels > model.num_regimes or series.regimes_known is False
+        if not is_markov(model, series) and model._num_labels > 1 and series.all_labelled is False and needs_more:
             raise ValueError(
-                f"method Exact does not apply to a {type(model).__name__} with unknown regimes: its observations depend "
-                "on the hidden state, so the cost would double at every step. Use Collapse(), IMM(), DoubleFilter() or "
-                "Particles(key, n); or give regimes= or states=; or take the nearest exact model, model.to_observed()."
+                f"method Exact does not apply to a {type(model).__name__} with unknown regimes: its observations "
+                "depend on the hidden state, so the cost would double at every step. Use Collapse(), IMM(), "
+                "DoubleFilter() or Particles(key, n); or give regimes= or states=; or take the nearest exact model, "
+                "model.to_observed()."
             )
         if series.gaps and not self.allow_gaps:
             raise ValueError("y or states has gaps, and the method has allow_gaps=False. Leave that option out.")
         if series.gaps and not (model._linear or model._skips_gaps):
             reason = model._cannot_draw or "they can only be summed out by simulation. Use method=Particles(key, n)"
             raise ValueError(f"y or states has gaps that this model depends on, and {reason}.")
+
+    def _if_allowed(self, model: Model, series: Series, log_likelihood: Array) -> Array:
+        """Traced labels cannot be refused, so an unknown one that would force an approximation gives NaN."""
+        if is_markov(model, series) or model._num_labels == 1 or series.all_labelled:
+            return log_likelihood
+        unknown = is_unlabelled(model, series.regimes, series.auxiliary) & series.present
+        return jnp.where(unknown.any(), jnp.nan, log_likelihood)
 
     def _route(
         self, model: Model, series: Series, exact: Callable[[], Any], merged: Callable[[Collapse, Series], Any]
@@ -97,7 +106,7 @@ class Exact(Method):
             model,
             series,
             lambda: passes.log_likelihood(self._kernel(model, series)),
-            lambda fallback, series: fallback._log_likelihood(model, series),
+            lambda fallback, series: self._if_allowed(model, series, fallback._log_likelihood(model, series)),
         )
 
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
@@ -110,6 +119,7 @@ class Exact(Method):
 
         def merged(fallback: Collapse, series: Series) -> Posterior:
             result = fallback._posterior(model, series, smooth)
+            result = dataclasses.replace(result, log_likelihood=self._if_allowed(model, series, result.log_likelihood))
             return result if self.covariances else dataclasses.replace(result, cov=None, regime_cov=None)
 
         return self._route(model, series, exact, merged)

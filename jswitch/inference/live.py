@@ -11,8 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.inference.batches import cast
-from jswitch.inference.collapse import Collapse
-from jswitch.inference.exact import default_method
+from jswitch.inference.exact import Exact, default_method
 from jswitch.inference.method import Method, summarize
 from jswitch.inference.request import check_model, check_span, if_valid
 from jswitch.inference.results import Posterior
@@ -21,7 +20,6 @@ from jswitch.models import kernel, linearized
 from jswitch.models.base import Model
 from jswitch.models.linearized import Doubts
 from jswitch.recursions import collapse, moments, regimes
-from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import normalize
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import append, over_steps, scan, take
@@ -79,8 +77,6 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
     nothing = Series(jnp.zeros((1, model.observation_dim)), all_labelled=None)
     method = default_method(model, nothing) if method is None else method
     method._linear_options()
-    if isinstance(method, Collapse) and method.regime_model is not None:
-        raise ValueError("regime_model does not serve live data. Use Collapse() without it.")
     method._check(model, nothing)
     return _start(model._prepared(None), check_count("lag", lag, 0), method)
 
@@ -108,11 +104,12 @@ def update_filter(
     given = {"inputs": (inputs, 1), "regimes": (regime, 0), "auxiliary": (auxiliary, 0)}
     rows = {name: as_row(name, *entry) for name, entry in given.items() if entry[0] is not None}
     series, _ = read(as_row("y", y, 1), model._expected()._replace(min_steps=1), **rows)
+    live._method._check(model, dataclasses.replace(series, gaps=None))  # for an unknown regime under Exact
     if series.gaps and not (_carries_gaps(model) or model._skips_gaps):
         raise ValueError("y has a gap, which this model cannot sum out one row at a time. Use filter on the series.")
     if not is_traced(live.num_steps):
         check_span(model, int(live.num_steps) + 1)
-    live, now = _update(model, live, dataclasses.replace(series, gaps=None, all_labelled=None))
+    live, now = _update(model, live, dataclasses.replace(series, gaps=None, all_labelled=None, regimes_known=None))
     if not is_traced(now.log_likelihood) and not np.isfinite(now.log_likelihood):
         model._check_values()
         raise ValueError(
@@ -135,7 +132,7 @@ def smooth_recent(model: Model, live: LiveFilter) -> Posterior:
     elif _carries_gaps(model):
         recursion = _recursion(model, live._method)
         steps = over_steps(lambda row: linearized.later_step(model, recursion, row, True), rows)
-        probs, law = recursion.smooth(collapse.Belief(recent.log_probs, Gaussian(*laws)), steps)[0]
+        probs, law = recursion.smooth(collapse.Belief(recent.log_probs, laws.law), steps)[0]
         laws = Moments(*law)
     else:
         trellis = model._trellis(live._method._linear_options()["max_size"])
@@ -181,13 +178,13 @@ def _next(model: Model, method: Method, last: _Entry, row: Row) -> _Entry:
     if _carries_gaps(model):
         recursion = _recursion(model, method)
         step = linearized.later_step(model, recursion, row, True)
-        belief, log_likelihood, _ = recursion.advance(collapse.Belief(last.log_probs, Gaussian(*last.moments)), step)
+        belief, log_likelihood, _ = recursion.advance(collapse.Belief(last.log_probs, last.moments.law), step)
         return _Entry(row, log_likelihood, belief.log_probs, Moments(*belief.law))
     trellis = model._trellis(method._linear_options()["max_size"])
     origin, arriving = regimes.arrive(trellis, last.log_probs, kernel.step_weights(model, trellis, row).total)
     log_probs, log_likelihood = normalize(arriving)
-    step = kernel.state_step(model, trellis, row)
-    return _Entry(row, log_likelihood, log_probs, moments.advance(trellis, last.moments, origin, step))
+    advanced = moments.advance(trellis, last.moments, origin, kernel.state_step(model, trellis, row))
+    return _Entry(row, log_likelihood, log_probs, advanced)
 
 
 @eqx.filter_jit
@@ -198,7 +195,7 @@ def _start(model: Model, lag: int, method: Method) -> LiveFilter:
         cast(model, dtype), method, Row(zero, y, past_y, None, None, inputs, zero - 1, zero - 1, false, false, True)
     )
     recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
-    return LiveFilter(zero, jnp.zeros((), dtype), recent, zero, Doubts(false, false, false), method)
+    return LiveFilter(zero, jnp.zeros((), dtype), recent, zero, Doubts(false, false, false, false), method)
 
 
 @eqx.filter_jit
@@ -226,6 +223,7 @@ def _update(model: Model, live: LiveFilter, series: Series) -> tuple[LiveFilter,
         doubts = jax.tree.map(jnp.logical_or, doubts, linearized.doubts_at(model, row))
     recent = append(take(live._recent, slice(1, None)), entry)
     total = if_valid(model, live.log_likelihood + entry.log_likelihood)
+    total = live._method._if_allowed(model, series, total) if isinstance(live._method, Exact) else total
     live = LiveFilter(live.num_steps + 1, total, recent, run, doubts, live._method)
     newest = take(recent, slice(-1, None))
     now = _posterior(model, live, newest.log_likelihood, jnp.exp(newest.log_probs), newest.moments)

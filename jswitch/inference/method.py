@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.inference.results import Posterior
 from jswitch.models.base import Model
-from jswitch.recursions.gaussian import Gaussian, merge
+from jswitch.recursions.gaussian import merge
 from jswitch.recursions.logspace import share
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import BLOCK_BUDGET, anywhere
@@ -54,7 +54,7 @@ class Method(eqx.Module):
         raise ValueError(f"method {type(self).__name__} does not draw paths. Use the default method, or Particles.")
 
     def _linear_options(self) -> dict[str, Any]:
-        """How to plan the Kalman recursions, for the verbs that are built on them."""
+        """How to plan the Kalman recursions, for the verbs that run them without this method's help."""
         raise ValueError(f"method {type(self).__name__} does not serve this verb. Use the default method, or Collapse.")
 
 
@@ -84,7 +84,13 @@ def map_keys(draw: Callable[[PRNGKeyArray], Draw], finish: Finish, keys: PRNGKey
         return finish(draw(draw_key), finish_key)
 
     at_once = max(8 * BLOCK_BUDGET // numbers_per_draw, 1)
-    return jax.vmap(one)(keys) if len(keys) <= at_once else lax.map(one, keys, batch_size=at_once)
+    if len(keys) <= at_once:
+        return jax.vmap(one)(keys)
+    # `lax.map` cannot batch by itself a result with an empty axis, such as the states of a model that has none.
+    rounds = -(-len(keys) // at_once)
+    size = -(-len(keys) // rounds)
+    results = lax.map(jax.vmap(one), keys[jnp.arange(rounds * size).reshape(rounds, size) % len(keys)])
+    return jax.tree.map(lambda leaf: leaf.reshape(rounds * size, *leaf.shape[2:])[: len(keys)], results)
 
 
 def mixture(weights: Float[Array, "time parts ..."], moments: Moments) -> Moments:
@@ -94,7 +100,7 @@ def mixture(weights: Float[Array, "time parts ..."], moments: Moments) -> Moment
     weights = share(weights, weights.sum(1, keepdims=True))
     if moments.cov is None:
         return Moments((weights[..., None] * moments.mean).sum(1), None)
-    return Moments(*merge(weights, Gaussian(*moments), lambda values: values.sum(1), lambda values: values[:, None]))
+    return Moments(*merge(weights, moments.law, lambda values: values.sum(1), lambda values: values[:, None]))
 
 
 def summarize(

@@ -33,8 +33,8 @@ class Particles(Method):
     """A Rao-Blackwellised particle filter and smoother. Its error vanishes as the number of particles grows.
 
     For a linear model, the smoother draws regime paths by backward simulation and runs a Kalman smoother along each.
-    For any other, particles also draw the missing rows, and the smoother follows their ancestry, which thins out far
-    from the end of the series.
+    For any other, or where moves depend on the observations, particles also draw the missing rows, which must be
+    missing whole. The smoother then follows their ancestry, which thins out far from the end of the series.
 
     Args:
         key: A JAX random key.
@@ -56,16 +56,14 @@ class Particles(Method):
         self.max_size = check_count("max_size", max_size)
 
     def _check(self, model: Model, series: Series) -> None:
-        if not model._linear and series.states is not None:
-            raise ValueError(
-                "method Particles takes recorded states only for a linear model. Use Exact() with no gaps."
-            )
+        if not _is_gaussian(model) and series.states is not None:
+            raise ValueError("method Particles takes recorded states only for a linear model. Use Exact().")
         if series.gaps and model._cannot_draw:
             raise ValueError(f"y has gaps, and {model._cannot_draw}.")
 
     def _run(self, model: Model, series: Series, fill: bool = False) -> "_Linear | _General":
         keys = jax.random.split(jax.random.fold_in(self.key, 0), series.num_steps)
-        return (_Linear if model._linear else _General)(self, model, series, keys, fill)
+        return (_Linear if _is_gaussian(model) else _General)(self, model, series, keys, fill)
 
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
         run = self._run(model, series)
@@ -78,6 +76,11 @@ class Particles(Method):
         run = self._run(model, series, fill=True)
         numbers = 16 * (series.num_steps + self.num_particles) * (model.state_dim + model.observation_dim) ** 2
         return map_keys(run.draw, finish, keys, numbers), jnp.where(series.present, run.log_likelihoods, 0).sum()
+
+
+def _is_gaussian(model: Model) -> bool:
+    """Whether a path leaves one Gaussian for all that is hidden. A move that reads a missing row does not."""
+    return model._linear and not model._tilted
 
 
 class _Linear:
@@ -126,7 +129,7 @@ class _General:
         self.model, self.series, count = model, series, method.num_particles
         self.trellis = model._trellis(method.max_size, numbers_per_edge=max(model._lags[1] * model.state_dim, 1) ** 2)
         rows = Timeline(series, (model._lags[0], 0), model._warmup, True).rows(0, series.num_steps)
-        nodes = jnp.tile(jnp.arange(self.trellis.num_nodes, dtype=jnp.int32), count)
+        nodes = jnp.repeat(jnp.arange(self.trellis.num_nodes, dtype=jnp.int32), count)
         start = jax.vmap(functools.partial(_move, model, self.trellis, None, rows.past_y[0], None), (0, None, 0))
         law, memory, gains = start(nodes, take(rows, 0), jax.random.split(jax.random.fold_in(keys[0], 1), len(nodes)))
         self.log_likelihoods, self.summary, self.clouds = particles.filter(
@@ -174,8 +177,10 @@ def _move(
     now, choose = model._at(row.time), picker(model, trellis, edge, node)
     row = dataclasses.replace(row, past_y=past_y, past_x=Past.empty(model, node, past_y.dtype).x, gaps=False)
     y = now._draw(now._noise(key, past_y.dtype), choose, row, edge is None)[1]
+    # Half a row would need the law of one half given the other. It stays NaN, and so is refused.
+    y = jnp.where(jnp.isnan(row.y).all(), y, row.y)
     row = dataclasses.replace(row, y=y, scored=row.scored & ~jnp.isnan(row.y).all())
-    if law is None:
+    if law is None or edge is None:
         return choose(now._initial_state(row)), shift(past_y, y), first_weights(model, trellis, row)[node]
     step = choose(now._state_step(row))
     gain = pick(step_weights(model, trellis, row).total, edge, node)

@@ -17,7 +17,7 @@ from jswitch.inference.results import Forecast, Imputation, Prediction, Trajecto
 from jswitch.models.base import Model
 from jswitch.models.kernel import Kernel, log_moves
 from jswitch.models.linear import last_rows
-from jswitch.models.linearized import Linearized
+from jswitch.models.linearized import Linearized, is_anchored, lacks_start
 from jswitch.recursions import gaussian, linalg, passes
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.moments import Moments
@@ -103,8 +103,8 @@ def impute(
     return request.rows(request.run(_imputation_of_one))
 
 
-def _observation_moments(model: Model, probs: Float[Array, "time nodes"], law: Gaussian) -> Moments:
-    return mixture(probs, Moments(*law.part(slice(-model.observation_dim, None))))
+def _observation_moments(model: Model, probs: Float[Array, "time nodes"], law: Gaussian) -> Gaussian:
+    return mixture(probs, Moments(*law.part(slice(-model.observation_dim, None)))).law
 
 
 def _forecast_of_one(model: Model, series: Series, method: Method, inputs: Array) -> tuple[Forecast, Array]:
@@ -132,7 +132,9 @@ def _forecast_of_one(model: Model, series: Series, method: Method, inputs: Array
     probs, doubts = jnp.exp(beliefs.log_probs), problem.doubts()
     doubts = doubts._replace(unlabelled=doubts.unlabelled & (jnp.arange(longer.num_steps) < length))
     exact = doubts.is_exact(model, length <= options.get("depth", 1), problem.recursion.mix_first)
+    exact &= is_anchored(model, series)
     hidden = summarize(model, steps, probs, Moments(*beliefs.law), exact)
+    assert hidden.cov is not None
     observed = _observation_moments(model, probs, beliefs.law)
     return Forecast(hidden.regime_probs, hidden.mean, hidden.cov, *observed, exact), filtered.step_log_likelihoods.sum()
 
@@ -149,7 +151,7 @@ def _imputation_of_one(model: Model, series: Series, method: Method, own: None) 
     problem = Linearized(model._prepared(series.num_steps), series, True, carry_all=True, **options)
     filtered = problem.filter()
     smoothed = problem.recursion.smooth(filtered.beliefs, filtered.steps)[0]
-    exact = is_exact(problem, options.get("depth", 1)) & (problem.timeline.first_scored == model._warmup)
+    exact = is_exact(problem, options.get("depth", 1)) & ~lacks_start(model, series)
     result = Imputation(*_observation_moments(model, *smoothed), exact)
     return blank_padding(result, series), filtered.step_log_likelihoods.sum()
 

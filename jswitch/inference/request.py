@@ -65,12 +65,14 @@ class Request(NamedTuple):
         if (xp.isnan(values) | (values == np.inf)).any():
             raise ValueError(
                 f"y has no defined likelihood{where}: the model's density is NaN or infinite at some row. Check that "
-                "every value is in its support, that each row is whole or all NaN, and that the state has not overflowed."
+                "every value is in its support, that each row is whole or all NaN, and that the state has not "
+                "overflowed."
             )
         if not may_be_impossible:
             raise ValueError(
-                f"y is impossible under this model{where}, so it has no posterior. Check that known regimes need no move "
-                "of probability zero, that every value is in the density's support, and that noise reaches all that is seen."
+                f"y is impossible under this model{where}, so it has no posterior. Check that known regimes need no "
+                "move of probability zero, that every value is in the density's support, and that noise reaches all "
+                "that is seen."
             )
 
 

@@ -76,7 +76,11 @@ def continue_from(
 ) -> tuple[Array, Array, Array]:
     """The nodes, states and observations of the planned rows."""
     inputs = plan, *_randomness(model, key, len(plan.time), plan.y.dtype)
-    return scan(lambda past, inputs: _step(model, trellis, past, *inputs, first=False), past, inputs)[1]
+
+    def step(past: Past, inputs: tuple[Plan, Array, PyTree]) -> tuple[Past, tuple]:
+        return _step(model, trellis, past, *inputs, first=False)
+
+    return scan(step, past, inputs)[1]
 
 
 def simulate(
@@ -86,7 +90,7 @@ def simulate(
     plan = Plan(jnp.arange(len(y)), y, y[:, :0] if inputs is None else inputs)
     plan = plan if path is None else plan._replace(edges=jnp.pad(path.edges, (1, 0)), nodes=path.nodes)
     first_key, rest_key = jax.random.split(key)
-    randomness = take(_randomness(model, first_key, 1, y.dtype), 0)
+    randomness: tuple[Array, PyTree] = take(_randomness(model, first_key, 1, y.dtype), 0)
     past, head = _step(model, trellis, Past.empty(model, jnp.int32(0), y.dtype), take(plan, 0), *randomness, first=True)
     nodes, x, y = prepend(head, continue_from(model, trellis, past, take(plan, slice(1, None)), rest_key))
     return Draw(jnp.asarray(trellis.chain_states)[nodes], x, y, jnp.array(True))

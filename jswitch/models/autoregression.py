@@ -1,5 +1,6 @@
 from typing import Any, Literal, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -9,7 +10,7 @@ from jswitch.limits import check_count
 from jswitch.models import starts
 from jswitch.models.base import Equation
 from jswitch.models.linear import LinearModel, linear_step, residual
-from jswitch.parameters import Kind, parameter
+from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.recursions import linalg
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import matmul, matvec
@@ -52,6 +53,8 @@ class SwitchingAutoregression(LinearModel):
     )
     input_weights: Float[Array, "... q n"] | None = parameter(Kind.SLOPE, "y", "input", regime_axes=1)
     noise_cov: Float[Array, "... q q"] = parameter(Kind.COVARIANCE, "y", "y", regime_axes=1, definite=True)
+    # At one step of a mean that varies with time, its values at the rows before, most recent first.
+    _earlier_means: Float[Array, "order ... q"] | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class SwitchingAutoregression(LinearModel):
         if mean is not None and intercept is not None:
             raise ValueError("mean and intercept were both given. Pass mean for Hamilton's form, or else intercept.")
         values = {"coefficients": coefficients, "mean": mean, "intercept": intercept, "input_weights": input_weights}
+        self._earlier_means = None
         self._build(chain, {}, noise_cov=noise_cov, **values)
 
     @classmethod
@@ -107,7 +111,7 @@ class SwitchingAutoregression(LinearModel):
         names = [form, "noise_cov", *(name for name, values in regressors.items() if values.size)]
         switching = starts.check_switching((form, "noise_cov") if switching is None else switching, names)
 
-        def build(labels: np.ndarray) -> Self:
+        def build(labels: np.ndarray) -> Any:
             if form == "intercept":
                 values = table.equation(labels, switching, table.y, form, regressors, "noise_cov")
             else:
@@ -151,6 +155,10 @@ class SwitchingAutoregression(LinearModel):
         return max(self.order, 1) + 1 if self.mean is not None and self._regime_axes("mean") else 2
 
     @property
+    def _reads_past_labels(self) -> bool:
+        return self.order > 0 and self.mean is not None and self._regime_axes("mean") > 0
+
+    @property
     def _reads_observations(self) -> bool:
         return self.order > 0
 
@@ -173,8 +181,16 @@ class SwitchingAutoregression(LinearModel):
         dynamics = linalg.block([[identity[q:]], [linalg.block([lags[::-1]])]])
         return LinearStep(dynamics, matvec(newest, offset), matmul(newest, weights), newest, noise_cov)
 
+    def _at(self, time: Array) -> Self:
+        now = super()._at(time)
+        if not (isinstance(self.mean, PerStep) and self.order):
+            return now
+        earlier = jnp.take(self.mean.values, jnp.maximum(time - 1 - jnp.arange(self.order), 0), axis=0, mode="clip")
+        return eqx.tree_at(lambda model: model._earlier_means, now, earlier, is_leaf=lambda leaf: leaf is None)
+
     def _earlier_mean(self, lag: int) -> Array:
-        return jnp.moveaxis(self._table("mean"), self._axes - 1, max(self._axes - 1 - lag, 0))
+        then = self if self._earlier_means is None else self._with({"mean": self._earlier_means[lag - 1]})
+        return jnp.moveaxis(then._table("mean"), self._axes - 1, max(self._axes - 1 - lag, 0))
 
     def _linear_start(self) -> LinearStep:
         level, weights, noise_cov = (self._table(name, 1) for name in (self._level_name, "input_weights", "noise_cov"))

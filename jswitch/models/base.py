@@ -68,6 +68,11 @@ class Model(Component):
         return 2
 
     @property
+    def _reads_past_labels(self) -> bool:
+        """Whether a step depends on any label but the arriving one."""
+        return self._axes > 2 or any(entry.regime_axes == 2 for entry in self._declared())
+
+    @property
     def _warmup(self) -> int:
         """How many first rows are conditioned on."""
         return 0
@@ -85,6 +90,11 @@ class Model(Component):
     @property
     def _linear(self) -> bool:
         """Whether the model has the linear-Gaussian form below."""
+        return False
+
+    @property
+    def _tilted(self) -> bool:
+        """Whether `_log_tilt` gives weights."""
         return False
 
     @property
@@ -133,6 +143,7 @@ class Model(Component):
         return self._log_density(row) + gaussian.log_density(residual, step.noise_cov)
 
     def _initial_joint_log_density(self, row: Row) -> Array:
+        assert row.x is not None
         law = self._initial_state(row).part(slice(self.state_dim))
         return self._initial_log_density(row) + gaussian.log_density(row.x - law.mean, law.cov)
 

@@ -64,7 +64,8 @@ class CustomSwitching(Model):
         >>> def poisson(params, step):
         ...     return jax.scipy.stats.poisson.logpmf(step.current[0], jnp.exp(params["log_rate"]))
         >>> chain = js.MarkovChain([[0.9, 0.1], [0.1, 0.9]])
-        >>> model = js.CustomSwitching(chain, {"log_rate": jnp.log(jnp.array([1.0, 9.0]))}, log_density=poisson, order=0)
+        >>> params = {"log_rate": jnp.log(jnp.array([1.0, 9.0]))}
+        >>> model = js.CustomSwitching(chain, params, log_density=poisson, order=0)
         >>> js.decode(model, [0, 2, 11, 8, 1]).tolist()
         [0, 0, 1, 1, 0]
     """
@@ -141,7 +142,7 @@ class CustomSwitching(Model):
             m = (eqx.filter_eval_shape(self.initial_state, self.params, first)[0].shape or (1,))[-1]
             self._sizes = tuple(sorted((dict(self._sizes) | {"x": m}).items()))
         axes = 2 if self.order or self.initial_log_density else 1
-        expected = {
+        expected: dict[str, tuple[tuple, int, list[tuple[int, ...]]]] = {
             "log_density": ((step,), axes, [()]),
             "log_transition": ((ahead,), 2, [()]),
             "initial_log_density": ((first,), 1, [()]),
@@ -208,6 +209,10 @@ class CustomSwitching(Model):
     @property
     def _history_rows(self) -> int:
         return self.order
+
+    @property
+    def _tilted(self) -> bool:
+        return self.log_transition is not None
 
     @property
     def _skips_gaps(self) -> bool:

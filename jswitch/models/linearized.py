@@ -60,7 +60,7 @@ def first_step(model: Model, recursion: Collapse, row: Row, masked: bool) -> tup
     """The arguments of `Collapse.start`."""
     model, trellis = model._at(row.time), recursion.trellis
     start, log_initial = model._linear_start(), log_start(model, trellis, row)
-    if model._log_tilt(row) is not None:
+    if model._tilted:
         # Such a model's first row is a mixture, which its linear form only matches in moments.
         observed, seen = last_rows(start, len(row.y)), ~jnp.isnan(row.y)
         matched = gaussian.log_density(jnp.nan_to_num(row.y) - observed.mean(row.y[:0], row.inputs), observed.cov, seen)
@@ -87,10 +87,17 @@ class Doubts(NamedTuple):
     reads_hidden: Bool[Array, "..."]  # what was seen depends on what was not, a row earlier
     unlabelled: Bool[Array, "..."]
     blind_move: Bool[Array, "..."]  # the move depends on an observation that is missing
+    blind_state: Bool[Array, "..."]  # the state reads a missing observation for which the model has no law
 
     def is_exact(self, model: Model, whole_paths: Any, mix_first: bool) -> Bool[Array, ""]:
         separate = ~self.unlabelled.any() | (not mix_first) & (~self.reads_hidden.any() | whole_paths)
-        return (model._num_labels == 1) | separate & ~self.blind_move.any()
+        return ((model._num_labels == 1) | separate & ~self.blind_move.any()) & ~self.blind_state.any()
+
+
+def is_unlabelled(model: Model, regimes: Array | None, auxiliary: Array | None) -> Bool[Array, "..."]:
+    """Where the labels that are given leave open which parameters apply."""
+    unknown = [jnp.array(True) if labels is None else labels < 0 for labels in (regimes, auxiliary)]
+    return unknown[0] | unknown[1] if model._num_labels > model.num_regimes else unknown[0]
 
 
 def doubts_at(model: Model, row: Row) -> Doubts:
@@ -98,12 +105,23 @@ def doubts_at(model: Model, row: Row) -> Doubts:
     past_x = jnp.full((model._lags[1], model.state_dim), jnp.nan) if row.past_x is None else row.past_x
     reads = (model._linear_step().dynamics != 0).any(tuple(range(model._axes)))
     seen, hidden = ~jnp.isnan(on_z(model, row.x, row.y, jnp.nan)), jnp.isnan(model._stack(past_x, row.past_y))
-    labels = [row.regime, row.auxiliary][: 1 + (model._num_labels > model.num_regimes)]
     return Doubts(
         (seen[:, None] & reads & hidden).any() & later & row.scored,
-        row.present & jnp.array([True if label is None else label < 0 for label in labels]).any(),
-        (model._log_tilt(row) is not None) & jnp.isnan(row.past_y[0]).any() & later,
+        row.present & is_unlabelled(model, row.regime, row.auxiliary),
+        model._tilted & jnp.isnan(row.past_y[0]).any() & later,
+        (model.state_dim > 0) & jnp.isnan(row.y).any() & row.present & ~row.scored,
     )
+
+
+def lacks_start(model: Model, series: Series) -> Bool[Array, ""]:
+    """Whether a gap falls in the rows that the model conditions on, for which it has no law."""
+    return (jnp.isnan(series.y).any(1) & series.present)[: model._warmup].any()
+
+
+def is_anchored(model: Model, series: Series) -> Bool[Array, ""]:
+    """Whether the rows that the model conditions on are somewhere in the data, so that later ones have a law."""
+    timeline = Timeline(series, model._lags, model._warmup, True)
+    return jnp.asarray(timeline.first_scored <= timeline.length)
 
 
 class Filtered(NamedTuple):
@@ -152,8 +170,8 @@ class Linearized(eqx.Module):
 
     def log_likelihood(self) -> Float[Array, ""]:
         def visit(belief: Belief, first: Any, _: None) -> tuple[Belief, Array]:
-            belief, (_, log_likelihoods, _) = self.recursion.filter(belief, self.steps(first, self.blocks.size))
-            return belief, jnp.where(self.timeline.present(first, self.blocks.size), log_likelihoods, 0).sum()
+            belief, results = self.recursion.filter(belief, self.steps(first, self.blocks.size))
+            return belief, jnp.where(self.timeline.present(first, self.blocks.size), results[1], 0).sum()
 
         belief, log_first = self.recursion.start(*self.first())
         return log_first + self.blocks.scan(visit, belief)[1].sum()

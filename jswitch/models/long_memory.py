@@ -33,7 +33,7 @@ class FractionalWeights(Component):
     """
 
     d: Float[Array, "... m"] = parameter(Kind.NUMBER, "x", regime_axes=1)
-    memory: int | None = eqx.field(static=True)
+    memory: int | None = eqx.field(static=True, default=None)
 
     def __init__(self, d: Any, memory: int | None = None) -> None:
         self.memory = None if memory is None else check_count("memory", memory)
@@ -88,7 +88,7 @@ class LongMemorySwitching(Model):
     noise_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1)
     initial_mean: Float[Array, "... m"] = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
     initial_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
-    reweight: Callable | None = eqx.field(static=True)
+    reweight: Callable | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -138,7 +138,7 @@ class LongMemorySwitching(Model):
         weights = FractionalWeights(**table.cast({"d": np.full((count, table.x.shape[1]), d)}), memory=memory)
         return cls(observation_model, weights=weights, **table.cast(values))
 
-    @property
+    @property  # type: ignore[misc]
     def chain(self) -> Chain:  # type: ignore[override]
         return self.observation_model.chain
 
@@ -162,6 +162,10 @@ class LongMemorySwitching(Model):
         return self.observation_model._axes
 
     @property
+    def _reads_past_labels(self) -> bool:
+        return self.observation_model._reads_past_labels
+
+    @property
     def _warmup(self) -> int:
         return self.observation_model._warmup
 
@@ -176,6 +180,10 @@ class LongMemorySwitching(Model):
     @property
     def _linear(self) -> bool:
         return self.observation_model._linear and self.reweight is None
+
+    @property
+    def _tilted(self) -> bool:
+        return self.observation_model._tilted
 
     @property
     def _cannot_draw(self) -> str | None:

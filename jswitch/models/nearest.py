@@ -77,10 +77,11 @@ def observed_by_moments(model: LinearModel) -> ObservedSwitching:
     def nearest(before: Gaussian, step: Affine) -> Affine:
         step, kept = projection.nearest_exact(before, step, model.state_dim)
         if not is_traced(kept) and not kept.all():
+            pairs = jnp.argwhere(~kept).tolist()
             warnings.warn(
-                f"to_observed: no Gaussian has the matched moments for the regime pairs {jnp.argwhere(~kept).tolist()}. "
+                f"to_observed: no Gaussian has the matched moments for the regime pairs {pairs}. "
                 "There the new model keeps the law of x given y and the past, in place of its moments.",
-                stacklevel=5,
+                stacklevel=6,  # Equinox adds a frame to each call of a method.
             )
         return step
 

@@ -1,5 +1,5 @@
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +48,10 @@ class ObservedSwitching(JointModel):
         >>> js.filter(model, [0.3, -1.2, 2.5]).mean.shape
         (3, 1)
     """
+
+    if TYPE_CHECKING:
+        # Type checkers would otherwise make a constructor from the fields, in place of the inherited one.
+        def __init__(self, chain: Chain, **parameters: Any) -> None: ...
 
     @classmethod
     def from_data(

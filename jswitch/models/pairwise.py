@@ -1,4 +1,4 @@
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from jswitch.chains.base import Chain
 from jswitch.models import nearest, starts
@@ -31,6 +31,10 @@ class PairwiseSwitching(JointModel):
         >>> bool(js.smooth(model, y).exact), bool(js.smooth(model.to_observed(), y).exact)
         (False, True)
     """
+
+    if TYPE_CHECKING:
+        # Type checkers would otherwise make a constructor from the fields, in place of the inherited one.
+        def __init__(self, chain: Chain, **parameters: Any) -> None: ...
 
     @classmethod
     def from_moments(cls, pair_probs: Any, mean: Any, cov: Any, cross_cov: Any, *, state_dim: int) -> Self:
@@ -80,7 +84,7 @@ class PairwiseSwitching(JointModel):
         data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         table = starts.tabulate(y, num_regimes, 1, chain, state_dim=state_dim, invent_states=True, **data)
 
-        def build(labels: Any) -> Self:
+        def build(labels: Any) -> Any:
             return cls(
                 table.chain_for(labels), **table.cast(start_from_pairs(table, labels, table.count, by_pair, False))
             )
@@ -92,7 +96,7 @@ class PairwiseSwitching(JointModel):
         return self.state_dim == 0
 
     def to_observed(self) -> ObservedSwitching:
-        """The nearest exact model: it keeps every stationary moment of two neighbouring rows but `Cov(x[t-1], y[t])`."""
+        """The nearest exact model: it keeps all stationary moments of neighbouring rows but `Cov(x[t-1], y[t])`."""
         return nearest.observed_by_moments(self)
 
     def to_classical(self) -> Self:

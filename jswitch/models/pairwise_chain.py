@@ -133,6 +133,10 @@ class PairwiseChain(LinearModel):
         by_pair = max(self._regime_axes("offset"), self._regime_axes("noise_cov")) == 2
         return int(self.previous_mean is None and (self.dynamics is not None or by_pair))
 
+    @property
+    def _tilted(self) -> bool:
+        return self.previous_mean is not None
+
     def _previous_law(self) -> Gaussian:
         return Gaussian(self._table("previous_mean"), self._table("previous_cov"))
 

@@ -125,7 +125,7 @@ class SwitchingStateSpace(LinearModel):
         names = [name for name in cls._specs() if not name.startswith("initial") and name != "emission_input_weights"]
         switching = starts.check_switching(switching, names)
 
-        def build(labels: np.ndarray) -> Self:
+        def build(labels: np.ndarray) -> Any:
             state = {"dynamics": table.past_x, "dynamics_input_weights": table.inputs}
             values = table.equation(labels, switching, table.x, "dynamics_offset", state, "dynamics_cov")
             values |= table.equation(

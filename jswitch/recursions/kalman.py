@@ -33,7 +33,7 @@ class LinearStep(NamedTuple):
         return mean
 
     def carrying(self, size: int, reads_rest: bool) -> "LinearStep":
-        """The step from the first `size` coordinates of z. The others, if it reads them, become the first covariates."""
+        """The step from the first `size` coordinates of z. The others, if it reads them, lead the covariates."""
         weights = linalg.block([[self.dynamics[..., size:], self.weights]]) if reads_rest else self.weights
         return self._replace(dynamics=self.dynamics[..., :size], weights=weights)
 
@@ -101,7 +101,7 @@ def look_back(prior: Gaussian, step: LinearStep, evidence: Evidence, layout: Lay
 
 
 def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slice]) -> tuple[Joint, Array]:
-    law, *sources = joint
+    law, sources = joint.law, (joint.prior_cov, joint.noise_cov)
     if len(layout.measured) > linalg.SMALL:
         law, log_density = _condition_together(law, *sources, evidence, layout, kept)
         return joint._replace(law=law), log_density

@@ -39,6 +39,11 @@ class Moments(NamedTuple):
     mean: Float[Array, "... nodes n"]
     cov: Float[Array, "... nodes n n"] | None
 
+    @property
+    def law(self) -> Gaussian:
+        assert self.cov is not None
+        return Gaussian(self.mean, self.cov)
+
     def head(self, size: int) -> "Moments":
         return Moments(self.mean[..., :size], None if self.cov is None else self.cov[..., :size, :size])
 

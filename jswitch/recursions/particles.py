@@ -64,7 +64,8 @@ def filter(
     def resample(candidates: Cloud, log_weights: Array, key: PRNGKeyArray) -> tuple[tuple[Cloud, Array], tuple]:
         log_weights, log_likelihood = normalize(log_weights)
         summary = summarize(trellis.num_nodes, candidates.nodes, jnp.exp(log_weights), candidates.law.part(slice(size)))
-        grid = (jnp.arange(count) + jax.random.uniform(key, (), log_weights.dtype)) / count
+        # One draw for each stratum. With one for all, particles that are alike would all take the same edge.
+        grid = (jnp.arange(count) + jax.random.uniform(key, (count,), log_weights.dtype)) / count
         chosen = choose(log_weights, jnp.minimum(grid, 1 - jnp.finfo(grid.dtype).epsneg))
         cloud, kept = take(candidates, chosen), as_shift(log_weights[chosen])
         # Equal weights that keep their derivative, so that the likelihood's gradient is consistent.
@@ -72,12 +73,14 @@ def filter(
 
     def advance(carry: tuple[Cloud, Array], inputs: tuple[Any, PRNGKeyArray]) -> tuple[tuple[Cloud, Array], tuple]:
         (cloud, log_weights), (step, key) = carry, inputs
-        flat = successors[cloud.nodes].ravel()
-        parents = jnp.repeat(jnp.arange(count, dtype=jnp.int32), successors.shape[1])
+        # Edge by edge, so that like candidates lie together and the strata share them out evenly.
+        flat = successors[cloud.nodes].T.ravel()
+        parents = jnp.tile(jnp.arange(count, dtype=jnp.int32), successors.shape[1])
         edges, nodes = jnp.divmod(jnp.maximum(flat, 0), trellis.num_nodes)
         keys = jax.random.split(key, len(flat) + 1)
         moved = jax.vmap(move, (0, 0, 0, 0, None, 0))
-        law, memory, gains = moved(*take((cloud.law, cloud.memory), parents), edges, nodes, step, keys[1:])
+        law, memory = take((cloud.law, cloud.memory), parents)
+        law, memory, gains = moved(law, memory, edges, nodes, step, keys[1:])
         log_weights = jnp.where(flat >= 0, log_weights[parents] + gains, -jnp.inf)
         return resample(Cloud(nodes, edges, parents, law, memory), log_weights, keys[0])
 
@@ -105,7 +108,8 @@ def simulate_back(trellis: Trellis, layout: Layout, clouds: Cloud, steps: Step, 
     (length, count, size), dtype = clouds.law.mean.shape, clouds.law.mean.dtype
     choice_key, noise_key = jax.random.split(key)
     uniforms = jax.random.uniform(choice_key, (length,), dtype)
-    noises = jax.random.normal(noise_key, (length, size), dtype)
+    # Drawn for all of z, so that the path does not depend on whether y is carried in case of gaps.
+    noises = jax.random.normal(noise_key, (length, steps.linear.offset.shape[-1]), dtype)[:, :size]
     successors = jnp.asarray(trellis.successors, jnp.int32)
 
     def retreat(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

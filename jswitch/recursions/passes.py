@@ -72,6 +72,7 @@ def backward(
         return (smoothed.smoothed_start, carry), (filtered.log_likelihood, result)
 
     (smoothed_first, carry), (totals, results) = kernel.blocks.scan(step, (last, carry), starts, reverse=True)
+    assert smoothed_first is not None
     return log_first + totals.sum(), smoothed_first, carry, results
 
 

@@ -59,7 +59,7 @@ def _likelihoods(log_densities: Float[Array, "steps K ..."]) -> tuple[Array, Arr
 
 
 def _messages(step: Callable[[Array, Array], Array], first: Array, likelihoods: Array, reverse: bool = False) -> Array:
-    """The message that enters each step. Each is scaled by the one before, which keeps the division off the hot chain."""
+    """The message that enters each step. Scaling it by the one before keeps the division off the hot chain."""
 
     def scaled(message: Array, likelihood: Array) -> tuple[Array, Array]:
         return step(message, likelihood) / _nonzero(_total(message)), message

@@ -75,7 +75,7 @@ def _split(steps: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]
 
     def rebuild(slices: list[Array]) -> PyTree:
         remaining = iter(slices)
-        return structure.unflatten([next(remaining) if leaf is None else leaf for leaf in constants])
+        return jax.tree.unflatten(structure, [next(remaining) if leaf is None else leaf for leaf in constants])
 
     return [leaf for leaf in leaves if len(leaf) == length], rebuild
 
@@ -147,7 +147,7 @@ class Blocks(NamedTuple):
         return cls(num_steps, math.ceil(size / LANES) * LANES if size > LANES else size)
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         return math.ceil(self.num_steps / self.size)
 
     def scan(

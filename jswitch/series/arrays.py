@@ -37,6 +37,7 @@ def to_numbers(name: str, value: Any) -> Numbers:
     if isinstance(value, np.ma.MaskedArray):
         data = to_numbers(name, np.where(np.ma.getmaskarray(value), np.zeros((), value.dtype), value.data))
         return np.where(np.ma.getmaskarray(value), np.nan, data)
+    array: Numbers
     if isinstance(value, jax.Array) or is_traced(value):
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     else:

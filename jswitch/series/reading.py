@@ -39,6 +39,7 @@ class Series(eqx.Module):
     all_labelled: bool | None = eqx.field(static=True, default=False)
     batched: bool = eqx.field(static=True, default=False)
     sharding: NamedSharding | None = eqx.field(static=True, default=None)
+    regimes_known: bool | None = eqx.field(static=True, default=False)  # `all_labelled`, whatever the auxiliary states
 
     @property
     def num_steps(self) -> int:
@@ -109,7 +110,8 @@ def _read_aligned(given: dict[str, Any], expected: Expected, suffix: str = "") -
     arrays = {"y": y}
     for name in given.keys() - {"y"}:
         check_same_index(name + suffix, given[name], given["y"])
-        array, tail = to_numbers(name + suffix, given[name]), ()
+        array = to_numbers(name + suffix, given[name])
+        tail: tuple[int, ...] = ()
         if name in ("states", "inputs"):
             array = _with_columns(name + suffix, array, expected.state_dim if name == "states" else expected.input_dim)
             tail = array.shape[-1:]
@@ -204,6 +206,7 @@ def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Exp
         all_labelled=False if any(unknown) else None if None in unknown else True,
         batched=y.ndim == 3,
         sharding=_batch_sharding(y),
+        regimes_known=None if unknown[0] is None else not unknown[0],
     )
 
 

@@ -112,7 +112,7 @@ def _after_complete_run(y: Float[Array, "time q"], run: int) -> Int[Array, ""]:
     """The row after the first `run` complete rows in a row; past the end if there are none."""
     time = jnp.arange(len(y))
     last_gap = lax.cummax(jnp.where(jnp.isnan(y).any(1), time, -1))
-    return jnp.where(time - last_gap >= run, time + 1, len(y)).min()
+    return jnp.where(time - last_gap >= run, time + 1, len(y) + 1).min()
 
 
 def shift(past: Float[Array, "lags n"], newest: Float[Array, " n"]) -> Float[Array, "lags n"]:
