@@ -81,8 +81,8 @@ class Declared(NamedTuple):
 class Component(eqx.Module):
     """A frozen pytree of declared parameters, which remembers the shapes that it was built with."""
 
-    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, repr=False)
+    _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, repr=False)
 
     def _store(self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Any) -> None:
         """Check and set the parameters. A dimension that is not in `sizes` takes the first size that it is given."""

@@ -302,3 +302,90 @@ def test_without_pandas_to_frame_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         FORECAST.to_frame()
+
+
+def test_frames_of_a_list_must_have_their_columns_in_one_order():
+    with pytest.raises(ValueError, match="columns"):
+        rows([FRAME, FRAME[["price", "sales"]]], TWO)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        [1973, 1972, 1971, 1970],
+        [0.3, 0.2, 0.1, 0.0],
+        ["2020Q4", "2020Q3", "2020Q2", "2020Q1"],
+        DATES.strftime("%m/%d/%Y")[::-1],
+        pd.Index(list(DATES.to_period()[::-1]), object),
+    ],
+)
+def test_other_times_that_run_backwards_are_refused(index):
+    with pytest.raises(ValueError, match="out of order"):
+        rows(SERIES.set_axis(index))
+
+
+def test_indexes_are_compared_when_y_has_none():
+    with pytest.raises(ValueError, match="another index"):
+        rows(SERIES.to_numpy(), EVERYTHING, inputs=SERIES, states=SERIES.shift(1, "ME"))
+
+
+def test_a_value_that_overflows_float32_is_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="row 1"):
+        rows([1.0, 1e300], Expected(1, dtype=np.float32))
+
+
+@pytest.mark.parametrize("entry", [np.timedelta64(3, "ns"), np.complex64(1 + 2j)])
+def test_numpy_scalars_that_are_not_real_are_refused(entry):
+    with pytest.raises(TypeError, match="not a real number"):
+        rows([entry, None])
+
+
+@pytest.mark.parametrize("names", [["regime", "state"], ["a", "a"]])
+def test_no_column_is_overwritten_by_another_of_its_name(names):
+    draw = js.Trajectory(np.zeros(4, int), None, np.zeros((4, 1)), MEAN, TRUE)
+    assert draw.to_frame(FRAME.set_axis(names, axis=1)).shape == (4, 4)
+
+
+def test_a_forecast_of_a_column_named_state_is_kept():
+    assert FORECAST.to_frame(FRAME.set_axis(["a", "state"], axis=1)).shape == FORECAST.to_frame(FRAME).shape
+
+
+def test_draws_convert_on_a_plain_list():
+    draws = js.Trajectory(np.zeros((2, 4), int), None, np.zeros((2, 4, 0)), np.zeros((2, 4, 1)), TRUE)
+    assert len(draws.to_frame([1.0, 2.0, 3.0, 4.0])) == 8
+
+
+def test_a_batch_is_not_cut_to_a_shorter_y_in_a_way_that_hides_a_mismatch():
+    with pytest.raises(ValueError, match="rows"):
+        js.Imputation(np.stack([MEAN, MEAN]), np.stack([COV, COV]), TRUE).to_frame(FRAME[2:])
+
+
+@pytest.mark.parametrize("index", [DATES.date, DATES.strftime("%Y-%m-%d")])
+def test_a_forecast_continues_dates_held_as_text_or_objects(index):
+    assert str(FORECAST.to_frame(FRAME.set_axis(index)).index[0]).startswith("2020-05-31")
+
+
+def test_big_endian_numbers():
+    np.testing.assert_array_equal(rows(np.array([1, 2], ">f8")).y, [[1], [2]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_numpy_data_raises_no_warning_in_float32():
+    with jax.enable_x64(False):
+        assert rows(np.array([1.0, 2.0]), Expected(1, dtype=np.float32)).y.dtype == np.float32
+
+
+def test_float64_can_be_switched_on_after_a_verb_has_run():
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            chain = js.MarkovChain(np.full((3, 3), 1 / 3))
+            model = js.SwitchingAutoregression(
+                chain, mean=np.eye(3, 1), coefficients=np.zeros((3, 1, 1)), noise_cov=[[1.0]]
+            )
+            value = jax.eval_shape(lambda model: js.smooth(model, np.arange(9.0)).log_likelihood, model)
+            assert value.dtype == (np.float64 if x64 else np.float32)
+
+
+def test_row_numbers_left_by_sorting_and_dates_with_the_day_first_are_accepted():
+    for index in ([3, 2, 1, 0], ["30/01/2020", "31/01/2020", "01/02/2020", "02/02/2020"]):
+        np.testing.assert_array_equal(rows(SERIES.set_axis(index)).y[:, 0], SERIES)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jswitch.parameters import Component, Rule
+from jswitch.recursions import linalg
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import build_trellis, dense_sources
 
@@ -65,7 +66,8 @@ def recurrent_states(xp: Any, transition: Any) -> Any:
     """The states that every state leads to. There are some exactly when the stationary law is unique."""
     reach = (transition > 0) | xp.eye(transition.shape[-1], dtype=bool)
     for _ in range((transition.shape[-1] - 1).bit_length()):
-        reach = (reach[..., :, :, None] & reach[..., None, :, :]).any(-2)
+        steps = reach.astype(xp.float32)
+        reach = (steps @ steps if xp is np else linalg.matmul(steps, steps)) > 0
     return reach.all(-2)
 
 

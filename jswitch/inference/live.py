@@ -189,11 +189,12 @@ def _next(model: Model, method: Method, last: _Entry, row: Row) -> _Entry:
 
 @eqx.filter_jit
 def _start(model: Model, lag: int, method: Method) -> LiveFilter:
-    dtype, q, zero, false = model._dtype, model.observation_dim, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    y, past_y, inputs = jnp.ones(q, dtype), jnp.zeros((model._lags[0], q), dtype), jnp.zeros(model.input_dim, dtype)
-    entry = _first(
-        cast(model, dtype), method, Row(zero, y, past_y, None, None, inputs, zero - 1, zero - 1, false, false, True)
+    dtype, zero, false = model._dtype, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    unknown = zero - 1
+    row = dataclasses.replace(
+        model._blank_row(), regime=unknown, auxiliary=unknown, present=false, scored=false, gaps=True
     )
+    entry = _first(cast(model, dtype), method, row)
     recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
     return LiveFilter(zero, jnp.zeros((), dtype), recent, zero, Doubts(false, false, false, false), method)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jswitch.inference.collapse import Collapse
 from jswitch.inference.exact import Exact
 from jswitch.learning import transforms
-from jswitch.learning.expectations import expect, is_tilted
+from jswitch.learning.expectations import expect
 from jswitch.learning.freedom import Hold
 from jswitch.learning.gradient import Gradient
 from jswitch.learning.iteration import Result, Status, Stepper, Visit, iterate
@@ -106,7 +106,7 @@ def ends_at_maximum(objective: Objective, model: Model) -> bool:
         singular = (transforms.pivots_of(entry.value) == 0) & ~np.diagonal(ignored, 0, -2, -1)
         if not in_blocks or singular.any():
             return False
-    return not is_tilted(objective.relevant(model)) and objective.is_exact(model)
+    return not objective.relevant(model)._tilted and objective.is_exact(model)
 
 
 class _State(NamedTuple):

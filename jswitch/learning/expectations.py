@@ -36,17 +36,10 @@ def used_columns(model: Model, has_states: bool) -> np.ndarray:
     """The entries of that vector that a regression may read."""
     size, m, q = z_size(model), model.state_dim, model.observation_dim
     state = np.arange(m if has_states or not model._markov else 0)
-    reads_y = model._reads_observations or is_tilted(model)
+    reads_y = model._reads_observations or model._tilted
     earlier_y = np.arange(model._lags[1] * m, size if reads_y else 0)
     rest = np.arange(2 * size, 2 * size + model.input_dim + 1)
     return np.concatenate([state, np.arange(size - q, size), size + state, size + earlier_y, rest])
-
-
-def is_tilted(model: Model) -> bool:
-    """Whether the model's moves depend on its observations."""
-    y, time, true = jnp.zeros(model.observation_dim), jnp.zeros((), int), jnp.array(True)
-    row = Row(time, y, y[None], None, None, jnp.zeros(model.input_dim), None, None, true, true, False)
-    return jax.eval_shape(lambda model: model._at(time)._log_tilt(row), model) is not None
 
 
 def _values(model: Model, row: Row) -> Float[Array, " all"]:

@@ -238,6 +238,12 @@ class Model(Component):
         check_size(self._num_labels ** (depth - 1) * sources.size * numbers_per_edge, max_size, cause, remedy)
         return build_trellis(sources, self._num_labels, depth)
 
+    def _blank_row(self) -> Row:
+        """A row of the right shapes, for asking what a step reads and returns."""
+        q, dtype, true = self.observation_dim, self._dtype, jnp.array(True)
+        y, past_y, inputs = (jnp.ones(shape, dtype) for shape in (q, (self._lags[0], q), self.input_dim))
+        return Row(jnp.zeros((), jnp.int32), y, past_y, None, None, inputs, None, None, true, true, False)
+
     def _expected(self) -> Expected:
         sizes = self.observation_dim, self.state_dim, self.input_dim, self.num_regimes, self.chain.num_auxiliary
         return Expected(*sizes, min_steps=self._warmup + 1, dtype=self._dtype)

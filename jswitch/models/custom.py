@@ -114,7 +114,7 @@ class CustomSwitching(Model):
         self._arrays = {n: jnp.asarray(v) for n, v in named.items() if eqx.is_array(v) or isinstance(v, float)}
         self._arrays = {name: array.astype(array.dtype) for name, array in self._arrays.items()}  # no weak types
         self._skeleton = structure, tuple(named), tuple(None if n in self._arrays else v for n, v in named.items())
-        self._constraints = _Constraints(dict(constraints or {}), repr(constraints))
+        self._constraints = _Constraints(dict(constraints or {}), repr(dict(constraints or {})))
         if unknown := sorted(self._constraints.by_name.keys() - self._arrays.keys()):
             raise ValueError(f"constraints names {unknown}, which params lacks. Use names from {sorted(self._arrays)}.")
 
@@ -274,12 +274,7 @@ class CustomSwitching(Model):
 
     def _unlearnable(self) -> dict[str, np.ndarray]:
         """The entries of `params` that only the state's functions read."""
-        y, inputs, true = (
-            jnp.ones(self.observation_dim, self._dtype),
-            jnp.ones(self.input_dim, self._dtype),
-            jnp.array(True),
-        )
-        row = Row(jnp.ones((), int), y, y[None], None, None, inputs, None, None, true, true, False)
+        row = self._blank_row()
 
         def is_read(entry: Declared) -> bool:
             def densities(value: Array) -> PyTree:

@@ -148,7 +148,7 @@ class PairwiseChain(LinearModel):
         return gaussian.log_density((y if seen is None else jnp.where(seen, y, 0)) - law.mean, law.cov, seen)
 
     def _first_weights(self) -> Array:
-        """How row 0's law mixes the previous laws: by the chain's own moves."""
+        """How row 0's law mixes the previous laws: by the chain's own moves, at zero inputs."""
         return self.chain._label_transition(self._num_labels, jnp.zeros(self.input_dim, self._dtype))
 
     def _initial_log_density(self, row: Row) -> Array:

@@ -51,7 +51,7 @@ class Trellis:
         real = np.flatnonzero(self.chain_edges >= 0)
         real = real[np.argsort(self.sources.ravel()[real], kind="stable")]
         counts = np.bincount(self.sources.ravel()[real], minlength=self.num_nodes)
-        table = np.full((self.num_nodes, counts.max()), -1)
+        table = np.full((self.num_nodes, counts.max()), -1, np.int32)
         table[np.arange(counts.max()) < counts[:, None]] = real
         return table
 
@@ -109,7 +109,7 @@ def _take(values: Array, index: np.ndarray) -> Array:
         return jnp.broadcast_to(values[0], shape)
     if np.array_equal(index.ravel(), np.arange(len(values))):
         return values.reshape(shape)
-    return values[index]
+    return values[index.astype(np.int32)]
 
 
 def dense_sources(num_states: int) -> Int[np.ndarray, "states states"]:
@@ -118,18 +118,18 @@ def dense_sources(num_states: int) -> Int[np.ndarray, "states states"]:
 
 def build_trellis(sources: Int[np.ndarray, "edges states"], num_labels: int, depth: int = 1) -> Trellis:
     """The trellis of a chain, whose nodes tell the last `depth` labels apart. A source of -1 is no edge."""
-    return _build(sources.astype(np.int64).tobytes(), sources.shape[1], num_labels, depth)
+    return _build(sources.astype(np.int32).tobytes(), sources.shape[1], num_labels, depth)
 
 
 # Cached, so that equal trellises are one object, which `jit` can compare by identity.
 @functools.cache
 def _build(packed: bytes, num_states: int, num_labels: int, depth: int) -> Trellis:
-    sources = np.frombuffer(packed, np.int64).reshape(-1, num_states)
+    sources = np.frombuffer(packed, np.int32).reshape(-1, num_states)
     history, state = np.divmod(np.arange(num_labels ** (depth - 1) * num_states), num_states)
     if depth == 1:
         edges = np.where(sources >= 0, np.arange(len(sources))[:, None], -1)
         labels = np.stack(np.broadcast_arrays(sources, state)) % num_labels
-        return Trellis(np.maximum(sources, 0), labels, state, edges, np.ones(num_states, bool))
+        return _frozen(np.maximum(sources, 0), labels, state, edges, starts=np.ones(num_states, bool))
 
     # An edge pairs the label that is forgotten with a chain edge out of the last label that is remembered.
     fits = (sources[:, state] >= 0) & (sources[:, state] % num_labels == history % num_labels)
@@ -139,7 +139,14 @@ def _build(packed: bytes, num_states: int, num_labels: int, depth: int) -> Trell
     earlier = (forgotten * num_labels ** (depth - 1) + history) // num_labels
     remembered = np.unravel_index(history, (num_labels,) * (depth - 1))
     labels = np.stack(np.broadcast_arrays(forgotten, *remembered, state % num_labels))
-    return Trellis(earlier * num_states + np.maximum(sources[edges, state], 0), labels, state, edges, history == 0)
+    sources = earlier * num_states + np.maximum(sources[edges, state], 0)
+    return _frozen(sources, labels, state, edges, starts=history == 0)
+
+
+def _frozen(*indices: np.ndarray, starts: np.ndarray) -> Trellis:
+    # 32 bits mean the same to JAX whether or not its 64-bit mode is switched on later.
+    sources, labels, states, edges = (index.astype(np.int32) for index in indices)
+    return Trellis(sources, labels, states, edges, starts)
 
 
 SINGLE_PATH = build_trellis(dense_sources(1), 1)

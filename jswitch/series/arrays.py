@@ -1,6 +1,6 @@
 """One argument, from a list, an array or a pandas object to plain numbers."""
 
-import datetime
+import itertools
 import numbers
 from types import ModuleType
 from typing import Any
@@ -9,7 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswitch.series.indexes import check_order
+
 Numbers = np.ndarray | jax.Array
+
+_NOT_REAL = complex, np.complexfloating, np.timedelta64
 
 
 def is_traced(value: Any) -> bool:
@@ -53,14 +57,14 @@ def to_numbers(name: str, value: Any) -> Numbers:
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         kinds = {"c": "complex numbers", "M": "dates", "m": "time spans", "V": "named columns"}
         raise TypeError(f"{name} holds {kinds.get(array.dtype.kind, 'text')}. Pass only columns of real numbers.")
-    return array
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     def convert(entry: Any) -> float:
         if entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType":
             return np.nan
-        if isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, complex):
+        if isinstance(entry, numbers.Number | np.bool_) and not isinstance(entry, _NOT_REAL):
             return float(entry)  # type: ignore[arg-type]
         raise TypeError(f"{name} holds {entry!r}, which is not a real number. Convert it, or use NaN if it is missing.")
 
@@ -70,7 +74,7 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
 def _from_pandas(name: str, value: Any) -> np.ndarray:
     import pandas as pd
 
-    _check_order(name, value.index)
+    check_order(name, value.index)
     columns = []
     for label, column in value.items() if value.ndim == 2 else [(value.name, value)]:
         where = name if label is None else f"column {label!r} of {name}"
@@ -85,28 +89,13 @@ def _from_pandas(name: str, value: Any) -> np.ndarray:
     return columns[0] if value.ndim == 1 else np.stack(columns, 1) if columns else np.empty(value.shape)
 
 
-def _check_order(name: str, index: Any) -> None:
-    import pandas as pd
-
-    if isinstance(index, pd.MultiIndex):
-        raise ValueError(
-            f"{name} has a MultiIndex, so it may hold several series. Pass a list with one frame for each, "
-            "or keep only the time level."
-        )
-    if len(index) and isinstance(index[0], str | datetime.date) and not isinstance(index, pd.DatetimeIndex):
-        dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
-        index = index if dates.hasnans else dates
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return
-    if index.hasnans:
-        raise ValueError(f"{name} has a missing date in its index. Drop that row, or give it its date.")
-    if (late := np.flatnonzero(index[1:] <= index[:-1])).size:
-        raise ValueError(
-            f"{name} has dates out of order or repeated: {index[late[0] + 1]} follows {index[late[0]]}. "
-            "Sort it with sort_index, and keep one row a date."
-        )
+def check_same_index(arguments: dict[str, Any], suffix: str = "") -> None:
+    """Pandas arguments of one length must have one index."""
+    indexed = [(name + suffix, value.index) for name, value in arguments.items() if is_pandas(value)]
+    for (first, wanted), (name, index) in itertools.product(indexed[:1], indexed[1:]):
+        if len(index) == len(wanted) and not index.equals(wanted):
+            raise ValueError(f"{name} has another index than {first}. Align them, with {name}.reindex({first}.index).")
 
 
-def check_same_index(name: str, value: Any, y: Any) -> None:
-    if is_pandas(value) and is_pandas(y) and len(value) == len(y) and not value.index.equals(y.index):
-        raise ValueError(f"{name} has another index than y. Align them first, with {name}.reindex(y.index).")
+def is_list_of_series(y: Any) -> bool:
+    return isinstance(y, list | tuple) and len(y) > 0 and all(getattr(item, "ndim", 0) > 0 for item in y)

@@ -1,10 +1,12 @@
 """Results as pandas frames, on the user's own dates and column names."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jswitch.series.arrays import is_pandas
+from jswitch.series.arrays import is_list_of_series, is_pandas
+from jswitch.series.indexes import following
 
 if TYPE_CHECKING:
     import pandas
@@ -14,7 +16,12 @@ def column_names(data: Any, count: int, default: str) -> list[str]:
     if is_pandas(data):
         names = list(data.columns) if data.ndim == 2 else [data.name]
         if len(names) == count and None not in names:
-            return [str(name) for name in names]
+            names = [str(name) for name in names]
+            # A name that is repeated, or that a result's own column has, would overwrite that column.
+            clashes = [
+                names.count(name) > 1 or re.fullmatch(r"(state|regime|auxiliary)(_\d+)?", name) for name in names
+            ]
+            return [f"{name}_{default}{i}" if clashes[i] else name for i, name in enumerate(names)]
     return [default] if count == 1 else [f"{default}_{i}" for i in range(count)]
 
 
@@ -22,22 +29,7 @@ def future_index(y: Any, horizon: int) -> Any:
     """The labels of the rows after those of `y`: dates if it has regular ones, otherwise row numbers."""
     if not is_pandas(y):
         return np.arange(len(y), len(y) + horizon)
-    import pandas as pd
-
-    index = y.index
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=horizon, name=index.name)
-    if isinstance(index, pd.DatetimeIndex):
-        frequency = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
-        if frequency is None:
-            raise ValueError(
-                "y has dates with no regular frequency, so those of a forecast are unknown. Set one with y.asfreq, "
-                "or leave out y to number the rows."
-            )
-        return pd.date_range(index[-1], periods=horizon + 1, freq=frequency, name=index.name)[1:]
-    if pd.api.types.is_integer_dtype(index) and len(steps := np.unique(np.diff(index))) == 1:
-        return pd.Index(index[-1] + steps[0] * np.arange(1, horizon + 1), name=index.name)
-    return np.arange(len(y), len(y) + horizon)
+    return following(y.index, horizon)
 
 
 def moment_columns(mean: Any, cov: Any, names: list[str]) -> dict[str, Any]:
@@ -62,12 +54,12 @@ def build_frame(columns: dict[str, Any], y: Any, ahead: bool = False) -> "pandas
     columns = {name: np.asarray(values) for name, values in columns.items()}
     shape = next(iter(columns.values())).shape
     if len(shape) > 1:
-        if isinstance(y, list | tuple) and len(y) != shape[0]:
+        if (separate := is_list_of_series(y)) and len(y) != shape[0]:
             raise ValueError(f"y has {len(y)} series, but the result has {shape[0]}. Pass the y that it came from.")
         frames = []
         for i in range(shape[0]):
-            one = y[i] if isinstance(y, list | tuple) else y if is_pandas(y) else None
-            rows = slice(None if ahead or one is None else len(one))
+            one = y[i] if separate else y if is_pandas(y) else None
+            rows = slice(len(y[i]) if separate and not ahead else None)
             frames.append(build_frame({name: values[i, rows] for name, values in columns.items()}, one, ahead))
         return pd.concat(frames, keys=range(len(frames)), names=["series"])
     if y is not None and ahead:

@@ -11,7 +11,15 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from jswitch.series.arrays import Numbers, check_same_index, inspectable, is_pandas, is_traced, to_numbers
+from jswitch.series.arrays import (
+    Numbers,
+    check_same_index,
+    inspectable,
+    is_list_of_series,
+    is_pandas,
+    is_traced,
+    to_numbers,
+)
 
 
 class Expected(NamedTuple):
@@ -64,7 +72,7 @@ def read(y: Any, expected: Expected, *, lengths: Any = None, **others: Any) -> t
     """`others` are `states`, `inputs`, `regimes` and `auxiliary`."""
     given = {"y": y} | {name: value for name, value in others.items() if value is not None}
     _check_wanted(given, expected)
-    if _is_list_of_series(y):
+    if is_list_of_series(y):
         if lengths is not None:
             raise ValueError("lengths goes with a padded (B, T, q) array. A list of series has its own: drop lengths.")
         arrays, lengths, extent = _read_list(given, expected)
@@ -93,10 +101,6 @@ def _check_wanted(given: dict[str, Any], expected: Expected) -> None:
             raise ValueError(f"{name} was given, but the model {reason}, or drop {name}=.")
 
 
-def _is_list_of_series(y: Any) -> bool:
-    return isinstance(y, list | tuple) and len(y) > 0 and all(getattr(item, "ndim", 0) > 0 for item in y)
-
-
 def _read_aligned(given: dict[str, Any], expected: Expected, suffix: str = "") -> dict[str, Numbers]:
     y = _with_columns("y" + suffix, to_numbers("y" + suffix, given["y"]), expected.observation_dim)
     lead = y.shape[:-1]
@@ -107,9 +111,9 @@ def _read_aligned(given: dict[str, Any], expected: Expected, suffix: str = "") -
             f"y{suffix} is too short: it has {lead[-1]} rows, and the model conditions on its first "
             f"{expected.min_steps - 1}. Pass a longer series, or lower the order."
         )
+    check_same_index(given, suffix)
     arrays = {"y": y}
     for name in given.keys() - {"y"}:
-        check_same_index(name + suffix, given[name], given["y"])
         array = to_numbers(name + suffix, given[name])
         tail: tuple[int, ...] = ()
         if name in ("states", "inputs"):
@@ -153,6 +157,9 @@ def _read_list(given: dict[str, Any], expected: Expected) -> tuple[dict[str, Num
     for name, value in given.items():
         if is_pandas(value) or not hasattr(value, "__len__") or len(value) != count:
             raise ValueError(f"{name} must be a list with one entry for each of the {count} series in y.")
+        tables = [list(item.columns) for item in value if is_pandas(item) and item.ndim == 2]
+        if any(columns != tables[0] and set(columns) & set(tables[0]) for columns in tables):
+            raise ValueError(f"{name} has frames with different columns. Give each of them {tables[0]}, in that order.")
     series = [_read_aligned({n: value[i] for n, value in given.items()}, expected, f"[{i}]") for i in range(count)]
     for name in given:
         if len(shapes := {one[name].shape[1:] for one in series}) > 1 or series[0]["y"].ndim != 2:
@@ -186,8 +193,10 @@ def _read_lengths(lengths: Any, extent: Extent, expected: Expected) -> Numbers |
 def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Expected) -> Series:
     floats = [array.dtype for name, array in arrays.items() if name in ("y", "states", "inputs")]
     floats = [dtype for dtype in (*floats, expected.dtype) if dtype is not None and jnp.issubdtype(dtype, jnp.floating)]
-    dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
-    missing = {name: _inspect(name, array, lengths, expected) for name, array in arrays.items()}
+    dtype = (
+        jnp.result_type(jnp.float32, *map(jax.dtypes.canonicalize_dtype, floats)) if floats else jnp.result_type(float)
+    )
+    missing = {name: _inspect(name, array, lengths, expected, dtype) for name, array in arrays.items()}
     gaps = [missing[name] for name in ("y", "states") if name in arrays]
     unknown = [missing.get(name, True) for name in ("regimes", "auxiliary")[: 1 + ((expected.num_auxiliary or 1) > 1)]]
     y = arrays["y"]
@@ -210,13 +219,14 @@ def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Exp
     )
 
 
-def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expected) -> bool | None:
+def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expected, dtype: Any) -> bool | None:
     """Refuse values that make no sense, and say whether any is missing."""
     if is_traced(array):
         return None
     xp, values = inspectable(array)
     is_label = name in ("regimes", "auxiliary")
-    if not is_label and xp.isfinite(values).all():
+    narrows, largest = values.dtype == np.float64 and dtype != np.float64, float(np.finfo(dtype).max)
+    if not is_label and xp.isfinite(values).all() and not (narrows and (abs(values) > largest).any()):
         return False
     if is_traced(lengths):
         return None
@@ -231,6 +241,8 @@ def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expec
     refuse(
         xp.isinf(values), "an infinite value. Correct it" + (", or use NaN for a missing one" if name == "y" else "")
     )
+    if narrows:
+        refuse(abs(values) > largest, "a value too large for float32. Rescale it, or switch on jax_enable_x64")
     if name == "inputs":
         refuse(xp.isnan(values), "a missing value. Inputs are not modelled: fill it in, or cut those rows")
     if is_label:
