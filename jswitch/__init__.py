@@ -32,12 +32,14 @@ from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
 from jswitch.models.state_space import SwitchingStateSpace
 from jswitch.parameters import PerStep
-from jswitch.storage import load, save
+from jswitch.storage.files import load, save
 
 if TYPE_CHECKING:
     from jswitch import datasets as datasets
     from jswitch import distributions as distributions
     from jswitch import plot as plot
+
+__version__ = "0.1.0"
 
 __all__ = [  # noqa: RUF022 (the order of the API reference)
     # Chains

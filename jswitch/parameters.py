@@ -6,6 +6,8 @@ its rows in a summary and its place in a saved file.
 
 import dataclasses
 import enum
+import inspect
+import textwrap
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, NamedTuple, Self
@@ -18,6 +20,8 @@ from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import linalg
 from jswitch.series.arrays import is_traced, to_numbers
+
+_SYMBOLS = {"x": "m", "y": "q", "z": "d", "input": "n", "lag": "lags", "regime": "K", "auxiliary": "U", "duration": "D"}
 
 
 class PerStep(eqx.Module):
@@ -81,8 +85,8 @@ class Declared(NamedTuple):
 class Component(eqx.Module):
     """A frozen pytree of declared parameters, which remembers the shapes that it was built with."""
 
-    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, repr=False)
-    _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True, repr=False)
+    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
 
     def _store(self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Any) -> None:
         """Check and set the parameters. A dimension that is not in `sizes` takes the first size that it is given."""
@@ -98,6 +102,18 @@ class Component(eqx.Module):
         with jax.ensure_compile_time_eval():
             for name, array in arrays.items():
                 setattr(self, name, jax.tree.map(jnp.asarray, array))
+
+    def __repr__(self) -> str:
+        """The constructor's arguments, with the values of small arrays."""
+
+        def show(value: Any) -> str:
+            if not eqx.is_array(value) or is_traced(value) or value.size > 36:
+                return repr(value) if isinstance(value, Component) else eqx.tree_pformat(value)
+            return " ".join(np.array2string(np.asarray(value), precision=5, separator=", ").split())
+
+        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        lines = [f"{name}={show(value)},\n" for name in names if (value := getattr(self, name, None)) is not None]
+        return f"{type(self).__name__}(\n{textwrap.indent(''.join(lines), '  ')})"
 
     @classmethod
     def _specs(cls) -> dict[str, Spec]:
@@ -209,12 +225,18 @@ def _check_shape(
     fits = 0 <= axes <= spec.regime_axes and (label_counts is None or all(n in label_counts for n in shape[:axes]))
     if fits and all(sizes.setdefault(dim, n) == n for dim, n in zip(spec.dims, shape[axes:], strict=True)):
         return shape
-    core = [str(sizes.get(dim, f"{dim} size")) for dim in spec.dims]
+    core = [str(sizes.get(dim, _SYMBOLS.get(dim, dim))) for dim in spec.dims]
     count = str(label_counts[0]) if label_counts else "K"
     meanings = ["", " with one for each regime", " with one for each pair of regimes"]
-    allowed = ", or ".join(f"({', '.join([count] * n + core)}){meanings[n]}" for n in range(spec.regime_axes + 1))
-    hint = "" if varies else " Wrap a parameter that varies with time in PerStep, and batch models with jax.vmap."
-    raise ValueError(f"{name} has shape {shape}{' at each step' if varies else ''}, but must be {allowed}.{hint}")
+    forms = [str((*[count] * n, *core)).replace("'", "") + meanings[n] for n in range(spec.regime_axes + 1)]
+    found = f"{shape} at each step" if varies else shape
+    if axes > spec.regime_axes and not varies:
+        hint = "Wrap a parameter that varies with time in PerStep, and batch models with jax.vmap"
+    else:
+        one = "[" * len(spec.dims) + "a" + "]" * len(spec.dims)
+        each = f", and one for each regime is [{one}, {one.replace('a', 'b')}]" if spec.regime_axes else ""
+        hint = f"Keep every axis: a single number is {one}{each}"
+    raise ValueError(f"{name} has shape {found}, but must be {', or '.join(forms)}. {hint}.")
 
 
 def _probability_rules(name: str, event_axes: int) -> Iterator[Rule]:

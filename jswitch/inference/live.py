@@ -1,6 +1,7 @@
 """Filtering one row at a time, in constant time and memory, and smoothing with a fixed lag."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.inference.batches import cast
-from jswitch.inference.exact import Exact, default_method
+from jswitch.inference.exact import Exact
 from jswitch.inference.method import Method, summarize
-from jswitch.inference.request import check_model, check_span, if_valid
+from jswitch.inference.request import check_model, check_span, choose_method, if_valid
 from jswitch.inference.results import Posterior
 from jswitch.limits import check_count
 from jswitch.models import kernel, linearized
@@ -50,10 +51,10 @@ class LiveFilter(eqx.Module):
 
     num_steps: Int[Array, ""]
     log_likelihood: Float[Array, ""]
-    _recent: _Entry  # the last `lag + 1` rows, oldest first
-    _complete_run: Int[Array, ""]
-    _doubts: Doubts
-    _method: Method = eqx.field(static=True)
+    _recent: _Entry = eqx.field(repr=False)  # the last `lag + 1` rows, oldest first
+    _complete_run: Int[Array, ""] = eqx.field(repr=False)
+    _doubts: Doubts = eqx.field(repr=False)
+    _method: Method = eqx.field(static=True, repr=False)
 
 
 def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) -> LiveFilter:
@@ -75,9 +76,8 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
     if model.batch_shape:
         raise ValueError("model is a batch. Use jax.vmap over start_filter and update_filter.")
     nothing = Series(jnp.zeros((1, model.observation_dim)), all_labelled=None)
-    method = default_method(model, nothing) if method is None else method
-    method._linear_options()
-    method._check(model, nothing)
+    method = choose_method(method, model, nothing)
+    method._linear_options()  # refuses the methods that need the whole series
     return _start(model._prepared(None), check_count("lag", lag, 0), method)
 
 
@@ -86,24 +86,24 @@ def update_filter(
 ) -> tuple[LiveFilter, Posterior]:
     """Take one row. Returns the new filter, and the row that `filter` would give, with no time axis.
 
-    `y` is a number or `(q,)`, with NaN where missing; `inputs`, `regime` and `auxiliary` are that row's too. The
-    result's `log_likelihood` is that of all rows so far. The model may change between calls, if its shapes do not.
+    `y` is a number or `(q,)`, with NaN or `None` if missing; `inputs`, `regime` and `auxiliary` are that row's too.
+    The result's `log_likelihood` is that of all rows so far. The model may change, if its shapes do not.
     """
     check_model(model)
     if not isinstance(live, LiveFilter):
         raise TypeError("live must be the LiveFilter from start_filter, or the first result of update_filter.")
 
-    def as_row(name: str, value: Any, rank: int) -> Any:
+    def as_row(name: str, value: Any, *shape: int) -> Any:
         array = to_numbers(name, np.nan if value is None else value.to_numpy() if hasattr(value, "iloc") else value)
-        if array.ndim > rank:
-            raise ValueError(
-                f"{name} has shape {array.shape}, but update_filter takes one row. Use filter for a series."
-            )
-        return array.reshape((1, -1)[: rank + 1])
+        array = np.full(shape, np.nan) if value is None else array
+        if array.shape != shape and (array.shape, shape) != ((), (1,)) and 0 not in shape:
+            remedy = "Flatten it" if array.size == math.prod(shape) else "Pass one row, or use filter for a series"
+            raise ValueError(f"{name} has shape {array.shape}, but update_filter takes one row, {shape}. {remedy}.")
+        return array.reshape((1, -1)[: len(shape) + 1])
 
-    given = {"inputs": (inputs, 1), "regimes": (regime, 0), "auxiliary": (auxiliary, 0)}
+    given = {"inputs": (inputs, model.input_dim), "regimes": (regime,), "auxiliary": (auxiliary,)}
     rows = {name: as_row(name, *entry) for name, entry in given.items() if entry[0] is not None}
-    series, _ = read(as_row("y", y, 1), model._expected()._replace(min_steps=1), **rows)
+    series, _ = read(as_row("y", y, model.observation_dim), model._expected()._replace(min_steps=1), **rows)
     live._method._check(model, dataclasses.replace(series, gaps=None))  # for an unknown regime under Exact
     if series.gaps and not (_carries_gaps(model) or model._skips_gaps):
         raise ValueError("y has a gap, which this model cannot sum out one row at a time. Use filter on the series.")

@@ -85,14 +85,21 @@ def prepare(model: Model, y: Any, method: Method | None, *, of_y_alone: bool = F
     if of_y_alone and series.states is None:
         model = model._observed_part
     check_span(model, extent.num_steps)
+    method = choose_method(method, model, series)
+    return Request(model, series, extent, method)
+
+
+def choose_method(method: Any, model: Model, series: Series) -> Method:
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be an inference method such as Exact() or Collapse(), not {method!r}.")
     method = default_method(model, series) if method is None else method
     method._check(model, series)
-    return Request(model, series, extent, method)
+    return method
 
 
 def check_model(model: Any) -> None:
+    if isinstance(model, type):
+        raise TypeError(f"model is the class {model.__name__}. Build one, with its constructor or its from_data.")
     if not isinstance(model, Model):
         hint = "Pass fit.model" if hasattr(model, "converged") else "The model comes first, then the data"
         raise TypeError(f"model must be a jswitch model, not {type(model).__name__}. {hint}.")

@@ -34,11 +34,12 @@ class DoubleEM(FitMethod):
        row its most probable regime, numbered to suit the starting model. This is skipped if `regimes=` is complete.
     2. With those regimes, fit `dynamics` and `noise_cov` by EM, on data centred by regime. The state keeps the starting
        model's means.
-    3. Smooth with `Collapse(regime_model=fit.regime_model)`, in `fit.model.to_observed()`, or in
+    3. Smooth with `Collapse(regime_model=fit.regime_model)` or `DoubleFilter()`, in `fit.model.to_observed()`, or in
        `fit.model.to_classical()`.
 
-    The result is not a maximum of the likelihood, and which state it finds depends on the start. `restarts` go to the
-    first stage, and `fixed` and `tied` to the second.
+    The result is not a maximum of the likelihood, and which state it finds depends on the start. The second stage takes
+    the labels as certain, so even a few wrong ones can bias it, the noise most of all: fix what is known, or fit the
+    result again by `Gradient()`. `restarts` go to the first stage, and `fixed` and `tied` to the second.
 
     Args:
         regime_iterations: The most iterations of the first stage.

@@ -19,7 +19,14 @@ from jswitch.series.timeline import Row
 
 
 class Step(NamedTuple):
-    """What the functions of a `CustomSwitching` may read. What is not known yet, or does not exist, is `None`."""
+    """What the functions of a `CustomSwitching` may read.
+
+    Args:
+        previous: `(q,)`, the observation a row earlier; `None` at row 0, and in a model of order 0.
+        current: `(q,)`, this row's observation; `None` for the functions that come before it is seen.
+        inputs: `(n,)`, this row's inputs.
+        time: The row's number.
+    """
 
     previous: Float[Array, " q"] | None
     current: Float[Array, " q"] | None

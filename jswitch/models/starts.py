@@ -159,7 +159,10 @@ def _components(y: np.ndarray, size: int) -> np.ndarray:
 def check_switching(switching: Any, names: list[str]) -> tuple[str, ...]:
     switching = (switching,) if isinstance(switching, str) else tuple(switching)
     if unknown := sorted(set(switching) - set(names)):
-        raise ValueError(f"switching names {unknown}, which this model does not have. Choose from {names}.")
+        hint = (
+            " Hamilton's form has a mean, and needs form='mean'." if "mean" in unknown and "intercept" in names else ""
+        )
+        raise ValueError(f"switching names {unknown}, which this model does not have. Choose from {names}.{hint}")
     return switching
 
 

@@ -85,7 +85,7 @@ def _from_pandas(name: str, value: Any) -> np.ndarray:
         else:
             dates = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
             remedy = "Move it to the index with set_index" if dates else "Drop it, or convert it with pandas.to_numeric"
-            raise TypeError(f"{where} holds {'dates' if dates else 'text or other'} values ({column.dtype}). {remedy}.")
+            raise TypeError(f"{where} holds {'dates' if dates else 'text or other values'} ({column.dtype}). {remedy}.")
     return columns[0] if value.ndim == 1 else np.stack(columns, 1) if columns else np.empty(value.shape)
 
 

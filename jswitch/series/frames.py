@@ -51,7 +51,7 @@ def build_frame(columns: dict[str, Any], y: Any, ahead: bool = False) -> "pandas
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_frame needs pandas. Install it with `pip install pandas`.") from error
-    columns = {name: np.asarray(values) for name, values in columns.items()}
+    columns = {name: np.atleast_1d(np.asarray(values)) for name, values in columns.items()}
     shape = next(iter(columns.values())).shape
     if len(shape) > 1:
         if (separate := is_list_of_series(y)) and len(y) != shape[0]:

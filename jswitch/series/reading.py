@@ -131,7 +131,8 @@ def _read_aligned(given: dict[str, Any], expected: Expected, suffix: str = "") -
 def _with_columns(name: str, array: Numbers, width: int | None) -> Numbers:
     shape = array.shape
     if not 1 <= array.ndim <= 3:
-        raise ValueError(f"{name} has shape {shape}. Pass (T,), (T, columns) or a batch (B, T, columns).")
+        order = " Sizes such as horizon come after it." if name == "y" and not shape else ""
+        raise ValueError(f"{name} has shape {shape}. Pass (T,), (T, columns) or a batch (B, T, columns).{order}")
     array = array[:, None] if array.ndim == 1 else array
     rows, columns = array.shape[-2:]
     if columns == width or rows == 0 or (width is None and columns <= rows):

@@ -1,0 +1,92 @@
+"""Reading a plot's arguments: results, columns, levels and times."""
+
+from typing import Any
+
+import numpy as np
+
+from jswitch.limits import check_count
+from jswitch.series import frames
+from jswitch.series.arrays import is_pandas, to_numbers
+
+
+def check_type(result: Any, types: tuple[type, ...], verbs: str) -> None:
+    if not isinstance(result, types):
+        raise TypeError(f"result must come from {verbs}, but is of type {type(result).__name__}. It comes before y.")
+
+
+def one_series(values: Any, rank: int) -> np.ndarray:
+    if values.ndim != rank:
+        raise ValueError(
+            f"result has shape {values.shape}, which is not that of one series. From a batch, pick one with "
+            "jax.tree.map(lambda leaf: leaf[i], result)."
+        )
+    return np.asarray(values, float)
+
+
+def check_column(column: int, count: int) -> int:
+    if check_count("column", column, 0) >= count:
+        raise ValueError(f"column is {column}, but there are only {count}. Count them from 0.")
+    return column
+
+
+def read_column(y: Any, column: int) -> tuple[np.ndarray, str]:
+    values = np.asarray(to_numbers("y", y), float)
+    if values.ndim not in (1, 2) or not values.size:
+        raise ValueError(f"y has shape {values.shape}. Pass one series, (T,) or (T, q).")
+    values = values.reshape(len(values), -1)
+    return values[:, check_column(column, values.shape[1])], frames.column_names(y, values.shape[1], "y")[column]
+
+
+def read_names(names: Any, count: int) -> list[str]:
+    if names is not None and (isinstance(names, str) or len(names) < count):
+        raise ValueError(f"names is {names!r}, but there are {count} regimes. Pass a list with a name for each.")
+    return [f"regime {k}" for k in range(count)] if names is None else list(map(str, names))
+
+
+def read_levels(levels: Any) -> list[float]:
+    values = np.ravel(to_numbers("levels", levels))
+    if not ((values > 0) & (values < 1)).all():
+        raise ValueError(f"levels is {levels}, but each must be between 0 and 1. For a 90% band, pass 0.9.")
+    return sorted(values.tolist())
+
+
+def read_times(y: Any, dates: Any, count: int) -> np.ndarray:
+    for name, value in (("y", y), ("dates", dates)):
+        if value is not None and len(value) != count:
+            raise ValueError(f"{name} has {len(value)} rows, but the result has {count}. Pass those it came from.")
+    if dates is None:
+        times = _as_times(y.index) if is_pandas(y) else None
+        return np.arange(count) if times is None else times
+    if (times := _as_times(dates)) is None:
+        raise ValueError("dates must be dates or numbers, in increasing order. Convert or sort them.")
+    return times
+
+
+def _as_times(labels: Any) -> np.ndarray | None:
+    """Labels as something that an axis can place, or `None` if they are not increasing dates or numbers."""
+    times = np.asarray(labels.to_timestamp() if hasattr(labels, "qyear") else labels)
+    if times.dtype.kind in "OU" and not hasattr(times[0], "year"):
+        try:
+            times = times.astype(str).astype("datetime64")
+        except ValueError:
+            return None
+    if times.dtype.kind == "m":
+        times = times / np.timedelta64(1, "s")
+    return times if times.ndim == 1 and (times[1:] > times[:-1]).all() else None
+
+
+def read_times_ahead(y: Any, dates: Any, count: int, horizon: int) -> np.ndarray:
+    if dates is not None and (len(dates) == count + horizon or not count):
+        return read_times(None, dates, count + horizon)
+    if dates is None and hasattr(getattr(y, "index", None), "freq") and y.index.dtype.kind != "m":
+        return read_times(None, y.index.append(frames.future_index(y, horizon)), count + horizon)
+    times = read_times(y, dates, count)
+    if dates is None and np.array_equal(times, np.arange(count)):
+        return np.arange(count + horizon)
+    times = times.astype("datetime64") if times.dtype == object else times
+    if times.dtype.kind == "M" and (times == times.astype("datetime64[M]")).all():
+        times = times.astype("datetime64[M]")
+    steps = np.diff(times)
+    if not len(steps) or not np.allclose(steps / steps[0], 1):
+        raise ValueError(f"The times of y are not regular. Pass dates= for all {count + horizon} rows, past and ahead.")
+    return np.concatenate([times, times[-1] + steps[0] * np.arange(1, horizon + 1)])

@@ -1,0 +1,121 @@
+"""From a description and arrays to a model."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jswitch.models.base import Model
+from jswitch.parameters import Component, PerStep
+from jswitch.storage.archive import Node, Refusal
+from jswitch.storage.describing import class_name, dotted, is_plain, named_leaves, require_model
+
+
+def rebuild(header: Node, arrays: dict[str, np.ndarray], like: Model | None) -> Model:
+    root, batch = header["model"], tuple(header["batch_shape"])
+    if like is not None and class_name(type(like)) != root["class"]:
+        raise Refusal(f"like is a {type(like).__name__}, but the file holds a {root['class']}. Pass one of those.")
+    if wrong := [name for name, array in arrays.items() if array.shape[: len(batch)] != batch]:
+        raise ValueError(f"{wrong[0]} does not start with the batch's shape {batch}.")
+
+    def build(arrays: dict[str, Any]) -> Any:
+        return _Builder(arrays, 0 if like is None else len(like.batch_shape)).build(root, "", like)
+
+    for _ in batch:
+        build = eqx.filter_vmap(build)
+    with np.errstate(over="ignore"):
+        model = build({name: a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) for name, a in arrays.items()})
+    require_model("its content", model)
+    model._check_values()
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
+
+
+class _Builder:
+    def __init__(self, arrays: dict[str, Any], template_batch_axes: int) -> None:
+        self.arrays, self.template_batch_axes = arrays, template_batch_axes
+
+    def build(self, node: Node, name: str, template: Any) -> Any:
+        match node["kind"]:
+            case "object":
+                return self._object(node, name, template)
+            case "per_step":
+                return PerStep(self.build(node["values"], name, None))
+            case "array":
+                return self.arrays[name].astype(jax.dtypes.canonicalize_dtype(jnp.dtype(node["dtype"])))
+            case "value":
+                return _with_tuples(node["value"])
+            case "tree" | "template" if is_plain(template):
+                raise Refusal(
+                    f"The saved model's {name} needs code, which no file holds. Pass like=, a model built the same "
+                    f"way, with its {name}."
+                )
+            case "tree":
+                return self._tree(node["leaves"], name, template)
+            case "template":
+                return template
+        raise ValueError(f"{name} is of the unknown kind {node['kind']!r}. Upgrade jswitch.")
+
+    def _object(self, node: Node, name: str, template: Any) -> Component:
+        template = template if class_name(type(template)) == node["class"] else None
+        cls = _known_class(node["class"]) if template is None else type(template)
+        signature = inspect.signature(cls.__init__).parameters
+        if unknown := node["arguments"].keys() - signature.keys():
+            raise ValueError(f"{cls.__name__} takes no {min(unknown)} in this release. Upgrade jswitch.")
+        arguments = {}
+        for key, child in node["arguments"].items():
+            given = getattr(template, key, None)
+            arguments[key] = saved = self.build(child, dotted(name, key), given)
+            # Another setting, or an extra function, means that the template's code is that of another model.
+            is_setting = template is not None and child["kind"] == "value" and key not in cls._specs()
+            if is_setting and not (is_plain(given) and given == saved):
+                raise Refusal(f"like has another {dotted(name, key)} than the file's {saved!r}. Build it the same way.")
+        return cls(**arguments)
+
+    def _tree(self, nodes: dict[str, Node], name: str, template: Any) -> Any:
+        given = named_leaves(template)
+        if odd := sorted(given.keys() ^ nodes.keys()):
+            raise Refusal(f"like has another {name} than the file: only one has {odd}. Build it the same way.")
+        leaves = [self.build(nodes[key], dotted(name, key), leaf) for key, leaf in given.items()]
+        for (key, old), new in zip(given.items(), leaves, strict=True):
+            if (shape := np.shape(old)[self.template_batch_axes :]) != np.shape(new):
+                raise Refusal(
+                    f"like has a {name}.{key} of shape {shape}, but the file's is {np.shape(new)}. Make them match."
+                )
+        return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def _with_tuples(value: Any) -> Any:
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+
+
+def _known_class(name: str) -> type[Component]:
+    """One of the package's own classes. A name in a file never leads to an import."""
+
+    def family(cls: type[Component]) -> Iterator[type[Component]]:
+        for child in cls.__subclasses__():
+            yield child
+            yield from family(child)
+
+    if name.startswith("custom:"):
+        raise Refusal(f"The saved model has a {name[7:]}, which is not part of jswitch. Pass like=, a model with one.")
+    for cls in family(Component):
+        if class_name(cls) == name:
+            return cls
+    raise ValueError(f"this release has no {name}. Upgrade jswitch.")
+
+
+def warn_if_rounded(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    with np.errstate(over="ignore"):
+        rounded = [name for name, a in arrays.items() if (a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) != a).any()]
+    if rounded:
+        warnings.warn(
+            f"{path} holds 64-bit numbers, and JAX is set to 32 bits, which rounds {', '.join(rounded)}. To keep "
+            "every digit, call jax.config.update('jax_enable_x64', True) first.",
+            stacklevel=3,
+        )
