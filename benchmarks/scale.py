@@ -1,0 +1,66 @@
+"""How time and memory grow with the series, and how long compiling takes. Memory is measured in a new process."""
+
+import resource
+import sys
+
+import jax
+import numpy as np
+
+import jswitch as js
+from benchmarks.timing import in_new_process, once, race, row
+
+WORKS = {
+    "likelihood": lambda model, y: js.log_likelihood(model, y),
+    "gradient": lambda model, y: jax.value_and_grad(js.log_likelihood)(model, y),
+    "smoother": lambda model, y: js.smooth(model, y).regime_probs,
+}
+
+
+def problem(count, steps):
+    chain = js.MarkovChain(0.8 * np.eye(count) + 0.2 / count)
+    levels = np.linspace(-1, 1, count)[:, None]
+    model = js.SwitchingAutoregression(chain, intercept=levels, coefficients=[[[0.5]]], noise_cov=[[1.0]])
+    return model, jax.device_put(np.random.default_rng(0).standard_normal((steps, 1)))
+
+
+def memory(program):
+    use = program.memory_analysis()
+    return use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+
+
+def growth(name):
+    short, long = problem(4, 100_000), problem(4, 1_000_000)
+    programs = [jax.jit(WORKS[name]).lower(*arguments).compile() for arguments in (long, short)]
+    times = race(lambda: programs[0](*long), lambda: programs[1](*short))[0]
+    work = f"{name.capitalize()} of 1,000,000 steps, K = 4"
+    yield row(work, "jswitch, 100,000 steps", *times, 1 / 13)
+    yield row(f"{work}: XLA's buffers", "jswitch, 100,000 steps", *map(memory, programs), 1 / 13) | {"unit": "bytes"}
+
+
+def run():
+    rows = [result for name in WORKS for result in growth(name)]
+    for name, limit in (("likelihood", 1e9), ("gradient", 2e9)):
+        work = f"{name.capitalize()} of 10,000,000 steps, K = 8: the process's peak"
+        rows.append(row(work, "the limit", in_new_process(__name__, name)[0], limit, 1) | {"unit": "bytes"})
+    times = in_new_process(__name__, "first calls")
+    names = "`log_likelihood`", "its gradient", "`smooth`", "the gradient under `jit`, y traced", "`Collapse` filter"
+    return rows + [
+        row(f"First call on 200 steps: {name}", "", time, None) for name, time in zip(names, times, strict=True)
+    ]
+
+
+def first_calls():
+    from benchmarks.states import classical
+
+    model, y = problem(2, 200)
+    calls = [lambda work=work: work(model, y) for work in WORKS.values()]
+    calls += [lambda: jax.jit(WORKS["gradient"])(model, y), lambda: js.filter(classical(2, 1, 1), y)]
+    return [once(call)[0] for call in calls]
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "first calls":
+        print(*first_calls())
+    else:
+        assert np.isfinite(jax.tree.leaves(WORKS[sys.argv[1]](*problem(8, 10_000_000)))[0])
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))

@@ -1,0 +1,81 @@
+"""Every example in the README, the docs and the docstrings runs, and the API and the layout are as documented."""
+
+import ast
+import doctest
+import importlib.util
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jswitch as js
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = ["limits recursions", "series", "parameters", "chains", "models", "inference", "learning"]
+
+specification = importlib.util.spec_from_file_location("build_api", ROOT / "docs" / "build_api.py")
+build_api = importlib.util.module_from_spec(specification)
+specification.loader.exec_module(build_api)
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_page_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for block in examples(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["js"] is js
+
+
+@pytest.mark.parametrize("name, value", [(n, v) for n, v in build_api.public_objects() if ">>>" in v.__doc__], ids=str)
+def test_docstring_example(name, value, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"js": js, "jax": jax, "jnp": jnp, "np": np}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(value), names, name, None, None)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_public_surface_is_pinned():
+    """A released line may gain an optional argument, and must otherwise stay as it is."""
+    assert build_api.surface() == (ROOT / "tests" / "public_api.txt").read_text()
+
+
+def test_api_reference_is_current():
+    assert build_api.reference() == (ROOT / "docs" / "api.md").read_text(), "run python docs/build_api.py"
+
+
+def test_imports_point_one_way():
+    rank = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "jswitch").rglob("*.py"):
+        own = rank.get(path.relative_to(ROOT / "jswitch").parts[0].removesuffix(".py"), len(LAYERS))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jswitch":
+                layer = [*node.module.split("."), ""][1]
+                assert rank.get(layer, len(LAYERS)) <= own, f"{path.name} imports {node.module}"
+
+
+def test_importing_changes_no_setting_and_starts_no_device():
+    program = (
+        "import sys, jax; before = dict(jax.config.values); import jswitch; assert jax.config.values == before;"
+        "assert not {'matplotlib', 'pandas', 'numpyro'} & set(sys.modules);"
+        # This is refused once a device has started.
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
