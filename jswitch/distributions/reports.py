@@ -97,7 +97,7 @@ def _parameter_dims(entry: Declared, shape: tuple[int, ...], num_regimes: int) -
     return dims
 
 
-def to_arviz(groups: dict[str, dict[str, Any]], dims: dict[str, Any], coords: dict[str, Any], attrs: dict) -> Any:
+def to_arviz(groups: dict[str, Any], dims: dict[str, Any], coords: dict[str, Any], attrs: dict) -> Any:
     try:
         import arviz
     except ImportError as error:

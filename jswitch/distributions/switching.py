@@ -215,7 +215,7 @@ def _why_approximate(request: Request) -> str | None:
         return None
     rows = np.arange(series.num_steps)
     present = rows < (series.num_steps if series.length is None else np.asarray(series.length)[..., None])
-    read = [series.y] * model._reads_observations + [series.states] * (not model._markov)
+    read: list[Any] = [series.y] * model._reads_observations + [series.states] * (not model._markov)
     missing = np.any([np.isnan(values).any(-1) for values in read], 0) & present
     seen = ~np.isnan(series.y).all(-1) & present
     if model._warmup:
