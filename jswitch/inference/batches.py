@@ -8,11 +8,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
 from jswitch.models.base import Model
+from jswitch.recursions.scans import take
 from jswitch.series.reading import Series
+
+
+# On a CPU, about this many rows at a time keep a batch's arrays in the cache.
+_ROWS_AT_ONCE = 20_000
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:
@@ -49,7 +55,7 @@ def map_series(
 
     mapped = jax.vmap(function, (None, 0, 0, None))
     if series.sharding is None:
-        return mapped(model, series, own, shared)
+        return _in_chunks(lambda series, own: mapped(model, series, own, shared), series, own)
     # Each device runs its own series, so nothing is exchanged but what the caller sums afterwards.
     mesh, spec, everywhere = series.sharding.mesh, series.sharding.spec, PartitionSpec()
     local = dataclasses.replace(series, sharding=None)
@@ -57,3 +63,17 @@ def map_series(
         local, own = jax.sharding.reshard((local, own), series.sharding)
     specs = everywhere, spec, spec, everywhere
     return jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(model, local, own, shared)
+
+
+def _in_chunks(mapped: Callable[[Series, PyTree], PyTree], series: Series, own: PyTree) -> PyTree:
+    count, rows = series.y.shape[:2]
+    num_chunks = min(count * rows // _ROWS_AT_ONCE, count)
+    # A mesh in the data's type means that the caller's `jit` may have spread the batch over devices.
+    spread = isinstance(series.y, jax.Array) and jax.typeof(series.y).sharding.mesh.size > 1
+    if num_chunks < 4 or jax.default_backend() != "cpu" or spread:
+        return mapped(series, own)
+    size = math.ceil(count / num_chunks)
+    # The last chunk is filled with copies, since a shorter one would be compiled apart.
+    order = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
+    results = jax.lax.map(lambda chunk: mapped(*chunk), take((series, own), order))
+    return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], results)

@@ -21,7 +21,7 @@ from jswitch.recursions.scans import LANES, scan
 from jswitch.recursions.trellis import Trellis
 
 # Below these lengths, the extra loops cost more to compile than they save.
-MIN_STEPS = 512
+MIN_STEPS = 256
 MIN_STEPS_FOR_LANES = 32 * LANES
 
 
