@@ -13,7 +13,7 @@ demo: $(VENV)/installed-plot
 	$(BIN)/python -m jswitch.demo
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/python -m ruff check .

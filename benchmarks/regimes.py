@@ -8,7 +8,7 @@ from hmmlearn.hmm import GaussianHMM
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import jswitch as js
-from benchmarks.timing import agree, race, row
+from benchmarks.timing import agree, once, race, row
 
 STEPS = 100_000
 
@@ -62,10 +62,11 @@ def likelihoods(count):
     peer = MarkovRegression(series[1:], count, exog=series[:-1], switching_variance=True)
     vector = np.concatenate([p["transition"].T[:-1].ravel(), p["intercept"], p["slope"], p["variance"]])
     gradient = jax.jit(jax.value_and_grad(lambda p: js.log_likelihood(model_of(p, stationary=True), y)))
-    times, ((value, slopes), score) = race(lambda: gradient(p), lambda: peer.score(vector), seconds=0, least=1)
+    (time,), ((value, slopes),) = race(lambda: gradient(p), seconds=0.5)
     agree(value, peer.loglike(vector))
+    their_time, score = once(lambda: peer.score(vector))
     agree(slopes["variance"], score[-count:], 1e-5)
-    yield row(work, "statsmodels `score`", race(lambda: gradient(p), seconds=0.5)[0][0], times[1], 50)
+    yield row(work, "statsmodels `score`", time, their_time, 50)
 
 
 def smoothers(count):

@@ -23,6 +23,7 @@ LAYERS = ["limits recursions", "series", "parameters", "chains", "models", "infe
 specification = importlib.util.spec_from_file_location("build_api", ROOT / "docs" / "build_api.py")
 build_api = importlib.util.module_from_spec(specification)
 specification.loader.exec_module(build_api)
+PUBLIC = dict(build_api.public_objects())
 
 
 def examples(page):
@@ -38,11 +39,11 @@ def test_page_examples_run(page, tmp_path, monkeypatch):
     assert names["js"] is js
 
 
-@pytest.mark.parametrize("name, value", [(n, v) for n, v in build_api.public_objects() if ">>>" in v.__doc__], ids=str)
-def test_docstring_example(name, value, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if ">>>" in value.__doc__])
+def test_docstring_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"js": js, "jax": jax, "jnp": jnp, "np": np}
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(value), names, name, None, None)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, None)
     assert doctest.DocTestRunner().run(example).failed == 0
 
 

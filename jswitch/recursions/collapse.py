@@ -72,8 +72,10 @@ class Collapse(NamedTuple):
             arriving += log_density[0]
         else:
             laws, log_density = self._branch(kalman.update, belief.law, step)
+            if self.trellis.sources.size == 1:
+                return Belief(belief.log_probs, take(laws, 0)), (step.weights.total + log_density)[0, 0], log_density
             origin, arriving = regimes.arrive(self.trellis, belief.log_probs, step.weights.total + log_density)
-            law = take(laws, 0) if self.trellis.num_edges == 1 else merge(origin, laws)
+            law = merge(origin, laws)
         log_probs, log_likelihood = normalize(arriving)
         return Belief(log_probs, law), log_likelihood, log_density
 
