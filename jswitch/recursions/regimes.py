@@ -93,22 +93,26 @@ def forward_backward(
     filtered = forward(trellis, log_start, weights, present, parallel)
     came_from = origins(trellis, prepend(log_start, filtered.log_filtered[:-1]), weights)
     last = jnp.exp(filtered.log_last) if smoothed_last is None else smoothed_last
+    # Summed inside the loop, the counts of constant moves need no second array the size of `came_from`.
+    in_loop = not parallel and len(weights.moves) == weights.densities.shape[1] == 1
     if parallel:
         earlier = parallel_affine(lambda later, origin: retreat(trellis, later, origin), last, came_from, reverse=True)
     else:
 
-        def step(later: Array, origin: Array) -> tuple[Array, Array]:
+        def step(carry: tuple[Array, Array | None], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
+            (later, counts), (origin, counted) = carry, inputs
             earlier = retreat(trellis, later, origin)
-            return earlier, earlier
+            return (earlier, None if counts is None else counts + jnp.where(counted, origin * later, 0)), earlier
 
-        earlier = scan(step, last, came_from, reverse=True)[1]
+        zeros = jnp.zeros(came_from.shape[1:], last.dtype) if in_loop else None
+        (_, counts), earlier = scan(step, (last, zeros), (came_from, present), reverse=True)
     # Rounding makes the total drift over a long series.
     earlier = share(earlier, earlier.sum(1, keepdims=True))
     smoothed = append(earlier[1:], last)
     counted = jnp.where(present[:, None], smoothed, 0)[:, None]
     edges = came_from * counted
     expected = Weights(
-        edges if len(weights.moves) == len(edges) else edges.sum(0, keepdims=True),
+        counts[None] if in_loop else edges if len(weights.moves) == len(edges) else edges.sum(0, keepdims=True),
         counted if weights.densities.shape[1] == 1 else edges,
     )
     return filtered, Backward(smoothed, earlier[0], expected)
