@@ -89,7 +89,7 @@ def potential_of(program: Callable, y: np.ndarray) -> Callable:
 
 
 def start() -> Callable:
-    return init_to_value(values={name: np.array(values) for name, values in TRUTH.items()})
+    return init_to_value(values={name: jnp.array(values) for name, values in TRUTH.items()})
 
 
 def measure(program: Callable, y: np.ndarray, num_warmup: int, num_samples: int) -> tuple[float, float]:

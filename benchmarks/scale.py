@@ -1,7 +1,9 @@
 """How time and memory grow with the series, and how long compiling takes. Memory is measured in a new process."""
 
+import re
 import resource
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -49,6 +51,14 @@ def run():
     ]
 
 
+def peak_memory():
+    status = Path("/proc/self/status")
+    # On Linux, `getrusage` would count the parent's memory too.
+    if status.exists():
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def first_calls():
     from benchmarks.states import classical
 
@@ -63,4 +73,4 @@ if __name__ == "__main__":
         print(*first_calls())
     else:
         assert np.isfinite(jax.tree.leaves(WORKS[sys.argv[1]](*problem(8, 10_000_000)))[0])
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+        print(peak_memory())

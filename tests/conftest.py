@@ -1,12 +1,26 @@
+"""Tracing and compiling take nearly all of the tests' time, so most of these settings make those cheaper."""
+
+import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
+
+import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.parent / ".pytest_cache" / "jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 if version("jaxlib").startswith("0.10."):
-    # Compiling takes nearly all of the tests' time, and this release's older emitter is faster at it.
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 import jax
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 100, 100)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimize_only_where_it_pays(request):
+    jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("long_running"))

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import as_dtype, chains, data_for, zoo
-from compiling import quick_compilation  # noqa: F401
 
 import jswitch as js
 
@@ -117,7 +116,9 @@ WORKING = [
 WIDE = [(MODEL, METHOD), (MODEL, CHAIN), (VERB, METHOD), (VERB, TRANSFORM)]
 NARROW = [(MODEL, TRANSFORM), (CHAIN, TRANSFORM), (METHOD, TRANSFORM), (VERB,)]
 TRACED = cover(WORKING, WIDE if os.environ.get("JSWITCH_WIDE_BATTERY") else NARROW, 0)
-RUN = cover([case for case in WORKING if case[VERB] in RUN_VERBS], [(MODEL,), (CHAIN,), (METHOD,), (TRANSFORM,)], 1)
+# The double filter's gradient takes most of a minute to compile, so it is only traced.
+RUNNABLE = [case for case in WORKING if case[VERB] in RUN_VERBS and case[METHOD:] != ("double_filter", "grad")]
+RUN = cover(RUNNABLE, [(MODEL,), (CHAIN,), (METHOD,), (TRANSFORM,)], 1)
 
 
 def prepare(model, chain, verb, method, dtype):

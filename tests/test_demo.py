@@ -7,6 +7,8 @@ import pytest
 
 from jswitch import demo
 
+pytestmark = pytest.mark.long_running
+
 
 def numbers(pattern, text):
     return np.array(re.findall(pattern, text, re.MULTILINE), float)

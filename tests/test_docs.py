@@ -49,7 +49,7 @@ def test_docstring_example(name, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", re.sub(r"(?s)```.*?```|`.*?`", "", page.read_text())):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 

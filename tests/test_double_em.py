@@ -4,7 +4,10 @@ import pytest
 
 import jswitch as js
 
-pytestmark = pytest.mark.filterwarnings("ignore:From y alone", "ignore:The fit reached its limit")
+pytestmark = [
+    pytest.mark.long_running,
+    pytest.mark.filterwarnings("ignore:From y alone", "ignore:The fit reached its limit"),
+]
 
 
 def truth():

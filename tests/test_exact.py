@@ -23,7 +23,6 @@ from builders import (
     student,
     with_gaps,
 )
-from compiling import quick_compilation  # noqa: F401
 from enumeration import assert_matches
 from scipy import special, stats
 

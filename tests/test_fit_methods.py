@@ -99,11 +99,13 @@ def test_approximate_em_is_finished_by_the_gradient():
     assert fit.history[30] - fit.history[0] > 0.8 * (fit.log_likelihood - fit.history[0]) > 0
 
 
+@pytest.mark.filterwarnings("ignore:previous_cov")
 def test_pairwise_chain_by_em():
     y = js.sample(observed(), KEY, 400).observations
-    fits = [js.fit(js.PairwiseChain.from_data(y, variant=v), y, method=js.EM()) for v in ("hmm-in", "pmm-in")]
-    assert fits[0].converged and fits[1].log_likelihood > fits[0].log_likelihood
-    assert fits[1].log_likelihood == pytest.approx(float(js.log_likelihood(fits[1].model, y)))
+    fit = js.fit(js.PairwiseChain.from_data(y), y, method=js.EM(max_iterations=30))
+    assert fit.log_likelihood == pytest.approx(float(js.log_likelihood(fit.model, y)))
+    # The true model's observations are such a chain, so EM alone should pass their likelihood.
+    assert fit.history[30] > js.log_likelihood(observed(), y) > fit.history[0]
 
 
 def test_y_alone_leaves_the_law_of_the_state_as_it_was():

@@ -20,7 +20,6 @@ from builders import (
     student,
     with_gaps,
 )
-from compiling import quick_compilation  # noqa: F401
 from enumeration import assert_matches
 
 import jswitch as js

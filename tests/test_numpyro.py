@@ -17,6 +17,8 @@ from scipy import special, stats
 import jswitch as js
 from jswitch.distributions import Switching
 
+pytestmark = pytest.mark.long_running
+
 MOVES = np.array([[0.8, 0.2], [0.4, 0.6]])
 Y = np.array([0.1, 2.5, 3.1, -0.4, 0.3])
 PANEL = np.stack([Y, Y[::-1], 1 + Y])[..., None]

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import autoregression, chains, joint_arguments, long_memory, markov, noise, observed, state_space
-from compiling import quick_compilation  # noqa: F401
 from enumeration import assert_matches
 from jax.flatten_util import ravel_pytree
 from scipy import stats

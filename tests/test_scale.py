@@ -21,7 +21,6 @@ from builders import (
     with_gaps,
     zoo,
 )
-from compiling import quick_compilation  # noqa: F401
 from enumeration import assert_matches
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 

@@ -69,7 +69,7 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
         >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
         >>> live = js.start_filter(hmm)
         >>> live, now = js.update_filter(hmm, live, 2.0)
-        >>> now.regime_probs.tolist()
+        >>> now.regime_probs.round(2).tolist()
         [0.5, 0.5]
     """
     check_model(model)
@@ -78,6 +78,7 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
     nothing = Series(jnp.zeros((1, model.observation_dim)), all_labelled=None)
     method = choose_method(method, model, nothing)
     method._linear_options()  # refuses the methods that need the whole series
+    method._check(model, nothing)
     return _start(model._prepared(None), check_count("lag", lag, 0), method)
 
 

@@ -86,15 +86,14 @@ def prepare(model: Model, y: Any, method: Method | None, *, of_y_alone: bool = F
         model = model._observed_part
     check_span(model, extent.num_steps)
     method = choose_method(method, model, series)
+    method._check(model, series)
     return Request(model, series, extent, method)
 
 
 def choose_method(method: Any, model: Model, series: Series) -> Method:
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be an inference method such as Exact() or Collapse(), not {method!r}.")
-    method = default_method(model, series) if method is None else method
-    method._check(model, series)
-    return method
+    return default_method(model, series) if method is None else method
 
 
 def check_model(model: Any) -> None:

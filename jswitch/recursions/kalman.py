@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import linalg
@@ -143,30 +144,28 @@ def _condition_on(law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evide
 def _condition_together(
     law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evidence, layout: Layout, kept: list[slice]
 ) -> tuple[_Law, Array]:
-    index = jnp.array(layout.measured)
-    previous, noise = law.on_previous[..., index, :], law.on_noise[..., index, :]
-    seen = jnp.ones(len(index), bool) if evidence.seen is None else evidence.seen[index]
-    residual = jnp.where(seen, evidence.values[index] - law.mean[..., index], 0)
-    positions = jnp.concatenate([jnp.arange(law.mean.shape[-1])[rows] for rows in kept])
-    law = _rows(law, kept)
+    """All measured coordinates at once, through LAPACK."""
+    index, positions = np.array(layout.measured), np.concatenate([np.arange(law.mean.shape[-1])[rows] for rows in kept])
+    runs = np.split(index, np.flatnonzero(np.diff(index) > 1) + 1)
+    (predicted, previous, noise), law = _rows(law, [slice(run[0], run[-1] + 1) for run in runs]), _rows(law, kept)
+    values, seen = evidence.values[index], True if evidence.seen is None else evidence.seen[index]
+    residual = jnp.where(seen, values - predicted, 0)
+
     with_previous, with_noise = matmul(previous, prior_cov), matmul(noise, noise_cov)
     cov = matmul(with_previous, previous.mT) + matmul(with_noise, noise.mT)
-    cross = matmul(with_previous, law.on_previous.mT) + matmul(with_noise, law.on_noise.mT)
-    lower = jnp.linalg.cholesky(isolate(cov, seen), symmetrize_input=False)
-    right = linalg.join([jnp.where(seen[:, None], cross, 0), residual[..., None]], -1, 2)
-    lower = jnp.broadcast_to(lower, right.shape[:-2] + lower.shape[-2:])
-    white = linalg.solve_lower(lower, right)
-    gain = linalg.solve_lower(lower, white[..., :-1], transpose=True).mT
-    itself = (positions[:, None] == index) & seen
-    known = itself.any(1)
-    gain = jnp.where(known[:, None], itself, gain)
-    law = _Law(
-        jnp.where(known, (itself * evidence.values[index]).sum(1), law.mean + matvec(gain, residual)),
-        law.on_previous - matmul(gain, previous),
-        law.on_noise - matmul(gain, noise),
-    )
-    log_scales = jnp.where(seen, jnp.log(linalg.diagonal(lower)) + LOG_TWO_PI / 2, 0)
-    return law, -(0.5 * white[..., -1] ** 2 + log_scales).sum(-1)
+    cross = jnp.where(seen, matmul(law.on_previous, with_previous.mT) + matmul(law.on_noise, with_noise.mT), 0)
+    cov = cov if evidence.seen is None else isolate(cov, evidence.seen[index])
+    lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
+    whiten = linalg.invert_lower(lower)
+    gain = matmul(matmul(cross, whiten.mT), whiten)
+
+    mean = law.mean + matvec(gain, residual)
+    if (itself := positions[:, None] == index).any():
+        known = (itself & seen).any(1)
+        gain, mean = jnp.where(known[:, None], itself, gain), jnp.where(known, (itself * values).sum(1), mean)
+    log_scales = jnp.where(seen, jnp.log(jnp.diagonal(lower, 0, -2, -1)) + LOG_TWO_PI / 2, 0)
+    log_density = -(0.5 * matvec(whiten, residual) ** 2 + log_scales).sum(-1)
+    return _Law(mean, law.on_previous - matmul(gain, previous), law.on_noise - matmul(gain, noise)), log_density
 
 
 def smooth_back(joint: Joint, smoothed: Gaussian, merged: Gaussian | None = None) -> tuple[Gaussian, Array]:

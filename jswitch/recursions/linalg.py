@@ -113,8 +113,9 @@ def root(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     return lower * jnp.where(pivots == 0, 0, jnp.sqrt(jnp.where(pivots == 0, 1, pivots)))[..., None, :]
 
 
-def solve_lower(lower: Float[Array, "... n n"], b: Float[Array, "... n k"], transpose: bool = False) -> Array:
-    return jax.scipy.linalg.solve_triangular(lower, b, lower=True, trans=int(transpose))
+def invert_lower(lower: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
 
 
 def is_definite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:
