@@ -16,7 +16,6 @@ from jswitch.models.base import Model
 from jswitch.recursions.scans import take
 from jswitch.series.reading import Series
 
-
 # On a CPU, about this many rows at a time keep a batch's arrays in the cache.
 _ROWS_AT_ONCE = 20_000
 
