@@ -70,6 +70,23 @@ def test_long_series_against_the_textbook_passes(size, budget, monkeypatch):
         np.testing.assert_allclose(moves, both[:-1].sum(0), rtol=1e-8, atol=1e-7)
 
 
+@pytest.mark.parametrize("missing", [0, 9000], ids=["padded block", "absent block"])
+def test_lanes_in_several_blocks_end_where_the_series_does(missing, monkeypatch):
+    """With a slow chain and weak evidence, anything that padding did to the last message would reach real rows."""
+    size, sticky, levels = 2 * scaled.MIN_STEPS_FOR_LANES + 300, 0.9997 * np.eye(3) + 1e-4, np.array([0, 0.01, 0.02])
+    monkeypatch.setattr(scans, "BLOCK_BUDGET", 10 * (scaled.MIN_STEPS_FOR_LANES + 300))
+    y = noise(size - missing)
+    model = js.SwitchingAutoregression(js.MarkovChain(sticky, FIRST), mean=levels[:, None], noise_cov=[[1.0]])
+    values, gradient, filtered, smoothed = jax.device_get(everything(model, np.pad(y, (0, missing)), len(y)))
+    densities = stats.norm.logpdf(y[:, None], levels)
+    first = np.where(FIRST > 0, densities[0], -np.inf)
+    steps, forward, both = enumeration.forward_backward(first, np.log(sticky) + densities[1:, None])
+    np.testing.assert_allclose(values, steps.sum(), rtol=1e-12)
+    np.testing.assert_allclose(filtered.regime_probs[: len(y)], forward, atol=1e-9)
+    np.testing.assert_allclose(smoothed.regime_probs[: len(y)], both, atol=1e-9)
+    np.testing.assert_allclose(gradient.mean[:, 0], (both * (y[:, None] - levels)).sum(0), atol=1e-7)
+
+
 def test_known_regimes_on_the_scaled_path():
     y, regimes = noise(600), np.random.default_rng(0).choice([-1, -1, 0, 1, 2], 600)
     regimes[0] = -1

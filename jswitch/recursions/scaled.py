@@ -8,11 +8,12 @@ transition probability. `applies` and `is_safe` test exactly that.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.recursions.linalg import SMALL, einsum
 from jswitch.recursions.logspace import as_shift, negligible, safe_log
@@ -40,6 +41,10 @@ def _total(values: Float[Array, "K ..."]) -> Float[Array, "..."]:
     return functools.reduce(jnp.add, list(values)) if len(values) <= SMALL else values.sum(0)
 
 
+def _totals(values: Float[Array, "steps K lanes"]) -> Float[Array, "steps 1 lanes"]:
+    return jax.vmap(_total)(values)[:, None]
+
+
 def _nonzero(total: Array) -> Array:
     return jnp.where(total == 0, 1, total)
 
@@ -51,6 +56,12 @@ def _move(transition: Float[Array, "K K"], weights: Float[Array, "K ..."]) -> Fl
     return functools.reduce(jnp.add, [rows[j] * weights[j] for j in range(len(rows))])
 
 
+def _count(before: Float[Array, "steps K lanes"], after: Float[Array, "steps K lanes"]) -> Float[Array, "K K"]:
+    if before.shape[-1] == 1:
+        return einsum("tjl,tkl->jk", before, after)
+    return (before[:, :, None] * after[:, None]).sum((0, 3))
+
+
 def _likelihoods(log_densities: Float[Array, "steps K ..."]) -> tuple[Array, Array]:
     """Densities relative to each step's largest, and the log of that."""
     frozen = lax.stop_gradient(log_densities).swapaxes(0, 1)
@@ -58,45 +69,105 @@ def _likelihoods(log_densities: Float[Array, "steps K ..."]) -> tuple[Array, Arr
     return jnp.exp(log_densities - shifts[:, None]), shifts
 
 
-def _messages(step: Callable[[Array, Array], Array], first: Array, likelihoods: Array, reverse: bool = False) -> Array:
+def _messages(step: Callable[[Array, Any], Array], first: Array, steps: PyTree, reverse: bool = False) -> Array:
     """The message that enters each step. Scaling it by the one before keeps the division off the hot chain."""
 
-    def scaled(message: Array, likelihood: Array) -> tuple[Array, Array]:
-        return step(message, likelihood) / _nonzero(_total(message)), message
+    def scaled(message: Array, inputs: Any) -> tuple[Array, Array]:
+        return step(message, inputs) * (1 / _nonzero(_total(message))), message
 
-    # JAX 0.10 compiles a loop as one kernel only if its body is tiny.
-    unroll = (
-        4 if jax.__version_info__ >= (0, 12) and len(first) <= SMALL and len(likelihoods) >= MIN_STEPS_FOR_LANES else 1
-    )
-    return scan(scaled, first, likelihoods, reverse=reverse, unroll=unroll)[1]
+    return scan(scaled, first, steps, reverse=reverse)[1]
 
 
 class _Block:
+    """A block of steps, as arrays `(steps, K, lanes)`.
+
+    A long block is cut into lanes of consecutive steps, which advance side by side on the CPU's vector units. Each
+    lane's product of matrices carries a message across it, and so gives the next lane its first message.
+    """
+
     def __init__(self, log_start: Array, weights: Weights, present: Bool[Array, " steps"]) -> None:
-        self.transition, self.present = jnp.exp(weights.moves[0]), present
-        self.log_densities = weights.densities[:, 0]
+        self.num_steps, _, count = weights.densities.shape
+        self.num_lanes = LANES if self.num_steps >= MIN_STEPS_FOR_LANES and count <= SMALL else 1
+        self.start, self.transition = jnp.exp(log_start), jnp.exp(weights.moves[0])
+        self.log_densities, self.present = self.to_lanes(weights.densities[:, 0]), self.to_lanes(present)
         self.likelihoods, self.shifts = _likelihoods(self.log_densities)
-        self.before = _messages(lambda a, e: _move(self.transition, a) * e, jnp.exp(log_start), self.likelihoods)
-        self.predicted = _move(self.transition, self.before.T).T
+
+    def to_lanes(self, rows: Array) -> Array:
+        padded = jnp.pad(rows, [(0, -self.num_steps % self.num_lanes)] + [(0, 0)] * (rows.ndim - 1))
+        return jnp.moveaxis(padded.reshape(self.num_lanes, -1, *rows.shape[1:]), 0, -1)
+
+    def to_rows(self, lanes: Array) -> Array:
+        return jnp.moveaxis(lanes, -1, 0).reshape(-1, *lanes.shape[1:-1])[: self.num_steps]
+
+    def _unless_absent(self, present: Array, moved: Array, held: Array) -> Array:
+        """Lanes are padded, so absent rows hold their message. In one lane they move it, which keeps the loop tiny."""
+        return moved if self.num_lanes == 1 else jnp.where(present, moved, held)
+
+    @functools.cached_property
+    def products(self) -> tuple[Float[Array, "lanes first last"], Float[Array, "steps lanes"]]:
+        """Each lane's product, and the scales that were divided out of it."""
+
+        def extend(product: Float[Array, "last first lanes"], step: tuple[Array, Array]) -> tuple[Array, Array]:
+            likelihood, present = step
+            scale = jnp.where(present, _nonzero(lax.stop_gradient(_total(product[:, 0]))), 1)
+            moved = _move(self.transition, product) * (likelihood * (1 / scale))[:, None]
+            return self._unless_absent(present, moved, product), scale
+
+        identity = jnp.eye(len(self.start), dtype=self.start.dtype)[..., None].repeat(self.num_lanes, -1)
+        products, scales = scan(extend, identity, (self.likelihoods, self.present))
+        return products.T, scales
+
+    def _entering(self, message: Float[Array, " K"], reverse: bool = False) -> Float[Array, "K lanes"]:
+        if self.num_lanes == 1:
+            return message[:, None]
+        products = self.products[0].mT if reverse else self.products[0]
+        return _messages(lambda message, product: _move(product, message), message, products, reverse).T
+
+    @functools.cached_property
+    def before(self) -> Float[Array, "steps K lanes"]:
+        def step(message: Array, inputs: tuple[Array, Array]) -> Array:
+            return self._unless_absent(inputs[1], _move(self.transition, message) * inputs[0], message)
+
+        return _messages(step, self._entering(self.start), (self.likelihoods, self.present))
+
+    @functools.cached_property
+    def predicted(self) -> Float[Array, "steps K lanes"]:
+        return jax.vmap(_move, (None, 0))(self.transition, self.before)
+
+    def ends(self) -> tuple[Float[Array, " K"], Float[Array, ""]]:
+        """The last row's log-probabilities and the log-likelihood, from the products alone."""
+
+        def join(probs: Array, product: Float[Array, "first last"]) -> tuple[Array, Array]:
+            probs = _move(product, probs)
+            return probs / _nonzero(_total(probs)), _total(probs)
+
+        products, scales = self.products
+        last, masses = scan(join, self.start, products)
+        return safe_log(last), (jnp.log(scales) + self.shifts).sum() + safe_log(masses).sum()
 
     def forward(self) -> Forward:
-        mass = _nonzero(_total(self.before.T))
-        steps = safe_log(_total((self.predicted * self.likelihoods).T) / mass) + self.shifts
-        log_filtered = safe_log(self.predicted / mass[:, None]) + self.log_densities - as_shift(steps)[:, None]
-        steps = jnp.where(self.present, steps, 0)
-        return Forward(steps.sum(), steps, log_filtered, log_filtered[-1])
+        mass = _nonzero(_totals(self.before))
+        steps = safe_log(_totals(self.predicted * self.likelihoods) / mass) + self.shifts[:, None]
+        log_filtered = self.to_rows(safe_log(self.predicted / mass) + self.log_densities - as_shift(steps))
+        steps = self.to_rows(jnp.where(self.present, steps[:, 0], 0))
+        log_last, log_likelihood = (log_filtered[-1], steps.sum()) if self.num_lanes == 1 else self.ends()
+        return Forward(log_likelihood, steps, log_filtered, log_last)
 
     def backward(self, log_last: Array, smoothed_last: Array | None) -> Backward:
+        def step(message: Array, inputs: tuple[Array, Array]) -> Array:
+            return self._unless_absent(inputs[1], _move(self.transition.T, message * inputs[0]), message)
+
         last = jnp.ones_like(log_last)
         if smoothed_last is not None:
             last = smoothed_last * jnp.exp(-jnp.maximum(log_last, 2 * math.log(negligible(last.dtype))))
-        later = _messages(lambda b, e: _move(self.transition.T, b * e), last, self.likelihoods, reverse=True)
+        later = _messages(step, self._entering(last, reverse=True), (self.likelihoods, self.present), reverse=True)
         future = self.likelihoods * later
-        future /= _nonzero(_total((self.predicted * future).T))[:, None]
+        future *= 1 / _nonzero(_totals(self.predicted * future))
         counted = jnp.where(self.present[:, None], future, 0)
-        moves = self.transition * einsum("tj,tk->jk", self.before, counted)
-        start = self.before[0] * _move(self.transition.T, future[0])
-        return Backward(self.predicted * future, start, Weights(moves[None], (self.predicted * counted)[:, None]))
+        moves = self.transition * _count(self.before, counted)
+        start = self.start * step(future[0, :, 0], (1, self.present[0, 0]))
+        used = self.to_rows(self.predicted * counted)
+        return Backward(self.to_rows(self.predicted * future), start, Weights(moves[None], used[:, None]))
 
 
 def forward(log_start: Array, weights: Weights, present: Bool[Array, " steps"]) -> Forward:
@@ -112,29 +183,4 @@ def forward_backward(
 
 
 def total(log_start: Array, weights: Weights, present: Bool[Array, " steps"]) -> tuple[Array, Array]:
-    """`forward`'s last row and log-likelihood alone.
-
-    Time is cut into lanes, whose matrix products advance side by side on the CPU's vector units.
-    """
-    num_steps, _, count = weights.densities.shape
-    if num_steps < MIN_STEPS_FOR_LANES or count > SMALL:
-        return forward(log_start, weights, present).ends
-    transition, identity = jnp.exp(weights.moves[0]), jnp.eye(count, dtype=log_start.dtype)[..., None]
-
-    def in_lanes(values: Array) -> Array:
-        padded = jnp.pad(values, [(0, -num_steps % LANES)] + [(0, 0)] * (values.ndim - 1))
-        return jnp.moveaxis(padded.reshape(LANES, -1, *values.shape[1:]), 0, -1)
-
-    def extend(product: Float[Array, "last first lanes"], step: tuple[Array, Array]) -> tuple[Array, Array]:
-        likelihood, counts = step
-        scale = jnp.where(counts, _nonzero(lax.stop_gradient(_total(product[:, 0]))), 1)
-        return jnp.where(counts, _move(transition, product) * (likelihood * (1 / scale))[:, None], product), scale
-
-    def join(probs: Array, product: Float[Array, "first last"]) -> tuple[Array, Array]:
-        probs = _move(product, probs)
-        return probs / _nonzero(_total(probs)), _total(probs)
-
-    likelihoods, shifts = _likelihoods(in_lanes(weights.densities[:, 0]))
-    products, scales = scan(extend, jnp.broadcast_to(identity, (count, count, LANES)), (likelihoods, in_lanes(present)))
-    last, masses = scan(join, jnp.exp(log_start), products.T)
-    return safe_log(last), (jnp.log(scales) + shifts).sum() + safe_log(masses).sum()
+    return forward(log_start, weights, present).ends

@@ -20,7 +20,8 @@ Carry = TypeVar("Carry")
 
 # How many numbers a block of steps may hold in one array.
 BLOCK_BUDGET = 2**21
-LANES = 256
+# Not a power of two, at which the rows of a transpose would evict each other from the cache.
+LANES = 248
 
 
 @custom_vmap
