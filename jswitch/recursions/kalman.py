@@ -151,20 +151,21 @@ def _condition_together(
     values, seen = evidence.values[index], True if evidence.seen is None else evidence.seen[index]
     residual = jnp.where(seen, values - predicted, 0)
 
-    with_previous, with_noise = matmul(previous, prior_cov), matmul(noise, noise_cov)
-    cov = matmul(with_previous, previous.mT) + matmul(with_noise, noise.mT)
-    cross = jnp.where(seen, matmul(law.on_previous, with_previous.mT) + matmul(law.on_noise, with_noise.mT), 0)
+    # The noise's share does not depend on the prior, so XLA lifts it out of the loop.
+    on_previous, on_noise = (linalg.block([[a], [b]]) for a, b in ((previous, law.on_previous), (noise, law.on_noise)))
+    both = matmul(on_previous, matmul(prior_cov, previous.mT)) + matmul(on_noise, matmul(noise_cov, noise.mT))
+    cov, cross = both[..., : len(index), :], jnp.where(seen, both[..., len(index) :, :], 0)
     cov = cov if evidence.seen is None else isolate(cov, evidence.seen[index])
     lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
-    whiten = linalg.invert_lower(lower)
-    gain = matmul(matmul(cross, whiten.mT), whiten)
+    white = linalg.solve_lower(lower, linalg.block([[residual[..., None], cross.mT]]))
+    gain = linalg.solve_lower(lower, white[..., 1:], transpose=True).mT
 
     mean = law.mean + matvec(gain, residual)
     if (itself := positions[:, None] == index).any():
         known = (itself & seen).any(1)
         gain, mean = jnp.where(known[:, None], itself, gain), jnp.where(known, (itself * values).sum(1), mean)
     log_scales = jnp.where(seen, jnp.log(jnp.diagonal(lower, 0, -2, -1)) + LOG_TWO_PI / 2, 0)
-    log_density = -(0.5 * matvec(whiten, residual) ** 2 + log_scales).sum(-1)
+    log_density = -(0.5 * white[..., 0] ** 2 + log_scales).sum(-1)
     return _Law(mean, law.on_previous - matmul(gain, previous), law.on_noise - matmul(gain, noise)), log_density
 
 

@@ -113,9 +113,10 @@ def root(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     return lower * jnp.where(pivots == 0, 0, jnp.sqrt(jnp.where(pivots == 0, 1, pivots)))[..., None, :]
 
 
-def invert_lower(lower: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    identity = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+def solve_lower(
+    lower: Float[Array, "... n n"], right: Float[Array, "... n k"], transpose: bool = False
+) -> Float[Array, "... n k"]:
+    return jax.scipy.linalg.solve_triangular(lower, right, trans=int(transpose), lower=True)
 
 
 def is_definite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:
