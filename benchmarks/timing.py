@@ -1,5 +1,6 @@
 """Timing two programs side by side."""
 
+import os
 import subprocess
 import sys
 import time
@@ -38,10 +39,12 @@ def agree(ours, theirs, tolerance=1e-7):
     np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
 
 
-def in_new_process(module, *arguments):
+def in_new_process(module, *arguments, **environment):
     """The numbers on the last line that a module prints."""
     command = [sys.executable, "-m", module, *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=ROOT).stdout
+    output = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=os.environ | environment
+    ).stdout
     return [float(word) for word in output.splitlines()[-1].split()]
 
 

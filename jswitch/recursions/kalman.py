@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import linalg
@@ -108,7 +109,8 @@ def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slic
         return joint._replace(law=law), log_density
     terms = []
     for index in layout.measured:
-        law, term = _condition_on(law, *sources, evidence, index)
+        # The barrier stops XLA from redoing this update inside each product that reads it.
+        law, term = lax.optimization_barrier(_condition_on(law, *sources, evidence, index))
         terms.append(term)
     return joint._replace(law=_rows(law, kept)), sum(terms[1:], terms[0])
 
