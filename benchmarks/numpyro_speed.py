@@ -1,8 +1,6 @@
 """NUTS on a two-regime AR(1), with the regimes summed out by jswitch, by dynamax's filter and by NumPyro's enumeration.
 
 The priors, the start, the key and the sampler are the same. Enumeration needs the package funsor.
-
-    python benchmarks/numpyro_speed.py
 """
 
 import importlib
@@ -22,9 +20,10 @@ from numpyro.infer import NUTS, init_to_value
 from numpyro.infer.util import initialize_model
 
 import jswitch as js
+from benchmarks.timing import race, row
 
 TRUTH = {"stay": [0.95, 0.9], "intercept": [-1.0, 1.0], "slope": [0.5, 0.2], "scale": [0.5, 1.0]}
-ENUMERATION, DYNAMAX = "NumPyro scan with enumeration", "dynamax filter in a factor"
+ENUMERATION, DYNAMAX, PRIORS = "NumPyro's `scan` with enumeration", "dynamax's filter in a factor", "the priors alone"
 
 
 def parameters() -> tuple[jax.Array, ...]:
@@ -100,50 +99,34 @@ def measure(program: Callable, y: np.ndarray, num_warmup: int, num_samples: int)
     state = kernel.init(jax.random.key(1), num_warmup, model_args=(y,))
     # Without weak types the first state is like the later ones, so the step compiles once.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype) if getattr(leaf, "weak_type", 0) else leaf, state)
-    advance = jax.jit(lambda state: kernel.sample(state, (y,), {}))
-    state = jax.block_until_ready(advance(state))
+
+    @jax.jit
+    def advance(state, count):
+        """One compiled loop, as in `MCMC(progress_bar=False)`."""
+
+        def step(index, carry):
+            state = kernel.sample(carry[0], (y,), {})
+            return state, carry[1].at[index].set(jnp.concatenate([state.z[name] for name in TRUTH]))
+
+        return jax.lax.fori_loop(0, count, step, (state, jnp.zeros((num_samples, 2 * len(TRUTH)))))
+
+    state, _ = jax.block_until_ready(advance(state, 1))
     first = time.perf_counter() - began
-    for _ in range(num_warmup - 1):
-        state = advance(state)
-    jax.block_until_ready(state)
-
-    began, draws = time.perf_counter(), []
-    for _ in range(num_samples):
-        state = advance(state)
-        draws.append(state.z)
-    jax.block_until_ready(state)
-    seconds = time.perf_counter() - began
-    values = np.array([np.concatenate([np.asarray(draw[name]) for name in TRUTH]) for draw in draws])
-    return first, seconds / float(effective_sample_size(values[None]).min())
+    state, _ = advance(state, num_warmup - 1)
+    (seconds,), ((_, draws),) = race(lambda: advance(state, num_samples), seconds=0, least=2)
+    return first, seconds / float(effective_sample_size(np.asarray(draws)[None]).min())
 
 
-def run(num_steps: int = 1000, num_warmup: int = 300, num_samples: int = 600) -> list[dict]:
-    """`ours` and `theirs` are seconds, and `target` is the least that `theirs / ours` should be."""
-    programs = {"jswitch": with_jswitch, DYNAMAX: with_dynamax}
+def run(num_steps: int = 1000, num_warmup: int = 300, num_samples: int = 1000) -> list[dict]:
+    programs = {"jswitch": with_jswitch, DYNAMAX: with_dynamax, ENUMERATION: with_enumeration}
     importlib.import_module("jswitch.distributions")
-    try:
-        importlib.import_module("numpyro.contrib.funsor")
-        programs[ENUMERATION] = with_enumeration
-    except ImportError:
-        warnings.warn("funsor is not installed, so enumeration is left out of the comparison.", stacklevel=2)
     if jax.config.jax_compilation_cache_dir:
         warnings.warn("A compilation cache is set, so the times to the first sample are not cold.", stacklevel=2)
-
-    with jax.enable_x64(True):
-        model = build(*map(jnp.array, TRUTH.values()))
-        y = np.asarray(js.sample(model, jax.random.key(0), num_steps).observations[:, 0])
-        check_densities(programs, y)
-        times = {name: measure(program, y, num_warmup, num_samples) for name, program in programs.items()}
+    model = build(*map(jnp.array, TRUTH.values()))
+    y = np.asarray(js.sample(model, jax.random.key(0), num_steps).observations[:, 0])
+    check_densities(programs, y)
+    programs[PRIORS] = lambda y: parameters()
+    times = {name: measure(program, y, num_warmup, num_samples) for name, program in programs.items()}
     works = ["NUTS, time to the first sample", "NUTS, time for an effective sample"]
-    return [
-        {"work": works[i], "peer": peer, "ours": times["jswitch"][i], "theirs": times[peer][i], "target": target}
-        for i, peer, target in [(1, ENUMERATION, 5), (1, DYNAMAX, 2), (0, ENUMERATION, 3)]
-        if peer in times
-    ]
-
-
-if __name__ == "__main__":
-    for row in run():
-        ratio = row["theirs"] / row["ours"]
-        print("{work}: {ours:.3g} s, against {theirs:.3g} s for {peer}".format(**row), end=": ")
-        print(f"{ratio:.1f}x, target {row['target']}x")
+    comparisons = [(1, ENUMERATION, 5), (1, DYNAMAX, 2), (0, ENUMERATION, 3), (0, DYNAMAX, None), (0, PRIORS, None)]
+    return [row(works[i], peer, times["jswitch"][i], times[peer][i], target) for i, peer, target in comparisons]

@@ -48,8 +48,8 @@ def everything(model, y, length):
 
 @pytest.mark.parametrize(
     ("size", "budget"),
-    [(scaled.MIN_STEPS_FOR_LANES + 77, scans.BLOCK_BUDGET), (2000, 8000), (50, 100)],
-    ids=["lanes", "scaled blocks", "small blocks"],
+    [(scaled.MIN_STEPS_FOR_LANES + 77, scans.BLOCK_BUDGET), (2000, 10_000), (2000, 5000), (50, 100)],
+    ids=["lanes", "blocks of few lanes", "scaled blocks", "small blocks"],
 )
 def test_long_series_against_the_textbook_passes(size, budget, monkeypatch):
     monkeypatch.setattr(scans, "BLOCK_BUDGET", budget)

@@ -69,12 +69,13 @@ class Kernel(eqx.Module):
     trellis: Trellis = eqx.field(static=True)
     blocks: Blocks = eqx.field(static=True)
     parallel: bool = eqx.field(static=True)
+    batched: bool = eqx.field(static=True)
 
     def __init__(
         self, model: Model, series: Series, max_size: int = MAX_SIZE, parallel: bool = False, width: int = 1
     ) -> None:
         """`width` is how many numbers the caller will hold for each edge of each step in a block."""
-        self.model, self.parallel = model, parallel
+        self.model, self.parallel, self.batched = model, parallel, series.batched
         self.trellis = model._trellis(max_size)
         y_lags, x_lags = model._lags
         window = y_lags * model.observation_dim + (0 if series.states is None else x_lags * model.state_dim)

@@ -23,12 +23,22 @@ from jswitch.recursions.trellis import Trellis
 
 # Below these lengths, the extra loops cost more to compile than they save.
 MIN_STEPS = 256
+MIN_STEPS_FOR_FEW_LANES = 800
 MIN_STEPS_FOR_LANES = 32 * LANES
+# With fewer, the compiler unrolls the lanes instead of vectorising them.
+_FEW_LANES = 40
 
 
 def applies(trellis: Trellis, weights: Weights) -> bool:
     num_steps, num_edges, _ = weights.densities.shape
     return trellis.dense and len(weights.moves) == 1 and num_edges == 1 and num_steps >= MIN_STEPS
+
+
+def count_lanes(num_steps: int, num_nodes: int, batched: bool) -> int:
+    """Lanes do K times the arithmetic. A batch, whose series already advance side by side, needs them less."""
+    if num_steps >= MIN_STEPS_FOR_LANES and num_nodes <= SMALL:
+        return LANES
+    return _FEW_LANES if num_steps >= MIN_STEPS_FOR_FEW_LANES and num_nodes <= 3 and not batched else 1
 
 
 def is_safe(weights: Weights) -> Bool[Array, ""]:
@@ -85,9 +95,8 @@ class _Block:
     lane's product of matrices carries a message across it, and so gives the next lane its first message.
     """
 
-    def __init__(self, log_start: Array, weights: Weights, present: Bool[Array, " steps"]) -> None:
-        self.num_steps, _, count = weights.densities.shape
-        self.num_lanes = LANES if self.num_steps >= MIN_STEPS_FOR_LANES and count <= SMALL else 1
+    def __init__(self, log_start: Array, weights: Weights, present: Bool[Array, " steps"], num_lanes: int) -> None:
+        self.num_steps, self.num_lanes = len(present), num_lanes
         self.start, self.transition = jnp.exp(log_start), jnp.exp(weights.moves[0])
         self.log_densities, self.present = self.to_lanes(weights.densities[:, 0]), self.to_lanes(present)
         self.likelihoods, self.shifts = _likelihoods(self.log_densities)
@@ -170,17 +179,17 @@ class _Block:
         return Backward(self.to_rows(self.predicted * future), start, Weights(moves[None], used[:, None]))
 
 
-def forward(log_start: Array, weights: Weights, present: Bool[Array, " steps"]) -> Forward:
-    return _Block(log_start, weights, present).forward()
+def forward(log_start: Array, weights: Weights, present: Bool[Array, " steps"], num_lanes: int) -> Forward:
+    return _Block(log_start, weights, present, num_lanes).forward()
 
 
 def forward_backward(
-    log_start: Array, weights: Weights, present: Bool[Array, " steps"], smoothed_last: Array | None
+    log_start: Array, weights: Weights, present: Bool[Array, " steps"], smoothed_last: Array | None, num_lanes: int
 ) -> tuple[Forward, Backward]:
-    block = _Block(log_start, weights, present)
+    block = _Block(log_start, weights, present, num_lanes)
     filtered = block.forward()
     return filtered, block.backward(filtered.log_last, smoothed_last)
 
 
-def total(log_start: Array, weights: Weights, present: Bool[Array, " steps"]) -> tuple[Array, Array]:
-    return forward(log_start, weights, present).ends
+def total(log_start: Array, weights: Weights, present: Bool[Array, " steps"], num_lanes: int) -> tuple[Array, Array]:
+    return forward(log_start, weights, present, num_lanes).ends
