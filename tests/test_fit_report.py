@@ -48,6 +48,22 @@ def test_second_fit_compiles_nothing(hamilton, caplog):
     assert not [record for record in caplog.records if "Compiling" in record.message]
 
 
+@pytest.mark.parametrize(
+    ("order", "log_likelihood", "wanted"),
+    [
+        (0, -508.63592, {"chain.transition": [0.0104002, 0.0268434], "intercept": [0.1767083, 0.2999889]}),
+        (1, -264.71069, {"intercept": [0.1183838, 0.2886657], "coefficients": [0.0185031, 0.0337234]}),
+    ],
+)
+def test_fed_funds_from_the_default_start(order, log_likelihood, wanted):
+    y, switching = js.datasets.fed_funds().values, ("intercept", "coefficients")[: 1 + order]
+    fit = js.fit(js.SwitchingAutoregression.from_data(y, order=order, switching=switching), y)
+    assert fit.log_likelihood == pytest.approx(log_likelihood, abs=1e-4)
+    by_level, errors = np.argsort(fit.model.intercept[:, 0]), fit.standard_errors()
+    for name, values in wanted.items():
+        np.testing.assert_allclose(np.reshape(errors[name], (2, -1))[by_level, 0], values, rtol=0.01)
+
+
 def test_taylor_rule_from_the_default_start():
     data = js.datasets.fed_funds()
     y, inputs = data.values[3:], np.nan_to_num(np.stack([data.columns["output_gap"], data.columns["inflation"]], 1))[3:]

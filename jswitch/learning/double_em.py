@@ -133,12 +133,8 @@ def _run(model: Any, series: Series, method: Any, work: Any, *options: Any) -> A
 
 
 def _regime_means(model: PairwiseSwitching) -> np.ndarray:
-    law, stable = eqx.filter_jit(_stationary_moments)(model)
+    law, stable = nearest.stationary_moments(model, nearest.constant_step(model, "DoubleEM"))
     return np.array(np.broadcast_to(law.mean if stable else model.initial_mean, law.mean.shape), float)
-
-
-def _stationary_moments(model: PairwiseSwitching) -> Any:
-    return nearest.stationary_moments(model, nearest.constant_step(model, "DoubleEM"))
 
 
 def _weights(series: Series, probs: np.ndarray) -> np.ndarray:

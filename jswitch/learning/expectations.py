@@ -127,9 +127,8 @@ def _along_labels(problem: Linearized, rows: Row, values: Array, square: Callabl
 def _over_edges(problem: Linearized, rows: Row, values: Array, square: Callable) -> tuple[Array, Any, Smoothed]:
     def add(totals: tuple[Array, Array], pair: Pair, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         known, present, scored = row
-        return totals[0] + pair.probs * present, totals[1] + (pair.probs * scored)[..., None, None] * square(
-            known, pair
-        )
+        moments = (pair.probs * scored)[..., None, None] * square(known, pair)
+        return totals[0] + pair.probs * present, totals[1] + moments
 
     size = len(used_columns(problem.model, rows.x is not None))
     filtered, zeros = problem.filter(), jnp.zeros((*problem.recursion.trellis.sources.shape, size, size), values.dtype)

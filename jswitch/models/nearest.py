@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -19,6 +20,7 @@ from jswitch.recursions.trellis import build_trellis, dense_sources
 from jswitch.series.arrays import is_traced
 
 
+@eqx.filter_jit
 def constant_step(model: LinearModel, verb: str) -> Affine:
     if model.input_dim or any(isinstance(entry.value, PerStep) for entry in model._declared()):
         raise ValueError(
@@ -29,6 +31,7 @@ def constant_step(model: LinearModel, verb: str) -> Affine:
     return Affine(step.dynamics, step.offset, step.cov)
 
 
+@eqx.filter_jit
 def stationary_moments(model: LinearModel, step: Affine) -> tuple[Gaussian, Array]:
     """The long-run mean and covariance of z given each label, and whether they exist."""
     no_inputs = jnp.zeros(0, model._dtype)
@@ -63,6 +66,7 @@ def project(model: LinearModel, verb: str, nearest: Callable[[Gaussian, Affine],
     return joint_arguments(model, step._replace(offset=jnp.where(stable, step.offset, jnp.nan)))
 
 
+@eqx.filter_jit
 def joint_arguments(model: LinearModel, step: Affine) -> dict[str, Any]:
     start, count = model._linear_start(), model._num_labels
     return {

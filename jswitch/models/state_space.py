@@ -10,7 +10,7 @@ from jswitch.models.base import Equation
 from jswitch.models.linear import LinearModel
 from jswitch.models.observed import ObservedSwitching
 from jswitch.parameters import Kind, parameter
-from jswitch.recursions import linalg
+from jswitch.recursions import linalg, projection
 from jswitch.recursions.gaussian import Affine
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import matmul, matvec
@@ -207,24 +207,12 @@ class SwitchingStateSpace(LinearModel):
         return nearest.observed_by_moments(self) if keep == "moments" else self._keep_physics(step)
 
     def _keep_physics(self, step: Affine) -> ObservedSwitching:
-        """Feed the previous emission noise back, with gains that cancel the dependence of y on the previous x."""
-        m = self.state_dim
         emission, offset, noise_cov = map(self._table, ("emission", "emission_offset", "emission_cov"))
-        emission, offset, noise_cov = (table.swapaxes(0, 1) for table in (emission, offset, noise_cov))
-        wanted = step.dynamics[..., m:, :m]
-        to_y = matmul(wanted, jnp.linalg.pinv(emission))
-        to_x = matmul(matmul(step.noise_cov[..., :m, m:], linalg.inverse(step.noise_cov[..., m:, m:])), to_y)
-        gain = linalg.block([[to_x], [to_y]])
-        state_columns = linalg.block([[step.dynamics[..., :m, :m] - matmul(to_x, emission)], [jnp.zeros_like(wanted)]])
-        new_cov = linalg.symmetric(step.noise_cov - linalg.sandwich(gain, noise_cov))
-        slack = jnp.finfo(self._dtype).eps ** 0.5 * jnp.abs(wanted).max()
-        solvable = (jnp.abs(matmul(to_y, emission) - wanted) <= slack).all()
-        positive = linalg.is_semidefinite(new_cov).all() & linalg.is_definite(new_cov[..., m:, m:]).all()
+        earlier = Affine(*(table.swapaxes(0, 1) for table in (emission, offset, noise_cov)))
+        step, solvable, positive = projection.keep_physics(step, earlier)
         if not is_traced(solvable) and not (solvable and positive):
             cause = "its emission noise is too large" if solvable else "y depends on parts of the previous x that y hid"
             raise ValueError(
                 f"to_observed: no exact model has this model's physics, as {cause}. Use method=Collapse()."
             )
-        new_offset = jnp.where(solvable, step.offset - matvec(gain, offset), jnp.nan)
-        step = Affine(linalg.block([[state_columns, gain]]), new_offset, new_cov)
         return ObservedSwitching(self.chain, **nearest.joint_arguments(self, step))

@@ -76,6 +76,7 @@ class Factors(NamedTuple):
         return jnp.where(self.pivots == 0, 0, 1 / jnp.where(self.pivots == 0, 1, self.pivots))
 
 
+@jax.jit
 def ldl(cov: Float[Array, "... n n"]) -> Factors:
     """Factor a covariance that may be singular. A pivot that is negative or lost in rounding comes out as zero."""
     size = cov.shape[-1]
@@ -101,6 +102,7 @@ def ldl(cov: Float[Array, "... n n"]) -> Factors:
     return carry[1]
 
 
+@jax.jit
 def inverse(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """The inverse of a covariance, or a generalised inverse where it is singular."""
     factors = ldl(cov)
@@ -123,6 +125,7 @@ def is_definite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:
     return (ldl(cov).pivots > 0).all(-1)
 
 
+@jax.jit
 def is_semidefinite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:
     """Whether no direction has a negative variance, beyond rounding."""
     variances = diagonal(cov)

@@ -95,6 +95,7 @@ def forward_backward(
     last = jnp.exp(filtered.log_last) if smoothed_last is None else smoothed_last
     # Summed inside the loop, the counts of constant moves need no second array the size of `came_from`.
     in_loop = not parallel and len(weights.moves) == weights.densities.shape[1] == 1
+    counts: Array | None = jnp.zeros(came_from.shape[1:], last.dtype) if in_loop else None
     if parallel:
         earlier = parallel_affine(lambda later, origin: retreat(trellis, later, origin), last, came_from, reverse=True)
     else:
@@ -104,17 +105,14 @@ def forward_backward(
             earlier = retreat(trellis, later, origin)
             return (earlier, None if counts is None else counts + jnp.where(counted, origin * later, 0)), earlier
 
-        zeros = jnp.zeros(came_from.shape[1:], last.dtype) if in_loop else None
-        (_, counts), earlier = scan(step, (last, zeros), (came_from, present), reverse=True)
+        (_, counts), earlier = scan(step, (last, counts), (came_from, present), reverse=True)
     # Rounding makes the total drift over a long series.
     earlier = share(earlier, earlier.sum(1, keepdims=True))
     smoothed = append(earlier[1:], last)
     counted = jnp.where(present[:, None], smoothed, 0)[:, None]
     edges = came_from * counted
-    expected = Weights(
-        counts[None] if in_loop else edges if len(weights.moves) == len(edges) else edges.sum(0, keepdims=True),
-        counted if weights.densities.shape[1] == 1 else edges,
-    )
+    moves = edges if len(weights.moves) == len(edges) else edges.sum(0, keepdims=True)
+    expected = Weights(moves if counts is None else counts[None], counted if weights.densities.shape[1] == 1 else edges)
     return filtered, Backward(smoothed, earlier[0], expected)
 
 

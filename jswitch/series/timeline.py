@@ -11,6 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jswitch.recursions.scans import take
 from jswitch.series.reading import Series
 
+# Slices run faster than a gather, but each takes time to compile.
+_MOST_LAGS_TO_SLICE = 8
+
 
 class Row(eqx.Module):
     """One step. Past values come newest first, and are zero before the series starts. NaN only if `gaps`."""
@@ -71,24 +74,20 @@ class Timeline(eqx.Module):
 
     def present(self, first: Any, count: int) -> Bool[Array, " count"]:
         # A mask that is known to be full is a constant, which XLA removes along with its selects.
-        return (
-            jnp.ones(count, bool)
-            if _is_at_most(first + count, self.length)
-            else first + jnp.arange(count) < self.length
-        )
+        if _is_at_most(first + count, self.length):
+            return jnp.ones(count, bool)
+        return first + jnp.arange(count) < self.length
 
     def rows(self, first: Any, count: int) -> Row:
         def window(name: str, lags: int = 0) -> tuple[Any, Any]:
             if name not in self.columns:
                 return None, None
             values = lax.dynamic_slice_in_dim(self.columns[name], first, lags + count, allow_negative_indices=False)
-            if 0 < lags <= 8:
-                return values[lags:], jnp.stack(
-                    [values[lags - lag : lags - lag + count] for lag in range(1, lags + 1)], 1
-                )
-            return values[lags:], values[jnp.arange(count)[:, None] + jnp.arange(lags)[::-1]] if lags else values[
-                :, None
-            ][:, :0]
+            if 0 < lags <= _MOST_LAGS_TO_SLICE:
+                past = jnp.stack([values[lags - lag : lags - lag + count] for lag in range(1, lags + 1)], 1)
+            else:
+                past = values[jnp.arange(count)[:, None] + jnp.arange(lags)[::-1]] if lags else values[:, None][:, :0]
+            return values[lags:], past
 
         time = first + jnp.arange(count)
         present = self.present(first, count)
