@@ -17,6 +17,7 @@ from jswitch.learning.parameter_map import ParameterMap
 from jswitch.models.base import Equation, Model
 from jswitch.parameters import Kind
 from jswitch.recursions import linalg
+from jswitch.recursions.gaussian import whitener
 from jswitch.recursions.linalg import einsum, matmul
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import Trellis
@@ -119,6 +120,8 @@ class Maximizer(eqx.Module):
             if field.tied is not None:
                 scatter, counts = scatter.sum(0), counts.sum(0)
             new = jnp.where(counts > _FEWEST_ROWS, scatter / jnp.maximum(counts, _FEWEST_ROWS), old)
+            floors = jnp.where(field.transform.null, 0, field.transform.floor)[..., equation.part]
+            new = _above_floors(new, old, floors.reshape(-1, old.shape[-1])) if old.shape[-1] > 1 else new
             new = whole.at[..., equation.part, equation.part].set(new.reshape(whole.shape[:-2] + new.shape[1:]))
             values[prefix + equation.noise] = jnp.where(field.transform.free, new, whole)
         return values
@@ -160,6 +163,18 @@ def _path_to_observed(model: Model) -> str:
 def _noise(model: Model, equation: Equation) -> Float[Array, "owners r r"]:
     cov = getattr(model, equation.noise)[..., equation.part, equation.part]
     return cov.reshape(-1, *cov.shape[-2:])
+
+
+def _above_floors(scatter: Float[Array, "n r r"], old: Float[Array, "n r r"], floors: Float[Array, "n r"]) -> Array:
+    """Raise a collapsed coordinate before others are regressed on it, or their slopes would be rounding noise.
+
+    That is not quite the maximum, so the old covariance stays if it fits better.
+    """
+    lack = jnp.maximum(floors - linalg.ldl(scatter[:, ::-1, ::-1]).pivots[:, ::-1], 0)
+    raised = scatter + lack[..., None] * jnp.eye(lack.shape[-1], dtype=lack.dtype)
+    whiten, peaks = whitener(jnp.stack([raised, old]))
+    scores = (peaks - linalg.diagonal(linalg.sandwich(whiten, scatter)) / 2).sum(-1)
+    return jnp.where(((lack[:, 1:] > 0).any(1) & (scores[0] < scores[1]))[:, None, None], old, raised)
 
 
 def _ascend(score: Callable[[Array], Array], start: Array, move: Array) -> Array:
