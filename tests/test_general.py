@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from builders import (
+    as_dtype,
     autoregression,
     chains,
     counts,
@@ -164,6 +165,9 @@ def test_double_filter_with_varying_parameters_gaps_and_padding():
     result, truth = run(build(1), y), enumeration.smooth(build(1), y[:5])
     assert abs(result.mean[:5] - truth.mean).max() < 0.25 * np.sqrt(truth.cov.max())
     assert np.linalg.eigvalsh(result.regime_cov[:5]).min() > 0
+    # The last real row has no future to learn from.
+    filtered = js.filter(build(1), y, lengths=5, method=js.DoubleFilter())
+    np.testing.assert_allclose(result.cov[4], filtered.cov[4], atol=1e-10)
     y[5:] = 50
     np.testing.assert_array_equal(run(build(1), y).mean, result.mean)
 
@@ -351,3 +355,34 @@ def test_regime_model_gives_the_probabilities_and_serves_no_other_verb():
     for verb, arguments in [(js.forecast, (2,)), (js.predict, ()), (js.impute, ())]:
         with pytest.raises(ValueError, match="regime_model"):
             verb(pairwise(), y, *arguments, method=method)
+
+
+def test_smoothed_variances_of_a_tracker_are_near_its_errors():
+    tracker = js.SwitchingStateSpace(
+        js.MarkovChain([[0.97, 0.03], [0.08, 0.92]]),
+        dynamics=[[1.0, 1.0], [0.0, 1.0]],
+        dynamics_cov=[scale * np.outer([0.5, 1.0], [0.5, 1.0]) for scale in (0.01, 2.0)],
+        emission=[[1.0, 0.0]],
+        emission_cov=[[4.0]],
+        initial_mean=[0.0, 1.0],
+        initial_cov=10 * np.eye(2),
+    )
+    run = jax.device_get(js.sample(tracker, jax.random.key(0), 3000))
+    y = np.where(np.arange(3000)[:, None] % 15 < 3, np.nan, run.observations)
+    result = jax.device_get(js.smooth(tracker, y))
+    errors = np.mean((result.mean - run.states) ** 2, 0)
+    assert (errors < [1.0, 0.4]).all()
+    np.testing.assert_allclose(np.diagonal(result.cov, 0, 1, 2).mean(0) / errors, 1.3, atol=0.4)
+
+
+def test_many_observations_under_a_vague_prior_in_single_precision():
+    emission, prior = noise(9, 1), 1e6
+    y = emission.T + 0.1 * noise(2, 9, seed=1)
+    laws = {"emission_cov": 0.01 * np.eye(9), "initial_mean": [0.0], "initial_cov": [[prior]]}
+    model = js.SwitchingStateSpace(
+        js.MarkovChain([[1.0]]), dynamics=[[1.0]], dynamics_cov=[[1.0]], emission=emission, **laws
+    )
+    result = js.filter(as_dtype(model, np.float32), y.astype(np.float32))
+    variance = 1 / (1 / prior + (emission**2).sum() / 0.01)
+    np.testing.assert_allclose(result.cov[0, 0, 0], variance, rtol=1e-3)
+    np.testing.assert_allclose(result.mean[0], variance * y[0] @ emission / 0.01, rtol=1e-4)

@@ -93,9 +93,8 @@ class _Merging(Method):
 
             def draw(key: PRNGKeyArray) -> Draw:
                 path_key, state_key = jax.random.split(key)
-                path = paths.draw_path(
-                    problem.recursion.trellis, filtered.beliefs.log_probs, filtered.weights, path_key
-                )
+                trellis, log_filtered = problem.recursion.trellis, filtered.beliefs.log_probs
+                path = paths.draw_path(trellis, log_filtered, filtered.weights, series.present[1:], path_key)
                 return draw_along(problem, path, state_key, exact)
 
             numbers = series.num_steps * 4 * filtered.steps.linear.offset.shape[-1] ** 2

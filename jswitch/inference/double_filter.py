@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.inference.method import Method, by_gaps, require_linear, summarize
 from jswitch.inference.results import Posterior
@@ -65,7 +65,6 @@ class DoubleFilter(Method):
             raise ValueError(f"method DoubleFilter approximates, and a {type(model).__name__} is exact. Use Exact().")
 
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
-        # Padding is a gap too: the backward filter then reaches the last real row with its prior.
         if series.length is not None:
             return self._run(model, series, smooth, True)
         return by_gaps(
@@ -88,13 +87,17 @@ class DoubleFilter(Method):
             log_first = ahead.beliefs.log_probs[0]
             later = regimes.forward_backward(recursion.trellis, log_first, ahead.weights, rows.present[1:], None)[1]
             probs = prepend(later.smoothed_start, later.smoothed)
-            behind = take(_filter(model, recursion, backward, take(rows, _BACK)).beliefs.law, _BACK).part(slice(m))
+            back = _backward_order(rows.present)
+            behind = take(_filter(model, recursion, backward, take(rows, back)).beliefs.law, back).part(slice(m))
             alone = jax.vmap(lambda prior, row: _given_row(model, recursion, prior, row))(priors, rows).part(slice(m))
             law = (_fuse_precisions if self.fusion == "precision" else _fuse_additively)(law, behind, alone)
         return summarize(model, ahead.step_log_likelihoods, probs, Moments(*law), False)
 
 
-_BACK = slice(None, None, -1)
+def _backward_order(present: Bool[Array, " time"]) -> Int[Array, " time"]:
+    """The real rows reversed, and the padding left after them."""
+    time = jnp.arange(len(present))
+    return jnp.where(present, present.sum() - 1 - time, time)
 
 
 def _processes(model: Model, recursion: Collapse, rows: Row) -> tuple[_Process, _Process, Gaussian]:
@@ -104,7 +107,7 @@ def _processes(model: Model, recursion: Collapse, rows: Row) -> tuple[_Process, 
     def step_at(row: Row) -> tuple[Array, Affine]:
         now = model._at(row.time)
         step = now._linear_step()
-        tables = step.dynamics, step.mean(row.y[:0], row.inputs), step.cov
+        tables = jnp.where(row.present, step.dynamics, 0), step.mean(row.y[:0], row.inputs), step.cov
         return safe_log(now.chain._matrix(row.inputs)), Affine(*(trellis.on_edges(table, 2) for table in tables))
 
     log_moves, steps = over_steps(step_at, take(rows, slice(1, None)))
@@ -118,11 +121,12 @@ def _processes(model: Model, recursion: Collapse, rows: Row) -> tuple[_Process, 
     priors = prepend(initial, moments.run(trellis, Moments(*initial), origins, steps, False)[1].law)
     sources = take(priors, (slice(-1), slice(None), None))
 
+    back, last = _backward_order(rows.present[1:]), rows.present.sum() - 1
     turned = jax.tree.map(
-        lambda values: values[::-1].swapaxes(1, 2),
+        lambda values: values[back].swapaxes(1, 2),
         (safe_log(origins), projection.reverse(sources, steps), steps.move(sources)),
     )
-    backward = _Process(log_probs[-1], take(priors, -1), *turned)
+    backward = _Process(prepend(log_initial, log_probs)[last], take(priors, last), *turned)
     return _Process(log_initial, initial, log_moves, steps, sources), backward, priors
 
 

@@ -1,5 +1,6 @@
 """The verbs that simulate: from the model, from the posterior, and beyond the data."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from jswitch.recursions.logspace import normalize
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import over_steps, prepend, take
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.arrays import is_traced, to_numbers
+from jswitch.series.arrays import check_same_columns, is_traced, to_numbers
 from jswitch.series.reading import Series, read
 from jswitch.series.timeline import Timeline
 
@@ -98,7 +99,10 @@ def sample_posterior(
     """
     data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
     request = prepare(model, y, method, **data)
-    return request.rows(request.run(_paths_of_one, check_count("num_samples", num_samples), own=request.keys(key)), 1)
+    return dataclasses.replace(
+        request.rows(request.run(_paths_of_one, check_count("num_samples", num_samples), own=request.keys(key)), 1),
+        _has_draws=True,
+    )
 
 
 def sample_forecast(
@@ -122,20 +126,25 @@ def sample_forecast(
     """
     data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
     request = prepare(model, y, method, **data)
-    own = request.keys(key), read_future(request, horizon, future_inputs)
+    own = request.keys(key), read_future(request, horizon, future_inputs, inputs)
     return request.run(futures_of_one, check_count("num_samples", num_samples), own=own)
 
 
-def read_future(request: Request, horizon: int, future_inputs: Any) -> Array:
+def read_future(request: Request, horizon: int, future_inputs: Any, inputs: Any) -> Array:
     """The inputs of the rows ahead, for each series; with no columns if the model takes none."""
     model, series, extent, _ = request
     horizon, shape = check_count("horizon", horizon), request.shape
     check_span(model, extent.num_steps + horizon)
-    if (future_inputs is None) != (model.input_dim == 0):
-        cause = "was given, but the model takes no inputs. Drop it" if model.input_dim == 0 else "is missing. Pass it"
-        raise ValueError(f"future_inputs {cause}.")
+    if future_inputs is not None and not model.input_dim:
+        raise ValueError("future_inputs was given, but the model takes no inputs. Drop it.")
+    if future_inputs is None and model.input_dim:
+        raise ValueError(
+            "future_inputs is missing: the model takes inputs, and does not forecast them. Pass future_inputs= of "
+            f"shape {(horizon, model.input_dim)}, one row for each step ahead."
+        )
     if future_inputs is None:
         return jnp.zeros((*shape, horizon, 0), series.y.dtype)
+    check_same_columns("future_inputs", future_inputs, "inputs", inputs)
     future: Any = to_numbers("future_inputs", future_inputs)
     future, wanted = future[:, None] if future.ndim == 1 else future, (horizon, model.input_dim)
     if future.shape not in (wanted, (extent.num_series, *wanted)):
@@ -172,7 +181,8 @@ def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PR
     )
     log_first, total = normalize(log_start(model._at(first.time), trellis, first))
     later = regimes.forward(trellis, log_first, weights, rows.present[1:])
-    return paths.draw_path(trellis, prepend(log_first, later.log_filtered), weights, key), total + later.log_likelihood
+    path = paths.draw_path(trellis, prepend(log_first, later.log_filtered), weights, rows.present[1:], key)
+    return path, total + later.log_likelihood
 
 
 def _paths_of_one(

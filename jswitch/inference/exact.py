@@ -159,7 +159,7 @@ class Exact(Method):
 
             def draw(key: PRNGKeyArray) -> Draw:
                 path_key, state_key = jax.random.split(key)
-                path = paths.draw_path(kernel.trellis, log_filtered, weights, path_key)
+                path = paths.draw_path(kernel.trellis, log_filtered, weights, series.present[1:], path_key)
                 return redraw(model, kernel.trellis, path, series, state_key, True)
 
             numbers = series.num_steps * (4 + model.state_dim + model.observation_dim)

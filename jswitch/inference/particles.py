@@ -142,6 +142,9 @@ class _General:
             count,
             model.state_dim,
         )
+        # Ancestry starts at the last real row, or resampling in padding would thin it out.
+        parents = jnp.where(rows.present[:, None], self.clouds.parents, jnp.arange(count, dtype=jnp.int32))
+        self.clouds = self.clouds._replace(parents=parents)
 
     def smooth(self, keys: PRNGKeyArray) -> Summary:
         count = self.clouds.nodes.shape[1]

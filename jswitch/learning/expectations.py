@@ -70,7 +70,7 @@ def _of_observed(
 
     def sums(first: Any, smoothed: Backward) -> tuple[Array, Array]:
         moves, densities = smoothed.expected
-        weights = moves if len(moves) > 1 else densities
+        weights = moves if len(moves) > 1 or model._tilted else densities
         return moves.sum(0), linalg.einsum("tes,tab->esab", weights, jax.vmap(square)(kernel.rows(first)))
 
     log_likelihood, first_probs, _, totals = passes.backward(

@@ -86,7 +86,7 @@ class Kernel(eqx.Module):
             self.timeline = self.timeline.without_missing_rows()
 
     def rows(self, first: Any) -> Row:
-        return self.timeline.rows(first, self.blocks.size)
+        return (self.timeline.rows if self.model._linear else self.timeline.rows_in_support)(first, self.blocks.size)
 
     def log_first(self) -> Float[Array, " nodes"]:
         return first_weights(self.model, self.trellis, self.timeline.first_row)

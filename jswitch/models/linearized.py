@@ -163,7 +163,8 @@ class Linearized(eqx.Module):
 
     def steps(self, first: Any = 1, count: int | None = None) -> Step:
         rows = self.timeline.rows(first, count or self.blocks.num_steps)
-        return over_steps(lambda row: later_step(self.model, self.recursion, row, self.masked), rows)
+        steps = over_steps(lambda row: later_step(self.model, self.recursion, row, self.masked), rows)
+        return steps._replace(present=rows.present) if self.timeline.may_pad(first, len(rows.time)) else steps
 
     def doubts(self) -> Doubts:
         return jax.vmap(lambda row: doubts_at(self.model, row))(self.timeline.rows(0, len(self.present)))

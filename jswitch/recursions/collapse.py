@@ -25,6 +25,14 @@ class Step(NamedTuple):
     linear: LinearStep
     evidence: Evidence
     scored: Bool[Array, ""]  # whether that density counts
+    present: Bool[Array, ""] | None = None  # None where there is no padding
+
+    @property
+    def applied(self) -> LinearStep:
+        """Padding forgets the state, which would otherwise overflow there under explosive dynamics."""
+        if self.present is None:
+            return self.linear
+        return self.linear._replace(dynamics=jnp.where(self.present, self.linear.dynamics, 0))
 
 
 class Belief(NamedTuple):
@@ -59,7 +67,7 @@ class Collapse(NamedTuple):
 
     def _branch(self, update: Callable, law: Gaussian, step: Step) -> tuple[Any, Array]:
         """The Kalman step of every edge, and its log-density."""
-        result, log_density = update(jax.tree.map(self.trellis.leaving, law), step.linear, step.evidence, self.layout)
+        result, log_density = update(jax.tree.map(self.trellis.leaving, law), step.applied, step.evidence, self.layout)
         return result, jnp.where(step.scored, log_density, 0)
 
     def advance(self, belief: Belief, step: Step) -> tuple[Belief, Array, Array]:
@@ -67,7 +75,7 @@ class Collapse(NamedTuple):
         if self.mix_first:
             origin, arriving = regimes.arrive(self.trellis, belief.log_probs, step.weights.total)
             prior = merge(origin, jax.tree.map(self.trellis.leaving, belief.law))
-            law, log_density = kalman.update(prior, take(step.linear, 0), step.evidence, self.layout)
+            law, log_density = kalman.update(prior, take(step.applied, 0), step.evidence, self.layout)
             log_density = jnp.where(step.scored, log_density, 0)[None]
             arriving += log_density[0]
         else:
@@ -85,12 +93,12 @@ class Collapse(NamedTuple):
         if self.trellis.sources.size == 1:
             earlier, cross_cov = kalman.smooth_back(joint, later.law)
             return Smoothed(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, cross_cov)
-        earlier, cross_cov = kalman.smooth_back(joint, later.law, after)
+        earlier, now, cross_cov = kalman.smooth_merged(joint, after, later.law)
         edges = regimes.arrive(self.trellis, before.log_probs, step.weights.total + log_density)[0] * later.probs
         edges = share(edges, edges.sum())
         probs = self.trellis.sum_leaving(edges)
         law = merge(share(edges, self.trellis.leaving(probs)), earlier, self.trellis.sum_leaving, self.trellis.leaving)
-        return Smoothed(probs, law), Pair(edges, earlier, later.law, cross_cov)
+        return Smoothed(probs, law), Pair(edges, earlier, now, cross_cov)
 
     def filter(self, belief: Belief, steps: Step) -> tuple[Belief, tuple[Belief, Array, Array]]:
         """The last belief, and what `advance` gives at each step."""

@@ -104,15 +104,25 @@ def look_back(prior: Gaussian, step: LinearStep, evidence: Evidence, layout: Lay
 
 def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slice]) -> tuple[Joint, Array]:
     law, sources = joint.law, (joint.prior_cov, joint.noise_cov)
-    if len(layout.measured) > linalg.SMALL:
+
+    def condition_on(law: _Law, index: int | Array) -> tuple[_Law, Array]:
+        # The barrier stops XLA from redoing this update inside each product that reads it.
+        return lax.optimization_barrier(_condition_on(law, *sources, evidence, index))
+
+    many = len(layout.measured) > linalg.SMALL
+    # A first row goes one coordinate at a time however many there are, since its vague prior would swamp the noise.
+    if many and joint.prior_cov.shape[-1]:
         law, log_density = _condition_together(law, *sources, evidence, layout, kept)
         return joint._replace(law=law), log_density
-    terms = []
-    for index in layout.measured:
-        # The barrier stops XLA from redoing this update inside each product that reads it.
-        law, term = lax.optimization_barrier(_condition_on(law, *sources, evidence, index))
-        terms.append(term)
-    return joint._replace(law=_rows(law, kept)), sum(terms[1:], terms[0])
+    law, log_density = condition_on(law, layout.measured[0])
+    if many:
+        law, terms = lax.scan(condition_on, law, jnp.array(layout.measured[1:]))
+        log_density += terms.sum(0)
+    else:
+        for index in layout.measured[1:]:
+            law, term = condition_on(law, index)
+            log_density += term
+    return joint._replace(law=_rows(law, kept)), log_density
 
 
 def _rows(law: _Law, slices: list[slice]) -> _Law:
@@ -122,7 +132,9 @@ def _rows(law: _Law, slices: list[slice]) -> _Law:
     )
 
 
-def _condition_on(law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evidence, index: int) -> tuple[_Law, Array]:
+def _condition_on(
+    law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evidence, index: int | Array
+) -> tuple[_Law, Array]:
     previous, noise = law.on_previous[..., index, :], law.on_noise[..., index, :]
     column = matvec(law.on_noise, matvec(noise_cov, noise))
     if previous.shape[-1]:
@@ -158,6 +170,8 @@ def _condition_together(
     both = matmul(on_previous, matmul(prior_cov, previous.mT)) + matmul(on_noise, matmul(noise_cov, noise.mT))
     cov, cross = both[..., : len(index), :], jnp.where(seen, both[..., len(index) :, :], 0)
     cov = cov if evidence.seen is None else isolate(cov, evidence.seen[index])
+    certain = (jnp.diagonal(cov, 0, -2, -1) <= 0).any(-1)
+    cov = jnp.where(certain[..., None, None], jnp.eye(len(index), dtype=cov.dtype), cov)
     lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
     white = linalg.solve_lower(lower, linalg.block([[residual[..., None], cross.mT]]))
     gain = linalg.solve_lower(lower, white[..., 1:], transpose=True).mT
@@ -167,27 +181,35 @@ def _condition_together(
         known = (itself & seen).any(1)
         gain, mean = jnp.where(known[:, None], itself, gain), jnp.where(known, (itself * values).sum(1), mean)
     log_scales = jnp.where(seen, jnp.log(jnp.diagonal(lower, 0, -2, -1)) + LOG_TWO_PI / 2, 0)
-    log_density = -(0.5 * white[..., 0] ** 2 + log_scales).sum(-1)
+    log_density = jnp.where(certain, -jnp.inf, -(0.5 * white[..., 0] ** 2 + log_scales).sum(-1))
     return _Law(mean, law.on_previous - matmul(gain, previous), law.on_noise - matmul(gain, noise)), log_density
 
 
-def smooth_back(joint: Joint, smoothed: Gaussian, merged: Gaussian | None = None) -> tuple[Gaussian, Array]:
-    """The previous state given all the data, and its covariance with the current one, whose law is `smoothed`.
-
-    `merged` is the filter's law of the current state, where that mixes this hypothesis with others.
-    """
+def smooth_back(joint: Joint, smoothed: Gaussian) -> tuple[Gaussian, Array]:
+    """The previous state given all the data, and its covariance with the current one, whose law is `smoothed`."""
     after, before = joint.halves()
-    own = joint.gaussian(after)
-    filtered = own if merged is None else merged
-    gain = matmul(joint.cov(before, after), linalg.inverse(filtered.cov))
+    gain = matmul(joint.cov(before, after), linalg.inverse(joint.gaussian(after).cov))
     unexplained = _Law(
-        before.mean + matvec(gain, smoothed.mean - filtered.mean),
+        before.mean + matvec(gain, smoothed.mean - after.mean),
         before.on_previous - matmul(gain, after.on_previous),
         before.on_noise - matmul(gain, after.on_noise),
     )
     cov = joint.cov(unexplained, unexplained) + sandwich(gain, smoothed.cov)
-    if merged is not None:
-        # This term is negative for a hypothesis less sure than the mixture. It is dropped where it would overshoot.
-        corrected = cov + sandwich(gain, merged.cov - own.cov)
-        cov = jnp.where(linalg.is_semidefinite(corrected)[..., None, None], corrected, cov)
     return Gaussian(unexplained.mean, linalg.symmetric(cov)), matmul(gain, smoothed.cov)
+
+
+def smooth_merged(joint: Joint, merged: Gaussian, smoothed: Gaussian) -> tuple[Gaussian, Gaussian, Array]:
+    """`smooth_back` for a hypothesis that the filter mixed into `merged`: both states' laws, and their covariance.
+
+    The hypothesis keeps as much of its own law as the future leaves open: all of it where `smoothed` is `merged`.
+    """
+    after, before = joint.halves()
+    precisions = linalg.inverse(jnp.stack([merged.cov, merged.cov + smoothed.cov]))
+    kept = 2 * matmul(smoothed.cov, precisions[1])
+    rest = jnp.eye(kept.shape[-1], dtype=kept.dtype) - kept
+    cov = linalg.symmetric(sandwich(kept, joint.gaussian(after).cov) + sandwich(rest, smoothed.cov))
+    now = Gaussian(smoothed.mean + matvec(kept, after.mean - merged.mean), cov)
+    earlier, cross_cov = smooth_back(joint, now)
+    # The hypothesis's own gain would magnify its distance from the others wherever it has little noise.
+    shift = matvec(joint.cov(before, after), matvec(precisions[0], smoothed.mean - merged.mean))
+    return Gaussian(before.mean + shift, earlier.cov), now, cross_cov

@@ -90,7 +90,7 @@ def filter(
 
 def kalman_move(update: Callable, layout: Layout, prior: Gaussian, edge: Array, node: Array, step: Step) -> tuple:
     """A particle's Kalman step along one edge, and the log-weight that it gains."""
-    weights, linear = jax.tree.map(lambda values: pick(values, edge, node), (step.weights, step.linear))
+    weights, linear = jax.tree.map(lambda values: pick(values, edge, node), (step.weights, step.applied))
     result, log_density = update(prior, linear, step.evidence, layout)
     return result, weights.total + jnp.where(step.scored, log_density, 0)
 

@@ -19,7 +19,7 @@ def smooth_path(layout: Layout, beliefs: Belief, steps: Step) -> tuple[Gaussian,
     def backward_step(inputs: tuple[Gaussian, Step]) -> Affine:
         """The previous state given the current one, both measured from their filtered means."""
         before, step = inputs
-        joint, _ = kalman.look_back(before, take(step.linear, (0, 0)), step.evidence, layout)
+        joint, _ = kalman.look_back(before, take(step.applied, (0, 0)), step.evidence, layout)
         after = joint.gaussian(joint.halves()[0])
         given_mean, _ = kalman.smooth_back(joint, certain(after.mean))
         gain = kalman.smooth_back(joint, Gaussian(after.mean, jnp.eye(layout.carried, dtype=after.cov.dtype)))[1]

@@ -42,18 +42,24 @@ def best_path(
     return prepend(first, rest), jnp.isfinite(scores.max())
 
 
-def draw_path(trellis: Trellis, log_filtered: Float[Array, "time nodes"], weights: Weights, key: PRNGKeyArray) -> Path:
-    """Draw the last node, then each earlier one given the next."""
+def draw_path(
+    trellis: Trellis,
+    log_filtered: Float[Array, "time nodes"],
+    weights: Weights,
+    present: Bool[Array, " time-1"],
+    key: PRNGKeyArray,
+) -> Path:
+    """Draw the last real row's node, which padding repeats, then each earlier one given the next."""
     uniforms = jax.random.uniform(key, log_filtered.shape[:1], log_filtered.dtype)
     sources = jnp.asarray(trellis.sources, jnp.int32)
 
-    def retreat(node: Array, step: tuple[Array, Weights, Array]) -> tuple[Array, tuple[Array, Array]]:
-        log_before, edges, uniform = step
+    def retreat(node: Array, step: tuple[Array, Weights, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        log_before, edges, counts, uniform = step
         edge = choose(log_before[sources[:, node]] + edges.moves[:, node] + edges.densities[:, node], uniform)
-        return sources[edge, node], (node, edge)
+        return jnp.where(counts, sources[edge, node], node), (node, edge)
 
-    last = choose(log_filtered[-1], uniforms[-1])
-    first, (nodes, edges) = scan(retreat, last, (log_filtered[:-1], weights, uniforms[:-1]), reverse=True)
+    last = choose(log_filtered[present.sum()], uniforms[-1])
+    first, (nodes, edges) = scan(retreat, last, (log_filtered[:-1], weights, present, uniforms[:-1]), reverse=True)
     return Path(prepend(first, nodes), edges)
 
 

@@ -175,6 +175,7 @@ class _Block:
         counted = jnp.where(self.present[:, None], future, 0)
         moves = self.transition * _count(self.before, counted)
         start = self.start * step(future[0, :, 0], (jnp.ones_like(last), self.present[0, 0]))
+        start /= _nonzero(_total(start))
         used = self.to_rows(self.predicted * counted)
         return Backward(self.to_rows(self.predicted * future), start, Weights(moves[None], used[:, None]))
 

@@ -4,11 +4,12 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jswitch.recursions.scans import take
+from jswitch.recursions.scans import select, take
 from jswitch.series.reading import Series
 
 # Slices run faster than a gather, but each takes time to compile.
@@ -56,7 +57,7 @@ class Timeline(eqx.Module):
         for name, values in columns.items():
             if values is None:
                 continue
-            # Padding repeats real data, which any density accepts; it is masked later.
+            # Padding repeats real data, and is masked later.
             filler = -1 if values.ndim == 1 else values[0]
             if series.length is not None:
                 values = jnp.where(series.present.reshape(-1, *[1] * (values.ndim - 1)), values, filler)
@@ -72,11 +73,12 @@ class Timeline(eqx.Module):
         columns = self.columns | {"y": jnp.pad(y, ((self.lags[0], 0), (0, 0))), "skipped": missing}
         return eqx.tree_at(lambda timeline: timeline.columns, self, columns)
 
+    def may_pad(self, first: Any, count: int) -> bool:
+        return not _is_at_most(first + count, self.length)
+
     def present(self, first: Any, count: int) -> Bool[Array, " count"]:
         # A mask that is known to be full is a constant, which XLA removes along with its selects.
-        if _is_at_most(first + count, self.length):
-            return jnp.ones(count, bool)
-        return first + jnp.arange(count) < self.length
+        return first + jnp.arange(count) < self.length if self.may_pad(first, count) else jnp.ones(count, bool)
 
     def rows(self, first: Any, count: int) -> Row:
         def window(name: str, lags: int = 0) -> tuple[Any, Any]:
@@ -97,6 +99,19 @@ class Timeline(eqx.Module):
         if "skipped" in self.columns:
             scored &= ~window("skipped")[0]
         return Row(time, y, past_y, x, past_x, inputs, regime, auxiliary, present, scored, self.gaps)
+
+    def rows_in_support(self, first: Any, count: int) -> Row:
+        """`rows`, with all of row 1's data in padding: an invented pair of rows may have a density of NaN."""
+        rows, real = self.rows(first, count), take(self.rows(1, 1), 0)
+        if not self.may_pad(first, count):
+            return rows
+
+        def fill(row: Row) -> Row:
+            names = "time", "y", "past_y", "x", "past_x", "inputs"
+            own, other = ({name: getattr(source, name) for name in names} for source in (row, real))
+            return dataclasses.replace(row, **select(row.present, own, other))
+
+        return jax.vmap(fill)(rows)
 
     @property
     def first_row(self) -> Row:
