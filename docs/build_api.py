@@ -79,7 +79,8 @@ def reference():
     for name, value in public_objects():
         parts += [f"## {name}", f"`{heading(name, value)}`", markdown(value.__doc__)]
         for member, found in members(value).items() if inspect.isclass(value) else ():
-            if found is not None and found.__doc__:
+            # An attribute that holds one of NumPyro's objects has the docstring of that object's class.
+            if found is not None and found.__doc__ and not type(found).__module__.startswith("numpyro"):
                 parts += [f"**`.{member}{signature(found) if callable(found) else ''}`**", markdown(found.__doc__)]
     return "\n\n".join(parts) + "\n"
 

@@ -111,9 +111,23 @@ class Component(eqx.Module):
                 return repr(value) if isinstance(value, Component) else eqx.tree_pformat(value)
             return " ".join(np.array2string(np.asarray(value), precision=5, separator=", ").split())
 
-        names = list(inspect.signature(type(self).__init__).parameters)[1:]
+        names = self._argument_names()
         lines = [f"{name}={show(value)},\n" for name in names if (value := getattr(self, name, None)) is not None]
         return f"{type(self).__name__}(\n{textwrap.indent(''.join(lines), '  ')})"
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these constructor arguments changed, which the constructor checks as usual."""
+        kind, names = type(self).__name__, self._argument_names()
+        if unknown := sorted(changes.keys() - set(names)):
+            raise TypeError(f"replace was given {unknown}, which {kind} does not take. Choose from {names}.")
+        # The constructor could take a batch axis for a regime axis.
+        if self.batch_shape:
+            raise ValueError(f"This {kind} is a batch, and its constructor builds one. Call replace under jax.vmap.")
+        return type(self)(**{name: changes[name] if name in changes else getattr(self, name) for name in names})
+
+    @classmethod
+    def _argument_names(cls) -> list[str]:
+        return list(inspect.signature(cls.__init__).parameters)[1:]
 
     @classmethod
     def _specs(cls) -> dict[str, Spec]:

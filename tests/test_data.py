@@ -162,8 +162,8 @@ def test_what_is_not_real_numbers_is_refused(y, cause):
         (np.ones((5, 9)), ONE, r"batch of scalar series, pass y\[..., None\]"),
         (SERIES, TWO, "needs 2 column"),
         ([[1, 2], [3]], ANY, "different lengths"),
-        (list(np.ones((5, 1))), ONE, "series of one row"),
-        (list(np.ones((5, 2))), TWO, "needs 2 column"),
+        (list(np.ones((5, 1))), ONE, "look like rows"),
+        (list(np.ones((5, 2))), TWO, "look like rows"),
         ([np.ones((5, 2)), np.ones(5)], ANY, "same columns"),
         (pd.concat([SERIES, SERIES], keys=["north", "south"]), ONE, "MultiIndex"),
         (SERIES.set_axis(DATES.where(DATES.month != 2)), ONE, "missing date"),
@@ -241,9 +241,9 @@ def test_a_verb_reads_a_nullable_frame_as_its_numbers_and_returns_to_its_dates(m
     result = js.filter(model, FRAME.astype("Int64"))
     assert result.log_likelihood == js.filter(model, FRAME.to_numpy()).log_likelihood
     frame = result.to_frame(FRAME)
-    assert list(frame) == ["regime_0", "state_mean", "state_sd", "log_likelihood"]
+    assert list(frame) == ["regime_0", "state_mean", "state_sd", "step_log_likelihood"]
     assert_frame(frame, DATES, state_mean=np.ravel(result.mean), state_sd=spread(result.cov, 0))
-    assert_frame(result.to_frame(), pd.RangeIndex(4), log_likelihood=result.step_log_likelihoods)
+    assert_frame(result.to_frame(), pd.RangeIndex(4), step_log_likelihood=result.step_log_likelihoods)
     with pytest.raises(ValueError, match="y has 3 rows, but the result has 4"):
         result.to_frame(FRAME[1:])
 
@@ -258,7 +258,7 @@ AHEAD = pd.date_range("2020-05-31", periods=4, freq="ME", name="month")
 def test_predictions_and_imputations_take_the_users_names():
     assert_frame(js.Imputation(MEAN, COV, TRUE).to_frame(FRAME), DATES, **MOMENTS)
     frame = js.Prediction(PROBS, MEAN, COV, -MEAN, TRUE).to_frame(FRAME)
-    assert_frame(frame, DATES, **MOMENTS, price_residual=-MEAN[:, 1], regime_1=PROBS[:, 1])
+    assert_frame(frame, DATES, **MOMENTS, price_standardized_residual=-MEAN[:, 1], regime_1=PROBS[:, 1])
     assert list(js.Imputation(MEAN, COV, TRUE).to_frame(MEAN)) == ["y_0_mean", "y_0_sd", "y_1_mean", "y_1_sd"]
 
 
@@ -389,3 +389,42 @@ def test_float64_can_be_switched_on_after_a_verb_has_run():
 def test_row_numbers_left_by_sorting_and_dates_with_the_day_first_are_accepted():
     for index in ([3, 2, 1, 0], ["30/01/2020", "31/01/2020", "01/02/2020", "02/02/2020"]):
         np.testing.assert_array_equal(rows(SERIES.set_axis(index)).y[:, 0], SERIES)
+
+
+def test_a_bare_index_labels_the_rows():
+    assert js.Imputation(MEAN, COV, TRUE).to_frame(DATES).index.equals(DATES)
+    assert FORECAST.to_frame(DATES).index.equals(AHEAD)
+    batch = js.Imputation(np.stack([MEAN, MEAN]), np.stack([COV, COV]), TRUE)
+    assert batch.to_frame(DATES).loc[1].index.equals(DATES)
+    assert batch.to_frame([DATES, DATES[2:]]).loc[1].index.equals(DATES[2:])
+
+
+def paths(*lead, **flags):
+    return js.Trajectory(
+        np.zeros((*lead, 4), int), None, np.zeros((*lead, 4, 0)), np.ones((*lead, 4, 1)), TRUE, **flags
+    )
+
+
+def test_draws_and_series_have_their_own_levels():
+    assert paths(2).to_frame(SERIES).index.names == ["series", "month"]
+    assert paths(2, _ahead=True).to_frame(SERIES).index.names == ["draw", "month"]
+    assert paths(3, 2, _has_draws=True).to_frame(SERIES).index.names == ["series", "draw", "month"]
+    model = builders.autoregression(order=0)
+    assert jax.eval_shape(lambda key: js.sample_posterior(model, key, SERIES, 2), jax.random.key(0))._has_draws
+
+
+@pytest.mark.parametrize("levels", [[5, 95], -0.1, [0.5, NAN]])
+def test_quantile_levels_are_probabilities(levels):
+    with pytest.raises(ValueError, match=r"levels.*from 0 to 1"):
+        paths(2).quantiles(levels)
+    assert jax.eval_shape(paths(2).quantiles, np.array([0.0, 1.0])).shape == (2, 4, 1)
+
+
+@pytest.mark.parametrize("columns", [["price", "sales"], ["sales", "cost"]])
+def test_future_inputs_have_the_columns_of_inputs(columns):
+    model, inputs = builders.autoregression(inputs=2), FRAME.fillna(0)
+    data = {"inputs": inputs, "future_inputs": inputs.set_axis(columns, axis=1)}
+    with pytest.raises(ValueError, match=r"future_inputs has the columns.*same order"):
+        js.forecast(model, SERIES, 4, **data)
+    with pytest.raises(ValueError, match="future_inputs has the columns"):
+        js.sample_forecast(model, jax.random.key(0), SERIES, 4, 2, **data)

@@ -1,12 +1,15 @@
 """The slips of a first-time user get a message that shows the way."""
 
 import builders
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 import jswitch as js
 
 CHAIN, TRACKER, Y = builders.markov(), builders.state_space(), np.sin(np.arange(20.0))
+PLANAR, Z = builders.state_space(q=2), builders.noise(5, 2)
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +28,17 @@ def live():
         (lambda: js.forecast(TRACKER, 8, Y), "horizon come after"),
         (lambda: js.start_filter(TRACKER, method="imm"), "must be an inference method"),
         (lambda: js.plot.regimes([0, 1], [1.0, 2.0], names=["calm"]), "a name for each"),
+        (lambda: js.filter(PLANAR, [Z[0], None, Z[2]]), "Stack them.*row of NaN"),
+        (lambda: js.filter(PLANAR, list(Z)), "Stack them.*row of NaN"),
+        (lambda: js.filter(PLANAR, Z[:, :, None]), "Drop the last axis"),
+        (lambda: js.SwitchingAutoregression.from_data(Y, switching=True), "switching is True.*Choose from"),
+        (lambda: js.SwitchingAutoregression.from_data(Y, switching=("coefficients",)), "pass order="),
+        (lambda: js.fit(TRACKER, Y, method=js.EM), "Add the parentheses"),
+        (lambda: js.filter(TRACKER, Y, method=js.IMM), r"Add the parentheses: IMM\(\)"),
+        (lambda: js.forecast(builders.state_space(inputs=1), Y, 3, inputs=Y), r"future_inputs is missing.*\(3, 1\)"),
+        (lambda: TRACKER.replace(Q=1), r"\['Q'\].*Choose from.*dynamics_cov"),
+        (lambda: TRACKER.replace(emission_cov=[[-1.0]]), "emission_cov is not positive"),
+        (lambda: jax.tree.map(lambda leaf: np.stack([leaf, leaf]), TRACKER).replace(), "is a batch.*vmap"),
     ],
 )
 def test_slip_is_explained(slip, message):
@@ -52,3 +66,37 @@ def test_a_model_shows_its_values_and_a_plot_its_names():
         "calm",
         "wild",
     ]
+
+
+def test_one_nan_is_a_whole_missing_row(monkeypatch):
+    def stop(model, live, series):
+        raise StopIteration(series.y[0])
+
+    live = jax.eval_shape(lambda: js.start_filter(PLANAR))
+    live = eqx.tree_at(lambda live: live.num_steps, live, 0)
+    monkeypatch.setattr("jswitch.inference.live._update", stop)  # which spares its compilation
+    with pytest.raises(StopIteration) as caught:
+        js.update_filter(PLANAR, live, np.nan)
+    assert np.isnan(caught.value.value).tolist() == [True, True]
+    with pytest.raises(ValueError, match="Pass one row"):
+        js.update_filter(PLANAR, live, 1.0)
+
+
+def test_replace_changes_only_what_it_names():
+    other = builders.markov(seed=1)
+    expected = builders.zoo(other)
+    for name, model in builders.zoo().items():
+        if name == "long_memory":
+            changed = model.replace(observation_model=model.observation_model.replace(chain=other))
+        else:
+            changed = model.replace(chain=other)
+        assert eqx.tree_equal(changed, expected[name])
+    for chain in builders.chains().values():
+        assert eqx.tree_equal(chain.replace(), chain)
+
+
+def test_replace_takes_traced_values():
+    gradient = jax.grad(
+        lambda scales: TRACKER.replace(dynamics_cov=scales[:, None, None] * np.eye(2)).dynamics_cov.sum()
+    )
+    assert jax.eval_shape(gradient, np.ones(2)).shape == (2,)

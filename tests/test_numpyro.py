@@ -174,3 +174,25 @@ def test_an_autoguide_agrees_with_quadrature():
     svi = SVI(one_unknown, AutoNormal(one_unknown), numpyro.optim.Adam(0.01), Trace_ELBO(num_particles=16))
     fitted = svi.run(jax.random.key(0), 1500, progress_bar=False).params
     np.testing.assert_allclose([fitted["high_auto_loc"], fitted["high_auto_scale"]], quadrature(), atol=0.1)
+
+
+def test_a_plate_over_time_warns_and_one_over_series_does_not():
+    model = hmm()
+
+    def program(y):
+        with numpyro.plate("t", 5):
+            numpyro.sample("y", Switching(model, 5), obs=y)
+
+    def trace(y):
+        jax.eval_shape(lambda: log_density(program, (y,), {}, {})[0])
+
+    with pytest.warns(UserWarning, match="remove the plate over time"):
+        trace(Y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        trace(np.stack([Y] * 5)[..., None])
+
+
+def test_data_in_place_of_its_length_is_explained():
+    with pytest.raises(TypeError, match=r"len\(y\).*obs="):
+        Switching(hmm(), Y)

@@ -135,3 +135,14 @@ def test_a_panel_keeps_its_plate_lengths_and_mask():
 def test_bad_arguments_are_named(samples, options, message):
     with pytest.raises(ValueError, match=message):
         Draws(tied, samples, **options)
+
+
+def test_draws_grouped_by_chain_are_explained():
+    with pytest.raises(ValueError, match=r"two leading axes.*group_by_chain"):
+        Draws(lambda: observed(numpyro.sample("level", dist.Normal())), {"level": np.ones((2, 3))})
+
+
+def test_a_prior_outside_a_program_asks_for_a_key():
+    start = js.SwitchingAutoregression(js.MarkovChain(MOVES), mean=[[0], [3]], noise_cov=[[1]])
+    with pytest.raises(ValueError, match=r"no random key.*handlers\.seed"):
+        js.distributions.Prior(start, Y, fixed=["chain", "noise_cov"]).sample()

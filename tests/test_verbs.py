@@ -158,8 +158,8 @@ def test_one_step_predictions(model, first):
     assert result.exact
     assert_matches(result, expected, rows=slice(first, None))
     white = np.linalg.solve(np.linalg.cholesky(expected.observation_cov), errors)[..., 0]
-    np.testing.assert_allclose(result.residuals[first:], white, atol=1e-10)
-    assert np.isnan(result.residuals[:first]).all()
+    np.testing.assert_allclose(result.standardized_residuals[first:], white, atol=1e-10)
+    assert np.isnan(result.standardized_residuals[:first]).all()
 
 
 def test_predictions_of_a_custom_model():
@@ -169,7 +169,7 @@ def test_predictions_of_a_custom_model():
     centres = p["level"] + p["slope"] * y[:-1]
     mean = (probs * centres).sum(1)
     variance = (probs * (centres**2 + np.exp(2 * p["spread"]) * DEGREES / (DEGREES - 2))).sum(1) - mean**2
-    np.testing.assert_allclose(result.residuals[1:, 0], (y[1:, 0] - mean) / np.sqrt(variance))
+    np.testing.assert_allclose(result.standardized_residuals[1:, 0], (y[1:, 0] - mean) / np.sqrt(variance))
 
 
 @pytest.mark.parametrize("name", ["observed", "state space", "hamilton"])

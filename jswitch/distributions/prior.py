@@ -117,7 +117,16 @@ class Prior:
 
         Each sampled parameter is recorded under its own name. The sampler's own sites start with an underscore.
         """
-        sampled = {name: numpyro.sample(name, site.distribution) for name, site in self._sites.items()}
+        try:
+            sampled = {name: numpyro.sample(name, site.distribution) for name, site in self._sites.items()}
+        except AssertionError as error:
+            # NumPyro reports a missing key by a bare assertion. One with a message is about something else.
+            if error.args:
+                raise
+            raise ValueError(
+                "Prior.sample has no random key. Call it in a NumPyro program that a sampler runs, or under "
+                "`with numpyro.handlers.seed(rng_seed=0):`."
+            ) from error
         name, first = next(iter(self._sites.items()))
         assemble: Callable = self._assemble
         for _ in range(jnp.ndim(sampled[name]) - first.first_draw.ndim):

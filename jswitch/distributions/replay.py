@@ -26,7 +26,15 @@ class Replay(NamedTuple):
 
 def trace_at(program: Callable[[], Any], draw: dict[str, Array]) -> dict[str, Any]:
     def value_of(site: dict[str, Any]) -> Any:
-        return None if site["type"] == "deterministic" or site.get("is_observed") else draw.get(site["name"])
+        value = None if site["type"] == "deterministic" or site.get("is_observed") else draw.get(site["name"])
+        if value is not None and site["type"] == "sample":
+            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+            if value.ndim and value.shape[1:] == shape:
+                raise ValueError(
+                    f"samples has two leading axes at the site {site['name']!r}, but a dict of draws must have one. "
+                    "Pass the MCMC itself, or get_samples() without group_by_chain."
+                )
+        return value
 
     # The seed lets a program with a missing site run far enough for `find_site` to name that site.
     return handlers.trace(handlers.substitute(handlers.seed(program, 0), substitute_fn=value_of)).get_trace()

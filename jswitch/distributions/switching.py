@@ -34,7 +34,7 @@ class Switching(Distribution):
     `log_prob` is `js.log_likelihood`: NaN is a missing value, and the density is joint with any known regimes and
     recorded states. A parameter out of range gives `-inf`. If the density is an approximation that `method` did not
     ask for, it warns. Leading axes of the model, from `jax.vmap` over its constructor, and of any argument are batch
-    axes, which broadcast.
+    axes, which broadcast. Its `support` is every `(T, q)` array of real numbers and NaN.
 
     Args:
         model: A model, or a batch of them.
@@ -71,6 +71,8 @@ class Switching(Distribution):
         method: Method | None = None,
     ) -> None:
         check_model(model)
+        if isinstance(num_steps, list | tuple) or getattr(num_steps, "ndim", 0) > 0:
+            raise TypeError("num_steps is an array, not a number of rows. Pass len(y), and the data in sample's obs=.")
         num_steps = check_count("num_steps", num_steps)
         check_span(model, num_steps)
         self.model, self.method = model, method
@@ -95,6 +97,7 @@ class Switching(Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "..."]:
         """The log-density of each series in `value`, which is `(..., T, q)`, or `(T,)` for one scalar series."""
+        self._warn_if_repeated(value)
         return self._apply(_log_prob, value)
 
     def is_exact(self, value: Any) -> Bool[Array, "..."]:
@@ -121,6 +124,18 @@ class Switching(Distribution):
             return y
         lengths = jnp.broadcast_to(self.lengths, shape)[..., None, None]
         return jnp.where(jnp.broadcast_to(jnp.arange(num_steps)[:, None], y.shape) < lengths, y, jnp.nan)
+
+    def _warn_if_repeated(self, value: Any) -> None:
+        """A plate over time expands the batch, and NumPyro then adds up a copy of the whole density for each row."""
+        num_steps = self.event_shape[0]
+        if num_steps == 1 or num_steps not in self.batch_shape or self.model.batch_shape:
+            return
+        if not any(_leads({"y": _read("value", value, *self.event_shape)} | self._given(*_DATA)).values()):
+            warnings.warn(
+                f"value is one series, but this Switching has a batch axis of its length, {num_steps}, so its "
+                f"likelihood counts {num_steps} times. Switching covers the whole series: remove the plate over time.",
+                stacklevel=3,
+            )
 
     def _given(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}

@@ -99,10 +99,8 @@ def sample_posterior(
     """
     data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
     request = prepare(model, y, method, **data)
-    return dataclasses.replace(
-        request.rows(request.run(_paths_of_one, check_count("num_samples", num_samples), own=request.keys(key)), 1),
-        _has_draws=True,
-    )
+    drawn = request.run(_paths_of_one, check_count("num_samples", num_samples), own=request.keys(key))
+    return dataclasses.replace(request.rows(drawn, 1), _has_draws=True)
 
 
 def sample_forecast(

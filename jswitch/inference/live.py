@@ -96,7 +96,8 @@ def update_filter(
 
     def as_row(name: str, value: Any, *shape: int) -> Any:
         array = to_numbers(name, np.nan if value is None else value.to_numpy() if hasattr(value, "iloc") else value)
-        array = np.full(shape, np.nan) if value is None else array
+        if array.shape == () and not is_traced(array) and np.isnan(array):
+            array = np.full(shape, np.nan, array.dtype)
         if array.shape != shape and (array.shape, shape) != ((), (1,)) and 0 not in shape:
             remedy = "Flatten it" if array.size == math.prod(shape) else "Pass one row, or use filter for a series"
             raise ValueError(f"{name} has shape {array.shape}, but update_filter takes one row, {shape}. {remedy}.")

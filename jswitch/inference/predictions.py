@@ -56,7 +56,7 @@ def forecast(
     request = prepare(model, y, method, **data)
     if not model._linear and not isinstance(method, Particles):
         raise ValueError(f"This {type(model).__name__} has no forecast in closed form. {_SIMULATE}.")
-    return request.run(_forecast_of_one, own=read_future(request, horizon, future_inputs))
+    return request.run(_forecast_of_one, own=read_future(request, horizon, future_inputs, inputs))
 
 
 def predict(

@@ -91,6 +91,8 @@ def prepare(model: Model, y: Any, method: Method | None, *, of_y_alone: bool = F
 
 
 def choose_method(method: Any, model: Model, series: Series) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method is the class {method.__name__}. Add the parentheses: {method.__name__}().")
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be an inference method such as Exact() or Collapse(), not {method!r}.")
     return default_method(model, series) if method is None else method

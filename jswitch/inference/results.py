@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.recursions.linalg import outer
 from jswitch.series import frames
+from jswitch.series.arrays import is_traced, to_numbers
 
 if TYPE_CHECKING:
     import pandas
@@ -46,7 +48,7 @@ class Posterior(eqx.Module):
     def to_frame(self, y: Any = None) -> "pandas.DataFrame":
         """Regime probabilities and the state's mean and standard deviation, on the index of `y`."""
         columns = _hidden_columns(self) | frames.numbered_columns(self.auxiliary_probs, "auxiliary")
-        return frames.build_frame(columns | {"log_likelihood": self.step_log_likelihoods}, y)
+        return frames.build_frame(columns | {"step_log_likelihood": self.step_log_likelihoods}, y)
 
 
 class Forecast(eqx.Module):
@@ -80,20 +82,21 @@ class Prediction(eqx.Module):
         regime_probs: `(T, K)`.
         observation_mean: `(T, q)`; NaN on the first rows that an autoregression conditions on.
         observation_cov: `(T, q, q)`; likewise.
-        residuals: `(T, q)`, the errors divided by the covariance's Cholesky factor; NaN there and where y is missing.
+        standardized_residuals: `(T, q)`, the errors divided by the covariance's Cholesky factor; NaN there and where
+            y is missing.
         exact: True only if no approximation went into this result.
     """
 
     regime_probs: Float[Array, "... T K"]
     observation_mean: Float[Array, "... T q"]
     observation_cov: Float[Array, "... T q q"]
-    residuals: Float[Array, "... T q"]
+    standardized_residuals: Float[Array, "... T q"]
     exact: Bool[Array, "..."]
 
     def to_frame(self, y: Any = None) -> "pandas.DataFrame":
-        """Means, standard deviations and residuals, under the column names and on the index of `y`."""
-        names = _names(y, self.residuals)
-        residuals = {f"{name}_residual": self.residuals[..., i] for i, name in enumerate(names)}
+        """Means, standard deviations and standardised residuals, under the column names and on the index of `y`."""
+        values = self.standardized_residuals
+        residuals = {f"{name}_standardized_residual": values[..., i] for i, name in enumerate(_names(y, values))}
         columns = _observation_columns(self, y) | residuals | frames.numbered_columns(self.regime_probs, "regime")
         return frames.build_frame(columns, y)
 
@@ -133,20 +136,28 @@ class Trajectory(eqx.Module):
     observations: Float[Array, "... T q"]
     exact: Bool[Array, "..."]
     _ahead: bool = eqx.field(static=True, default=False, repr=False)
+    # Shapes alone cannot tell draws for one series from one simulation of each series in a batch.
+    _has_draws: bool = eqx.field(static=True, default=False, repr=False)
 
     def quantiles(self, levels: Any) -> Float[Array, "levels ... T q"]:
-        """Quantiles of the observations, over the sample axis."""
+        """Quantiles of the observations, over the sample axis, at `levels` from 0 to 1."""
         if self.observations.ndim < 3:
             raise ValueError("quantiles needs several draws. Use sample_forecast or sample_posterior.")
+        levels = to_numbers("levels", levels)
+        if not is_traced(levels) and not (((values := np.asarray(levels)) >= 0) & (values <= 1)).all():
+            raise ValueError(f"levels is {values.tolist()}, but each must be from 0 to 1. Divide percentages by 100.")
         return jnp.quantile(self.observations, jnp.asarray(levels, self.observations.dtype), axis=-3)
 
     def to_frame(self, y: Any = None) -> "pandas.DataFrame":
-        """The draws under the column names of `y`: on its index, or for a forecast on the dates that follow it."""
+        """The draws under the column names of `y`: on its index, or for a forecast on the dates that follow it.
+
+        The index level `draw` numbers the draws, and `series` the series of a batch.
+        """
         columns = {name: self.observations[..., i] for i, name in enumerate(_names(y, self.observations))}
         states = frames.column_names(None, self.states.shape[-1], "state")
         columns |= {name: self.states[..., i] for i, name in enumerate(states)} | {"regime": self.regimes}
         columns |= {} if self.auxiliary is None else {"auxiliary": self.auxiliary}
-        return frames.build_frame(columns, y, self._ahead)
+        return frames.build_frame(columns, y, self._ahead, self._ahead or self._has_draws)
 
 
 def _names(y: Any, observations: Array) -> list[str]:

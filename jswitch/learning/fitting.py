@@ -78,6 +78,8 @@ def fit(
         raise TypeError("fit cannot run under jit, vmap or grad. Write that loop with ParameterMap and optax.")
     if method is not None and not isinstance(method, FitMethod):
         hint = " An inference method goes in inference=." if isinstance(method, Method) else ""
+        if isinstance(method, type):
+            hint = " Add the parentheses" + (", and pass it as inference=." if issubclass(method, Method) else ".")
         raise TypeError(f"method must be Gradient(), EM() or DoubleEM(), not {method!r}.{hint}")
     data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
     _, series, extent, inference = prepare(model, y, inference, of_y_alone=True, **data)

@@ -65,10 +65,12 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, `2 num_parameters - 2 log_likelihood`. Lower is better."""
         return 2 * self.num_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, `log(num_observations) num_parameters - 2 log_likelihood`. Lower is better."""
         return math.log(self.num_observations) * self.num_parameters - 2 * self.log_likelihood
 
     @property

@@ -1,7 +1,7 @@
 """The pieces of every `from_data`: a rough labelling of the rows, then weighted regressions. No key is needed."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -157,11 +157,15 @@ def _components(y: np.ndarray, size: int) -> np.ndarray:
 
 
 def check_switching(switching: Any, names: list[str]) -> tuple[str, ...]:
+    if not isinstance(switching, Iterable):
+        raise TypeError(f"switching is {switching!r}, but must name the parameters that switch. Choose from {names}.")
     switching = (switching,) if isinstance(switching, str) else tuple(switching)
     if unknown := sorted(set(switching) - set(names)):
         hint = (
             " Hamilton's form has a mean, and needs form='mean'." if "mean" in unknown and "intercept" in names else ""
         )
+        if "coefficients" in unknown and "noise_cov" in names:
+            hint += " There are coefficients only with lags: pass order=."
         raise ValueError(f"switching names {unknown}, which this model does not have. Choose from {names}.{hint}")
     return switching
 

@@ -223,7 +223,7 @@ def residuals(result: Prediction, y: Any = None, *, column: int = 0, dates: Any 
     their squares, with the 95% band of white noise. Under the true model they are uncorrelated, if not Gaussian.
     """
     check_type(result, (Prediction,), "predict")
-    values = one_series(result.residuals, 2)
+    values = one_series(result.standardized_residuals, 2)
     values = values[:, check_column(column, values.shape[1])]
     values = np.where(np.asarray(result.regime_probs).sum(1) > 0, values, np.nan)
     times, seen = read_times(y, dates, len(values)), np.sort(values[~np.isnan(values)])

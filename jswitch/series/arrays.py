@@ -48,6 +48,11 @@ def to_numbers(name: str, value: Any) -> Numbers:
         try:
             array = np.asarray(value)
         except ValueError as error:
+            if isinstance(value, list | tuple) and any(row is None for row in value):
+                raise ValueError(
+                    f"{name} has None among its rows. Stack them into one (T, columns) array with numpy.stack, "
+                    "with a row of NaN for each missing one."
+                ) from error
             raise ValueError(
                 f"{name} has rows of different lengths. Nested lists are one array; "
                 "for several series, pass a list of NumPy arrays."
@@ -95,6 +100,21 @@ def check_same_index(arguments: dict[str, Any], suffix: str = "") -> None:
     for (first, wanted), (name, index) in itertools.product(indexed[:1], indexed[1:]):
         if len(index) == len(wanted) and not index.equals(wanted):
             raise ValueError(f"{name} has another index than {first}. Align them, with {name}.reindex({first}.index).")
+
+
+def check_same_columns(name: str, value: Any, other_name: str, other: Any) -> None:
+    """Columns are read by position, so two arguments that both name theirs must agree."""
+    for found, wanted in itertools.product(_column_labels(value), _column_labels(other)):
+        if found != wanted:
+            raise ValueError(
+                f"{name} has the columns {list(found)}, but {other_name} has {list(wanted)}. They are read by "
+                "position: give both the same names, in the same order."
+            )
+
+
+def _column_labels(value: Any) -> set[tuple]:
+    tables = filter(is_pandas, value if isinstance(value, list | tuple) else [value])
+    return {tuple(table.columns) if table.ndim == 2 else (table.name,) for table in tables} - {(None,)}
 
 
 def is_list_of_series(y: Any) -> bool:

@@ -45,12 +45,16 @@ def numbered_columns(values: Any, prefix: str) -> dict[str, Any]:
     return {} if values is None else {f"{prefix}_{k}": values[..., k] for k in range(values.shape[-1])}
 
 
-def build_frame(columns: dict[str, Any], y: Any, ahead: bool = False) -> "pandas.DataFrame":
-    """A frame on the rows of `y`, or with `ahead` on those after it. A batch gets a level that numbers its series."""
+def build_frame(columns: dict[str, Any], y: Any, ahead: bool = False, draws: bool = False) -> "pandas.DataFrame":
+    """A frame on the rows of `y`, or with `ahead` on those after it. A batch gets a level that numbers its series.
+
+    With `draws`, the last axis before time numbers draws.
+    """
     try:
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_frame needs pandas. Install it with `pip install pandas`.") from error
+    y = pd.DataFrame(index=y) if isinstance(y, pd.Index) else y
     columns = {name: np.atleast_1d(np.asarray(values)) for name, values in columns.items()}
     shape = next(iter(columns.values())).shape
     if len(shape) > 1:
@@ -60,8 +64,8 @@ def build_frame(columns: dict[str, Any], y: Any, ahead: bool = False) -> "pandas
         for i in range(shape[0]):
             one = y[i] if separate else y if is_pandas(y) else None
             rows = slice(len(y[i]) if separate and not ahead else None)
-            frames.append(build_frame({name: values[i, rows] for name, values in columns.items()}, one, ahead))
-        return pd.concat(frames, keys=range(len(frames)), names=["series"])
+            frames.append(build_frame({name: values[i, rows] for name, values in columns.items()}, one, ahead, draws))
+        return pd.concat(frames, keys=range(len(frames)), names=["draw" if draws and len(shape) == 2 else "series"])
     if y is not None and ahead:
         return pd.DataFrame(columns, index=future_index(y, shape[0]))
     if y is not None and len(y) != shape[0]:

@@ -137,8 +137,11 @@ def _with_columns(name: str, array: Numbers, width: int | None) -> Numbers:
     rows, columns = array.shape[-2:]
     if columns == width or rows == 0 or (width is None and columns <= rows):
         return array
+    if shape[1:] == (width, 1):
+        raise ValueError(f"{name} has shape {shape}, with one axis too many. Drop the last axis: pass {name}[..., 0].")
     if width is None or (rows == width and len(shape) > 1):
-        raise ValueError(f"{name} has shape {shape}, which looks transposed. Time goes down the rows: pass {name}.T.")
+        turned = f"{name}.T" if len(shape) == 2 else f"{name}.swapaxes(1, 2)"
+        raise ValueError(f"{name} has shape {shape}, which looks transposed. Time goes down the rows: pass {turned}.")
     batch = f" For a batch of scalar series, pass {name}[..., None]." if width == 1 and len(shape) == 2 else ""
     raise ValueError(
         f"{name} has shape {shape}, but the model needs {width} column(s), with time down the rows.{batch}"
@@ -153,8 +156,11 @@ def _bucket(size: int) -> int:
 
 def _read_list(given: dict[str, Any], expected: Expected) -> tuple[dict[str, Numbers], np.ndarray, Extent]:
     count = len(given["y"])
-    if count > 1 and all(item.shape == (1,) for item in given["y"]):
-        raise ValueError("y is a list of arrays, so each would be a series of one row. Join them with numpy.stack.")
+    if count > 1 and {item.shape for item in given["y"]} in ({(1,)}, {(expected.observation_dim,)}):
+        raise ValueError(
+            "y is a list of arrays, so each would be a series, but they look like rows. Stack them into one "
+            "(T, columns) array with numpy.stack, with a row of NaN for each missing one."
+        )
     for name, value in given.items():
         if is_pandas(value) or not hasattr(value, "__len__") or len(value) != count:
             raise ValueError(f"{name} must be a list with one entry for each of the {count} series in y.")

@@ -1,6 +1,5 @@
 """From a model to a description and arrays."""
 
-import inspect
 from typing import Any
 
 import equinox as eqx
@@ -40,7 +39,7 @@ def describe(value: Any, name: str, model: Model, arrays: dict[str, np.ndarray])
 
 
 def _arguments(component: Component) -> dict[str, Any]:
-    names = list(inspect.signature(type(component).__init__).parameters)[1:]
+    names = component._argument_names()
     if lacking := [name for name in names if not hasattr(component, name)]:
         raise TypeError(
             f"{type(component).__name__} cannot be saved: its arguments {lacking} cannot be read back. "
