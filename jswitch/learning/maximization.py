@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jswitch.learning.expectations import Expectations, used_columns
 from jswitch.learning.parameter_map import ParameterMap
+from jswitch.learning.transforms import Covariance
 from jswitch.models.base import Equation, Model
 from jswitch.parameters import Kind
 from jswitch.recursions import linalg
@@ -120,6 +121,7 @@ class Maximizer(eqx.Module):
             if field.tied is not None:
                 scatter, counts = scatter.sum(0), counts.sum(0)
             new = jnp.where(counts > _FEWEST_ROWS, scatter / jnp.maximum(counts, _FEWEST_ROWS), old)
+            assert isinstance(field.transform, Covariance)
             floors = jnp.where(field.transform.null, 0, field.transform.floor)[..., equation.part]
             new = _above_floors(new, old, floors.reshape(-1, old.shape[-1])) if old.shape[-1] > 1 else new
             new = whole.at[..., equation.part, equation.part].set(new.reshape(whole.shape[:-2] + new.shape[1:]))
