@@ -1,18 +1,22 @@
 # Each target installs what it needs into $(VENV), which is made with $(PYTHON): Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
-# More arguments for pip install, and for pytest.
+# More arguments for pip install, for pytest, and for notebooks/run.py.
 PIP_ARGS ?=
 PYTEST_ARGS ?=
+NOTEBOOK_ARGS ?=
 
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test test-all lint docs notebooks bench
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python -m jswitch.demo
 
 test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
+
+test-all: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-lint
@@ -20,8 +24,12 @@ lint: $(VENV)/installed-lint
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 
+docs: $(VENV)/installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --keep-going --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html."
+
 notebooks: $(VENV)/installed-notebooks
-	$(BIN)/python notebooks/run.py
+	$(BIN)/python notebooks/run.py $(NOTEBOOK_ARGS)
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks

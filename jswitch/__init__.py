@@ -8,28 +8,41 @@ from jswitch.chains.auxiliary import AuxiliaryChain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
 from jswitch.chains.semi_markov import SemiMarkovChain
-from jswitch.inference.collapse import IMM, Collapse
-from jswitch.inference.double_filter import DoubleFilter
-from jswitch.inference.draws import sample, sample_forecast, sample_posterior
-from jswitch.inference.exact import Exact
-from jswitch.inference.live import LiveFilter, smooth_recent, start_filter, update_filter
-from jswitch.inference.particles import Particles
-from jswitch.inference.predictions import forecast, impute, predict
+from jswitch.evaluation.backtest_report import Backtest
+from jswitch.evaluation.backtests import backtest
+from jswitch.evaluation.bootstrap import LikelihoodRatioTest, likelihood_ratio_test
+from jswitch.evaluation.comparison import Comparison, compare
+from jswitch.evaluation.each import Fits, fit_each
+from jswitch.evaluation.residuals import Quantiles, Residuals, predictive_quantiles, pseudo_residuals
+from jswitch.evaluation.responses import Responses, impulse_response
+from jswitch.inference.methods.collapse import IMM, Collapse
+from jswitch.inference.methods.double_filter import DoubleFilter
+from jswitch.inference.methods.exact import Exact
+from jswitch.inference.methods.particles import Particles
 from jswitch.inference.results import Forecast, Imputation, Posterior, Prediction, Trajectory
-from jswitch.inference.verbs import decode, filter, log_likelihood, smooth
-from jswitch.learning.double_em import DoubleEM
-from jswitch.learning.em import EM
+from jswitch.inference.verbs.draws import sample, sample_forecast, sample_posterior
+from jswitch.inference.verbs.live import LiveFilter, smooth_recent, start_filter, update_filter
+from jswitch.inference.verbs.posteriors import decode, filter, log_likelihood, smooth
+from jswitch.inference.verbs.predictions import forecast, impute, predict
 from jswitch.learning.fitting import fit
-from jswitch.learning.gradient import Gradient
-from jswitch.learning.parameter_map import ParameterMap
-from jswitch.learning.report import Fit
-from jswitch.learning.summary import Summary
+from jswitch.learning.freedom.parameter_map import ParameterMap
+from jswitch.learning.methods.double_em import DoubleEM
+from jswitch.learning.methods.em import EM
+from jswitch.learning.methods.gradient import Gradient
+from jswitch.learning.reports.estimates import Estimate
+from jswitch.learning.reports.fit import Fit
+from jswitch.learning.reports.summary import Summary
+from jswitch.limits import set_size_limit
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.custom import CustomSwitching, Step
+from jswitch.models.garch import SwitchingGARCH
+from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.long_memory import FractionalWeights, LongMemorySwitching
+from jswitch.models.memoryless import MemorylessSwitching
 from jswitch.models.observed import ObservedSwitching
 from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
+from jswitch.models.parametric import Parametric
 from jswitch.models.state_space import SwitchingStateSpace
 from jswitch.parameters import PerStep
 from jswitch.storage.files import load, save
@@ -39,7 +52,7 @@ if TYPE_CHECKING:
     from jswitch import distributions as distributions
     from jswitch import plot as plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [  # noqa: RUF022 (the order of the API reference)
     # Chains
@@ -49,7 +62,10 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "InputDrivenChain",
     # Models
     "SwitchingAutoregression",
+    "HiddenMarkov",
+    "SwitchingGARCH",
     "ObservedSwitching",
+    "MemorylessSwitching",
     "PairwiseSwitching",
     "SwitchingStateSpace",
     "PairwiseChain",
@@ -57,6 +73,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "FractionalWeights",
     "CustomSwitching",
     "Step",
+    "Parametric",
     "PerStep",
     # Verbs
     "log_likelihood",
@@ -73,8 +90,17 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "update_filter",
     "smooth_recent",
     "fit",
+    "fit_each",
     "save",
     "load",
+    "set_size_limit",
+    # Judging a model
+    "compare",
+    "likelihood_ratio_test",
+    "backtest",
+    "pseudo_residuals",
+    "predictive_quantiles",
+    "impulse_response",
     # Methods
     "Exact",
     "Collapse",
@@ -93,7 +119,15 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "Trajectory",
     "LiveFilter",
     "Fit",
+    "Fits",
     "Summary",
+    "Estimate",
+    "Comparison",
+    "LikelihoodRatioTest",
+    "Backtest",
+    "Residuals",
+    "Quantiles",
+    "Responses",
 ]
 
 

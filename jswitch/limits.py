@@ -1,12 +1,14 @@
 """Checks on sizes, counts and keys. A request too large to run is refused before any of it is allocated."""
 
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 MAX_SIZE = 2**20
+_most_in_all = 2**30
 
 
 class TooLargeError(ValueError):
@@ -18,6 +20,29 @@ def check_size(size: int, max_size: int, cause: str, remedy: str) -> None:
         raise TooLargeError(
             f"{cause} needs {size:,} numbers a step, over the limit of {max_size:,}. {remedy}, or raise the limit "
             "with the method's max_size=."
+        )
+
+
+def set_size_limit(numbers: int) -> int:
+    """Set the most numbers that one call may hold, and return the old limit, which is 2³⁰ at first.
+
+    A horizon, a number of draws or restarts, a lag or an order that would need more is refused at once.
+
+    Example:
+        >>> old = js.set_size_limit(2**33)
+        >>> js.set_size_limit(old) == 2**33
+        True
+    """
+    global _most_in_all
+    old, _most_in_all = _most_in_all, check_count("numbers", numbers)
+    return old
+
+
+def check_total(cause: str, numbers: int) -> None:
+    if numbers > _most_in_all:
+        raise TooLargeError(
+            f"{cause}, which needs {numbers:,} numbers, over the limit of {_most_in_all:,}. Ask for less at a time, "
+            "or raise the limit with jswitch.set_size_limit if you have the memory."
         )
 
 
@@ -34,10 +59,14 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     return count
 
 
-def check_key(key: Any) -> PRNGKeyArray:
-    if isinstance(key, jax.Array) and key.dtype == jnp.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0):
+def is_key(value: object) -> TypeGuard[PRNGKeyArray]:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def check_key(key: object) -> PRNGKeyArray:
+    if isinstance(key, jax.Array | np.ndarray) and key.dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    if not is_key(key) or key.ndim:
         raise TypeError(
             f"key must be one JAX random key, not {type(key).__name__}. Make one with jax.random.key(seed)."
         )

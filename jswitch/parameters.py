@@ -6,20 +6,27 @@ its rows in a summary and its place in a saved file.
 
 import dataclasses
 import enum
+import functools
 import inspect
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jswitch.compiling import keep_loops
+from jswitch.limits import check_count
 from jswitch.recursions import linalg
-from jswitch.series.arrays import is_traced, to_numbers
+from jswitch.series.arrays import Numbers, Values, as_floats, is_traced, namespace
+from jswitch.series.tables import Labels
+
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
 
 _SYMBOLS = {"x": "m", "y": "q", "z": "d", "input": "n", "lag": "lags", "regime": "K", "auxiliary": "U", "duration": "D"}
 
@@ -32,8 +39,15 @@ class PerStep(eqx.Module):
 
     values: Float[Array, "time ..."]
 
-    def __init__(self, values: Any) -> None:
-        self.values = values
+    def __init__(self, values: Values) -> None:
+        self.values = values  # type: ignore[assignment]
+
+
+# What a constructor takes for a parameter.
+Parameter: TypeAlias = Values | PerStep
+Shape = tuple[int, ...]
+# Columns of the inputs, by number or by name.
+Regressors: TypeAlias = Iterable[int | str] | int | str
 
 
 class Kind(enum.Enum):
@@ -42,6 +56,40 @@ class Kind(enum.Enum):
     COVARIANCE = "a covariance matrix"
     PROBABILITIES = "a probability distribution"
     NUMBER = "a number without units"
+
+
+class Role(enum.Enum):
+    """How a plain number follows the units of a column of y, which gives it its steps, its floor and its prior."""
+
+    NONE = "has no units"
+    LOCATION = "is in the column's units"
+    LOG_LOCATION = "is in those of its logarithm"
+    SPREAD = "is a standard deviation, which can collapse"
+    LOG_SPREAD = "is that of its logarithm"
+    VARIANCE = "is in the square of its units"
+    SIZE = "grows with its values"
+    RATE = "falls with them"
+    SHARPNESS = "grows without bound as the law collapses"
+    TAIL = "grows without bound as the law nears a simpler one"
+    ANGLE = "is in radians"
+    OWN_SIZE = "is in units that only its own value shows"
+
+
+class Measure(NamedTuple):
+    role: Role
+    columns: np.ndarray | int = 0  # of y, shaped to broadcast against the parameter
+
+
+class Range(NamedTuple):
+    """Bounds on each entry. A NumPyro constraint serves too, but is slow to import."""
+
+    lower_bound: float
+    upper_bound: float = np.inf
+    event_dim: int = 0
+
+
+# The other parameters of a component, by name -> the lower and upper bounds that they leave to this one.
+Limits = Callable[[Mapping[str, Numbers]], tuple[Numbers | float, Numbers | float]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +102,32 @@ class Spec:
     recurrent: bool = False  # feeds its own output back, so that it can be unstable
     definite: bool = False  # a covariance that may not be singular
     event_axes: int = 1  # how many last axes of a distribution sum to one
-    constraint: Any = None  # for a number, a NumPyro constraint
+    constraint: "Constraint | Range | None" = None  # for a number
+    limits: Limits | None = None  # tighter bounds, which a fit and a prior keep, from the parameters before it
+    measure: Measure | None = None  # for a number, or for the slope of one
+
+    @property
+    def role(self) -> Role:
+        return Role.NONE if self.measure is None else self.measure.role
+
+    def measured(self, measure: Measure) -> "Spec":
+        return dataclasses.replace(self, measure=measure)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether its constraint is nothing but bounds on each entry."""
+        has_bound = hasattr(self.constraint, "lower_bound") or hasattr(self.constraint, "upper_bound")
+        return has_bound and not getattr(self.constraint, "is_discrete", False)
+
+    @property
+    def is_distribution(self) -> bool:
+        return self.kind is Kind.PROBABILITIES or repr(self.constraint) == "Simplex()"
+
+    @property
+    def bounds(self) -> tuple[Numbers, Numbers]:
+        """Those of a constraint on each entry, or else infinite."""
+        lower, upper = getattr(self.constraint, "lower_bound", -np.inf), getattr(self.constraint, "upper_bound", np.inf)
+        return np.asarray(lower), np.asarray(upper)
 
 
 def parameter(kind: Kind, *dims: str, **options: Any) -> Any:
@@ -65,7 +138,7 @@ class Rule(NamedTuple):
     """`holds(xp, value)` gives flags that must all be true, and is written for both NumPy and `jax.numpy`."""
 
     name: str
-    holds: Callable[[Any, Any], Any]
+    holds: Callable[[ModuleType, Numbers], Numbers | np.bool_]
     complaint: str
 
 
@@ -81,14 +154,34 @@ class Declared(NamedTuple):
     def name(self) -> str:
         return ".".join(self.path)
 
+    @property
+    def slope_names(self) -> list[str]:
+        return [".".join((*self.path[:-1], slope)) for slope in self.spec.slopes]
+
+    def limits(self, values: Mapping[str, Numbers], shared: bool = False) -> tuple[Numbers, Numbers]:
+        """Its bounds, given the model's parameters by full name. A number that regimes share must suit them all."""
+        assert self.spec.limits is not None
+        prefix, xp = self.name.removesuffix(self.path[-1]), namespace(values)
+        found = self.spec.limits({name.removeprefix(prefix): value for name, value in values.items()})
+        lower, upper = (xp.asarray(bound, self.value.dtype) for bound in found)
+        return (lower.max(), upper.min()) if shared or not self.regime_axes else (lower, upper)
+
 
 class Component(eqx.Module):
     """A frozen pytree of declared parameters, which remembers the shapes that it was built with."""
 
-    _shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
     _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    # Equinox would make a new module of each method that is looked up, which takes longer than most of them run.
+    __getattribute__ = object.__getattribute__
 
-    def _store(self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        keep_loops(cls)
+
+    def _store(
+        self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Parameter | None
+    ) -> None:
         """Check and set the parameters. A dimension that is not in `sizes` takes the first size that it is given."""
         arrays = {name: _as_floats(name, value) for name, value in values.items() if value is not None}
         sizes, specs = dict(sizes), self._specs()
@@ -101,18 +194,12 @@ class Component(eqx.Module):
         self._check_own_values()
         with jax.ensure_compile_time_eval():
             for name, array in arrays.items():
-                setattr(self, name, jax.tree.map(jnp.asarray, array))
+                setattr(self, name, jax.tree.map(own_copy, array))
 
     def __repr__(self) -> str:
         """The constructor's arguments, with the values of small arrays."""
-
-        def show(value: Any) -> str:
-            if not eqx.is_array(value) or is_traced(value) or value.size > 36:
-                return repr(value) if isinstance(value, Component) else eqx.tree_pformat(value)
-            return " ".join(np.array2string(np.asarray(value), precision=5, separator=", ").split())
-
-        names = self._argument_names()
-        lines = [f"{name}={show(value)},\n" for name in names if (value := getattr(self, name, None)) is not None]
+        names = [name for name in self._argument_names() if hasattr(self, name)]
+        lines = [f"{name}={show(value)},\n" for name in names if (value := self._argument(name)) is not None]
         return f"{type(self).__name__}(\n{textwrap.indent(''.join(lines), '  ')})"
 
     def replace(self, **changes: Any) -> Self:
@@ -123,13 +210,18 @@ class Component(eqx.Module):
         # The constructor could take a batch axis for a regime axis.
         if self.batch_shape:
             raise ValueError(f"This {kind} is a batch, and its constructor builds one. Call replace under jax.vmap.")
-        return type(self)(**{name: changes[name] if name in changes else getattr(self, name) for name in names})
+        return type(self)(**{name: changes[name] if name in changes else self._argument(name) for name in names})
+
+    def _argument(self, name: str) -> PyTree:
+        """What to give the constructor under this name, for an identical copy."""
+        return getattr(self, name)
 
     @classmethod
     def _argument_names(cls) -> list[str]:
         return list(inspect.signature(cls.__init__).parameters)[1:]
 
     @classmethod
+    @functools.cache
     def _specs(cls) -> dict[str, Spec]:
         return {field.name: field.metadata["spec"] for field in dataclasses.fields(cls) if "spec" in field.metadata}
 
@@ -139,27 +231,42 @@ class Component(eqx.Module):
     def _regime_axes(self, name: str) -> int:
         return len(dict(self._shapes)[name]) - len(self._specs()[name].dims)
 
+    @classmethod
+    @functools.cache
+    def _possible_parts(cls) -> tuple[str, ...]:
+        return tuple(f.name for f in dataclasses.fields(cls) if not f.metadata.get("static"))
+
+    @classmethod
+    @functools.cache
+    def _layout(cls, shapes: tuple[tuple[str, Shape], ...]) -> tuple[tuple[str, Spec, int], ...]:
+        given = dict(shapes)
+        return tuple((n, spec, len(given[n]) - len(spec.dims)) for n, spec in cls._specs().items() if n in given)
+
     def _parts(self) -> dict[str, "Component"]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Component)}
+        return {name: part for name in self._possible_parts() if isinstance(part := getattr(self, name), Component)}
 
     def _declared(self) -> Iterator[Declared]:
         for name, part in self._parts().items():
-            yield from (entry._replace(path=(name, *entry.path)) for entry in part._declared())
-        for name, spec in self._specs().items():
-            if name in dict(self._shapes):
-                yield Declared((name,), spec, getattr(self, name), self._regime_axes(name))
+            for path, spec, value, regime_axes in part._declared():
+                yield Declared((name, *path), spec, value, regime_axes)
+        for name, spec, regime_axes in self._layout(self._shapes):
+            yield Declared((name,), spec, getattr(self, name), regime_axes)
 
-    def _with(self, values: dict[str, Any]) -> Self:
+    def _with(self, values: Mapping[str, PyTree]) -> Self:
         """A copy with other values, by dotted name, and with no checks."""
+        changes = {name: value for name, value in values.items() if "." not in name}
+        for part in {name.partition(".")[0] for name in values} - changes.keys():
+            inside = {name[len(part) + 1 :]: value for name, value in values.items() if name.startswith(f"{part}.")}
+            changes[part] = getattr(self, part)._with(inside)
+        return self._setting(**changes)
 
-        def find(component: Any) -> list[Any]:
-            return [_follow(component, name.split(".")) for name in values]
-
-        return eqx.tree_at(find, self, list(values.values())) if values else self
+    def _setting(self, **fields: PyTree) -> Self:
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self) | fields)
+        return changed
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> Shape:
         """The leading axes that `jax.vmap` over the constructor has added."""
         for part in self._parts().values():
             return part.batch_shape
@@ -170,8 +277,10 @@ class Component(eqx.Module):
 
     def _at(self, time: Array) -> Self:
         """This component with the values of one step."""
+        if not any(isinstance(entry.value, PerStep) for entry in self._declared()):
+            return self
 
-        def resolve(leaf: Any) -> Any:
+        def resolve(leaf: PyTree) -> PyTree:
             if isinstance(leaf, PerStep):
                 return jnp.take(leaf.values, time, axis=0, mode="clip")
             return leaf._at(time) if isinstance(leaf, Component) else leaf
@@ -183,21 +292,36 @@ class Component(eqx.Module):
     def _structural(self) -> dict[str, np.ndarray]:
         """Masks of the entries that define the form of this component, which no fit may change."""
         masks = {name: part._structural() for name, part in self._parts().items()}
-        return {f"{name}.{inner}": mask for name in masks for inner, mask in masks[name].items()}
+        inside = {f"{name}.{inner}": mask for name in masks for inner, mask in masks[name].items()}
+        return inside | self._unread_inputs()
+
+    def _unread_inputs(self) -> dict[str, np.ndarray]:
+        """Masks of the weights on the inputs that a component's `regressors` leave out."""
+        regressors, count = getattr(self, "regressors", None), self._size("input")
+        if regressors is None:
+            return {}
+        if max(regressors, default=-1) >= count:
+            raise ValueError(
+                f"regressors is {regressors}, but the weights are for {count} inputs. Give each input a column."
+            )
+        return dict.fromkeys(self._input_weights(), ~np.isin(np.arange(count), regressors))
+
+    def _input_weights(self) -> list[str]:
+        return [name for name, _ in self._shapes if self._specs()[name].dims[-1:] == ("input",)]
+
+    def _value(self, name: str) -> Numbers:
+        """What a rule of this name applies to."""
+        return _array_of(getattr(self, name))
 
     def _rules(self) -> Iterator[Rule]:
         for name, _ in self._shapes:
-            spec = self._specs()[name]
-            yield Rule(name, lambda xp, a: xp.isfinite(a), "has a NaN or an infinite entry. Make every one finite")
-            if spec.kind is Kind.PROBABILITIES:
-                yield from _probability_rules(name, spec.event_axes)
-            if spec.kind is Kind.COVARIANCE:
-                yield Rule(name, _is_symmetric, "is not symmetric. Pass a covariance, not its square root")
-                yield definite_rule(name, slice(None), spec.definite)
+            yield from rules_of(name, self._specs()[name])
+        for name, unread in self._unread_inputs().items():
+            yield zero_rule(name, unread)
 
     def _check_own_values(self) -> None:
         for name, holds, complaint in self._rules():
-            value = _array_of(getattr(self, name))
+            value = self._value(name)
             if not is_traced(value) and not np.all(holds(np, np.asarray(value))):
                 raise ValueError(f"{name} {complaint}.")
 
@@ -208,29 +332,37 @@ class Component(eqx.Module):
 
     def _is_valid(self) -> Bool[Array, ""]:
         """`_check_values` for traced values."""
-        checks = [holds(jnp, jax.lax.stop_gradient(_array_of(getattr(self, name)))) for name, holds, _ in self._rules()]
+        checks = [holds(jnp, jax.lax.stop_gradient(self._value(name))) for name, holds, _ in self._rules()]
         checks += [part._is_valid() for part in self._parts().values()]
         return jnp.concatenate([check.ravel() for check in checks]).all()
 
 
-def _follow(component: Any, path: list[str]) -> Any:
-    return _follow(getattr(component, path[0]), path[1:]) if path else component
+def show(value: PyTree) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{name!r}: {show(item)}" for name, item in value.items()) + "}"
+    if not eqx.is_array(value) or is_traced(value) or value.size > 36:
+        return repr(value) if dataclasses.is_dataclass(value) else eqx.tree_pformat(value)
+    return " ".join(np.array2string(np.asarray(value), precision=5, separator=", ").split())
 
 
-def _array_of(value: Any) -> Any:
+def own_copy(array: Numbers) -> Array:
+    """On a CPU, JAX may share a NumPy array's memory, which its owner can go on to change."""
+    return jax.device_put(np.array(array)) if isinstance(array, np.ndarray) else array
+
+
+def _array_of(value: Numbers | PerStep) -> Numbers:
     return value.values if isinstance(value, PerStep) else value
 
 
-def _as_floats(name: str, value: Any) -> Any:
+def _as_floats(name: str, value: Parameter) -> Numbers | PerStep:
     if isinstance(value, PerStep):
-        return PerStep(_as_floats(name, value.values))
-    array = to_numbers(name, value)
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(jnp.result_type(float))
+        return PerStep(_array_of(_as_floats(name, value.values)))
+    return as_floats(name, value)
 
 
 def _check_shape(
-    name: str, spec: Spec, value: Any, sizes: dict[str, int], label_counts: tuple[int, ...] | None
-) -> tuple[int, ...]:
+    name: str, spec: Spec, value: Numbers | PerStep, sizes: dict[str, int], label_counts: tuple[int, ...] | None
+) -> Shape:
     varies = isinstance(value, PerStep)
     if varies and spec.initial:
         raise ValueError(f"{name} belongs to row 0 alone, so it cannot be a PerStep. Pass a plain array.")
@@ -253,8 +385,17 @@ def _check_shape(
     raise ValueError(f"{name} has shape {found}, but must be {', or '.join(forms)}. {hint}.")
 
 
+def rules_of(name: str, spec: Spec) -> Iterator[Rule]:
+    yield Rule(name, lambda xp, a: xp.isfinite(a), "has a NaN or an infinite entry. Make every one finite")
+    if spec.kind is Kind.PROBABILITIES:
+        yield from _probability_rules(name, spec.event_axes)
+    if spec.kind is Kind.COVARIANCE:
+        yield Rule(name, _is_symmetric, "is not symmetric. Pass a covariance, not its square root")
+        yield definite_rule(name, slice(None), spec.definite)
+
+
 def _probability_rules(name: str, event_axes: int) -> Iterator[Rule]:
-    def sums_to_one(xp: Any, probs: Any) -> Any:
+    def sums_to_one(xp: ModuleType, probs: Numbers) -> Numbers:
         tolerance = max(2e-6, 100 * float(jnp.finfo(probs.dtype).eps))
         return abs(probs.sum(tuple(range(-event_axes, 0))) - 1) <= tolerance
 
@@ -263,17 +404,36 @@ def _probability_rules(name: str, event_axes: int) -> Iterator[Rule]:
     yield Rule(name, sums_to_one, f"does not sum to 1 {where}. Divide it by that sum, or transpose it")
 
 
-def _is_symmetric(xp: ModuleType, cov: Any) -> Any:
+def zero_rule(name: str, unread: np.ndarray) -> Rule:
+    complaint = (
+        f"is not zero on the inputs {np.flatnonzero(unread).tolist()}, which regressors leaves out. Make it zero there"
+    )
+    return Rule(name, lambda xp, weights: (weights == 0) | ~unread, complaint)
+
+
+def read_regressors(regressors: Regressors | None, inputs: Labels | None = None) -> tuple[int, ...] | None:
+    """Column numbers. Names are looked up among those of the inputs."""
+    if regressors is None:
+        return None
+    names = list(inputs or ())
+    wanted = [regressors] if isinstance(regressors, str | int) else list(regressors)
+    if unknown := [name for name in wanted if isinstance(name, str) and name not in names]:
+        remedy = f"Choose from {names}" if names else "Pass the numbers of the columns, from 0"
+        raise ValueError(f"regressors names {unknown}, but no input is known by that name. {remedy}.")
+    return tuple(sorted({names.index(n) if isinstance(n, str) else check_count("regressors", n, 0) for n in wanted}))
+
+
+def _is_symmetric(xp: ModuleType, cov: Numbers) -> Numbers:
     scale = xp.sqrt(abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
     slack = float(jnp.finfo(cov.dtype).eps) ** 0.4 * scale[..., :, None] * scale[..., None, :]
     return abs(cov - xp.swapaxes(cov, -1, -2)) <= slack
 
 
 def definite_rule(name: str, part: slice, strict: bool, where: str = "") -> Rule:
-    def holds(xp: ModuleType, cov: Any) -> Any:
+    def holds(xp: ModuleType, cov: Numbers) -> Numbers:
         cov = cov[..., part, part]
         if xp is jnp:
-            return (linalg.is_definite if strict else linalg.is_semidefinite)(cov)
+            return (linalg.is_definite if strict else linalg.is_semidefinite)(jnp.asarray(cov))
         scale = np.sqrt(abs(np.diagonal(cov, axis1=-2, axis2=-1)))
         scale = np.where(scale == 0, 1, scale).astype(float)
         lowest = np.linalg.eigvalsh(cov / scale[..., :, None] / scale[..., None, :]).min(initial=1)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
 import jswitch as js
 
@@ -64,6 +65,31 @@ def observed(chain=None, *, axes=2, labels=None, **options):
 def pairwise(chain=None, *, axes=2, labels=None, **options):
     chain, lead = _chain_and_lead(chain, axes, labels)
     return js.PairwiseSwitching(chain, **joint_arguments(lead, exact=False, **options))
+
+
+def memoryless(chain=None, *, m=1, q=1, inputs=0, seed=8):
+    (chain, lead), rng = _chain_and_lead(chain), np.random.default_rng(seed)
+    return js.MemorylessSwitching(
+        chain,
+        observation_dynamics=slopes(rng, *lead, q, m + q),
+        observation_offset=rng.normal(size=(*lead, q)) + np.linspace(-1, 1, *lead)[:, None],
+        observation_input_weights=rng.normal(size=(q, inputs)) if inputs else None,
+        observation_cov=covariances(rng, lead, q),
+        gain=slopes(rng, *lead, m, q),
+        previous_gain=slopes(rng, m, q),
+        state_offset=rng.normal(size=(*lead, m)),
+        state_cov=covariances(rng, lead, m),
+        initial_mean=rng.normal(size=m + q),
+        initial_cov=covariances(rng, (), m + q),
+    )
+
+
+def hidden_markov(chain=None):
+    return js.HiddenMarkov(_chain_and_lead(chain)[0], dist.StudentT(5.0, np.array([-1.0, 1.0]), np.array([0.7, 1.5])))
+
+
+def garch(chain=None):
+    return js.SwitchingGARCH(_chain_and_lead(chain)[0], omega=[0.1, 0.8], alpha=[0.05, 0.15], beta=0.7, gamma=0.1)
 
 
 def state_space(chain=None, *, m=2, q=1, inputs=0, seed=3, **changes):
@@ -192,6 +218,9 @@ def zoo(chain=None):
         "long_memory": long_memory(chain),
         "pairwise": pairwise(chain),
         "state_space": state_space(chain),
+        "hidden_markov": hidden_markov(chain),
+        "garch": garch(chain),
+        "memoryless": memoryless(chain),
     }
 
 

@@ -1,5 +1,6 @@
 """Tracing and compiling take nearly all of the tests' time, so most of these settings make those cheaper."""
 
+import collections
 import gc
 import os
 from importlib.metadata import version
@@ -19,9 +20,20 @@ if version("jaxlib").startswith("0.10."):
 import jax
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 100, 100)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
+    for item in items:
+        if (marker := item.get_closest_marker("quick_case")) and seen[item.function] != marker.args[0]:
+            item.add_marker(pytest.mark.slow)
+        seen[item.function] += 1
 
 
 def pytest_sessionfinish():
@@ -31,3 +43,21 @@ def pytest_sessionfinish():
 @pytest.fixture(autouse=True, scope="module")
 def optimize_only_where_it_pays(request):
     jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("long_running"))
+    yield
+    # Each compiled program maps memory, and Linux ends a process that holds 65,530 such maps.
+    jax.clear_caches()
+    gc.collect()
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Keep `make test` short as the suite grows: name each test that has outgrown it."""
+    for report in terminalreporter.stats.get("passed", []):
+        if report.duration > 15 and "slow" not in report.keywords:
+            terminalreporter.write_line(f"{report.nodeid} took {report.duration:.0f} s. Shorten it, or mark it slow.")
+
+
+@pytest.fixture
+def usual_promotion():
+    """For tests of code that is not ours, such as NumPyro's samplers and the examples of a user's own functions."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

@@ -196,7 +196,7 @@ def smooth(model, y, inputs=None, regimes=None, auxiliary=None, states=None, *, 
             keep &= ((values == known) | (np.asarray(known) == -1)).all(1)
     found, weights = found[keep], weights[keep]
     cached = functools.cache(lambda path: given(model, path, y, inputs, states))
-    results = [cached(tuple(path)) for path in found % model._num_labels]
+    results = [cached(tuple(path)) for path in found % model._structure.num_labels]
     log_densities, means, covs = map(np.array, zip(*results, strict=True))
     logs = np.log(weights) + log_densities
     probs = special.softmax(logs)
@@ -279,3 +279,11 @@ def assert_matches(result, expected, tolerance=1e-9, rows=slice(None)):
             possible = np.asarray(expected.regime_probs) > 1e-30
             actual, wanted = actual[possible], wanted[possible]
         np.testing.assert_allclose(actual, wanted, rtol=tolerance, atol=tolerance, equal_nan=False, err_msg=name)
+
+
+def by_densities(chain, logs, inputs=None):
+    """The log-likelihood and the smoothed regimes, from each row's log-density in each regime."""
+    found, weights = paths(initial(chain, inputs), [transition(chain, t, inputs) for t in range(1, len(logs))])
+    regimes = found % chain.num_regimes
+    weights = weights * np.exp(np.asarray(logs)[np.arange(len(logs)), regimes].sum(1))
+    return np.log(weights.sum()), np.tensordot(weights / weights.sum(), np.eye(chain.num_regimes)[regimes], 1)

@@ -73,11 +73,11 @@ def refusal(model, verb, method):
         return "does not serve"
     if method in ("exact", "parallel") and general:
         return "unknown regimes"
-    if method in ("collapse", "imm", "double_filter") and model == "custom":
+    if method in ("collapse", "imm", "double_filter") and model in ("custom", "hidden_markov", "garch"):
         return "linear-Gaussian"
     if method == "imm" and model in ("observed", "hamilton", "pairwise_chain", "pairwise"):
         return "regime that it leaves"
-    if method == "double_filter" and not general:
+    if method == "double_filter" and not general and model != "memoryless":
         return "is exact"
     if model == "custom" and (verb == "impute" or (verb == "forecast" and method != "particles")):
         return "closed form"
@@ -116,9 +116,12 @@ WORKING = [
 WIDE = [(MODEL, METHOD), (MODEL, CHAIN), (VERB, METHOD), (VERB, TRANSFORM)]
 NARROW = [(MODEL, TRANSFORM), (CHAIN, TRANSFORM), (METHOD, TRANSFORM), (VERB,)]
 TRACED = cover(WORKING, WIDE if os.environ.get("JSWITCH_WIDE_BATTERY") else NARROW, 0)
-# The double filter's gradient takes most of a minute to compile, so it is only traced.
-RUNNABLE = [case for case in WORKING if case[VERB] in RUN_VERBS and case[METHOD:] != ("double_filter", "grad")]
+# The double filter's gradient takes most of a minute to compile. That of particles estimates the true gradient, and is
+# not the derivative of their own estimate.
+ONLY_TRACED = ("double_filter", "grad"), ("particles", "grad")
+RUNNABLE = [case for case in WORKING if case[VERB] in RUN_VERBS and case[METHOD:] not in ONLY_TRACED]
 RUN = cover(RUNNABLE, [(MODEL,), (CHAIN,), (METHOD,), (TRANSFORM,)], 1)
+RUN += [case for case in cover([c for c in RUNNABLE if c[TRANSFORM] == "grad"], [(VERB,)], 2) if case not in RUN]
 
 
 def prepare(model, chain, verb, method, dtype):
@@ -150,6 +153,7 @@ def test_every_refusal_gives_its_reason(model):
 
 
 @pytest.mark.parametrize("case", TRACED, ids="-".join)
+@pytest.mark.quick_case(33)
 def test_traces_in_single_precision(case):
     call, model, y = prepare(*case[:TRANSFORM], np.float32)
     result = jax.eval_shape(transformed(call, case[TRANSFORM]), model, y)
@@ -158,13 +162,23 @@ def test_traces_in_single_precision(case):
         assert result.regime_probs.shape[-2:] == (2 if case[VERB] == "forecast" else LENGTH, 2)
 
 
+def assert_matches_differences(function, model, gradient):
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    space, step = js.ParameterMap(model), 1e-6
+    direction = np.random.default_rng(0).standard_normal(len(space.start))
+    up, down = (space.constrain(space.start + sign * step * direction) for sign in (1, -1))
+    change = sum(jax.tree.leaves(jax.tree.map(lambda slope, a, b: (slope * (a - b)).sum(), gradient, up, down)))
+    assert change / step == pytest.approx(float(function(up) - function(down)) / step, rel=1e-5, abs=1e-6)
+
+
 @pytest.mark.parametrize("case", RUN, ids="-".join)
+@pytest.mark.quick_case(0)
 def test_runs_alike_under_every_transformation(case):
     call, model, y = prepare(*case[:TRANSFORM], np.float64)
     eager, result = jax.device_get((call(model, y), jax.jit(transformed(call, case[TRANSFORM]))(model, y)))
     leaves = jax.tree.leaves(result)
     if case[TRANSFORM] == "grad":
-        assert all(np.isfinite(leaf).all() for leaf in leaves) and any(leaf.any() for leaf in leaves)
+        assert_matches_differences(lambda model: total(call(model, y)), model, result)
         return
     for actual, expected in zip(leaves, jax.tree.leaves(eager), strict=True):
         np.testing.assert_allclose(actual[0] if case[TRANSFORM] == "vmap" else actual, expected, atol=1e-10)

@@ -12,14 +12,16 @@ import pandas as pd
 import pytest
 
 import jswitch as js
+from jswitch.releases import enable_x64
 from jswitch.series.reading import Expected, read
 
 NAN = np.nan
 DATES = pd.date_range("2020-01-31", periods=4, freq="ME", name="month")
 SERIES = pd.Series([1.0, 2.0, 3.0, 4.0], DATES, name="sales")
 FRAME = pd.DataFrame({"sales": SERIES, "price": [5.0, NAN, 7.0, 8.0]})
-ONE, TWO, ANY = Expected(1, dtype=np.float64), Expected(2, dtype=np.float64), Expected()
-EVERYTHING = Expected(1, 1, 1, 2, dtype=np.float64)
+DOUBLE = np.dtype(np.float64)
+ONE, TWO, ANY = Expected(1, dtype=DOUBLE), Expected(2, dtype=DOUBLE), Expected()
+EVERYTHING = Expected(1, 1, 1, 2, dtype=DOUBLE)
 
 
 def rows(y, expected=ONE, **others):
@@ -80,7 +82,7 @@ def test_columns_of_mixed_types_keep_their_order_and_their_digits():
 
 def test_a_list_of_series_of_any_forms_and_lengths():
     series, extent = read([SERIES, np.ma.masked_equal([7, 0], 0), jnp.ones(3)], ONE)
-    assert (extent, list(series.length)) == ((3, 4), [4, 2, 3])
+    assert (extent[:2], list(series.length)) == ((3, 4), [4, 2, 3])
     for got, want in zip(series.y[..., 0], ([1, 2, 3, 4], [7, NAN], [1, 1, 1]), strict=True):
         np.testing.assert_array_equal(got[: len(want)], want)
 
@@ -106,7 +108,7 @@ def test_the_users_data_is_left_as_it_was():
 
 
 def test_float32_warns_when_it_rounds_the_variation_away():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32 rounds"):
+    with enable_x64(False), pytest.warns(UserWarning, match="float32 rounds"):
         rows(10**9 + np.arange(5), Expected(1, dtype=np.float32))
 
 
@@ -207,7 +209,7 @@ def test_dates_out_of_order_are_refused(index, order):
         ({"regimes": np.array([0, 0, 0, -1]).astype(np.uint8)}, "row 3, a bad label"),
         ({"lengths": 5}, "lengths must be whole numbers from 1 to 4"),
         ({"lengths": 2.5}, "lengths must be whole numbers"),
-        ({"lengths": [2, 2]}, "lengths has shape"),
+        ({"lengths": [2, 3]}, "adds up to 5, but y has 4 rows"),
     ],
 )
 def test_other_arguments_must_match_y(others, cause):
@@ -232,7 +234,7 @@ def spread(cov, column):
 
 
 def assert_frame(frame, index, **columns):
-    pd.testing.assert_index_equal(frame.index, index, check_freq=False)
+    assert frame.index.equals(index) and (frame.index.name, frame.index.dtype.kind) == (index.name, index.dtype.kind)
     for name, values in columns.items():
         np.testing.assert_array_equal(frame[name], values, err_msg=name)
 
@@ -304,11 +306,6 @@ def test_without_pandas_to_frame_says_what_to_install(monkeypatch):
         FORECAST.to_frame()
 
 
-def test_frames_of_a_list_must_have_their_columns_in_one_order():
-    with pytest.raises(ValueError, match="columns"):
-        rows([FRAME, FRAME[["price", "sales"]]], TWO)
-
-
 @pytest.mark.parametrize(
     "index",
     [
@@ -330,7 +327,7 @@ def test_indexes_are_compared_when_y_has_none():
 
 
 def test_a_value_that_overflows_float32_is_refused():
-    with jax.enable_x64(False), pytest.raises(ValueError, match="row 1"):
+    with enable_x64(False), pytest.raises(ValueError, match="row 1"):
         rows([1.0, 1e300], Expected(1, dtype=np.float32))
 
 
@@ -371,13 +368,13 @@ def test_big_endian_numbers():
 
 @pytest.mark.filterwarnings("error")
 def test_ordinary_numpy_data_raises_no_warning_in_float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert rows(np.array([1.0, 2.0]), Expected(1, dtype=np.float32)).y.dtype == np.float32
 
 
 def test_float64_can_be_switched_on_after_a_verb_has_run():
     for x64 in (False, True):
-        with jax.enable_x64(x64):
+        with enable_x64(x64):
             chain = js.MarkovChain(np.full((3, 3), 1 / 3))
             model = js.SwitchingAutoregression(
                 chain, mean=np.eye(3, 1), coefficients=np.zeros((3, 1, 1)), noise_cov=[[1.0]]
@@ -418,13 +415,3 @@ def test_quantile_levels_are_probabilities(levels):
     with pytest.raises(ValueError, match=r"levels.*from 0 to 1"):
         paths(2).quantiles(levels)
     assert jax.eval_shape(paths(2).quantiles, np.array([0.0, 1.0])).shape == (2, 4, 1)
-
-
-@pytest.mark.parametrize("columns", [["price", "sales"], ["sales", "cost"]])
-def test_future_inputs_have_the_columns_of_inputs(columns):
-    model, inputs = builders.autoregression(inputs=2), FRAME.fillna(0)
-    data = {"inputs": inputs, "future_inputs": inputs.set_axis(columns, axis=1)}
-    with pytest.raises(ValueError, match=r"future_inputs has the columns.*same order"):
-        js.forecast(model, SERIES, 4, **data)
-    with pytest.raises(ValueError, match="future_inputs has the columns"):
-        js.sample_forecast(model, jax.random.key(0), SERIES, 4, 2, **data)

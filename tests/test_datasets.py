@@ -12,6 +12,7 @@ SPANS = {
     "fed_funds": ("1954-07-01", "2010-10-01", "QS", ["fed_funds", "output_gap", "inflation"]),
     "filardo": ("1948-02-01", "1991-04-01", "MS", ["growth", "leading", "nber"]),
     "nile": ("1871-01-01", "1970-01-01", "YS", ["volume"]),
+    "earthquakes": ("1900-01-01", "2006-01-01", "YS", ["count"]),
 }
 
 
@@ -24,7 +25,7 @@ def test_every_period_has_a_value(name):
     assert list(frame.columns) == columns == [data.name, *data.columns]
     assert np.isfinite(data.values).all()
     np.testing.assert_array_equal(frame[data.name], data.values)
-    assert "statsmodels" in data.source
+    assert ("Geological Survey" if name == "earthquakes" else "statsmodels") in data.source
 
 
 def test_values_are_those_that_statsmodels_carries():

@@ -15,6 +15,7 @@ def numbers(pattern, text):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_the_demo_finds_recessions_and_the_great_moderation(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     demo.main()
@@ -44,6 +45,7 @@ def test_the_demo_finds_recessions_and_the_great_moderation(tmp_path, monkeypatc
     assert plt.imread(tmp_path / "jswitch-demo.png")[..., :3].std() > 0.05
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_optional_package(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name in [*sys.modules, "arviz", "pandas"]:

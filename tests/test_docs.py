@@ -2,7 +2,6 @@
 
 import ast
 import doctest
-import importlib.util
 import inspect
 import re
 import subprocess
@@ -12,18 +11,25 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import public_api
 import pytest
 
 import jswitch as js
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["limits recursions", "series", "parameters", "chains", "models", "inference", "learning"]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "alerts compiling habits limits recursions releases",
+    "series",
+    "parameters",
+    "chains",
+    "models problems",
+    "inference",
+    "learning",
+    "evaluation",
+]
 
-specification = importlib.util.spec_from_file_location("build_api", ROOT / "docs" / "build_api.py")
-build_api = importlib.util.module_from_spec(specification)
-specification.loader.exec_module(build_api)
-PUBLIC = dict(build_api.public_objects())
+PUBLIC = dict(public_api.public_objects())
 
 
 def examples(page):
@@ -31,6 +37,8 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.quick_case(0)
 def test_page_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
@@ -55,11 +63,19 @@ def test_links_lead_somewhere():
 
 def test_public_surface_is_pinned():
     """A released line may gain an optional argument, and must otherwise stay as it is."""
-    assert build_api.surface() == (ROOT / "tests" / "public_api.txt").read_text()
+    assert public_api.surface() == (ROOT / "tests" / "public_api.txt").read_text()
 
 
-def test_api_reference_is_current():
-    assert build_api.reference() == (ROOT / "docs" / "api.md").read_text(), "run python docs/build_api.py"
+def test_api_reference_has_every_public_name():
+    listed = re.findall(r"^\.\. auto(?:class|function):: jswitch(\S+)", (ROOT / "docs" / "api.md").read_text(), re.M)
+    assert sorted(f"js{name}" for name in listed) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_is_stored_with_its_figures(path):
+    text = path.read_text()
+    assert '"image/png"' in text and len(text) < 300_000, "run python notebooks/run.py --store"
+    assert not re.search(r'"stderr"|site-packages|iopub', text)
 
 
 def test_imports_point_one_way():
@@ -80,3 +96,9 @@ def test_importing_changes_no_setting_and_starts_no_device():
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_one_name_means_one_class():
+    sources = (ast.parse(path.read_text()) for path in (ROOT / "jswitch").rglob("*.py"))
+    names = [node.name.lstrip("_") for tree in sources for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert sorted(names) == sorted(set(names))

@@ -6,6 +6,7 @@ import jswitch as js
 
 pytestmark = [
     pytest.mark.long_running,
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:From y alone", "ignore:The fit reached its limit"),
 ]
 
@@ -22,6 +23,16 @@ def truth():
     )
 
 
+def start():
+    """The state's equation is known, since y alone cannot pin it down. That of y, and the chain, are far off."""
+    dynamics, noise_cov = np.array(truth().dynamics), np.array(truth().noise_cov)
+    dynamics[:, 1], noise_cov[:, 1, 1] = [[0.1, 0.4], [0.1, 0.4]], [0.6, 0.3]
+    return truth().replace(chain=js.MarkovChain(np.full((2, 2), 0.5)), dynamics=dynamics, noise_cov=noise_cov)
+
+
+STATE_EQUATION = {"dynamics": np.array([[True, True], [False, False]]), "noise_cov": np.diag([True, False])}
+
+
 @pytest.fixture(scope="module")
 def runs():
     return jax.vmap(lambda key: js.sample(truth(), key, 500))(jax.random.split(jax.random.key(0), 6))
@@ -29,18 +40,20 @@ def runs():
 
 def test_three_stages_on_a_batch(runs):
     y = runs.observations
-    fit = js.fit(truth(), y, method=js.DoubleEM(regime_iterations=40, state_iterations=30))
+    fit = js.fit(start(), y, method=js.DoubleEM(regime_iterations=40, state_iterations=100), fixed=STATE_EQUATION)
     assert isinstance(fit.regime_model, js.PairwiseChain) and not fit.exact
     assert (np.diff(fit.history) > -1e-8).all()
     found = js.smooth(fit.model, y, method=js.Collapse(regime_model=fit.regime_model))
     np.testing.assert_allclose(found.regime_probs, js.smooth(fit.regime_model, y).regime_probs, atol=1e-10)
-    assert np.mean(found.regime_probs.argmax(-1) != runs.regimes) < 0.15
+    assert np.mean(np.asarray(found.regime_probs).argmax(-1) != np.asarray(runs.regimes)) < 0.15
 
     def error(posterior):
         return np.mean((posterior.mean - runs.states) ** 2)
 
     # The paper's claim: learned from y alone, it beats the classical model with true parameters and true regimes.
     assert error(found) < error(js.smooth(truth().to_classical(), y, regimes=runs.regimes))
+    assert error(found) < error(js.smooth(start(), y))
+    np.testing.assert_allclose(fit.model.chain.transition, truth().chain.transition, atol=0.05)
     with pytest.raises(ValueError, match="need a maximum"):
         fit.standard_errors()
 
@@ -48,7 +61,7 @@ def test_three_stages_on_a_batch(runs):
 def test_second_stage_alone_is_em_on_centred_data(runs):
     levels = np.array([[10.0], [-10.0]])
     y = runs.observations + levels[runs.regimes]
-    fit = js.fit(truth(), y, regimes=runs.regimes, method=js.DoubleEM(state_iterations=30))
+    fit = js.fit(start(), y, regimes=runs.regimes, method=js.DoubleEM(state_iterations=100), fixed=STATE_EQUATION)
     assert fit.regime_model is None and fit.exact
     np.testing.assert_allclose(fit.model.initial_mean, np.c_[np.zeros(2), levels], atol=0.15)
     np.testing.assert_allclose(fit.model.dynamics, truth().dynamics, atol=0.1)

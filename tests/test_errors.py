@@ -68,16 +68,9 @@ def test_a_model_shows_its_values_and_a_plot_its_names():
     ]
 
 
-def test_one_nan_is_a_whole_missing_row(monkeypatch):
-    def stop(model, live, series):
-        raise StopIteration(series.y[0])
-
-    live = jax.eval_shape(lambda: js.start_filter(PLANAR))
-    live = eqx.tree_at(lambda live: live.num_steps, live, 0)
-    monkeypatch.setattr("jswitch.inference.live._update", stop)  # which spares its compilation
-    with pytest.raises(StopIteration) as caught:
-        js.update_filter(PLANAR, live, np.nan)
-    assert np.isnan(caught.value.value).tolist() == [True, True]
+def test_one_nan_is_a_whole_missing_row():
+    live = js.start_filter(PLANAR)
+    assert eqx.tree_equal(*(js.update_filter(PLANAR, live, row)[1] for row in (np.nan, [np.nan, np.nan])))
     with pytest.raises(ValueError, match="Pass one row"):
         js.update_filter(PLANAR, live, 1.0)
 
@@ -97,6 +90,6 @@ def test_replace_changes_only_what_it_names():
 
 def test_replace_takes_traced_values():
     gradient = jax.grad(
-        lambda scales: TRACKER.replace(dynamics_cov=scales[:, None, None] * np.eye(2)).dynamics_cov.sum()
+        lambda scales: TRACKER.replace(dynamics_cov=scales[:, None, None] * np.eye(2)[None]).dynamics_cov.sum()
     )
     assert jax.eval_shape(gradient, np.ones(2)).shape == (2,)

@@ -72,6 +72,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.quick_case(19)
 def test_smoother(name):
     model = MODELS[name]()
     y, data = data_for(model)
@@ -82,6 +83,7 @@ def test_smoother(name):
 
 
 @pytest.mark.parametrize("name", ["observed", "hamilton, semi-markov", "pmm"])
+@pytest.mark.quick_case(2)
 def test_filter_likelihood_and_best_path(name):
     model = MODELS[name]()
     y, _ = data_for(model)

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import jswitch as js
+from jswitch.releases import enable_x64
 
 ROWS = 120
 
@@ -28,6 +29,7 @@ def hmm(levels, transition=None):
 
 
 @pytest.mark.parametrize("method", [js.EM(), js.Gradient()])
+@pytest.mark.quick_case(1)
 def test_constant_stretch_stops_at_the_stated_floor(method):
     y = two_levels(0)
     y[30:60] = y[90:] = 4.0
@@ -43,6 +45,7 @@ def test_constant_stretch_stops_at_the_stated_floor(method):
 @pytest.mark.parametrize(
     "y", [np.full(ROWS, 3.0), np.zeros(ROWS), np.round(two_levels(1) / 4), np.r_[two_levels(2)[1:], 1e9]]
 )
+@pytest.mark.quick_case(6)
 def test_degenerate_data_gives_a_valid_model(method, y):
     fit = js.fit(js.SwitchingAutoregression.from_data(y), y, method=method)
     assert np.isfinite(fit.log_likelihood) and fit.log_likelihood >= fit.history[0]
@@ -50,6 +53,7 @@ def test_degenerate_data_gives_a_valid_model(method, y):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_many_regimes_and_little_data_keep_covariances_positive_and_symmetric():
     y = np.random.default_rng(0).standard_normal((24, 3))
     fit = js.fit(js.SwitchingAutoregression.from_data(y, 6), y)
@@ -59,6 +63,7 @@ def test_many_regimes_and_little_data_keep_covariances_positive_and_symmetric():
     assert (np.diff(fit.history) > -1e-8).all()
 
 
+@pytest.mark.slow
 def test_empty_regime_keeps_its_parameters_and_is_reported():
     y = two_levels(3)
     fit = js.fit(hmm([0, 4, 500]), y, method=js.EM())
@@ -85,6 +90,7 @@ def test_zero_transitions_stay_zero_and_a_pair_that_never_occurs_goes_to_zero():
 
 @pytest.mark.parametrize("method", [js.EM(), js.Gradient()])
 @pytest.mark.parametrize("scale, shift", [(1e-6, 0), (1e6, 0), (1e-2, 1e5)])
+@pytest.mark.quick_case(1)
 def test_units_do_not_matter(method, scale, shift):
     def fit(y):
         return js.fit(js.SwitchingAutoregression.from_data(y, order=1, switching="intercept"), y, method=method)
@@ -96,6 +102,7 @@ def test_units_do_not_matter(method, scale, shift):
     np.testing.assert_allclose(other.model.chain.transition, plain.model.chain.transition, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_restarts_escape_a_poor_start_and_keep_its_order():
     y = two_levels(8)
     best = js.fit(hmm([0, 4]), y, method=js.EM()).log_likelihood
@@ -127,7 +134,7 @@ def test_failed_step_returns_the_last_good_model():
 
 
 def test_default_fit_reaches_hamilton_in_float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         y = js.datasets.hamilton_gnp().values
         fit = js.fit(js.SwitchingAutoregression.from_data(y, order=4, form="mean", switching="mean"), y)
     assert fit.model.mean.dtype == np.float32 and fit.converged

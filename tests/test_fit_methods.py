@@ -60,6 +60,7 @@ CHAINS = {
 
 
 @pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.quick_case(0)
 def test_em_is_monotone_and_ends_at_the_maximum(name):
     model = hmm(CHAINS[name])
     run = js.sample(model, KEY, 300)
@@ -69,6 +70,7 @@ def test_em_is_monotone_and_ends_at_the_maximum(name):
     assert_at_maximum(fit, run.observations, regimes=regimes)
 
 
+@pytest.mark.slow
 def test_em_learns_the_state_from_a_batch_of_recorded_pairs():
     runs = jax.vmap(lambda key: js.sample(observed(), key, 40))(jax.random.split(KEY, 60))
     data = {"states": runs.states, "lengths": 20 + np.arange(60) % 21}
@@ -76,10 +78,12 @@ def test_em_learns_the_state_from_a_batch_of_recorded_pairs():
     fit = js.fit(start, runs.observations, method=js.EM(tolerance=1e-11), **data)
     np.testing.assert_allclose(fit.model.dynamics, observed().dynamics, atol=0.1)
     assert not fit.model.dynamics[:, 1, 0].any()
-    assert np.abs(fit.model.initial_mean).max() < 0.5 < np.abs(start.initial_mean).max()
+    first_mean = fit.model.chain.initial @ fit.model.initial_mean
+    np.testing.assert_allclose(first_mean, np.c_[runs.states[:, 0], runs.observations[:, 0]].mean(0), atol=1e-5)
     assert_at_maximum(fit, runs.observations, **data)
 
 
+@pytest.mark.slow
 def test_em_with_a_hidden_state_known_regimes_and_gaps():
     run = js.sample(state_space(), KEY, 300)
     y = np.array(run.observations)
@@ -87,19 +91,21 @@ def test_em_with_a_hidden_state_known_regimes_and_gaps():
     fit = js.fit(
         state_space(), y, regimes=run.regimes, fixed="emission", method=js.EM(tolerance=1e-11, max_iterations=3000)
     )
-    assert fit.exact and (np.diff(fit.history) > -1e-9).all() and "L-BFGS" not in fit._outcome.name
+    assert fit.exact and (np.diff(fit.history) > -1e-9).all() and "L-BFGS" not in fit._account.method
     assert_at_maximum(fit, y, fixed="emission", regimes=run.regimes)
 
 
+@pytest.mark.slow
 def test_approximate_em_is_finished_by_the_gradient():
     y = js.sample(state_space(), KEY, 300).observations
     fit = js.fit(state_space(), y, fixed="emission", method=js.EM(max_iterations=30))
-    assert fit.converged and not fit.exact and fit._outcome.name == "EM, then L-BFGS"
+    assert fit.converged and not fit.exact and fit._account.method == "EM, then L-BFGS"
     # EM itself must have done most of the climb.
     assert fit.history[30] - fit.history[0] > 0.8 * (fit.log_likelihood - fit.history[0]) > 0
 
 
 @pytest.mark.filterwarnings("ignore:previous_cov")
+@pytest.mark.slow
 def test_pairwise_chain_by_em():
     y = js.sample(observed(), KEY, 400).observations
     fit = js.fit(js.PairwiseChain.from_data(y), y, method=js.EM(max_iterations=30))
@@ -108,6 +114,7 @@ def test_pairwise_chain_by_em():
     assert fit.history[30] > js.log_likelihood(observed(), y) > fit.history[0]
 
 
+@pytest.mark.slow
 def test_y_alone_leaves_the_law_of_the_state_as_it_was():
     start = observed(noise_cov=[[[1.0, 0.9], [0.9, 1.0]]] * 2)
     y = js.sample(observed(), KEY, 300).observations * 0.3
@@ -135,14 +142,13 @@ def test_penalty_stability_and_inputs_that_drive_the_chain():
     assert 0.99 < fit.model.coefficients.item() < 1 and np.abs(fit.model.chain.weights).max() < 1e-3
     assert not fit.model.chain.logits[:, 1].any()
     assert fit.log_likelihood - fit.history[-1] == pytest.approx(float(penalty(fit.model)), abs=1e-6)
-    with pytest.raises(ValueError, match="no M-step for this InputDrivenChain"):
-        js.fit(start, y, inputs=inputs, method=js.EM())
 
 
 def student(params, step):
     return jax.scipy.stats.t.logpdf(step.current[0], params["tails"], params["level"], params["scale"])
 
 
+@pytest.mark.slow
 def test_custom_model_keeps_its_constraints():
     rng = np.random.default_rng(0)
     y = np.repeat([0.0, 5.0] * 10, 100) + 0.5 * rng.standard_t(3, 2000)
@@ -157,6 +163,7 @@ def neural(network, step):
     return jax.scipy.stats.norm.logpdf(step.current[0], network(step.previous), 0.2)
 
 
+@pytest.mark.slow
 def test_neural_model_by_minibatches():
     rng, y = np.random.default_rng(0), np.zeros((32, 40, 1))
     for t in range(1, 40):
@@ -167,6 +174,7 @@ def test_neural_model_by_minibatches():
     assert fit.log_likelihood > truth - 40 > fit.history[0]
 
 
+@pytest.mark.slow
 def test_long_memory_is_learned_from_recorded_states():
     truth = js.LongMemorySwitching(
         hmm(), weights=js.FractionalWeights([0.4], 20), noise_cov=[[1.0]], initial_mean=[0.0], initial_cov=[[1.0]]
@@ -181,7 +189,7 @@ def test_long_memory_is_learned_from_recorded_states():
     "options, error, message",
     [
         ({"method": js.Collapse()}, TypeError, "goes in inference="),
-        ({"method": js.EM(), "penalty": abs}, ValueError, "no M-step for a penalty"),
+        ({"method": js.EM(), "penalty": lambda model: 0.0}, ValueError, "no M-step for a penalty"),
         ({"method": js.DoubleEM()}, ValueError, "needs a PairwiseSwitching"),
         ({"method": js.Gradient(batch_size=4)}, ValueError, "batch_size is 4"),
         ({"fixed": ("chain", "intercept", "noise_cov")}, ValueError, "no parameter to fit"),

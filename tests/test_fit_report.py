@@ -90,6 +90,7 @@ def test_one_regime_has_the_errors_of_least_squares():
         np.testing.assert_allclose([errors["intercept"][0], errors["input_weights"][0, 0]], wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_local_level_marks_what_the_data_cannot_tell_apart():
     y, one = js.datasets.nile().values, np.ones((1, 1))
     start = js.SwitchingStateSpace(

@@ -19,12 +19,13 @@ def alone():
     return two_processes.results(two_processes.data())
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one_and_exchange_only_small_sums(alone):
     mesh = jax.make_mesh((4,), ("series",), (jax.sharding.AxisType.Auto,))
     y = jax.device_put(two_processes.data(), jax.NamedSharding(mesh, jax.P("series")))
     np.testing.assert_allclose(two_processes.results(y), alone, rtol=1e-7)
 
-    objective = js.fit(two_processes.start(), y)._job.objective
+    objective = js.fit(two_processes.start(), y)._findings.objective
     arrays, rest = eqx.partition(objective, eqx.is_array)
     gradient = jax.jit(lambda arrays, vector: jax.value_and_grad(eqx.combine(arrays, rest).loss)(vector))
     program = gradient.lower(arrays, objective.space.start).compile().as_text()
@@ -33,6 +34,7 @@ def test_four_devices_agree_with_one_and_exchange_only_small_sums(alone):
     assert sums and not any("60" in shapes or "59" in shapes for shapes in sums)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(alone):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

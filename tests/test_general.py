@@ -49,6 +49,7 @@ KNOWN = {
 
 
 @pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.quick_case(1)
 def test_known_regimes_are_exact(name):
     model = KNOWN[name]()
     y, data = data_for(model)
@@ -77,6 +78,7 @@ def test_collapse_is_exact_on_an_exact_model():
     assert_matches(result, enumeration.smooth(model, y))
 
 
+@pytest.mark.slow
 def test_depth_closes_in_on_the_truth():
     model, y = pairwise(), noise(5, 1)
     truth = enumeration.smooth(model, y)
@@ -129,6 +131,7 @@ def test_imm_smoother_is_near_the_truth():
 
 
 @pytest.mark.parametrize("fusion", ["precision", "additive"])
+@pytest.mark.slow
 def test_double_filter_improves_on_the_filter(fusion):
     arguments = {
         "dynamics": [[[0.7, 0.1], [0.5, 0.2]], [[0.4, -0.2], [0.7, 0.1]]],
@@ -147,6 +150,7 @@ def test_double_filter_improves_on_the_filter(fusion):
     np.testing.assert_allclose(np.mean(result.cov), double, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_double_filter_with_varying_parameters_gaps_and_padding():
     def build(coupling):
         arguments = joint_arguments((2,), m=2, exact=False)
@@ -172,6 +176,7 @@ def test_double_filter_with_varying_parameters_gaps_and_padding():
     np.testing.assert_array_equal(run(build(1), y).mean, result.mean)
 
 
+@pytest.mark.slow
 def test_particles_filter_and_smooth_to_the_truth():
     model, y = pairwise(), with_gaps(noise(5, 1), 2)
     method = js.Particles(KEY, 2000, num_paths=2000)
@@ -184,6 +189,7 @@ def test_particles_filter_and_smooth_to_the_truth():
     assert not filtered.exact and not smoothed.exact
 
 
+@pytest.mark.slow
 def test_particles_give_the_same_answer_on_traced_data():
     model = pairwise(axes=1)
 
@@ -208,6 +214,7 @@ def test_particles_sum_out_the_gaps_of_a_custom_model():
     assert_matches(js.smooth(custom, y, method=js.Particles(KEY, 20_000)), enumeration.smooth(linear, y), 0.03)
 
 
+@pytest.mark.slow
 def test_particles_sum_out_a_gap_that_a_move_depends_on():
     model, y = pairwise_chain(variant="pmm-in"), noise(3, 1)
     grid = np.linspace(-8, 8, 65)
@@ -357,6 +364,7 @@ def test_regime_model_gives_the_probabilities_and_serves_no_other_verb():
             verb(pairwise(), y, *arguments, method=method)
 
 
+@pytest.mark.slow
 def test_smoothed_variances_of_a_tracker_are_near_its_errors():
     tracker = js.SwitchingStateSpace(
         js.MarkovChain([[0.97, 0.03], [0.08, 0.92]]),

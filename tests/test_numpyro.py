@@ -62,6 +62,7 @@ def test_models_values_expand_and_mask_broadcast():
         law.expand((2,))
 
 
+@pytest.mark.slow
 def test_draws_follow_each_series_own_model_labels_and_length():
     law = Switching(jax.vmap(hmm)(np.array([10.0, 20.0])), 3, regimes=[1, 0, -1], lengths=[3, 2])
 
@@ -157,6 +158,8 @@ def quadrature():
     return weights @ grid, np.sqrt(weights @ (grid - weights @ grid) ** 2)
 
 
+@pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.slow
 def test_vectorised_chains_agree_with_quadrature():
     @jax.jit
     def run(key):
@@ -170,6 +173,7 @@ def test_vectorised_chains_agree_with_quadrature():
     assert fits[7] == pytest.approx(by_paths(Y, float(samples["high"][7])))
 
 
+@pytest.mark.slow
 def test_an_autoguide_agrees_with_quadrature():
     svi = SVI(one_unknown, AutoNormal(one_unknown), numpyro.optim.Adam(0.01), Trace_ELBO(num_particles=16))
     fitted = svi.run(jax.random.key(0), 1500, progress_bar=False).params

@@ -16,6 +16,7 @@ Y = np.array([0.1, 2.5, 3.1, -0.4, 0.3, 2.0])
 LEVELS = np.array([1.0, 2.0, 6.0])
 
 
+@pytest.mark.slow
 def test_ordered_means_agree_with_quadrature():
     pd = pytest.importorskip("pandas")
     y = pd.Series(Y, pd.date_range("2000-01-01", periods=6), name="rate")
@@ -34,7 +35,7 @@ def test_ordered_means_agree_with_quadrature():
     np.testing.assert_allclose(found.mean(0), centre, atol=0.08)
     np.testing.assert_allclose(found.std(0), np.sqrt(weights @ (np.sort(means) - centre) ** 2), rtol=0.1)
     assert list(draws.parameters) == ["mean"]
-    assert "mean[1, 0]" in draws.summary() and "approximation" not in draws.summary()
+    assert "mean[regime 1, rate]" in draws.summary() and "approximation" not in draws.summary()
 
     pytest.importorskip("arviz")
     data = draws.to_arviz()
@@ -42,6 +43,16 @@ def test_ordered_means_agree_with_quadrature():
     assert data["log_likelihood"]["y"].dims == ("chain", "draw", "time")
     assert data["observed_data"]["y"].sel(time="2000-01-02", observation="rate") == Y[1]
     assert data["sample_stats"]["diverging"].shape == (2, 3000)
+
+
+def test_a_chain_starts_at_the_model_and_knows_its_density_from_the_first_draw():
+    start = js.SwitchingAutoregression(js.MarkovChain([[1.0]]), mean=[1000.0], noise_cov=[[1e-6]])
+    options = {"priors": {"mean": dist.Normal(1000, 2)}, "fixed": ["noise_cov"], "num_chains": 1, "num_warmup": 0}
+    with pytest.warns(UserWarning, match="4 of 4 transitions diverged"):  # the step is not tuned, so it stays put
+        draws = sample_parameters(start, jax.random.key(0), np.full(3, 1000.0), 4, **options)
+    np.testing.assert_array_equal(draws.parameters["mean"], 1000)
+    expected = stats.norm.logpdf(0, 0, 2) + 3 * stats.norm.logpdf(0, 0, 1e-3)
+    np.testing.assert_allclose(draws.statistics["potential_energy"], -expected)
 
 
 def observed(level, state_offset=None):
@@ -64,6 +75,7 @@ def mixture(weights, mean, variance):
     return centre, (weights * (variance + (mean - centre) ** 2)).sum(0) / weights.sum(0)
 
 
+@pytest.mark.slow
 def test_smoothing_and_forecasts_are_mixtures_over_draws(draws):
     models, equal = jax.vmap(observed)(LEVELS), np.ones((3, 1))
     each, mixed = jax.tree.map(np.asarray, (js.smooth(models, Y), draws.smooth()))
@@ -108,6 +120,7 @@ def panel(y, variance=1.0, subsample_size=None):
         numpyro.sample("y", law.mask(np.array([True, False])), obs=y)
 
 
+@pytest.mark.slow
 def test_a_panel_keeps_its_plate_lengths_and_mask():
     y, levels = np.stack([Y, -Y])[..., None], np.stack([LEVELS, 2 * LEVELS], 1)
     draws = Draws(panel, {"level": levels}, y)

@@ -16,8 +16,10 @@ def var(**changes):
 
 
 def scattered(space, size=2.0):
-    return jax.vmap(space.constrain)(
-        space.start + size * np.random.default_rng(0).standard_normal((20, len(space.start)))
+    return jax.device_get(
+        jax.vmap(space.constrain)(
+            np.asarray(space.start) + size * np.random.default_rng(0).standard_normal((20, len(space.start)))
+        )
     )
 
 

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jswitch as js
-from jswitch.recursions import scaled, scans
+from jswitch.recursions import scans
 
 OPEN = np.array([[0.9, 0.07, 0.03], [0.1, 0.8, 0.1], [0.2, 0.05, 0.75]])
 ONE_WAY = np.array([[0.99, 0.01, 0], [0, 0.99, 0.01], [0, 0, 1]])
@@ -48,9 +48,10 @@ def everything(model, y, length):
 
 @pytest.mark.parametrize(
     ("size", "budget"),
-    [(scaled.MIN_STEPS_FOR_LANES + 77, scans.BLOCK_BUDGET), (2000, 10_000), (2000, 5000), (50, 100)],
-    ids=["lanes", "blocks of few lanes", "scaled blocks", "small blocks"],
+    [(8000, scans.BLOCK_BUDGET), (2000, 1500), (50, 40)],
+    ids=["one block", "scaled blocks", "small blocks"],
 )
+@pytest.mark.quick_case(1)
 def test_long_series_against_the_textbook_passes(size, budget, monkeypatch):
     monkeypatch.setattr(scans, "BLOCK_BUDGET", budget)
     for transition, length in [(OPEN, size), (OPEN, size // 2 + 3), (ONE_WAY, size - 5), (NEARLY_CLOSED, size)]:
@@ -71,10 +72,11 @@ def test_long_series_against_the_textbook_passes(size, budget, monkeypatch):
 
 
 @pytest.mark.parametrize("missing", [0, 9000], ids=["padded block", "absent block"])
-def test_lanes_in_several_blocks_end_where_the_series_does(missing, monkeypatch):
+@pytest.mark.slow
+def test_several_blocks_end_where_the_series_does(missing, monkeypatch):
     """With a slow chain and weak evidence, anything that padding did to the last message would reach real rows."""
-    size, sticky, levels = 2 * scaled.MIN_STEPS_FOR_LANES + 300, 0.9997 * np.eye(3) + 1e-4, np.array([0, 0.01, 0.02])
-    monkeypatch.setattr(scans, "BLOCK_BUDGET", 10 * (scaled.MIN_STEPS_FOR_LANES + 300))
+    size, sticky, levels = 16_172, 0.9997 * np.eye(3) + 1e-4, np.array([0, 0.01, 0.02])
+    monkeypatch.setattr(scans, "BLOCK_BUDGET", 25_000)
     y = noise(size - missing)
     model = js.SwitchingAutoregression(js.MarkovChain(sticky, FIRST), mean=levels[:, None], noise_cov=[[1.0]])
     values, gradient, filtered, smoothed = jax.device_get(everything(model, np.pad(y, (0, missing)), len(y)))
@@ -99,6 +101,7 @@ def test_known_regimes_on_the_scaled_path():
     np.testing.assert_allclose(result.regime_probs, both, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_blocks_carry_the_state(monkeypatch):
     """Every array holds more rows than the first call's, so nothing compiled for one block is reused."""
     y, padded, general = noise(5, 1), noise(11, 1), state_space()
@@ -188,6 +191,7 @@ def test_a_state_far_from_zero_keeps_its_covariance(method):
     ],
     ids=["observed", "hamilton, semi-markov"],
 )
+@pytest.mark.slow
 def test_parallel_scans(model):
     y = noise(7, 1)
     y[2] = 100
@@ -195,6 +199,7 @@ def test_parallel_scans(model):
     assert_matches(result, enumeration.smooth(model, y[:6]), 1e-8, rows=slice(6))
 
 
+@pytest.mark.slow
 def test_parallel_gradient():
     def both(model):
         methods = js.Exact(parallel=True), js.Exact(parallel=False)

@@ -132,7 +132,7 @@ def test_a_fan_from_moments():
     ax = js.plot.forecast(FORECAST, MEAN, column=1)
     for band, level in zip(ax.collections, (0.5, 0.9), strict=True):
         np.testing.assert_allclose(bounds(band, [6, 7, 8]), norm.interval(level, MEAN[:3, 1], 2))
-    assert legend(ax) == ["observed", "mean", "50% band", "90% band"]
+    assert legend(ax) == ["observed", "mean", "50% Gaussian band", "90% Gaussian band"]
 
 
 def test_a_fan_from_draws_has_their_quantiles():
@@ -202,7 +202,7 @@ def test_every_plot_draws_on_the_callers_axes():
         assert getattr(js.plot, name)(*arguments, ax=ax) is ax
     assert list(js.plot.residuals(prediction(FIRST), ax=axes[6:])) == list(axes[6:])
     assert all(ax.has_data() for ax in axes) and len(plt.get_fignums()) == 1
-    assert sorted(js.plot.__all__) == sorted([*calls, "residuals"])
+    assert sorted(js.plot.__all__) == sorted([*calls, "residuals", "backtest", "comparison", "responses"])
 
 
 @pytest.mark.parametrize(
@@ -223,7 +223,7 @@ def test_every_plot_draws_on_the_callers_axes():
         (lambda: js.plot.transition(js.MarkovChain(js.PerStep(np.ones((3, 1, 1))))), ValueError, "vary with time"),
         (lambda: js.plot.history(builders.markov()), TypeError, "result of jswitch.fit"),
         (lambda: js.plot.residuals(prediction(FIRST * np.nan)), ValueError, "0 residuals"),
-        (lambda: js.plot.residuals(prediction(FIRST), ax=[1, 2]), ValueError, "three axes"),
+        (lambda: js.plot.residuals(prediction(FIRST), ax=[1, 2]), ValueError, "3 axes"),
     ],
 )
 def test_bad_arguments_are_named_and_open_no_figure(call, error, cause):

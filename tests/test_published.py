@@ -5,6 +5,7 @@ Unless a test says otherwise, the numbers are other programs' output as recorded
 """
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import statsmodels.api as sm
 
@@ -107,3 +108,10 @@ def test_filardos_probabilities_are_those_of_statsmodels(filardo):
         (js.smooth, want.smoothed_marginal_probabilities),
     ):
         np.testing.assert_allclose(verb(model, y, inputs=leading).regime_probs[4:], probs, atol=1e-9)
+
+
+@pytest.mark.parametrize(("count", "height"), [(2, -342.3183), pytest.param(3, -329.4603, marks=pytest.mark.slow)])
+def test_earthquakes(count, height):
+    """Zucchini, MacDonald and Langrock, Hidden Markov Models for Time Series, by the output of the book's own code."""
+    y = js.datasets.earthquakes().values
+    assert js.fit(js.HiddenMarkov.from_data(y, count, family=dist.Poisson), y).log_likelihood == published(height)

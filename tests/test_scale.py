@@ -4,6 +4,7 @@ import re
 
 import enumeration
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,6 +45,7 @@ def assert_same(actual, expected, tolerance=1e-10):
     [(autoregression(CHAINS["input_driven"], order=2, form="mean"), None), (pairwise(inputs=1), js.Collapse(5))],
     ids=["hamilton", "pairwise"],
 )
+@pytest.mark.quick_case(0)
 def test_a_list_of_series(model, method):
     ys = [noise(length, 1, seed=seed) for seed, length in enumerate(LENGTHS)]
     inputs, future = [np.cos(y) for y in ys], noise(5, 1, 1)
@@ -57,6 +59,7 @@ def test_a_list_of_series(model, method):
 
 
 @pytest.mark.parametrize("name", ["observed", "custom", "state_space"])
+@pytest.mark.quick_case(1)
 def test_padding_reaches_no_value_and_no_gradient(name):
     model, y = zoo()[name], noise(5, 5, 1)
     padding = (np.arange(5) >= np.array(LENGTHS)[:, None])[..., None]
@@ -71,6 +74,7 @@ def test_padding_reaches_no_value_and_no_gradient(name):
         assert_same(total(model, np.where(padding, filler, y)), total(model, y))
 
 
+@pytest.mark.slow
 def test_batches_of_models():
     offsets, y = noise(3, 2, 2), noise(3, 4, 1)
 
@@ -115,6 +119,7 @@ def test_lists_of_many_lengths_share_a_few_compilations():
     assert compiled == 2
 
 
+@pytest.mark.slow
 def test_a_million_steps_in_single_precision():
     y = noise(1_000_000, 1).astype(np.float32)
     for model in (autoregression(), autoregression(order=2, form="mean")):
@@ -130,6 +135,7 @@ def test_a_long_smoother_in_single_precision():
     assert_matches(single, double, 1e-4)
 
 
+@pytest.mark.slow
 def test_covariances_stay_positive_on_a_badly_conditioned_tracker():
     """A vague start, a precise sensor and a nearly constant velocity: variances that span twelve orders."""
     model = js.SwitchingStateSpace(
@@ -179,6 +185,7 @@ EXPORTED = {
 
 
 @pytest.mark.parametrize("name", EXPORTED)
+@pytest.mark.quick_case(0)
 def test_lowers_for_accelerators(name):
     build, verb = EXPORTED[name]
     model = as_dtype(build(), np.float32)
@@ -195,6 +202,7 @@ def test_lowers_for_accelerators(name):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+@pytest.mark.slow
 def test_a_batch_spread_over_devices(axis_type):
     model, y = autoregression(order=0, inputs=1), with_gaps(noise(8, 6, 1), (2, 3))
     data = data_for(model, 6)[1] | {"lengths": np.array([6, 5, 6, 3, 4, 6, 2, 6])}

@@ -14,11 +14,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
 
 import jswitch as js
 from jswitch.parameters import Component
+from jswitch.releases import enable_x64
 
 SAVED = Path(__file__).parent / "saved"
 Y = np.array([1.0, 0.0, 3.0, 2.0, 5.0])
@@ -37,6 +39,12 @@ def damp(weights, y):
     return weights / (1 + y[0] ** 2)
 
 
+def mirrored(params):
+    return js.SwitchingAutoregression(
+        builders.markov(), mean=params["size"] * jnp.array([[-1.0], [1.0]]), noise_cov=[[1]]
+    )
+
+
 def kept():
     varying = js.PerStep(np.linspace(1, 2, 5)[:, None, None])
     return {
@@ -47,6 +55,26 @@ def kept():
         "pairwise_chain": builders.pairwise_chain(),
         "long_memory": builders.long_memory(weights=js.FractionalWeights([[0.1], [0.4]], 3)),
         "custom": custom(),
+        "regressors": js.SwitchingAutoregression(
+            js.InputDrivenChain([[2, 0], [-1, 0]], [[[0.5], [0]]] * 2, regressors=[0]),
+            mean=[[0], [3]],
+            noise_cov=[[1]],
+            input_weights=[[0.7]],
+            regressors=[0],
+        ),
+        "hidden_markov": js.HiddenMarkov(
+            builders.markov(),
+            {"count": dist.ZeroInflatedPoisson(0.1, np.array([1.0, 4.0]))},
+            input_weights={"rate": [[0.3], [-0.2]]},
+        ),
+        "hidden_markov_mixture": js.HiddenMarkov(
+            builders.markov(),
+            dist.MixtureSameFamily(dist.Categorical(np.array([0.3, 0.7])), dist.Normal(np.array([[0.0, 1], [3, 5]]))),
+        ),
+        "garch": builders.garch().replace(df=6, mean=[1, 2]),
+        "memoryless": builders.memoryless(),
+        "stationary": builders.state_space(initial_mean=None, initial_cov=None),
+        "parametric": js.Parametric(mirrored, {"size": 2.0}),
         "per_step": js.SwitchingAutoregression(builders.markov(), mean=[[0], [3]], noise_cov=varying),
     } | {f"{name}_chain": builders.autoregression(chain, order=0) for name, chain in builders.chains().items()}
 
@@ -57,8 +85,13 @@ def fields(value):
         names = list(inspect.signature(type(value).__init__).parameters)[1:]
         given = {name: fields(getattr(value, name)) for name in names if getattr(value, name) is not None}
         return {"class": type(value).__name__} | given
+    if isinstance(value, dist.Distribution):
+        names = [name for name in inspect.signature(type(value)).parameters if name != "validate_args"]
+        return {"class": type(value).__name__} | {name: fields(getattr(value, name)) for name in names}
     if isinstance(value, dict):
         return {name: fields(entry) for name, entry in value.items()}
+    if isinstance(value, tuple):
+        return list(value)
     return value.tolist() if eqx.is_array(value) else value.__name__ if callable(value) else value
 
 
@@ -98,9 +131,11 @@ def rewrite(path, edit=lambda header: None, **changes):
 
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in SAVED.glob("*.npz")))
+@pytest.mark.quick_case(18)
 def test_a_kept_file_still_opens(name):
     expected = json.loads((SAVED / f"{name}.json").read_text())
-    model = js.load(SAVED / f"{name}.npz", like=custom((9.0, 9.0)) if name == "custom" else None)
+    templates = {"custom": custom((9.0, 9.0)), "parametric": js.Parametric(mirrored, {"size": 9.0})}
+    model = js.load(SAVED / f"{name}.npz", like=templates.get(name))
     assert fields(model) == expected["fields"]
     assert likelihood(model) == pytest.approx(expected["log_likelihood"], rel=1e-10)
 
@@ -145,7 +180,7 @@ def test_the_file_is_plain_numpy_with_fields_by_name(path):
     with np.load(path, allow_pickle=False) as file:
         assert set(file) == {"__header__", "chain.transition", "coefficients", "intercept", "noise_cov"}
         np.testing.assert_array_equal(file["chain.transition"], model.chain.transition)
-        assert json.loads(file["__header__"].item())["version"] == 1
+        assert json.loads(file["__header__"].item())["version"] == 2
     rewrite(path, coefficients=np.asarray(model.coefficients, ">f8"))
     assert_same(js.load(path), model)
 
@@ -216,17 +251,17 @@ def test_a_new_class_needs_only_a_template(path):
 
 
 def test_rounding_to_float32_is_announced(path):
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="rounds chain.transition.*jax_enable_x64") as caught:
+    with enable_x64(False), pytest.warns(UserWarning, match="rounds chain.transition.*jax_enable_x64") as caught:
         assert js.load(path).noise_cov.dtype == np.float32
     assert [warning.filename for warning in caught] == [__file__]
     js.save(path, builders.as_dtype(builders.autoregression(), np.float32))
-    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+    with enable_x64(False), warnings.catch_warnings(action="error"):
         assert js.load(path).noise_cov.dtype == np.float32
 
 
 def test_a_value_too_large_for_float32_is_refused(path):
     rewrite(path, intercept=np.full((2, 1), 1e300))
-    with jax.enable_x64(False), pytest.warns(UserWarning), pytest.raises(ValueError, match=r"intercept.*infinite"):
+    with enable_x64(False), pytest.warns(UserWarning), pytest.raises(ValueError, match=r"intercept.*infinite"):
         js.load(path)
 
 
@@ -316,7 +351,7 @@ def test_a_foreign_file_is_refused(path, write):
 @pytest.mark.parametrize(
     ("edit", "arrays", "cause"),
     [
-        (lambda header: header.update(version=2), {}, "newer format 2.*Upgrade"),
+        (lambda header: header.update(version=3), {}, "newer format 3.*Upgrade"),
         (lambda header: header.update(version="1"), {}, "version is '1'"),
         (lambda header: header.update(batch_shape=[5]), {}, "batch's shape"),
         (lambda header: header.update(model=[]), {}, "valid model"),

@@ -63,6 +63,7 @@ GAPPY = {
 
 
 @pytest.mark.parametrize("name", GAPPY)
+@pytest.mark.quick_case(4)
 def test_gaps_are_exact_when_they_say_so(name):
     model, flags = GAPPY[name](), {}
     for kind, places in GAPS.items():
@@ -84,6 +85,7 @@ def test_gaps_are_exact_when_they_say_so(name):
 
 
 @pytest.mark.parametrize("build", [observed, pairwise_chain, counts])
+@pytest.mark.quick_case(2)
 def test_traced_gaps_have_the_same_value_and_a_finite_gradient(build):
     model, complete = build(), np.abs(noise(6, 1)).round()
     differentiate = jax.jit(jax.value_and_grad(js.log_likelihood))
@@ -109,6 +111,7 @@ AHEAD = {
 
 
 @pytest.mark.parametrize("name", AHEAD)
+@pytest.mark.quick_case(1)
 def test_forecasts(name):
     model = AHEAD[name]()
     y, data = data_for(model, 5)
@@ -129,6 +132,7 @@ def test_forecast_of_a_general_model_is_exact_when_its_filter_is():
     assert_matches(result, enumeration.forecast(model, y, 3, regimes=LABELS[:4]))
 
 
+@pytest.mark.slow
 def test_forecast_by_simulation():
     model, y = counts(), np.array([0.0, 5, 6])
     with pytest.raises(ValueError, match="Particles"):
@@ -140,6 +144,7 @@ def test_forecast_by_simulation():
     assert not result.exact
 
 
+@pytest.mark.slow
 def test_nothing_is_exact_that_rests_on_a_made_up_start():
     model, y = autoregression(), noise(4, 1)
     leading, nothing = with_gaps(y, 0), with_gaps(y, slice(None))
@@ -173,6 +178,7 @@ def test_predictions_of_a_custom_model():
 
 
 @pytest.mark.parametrize("name", ["observed", "state space", "hamilton"])
+@pytest.mark.quick_case(0)
 def test_imputation(name):
     model, y = GAPPY[name](), with_gaps(noise(6, 2), (2, 0), 3, (5, 1))
     result = jax.device_get(js.impute(model, y, regimes=LABELS))
@@ -194,6 +200,7 @@ def test_best_path_of_a_general_model():
     [(observed(), None, []), (long_memory(), None, []), (pairwise(), js.Collapse(5), [2])],
     ids=["observed", "long memory", "pairwise"],
 )
+@pytest.mark.quick_case(1)
 def test_posterior_draws(model, method, gaps):
     y = with_gaps(noise(5, 1), *gaps)
     draws = js.sample_posterior(model, KEY, y, DRAWS, method=method)
@@ -210,6 +217,7 @@ def sample_many(model, num_steps, **options):
     [observed(CHAINS["auxiliary"]), state_space(CHAINS["input_driven"], inputs=1), long_memory(CHAINS["semi_markov"])],
     ids=["observed", "state space", "long memory"],
 )
+@pytest.mark.quick_case(1)
 def test_samples_follow_the_model(model):
     data = data_for(model, 4)[1]
     assert_drawn_from(sample_many(model, 4, **data), enumeration.smooth(model, np.full((4, 1), np.nan), **data))
@@ -225,6 +233,7 @@ def test_samples_keep_a_history_and_pass_through_regimes():
 
 
 @pytest.mark.parametrize("build", [pairwise_chain, student])
+@pytest.mark.quick_case(0)
 def test_samples_have_a_score_of_mean_zero(build):
     """The sampler and the density describe one law, whatever it is."""
     model = build()
@@ -248,6 +257,7 @@ LIVE = {
 
 
 @pytest.mark.parametrize("name", LIVE)
+@pytest.mark.quick_case(3)
 def test_live_filter_in_a_scan(name):
     build, method, gaps = LIVE[name]
     model = build()
@@ -298,6 +308,7 @@ def test_live_filter_row_by_row_with_labels():
     ],
     ids=["exact", "collapse", "double filter", "particles"],
 )
+@pytest.mark.quick_case(2)
 def test_no_filtered_value_depends_on_later_data(model, method, length):
     y = noise(length, 1)
     first, second = (js.filter(model, values, method=method) for values in (y, np.vstack([y[:3], 40 - y[3:]])))

@@ -1,13 +1,11 @@
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, recurrent_states, stationary
-from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.parameters import Kind, Parameter, PerStep, parameter
 from jswitch.recursions.logspace import safe_log
-from jswitch.series.arrays import is_traced
+from jswitch.series.arrays import SomeArray, Values, is_traced
 
 
 class AuxiliaryChain(Chain):
@@ -35,12 +33,14 @@ class AuxiliaryChain(Chain):
         Kind.PROBABILITIES, "auxiliary", "regime", initial=True, event_axes=2
     )
 
-    def __init__(self, auxiliary_transition: Any, transition: Any, initial: Any = None) -> None:
+    def __init__(self, auxiliary_transition: Parameter, transition: Parameter, initial: Values | None = None) -> None:
         self._store({}, auxiliary_transition=auxiliary_transition, transition=transition, initial=initial)
         matrices = self.auxiliary_transition, self.transition
         constant = not (is_traced(matrices) or any(isinstance(matrix, PerStep) for matrix in matrices))
         if initial is None and constant and not recurrent_states(np, _joint(*map(np.asarray, matrices))).any():
             raise ValueError("auxiliary_transition and transition have no single stationary law. Pass initial=.")
+        if initial is None and constant:
+            self._warn_of_unreachable_regimes(_joint(*map(np.asarray, matrices)))
 
     @property
     def num_auxiliary(self) -> int:
@@ -58,6 +58,6 @@ class AuxiliaryChain(Chain):
         return np.asarray(flows.sum(1) / (flows.sum(1) - jnp.diagonal(flows)))
 
 
-def _joint(auxiliary: Any, regimes: Any) -> Any:
+def _joint(auxiliary: SomeArray, regimes: SomeArray) -> SomeArray:
     size = regimes.shape[0] * regimes.shape[1]
     return (auxiliary[:, None, :, None] * regimes.swapaxes(0, 1)[None]).reshape(size, size)

@@ -2,16 +2,19 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jswitch.parameters import Component, Rule
+from jswitch.alerts import warn
+from jswitch.compiling import broadcasting
+from jswitch.parameters import Component, PerStep, Rule
 from jswitch.recursions import linalg
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import build_trellis, dense_sources
+from jswitch.series.arrays import Numbers, is_traced
 
 
 class Chain(Component):
@@ -48,6 +51,7 @@ class Chain(Component):
             return moves
         return jnp.zeros((self._num_states,) * 2, moves.dtype).at[trellis.sources, trellis.chain_states].add(moves)
 
+    @broadcasting()
     def _label_transition(self, num_labels: int, inputs: Float[Array, " n"]) -> Float[Array, "labels labels"]:
         """The transition matrix between labels, averaged over the first row's auxiliary states."""
         matrix = self._matrix(inputs).reshape(-1, num_labels, self._num_states // num_labels, num_labels).sum(2)
@@ -57,12 +61,40 @@ class Chain(Component):
         weights = jnp.where(weights.sum(0) > 0, weights, 1)
         return (share(weights, weights.sum(0))[..., None] * matrix).sum(0)
 
+    def _support(self) -> tuple[Bool[np.ndarray, "K K"], Bool[np.ndarray, " K"]]:
+        """Which moves between regimes, and which first regimes, are possible at all."""
+
+        def possible(name: str, *shape: int) -> np.ndarray:
+            value = getattr(self, name, None)
+            value = value.values if isinstance(value, PerStep) else value
+            return np.ones(shape, bool) if value is None else np.reshape(np.asarray(value), (-1, *shape)).max(0) > 0
+
+        return possible("transition", self.num_regimes, self.num_regimes), possible("initial", self.num_regimes)
+
+    def _warn_of_unreachable_regimes(self, moves: Numbers | PerStep) -> None:
+        """For a chain that starts from the stationary law of these moves, which is zero wherever they never return."""
+        if isinstance(moves, PerStep) or is_traced(moves):
+            return
+        reached = recurrent_states(np, np.asarray(moves)).reshape(-1, self.num_regimes).any(0)
+        if not reached.all():
+            warn(
+                f"transition never returns to the regimes {np.flatnonzero(~reached).tolist()}, and the chain starts "
+                "from its stationary law, so they can never occur. Pass initial=, such as [1, 0, ...] for a chain that "
+                "goes from left to right."
+            )
+
     def _expected_durations(self) -> np.ndarray | None:
         """The mean number of steps that a visit to each regime lasts, if that is a constant."""
         return None
 
 
-def recurrent_states(xp: Any, transition: Any) -> Any:
+def check_chain(chain: Chain) -> Chain:
+    if not isinstance(chain, Chain):
+        raise TypeError(f"chain must be a chain, not {type(chain).__name__}. Wrap a matrix in MarkovChain(...).")
+    return chain
+
+
+def recurrent_states(xp: ModuleType, transition: Numbers) -> Numbers:
     """The states that every state leads to. There are some exactly when the stationary law is unique."""
     reach = (transition > 0) | xp.eye(transition.shape[-1], dtype=bool)
     for _ in range((transition.shape[-1] - 1).bit_length()):

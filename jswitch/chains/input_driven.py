@@ -1,13 +1,14 @@
-from typing import Any
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, stationary
-from jswitch.parameters import Kind, parameter
+from jswitch.compiling import broadcasting
+from jswitch.parameters import Kind, Parameter, Regressors, parameter, read_regressors
 from jswitch.recursions.logspace import safe_log
+from jswitch.series.arrays import Values
 
 
 class InputDrivenChain(Chain):
@@ -16,13 +17,14 @@ class InputDrivenChain(Chain):
     `p(k at row t | j at row t - 1) = softmax over k of (logits[j, k] + weights[j, k] . inputs[t])`
 
     Row `t` of the inputs drives the move *into* row `t`. To drive it by the value of the row before, shift that
-    column down by one. The chain and the model read the same inputs; a zero weight ignores a column. Only differences
-    along `k` matter, so a fit leaves the last destination's logits and weights as they are.
+    column down by one. The chain and the model share one table of inputs, and `regressors` gives each its own columns.
+    Only differences along `k` matter, so a fit leaves the last destination's logits and weights as they are.
 
     Args:
         logits: `(K, K)`, indexed `[from, to]`.
         weights: `(K, K, n)`, for n inputs.
         initial: `(K,)`, the law of row 0's regime. By default the stationary law of row 0's own matrix.
+        regressors: The numbers of the inputs that drive the moves, if not all. The other weights are zero, and stay so.
 
     Example:
         >>> chain = js.InputDrivenChain([[2.0, 0], [-2, 0]], [[[1.0], [0]], [[0.5], [0]]])
@@ -33,11 +35,21 @@ class InputDrivenChain(Chain):
     logits: Float[Array, "K K"] = parameter(Kind.NUMBER, "regime", "regime", slopes=("weights",))
     weights: Float[Array, "K K n"] = parameter(Kind.SLOPE, "regime", "regime", "input")
     initial: Float[Array, " K"] | None = parameter(Kind.PROBABILITIES, "regime", initial=True)
+    regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
-    def __init__(self, logits: Any, weights: Any, initial: Any = None) -> None:
+    def __init__(
+        self,
+        logits: Parameter,
+        weights: Parameter,
+        initial: Values | None = None,
+        *,
+        regressors: Regressors | None = None,
+    ) -> None:
+        self.regressors = read_regressors(regressors)
         self._store({}, logits=logits, weights=weights, initial=initial)
 
-    def transition_at(self, inputs: Any) -> Float[Array, "K K"]:
+    @broadcasting()
+    def transition_at(self, inputs: Values) -> Float[Array, "K K"]:
         """The transition matrix for one row of inputs."""
         return jnp.exp(self._log_moves(jnp.asarray(inputs)))
 
@@ -49,4 +61,4 @@ class InputDrivenChain(Chain):
 
     def _structural(self) -> dict[str, np.ndarray]:
         last = np.arange(self.num_regimes) == self.num_regimes - 1
-        return {"logits": last, "weights": last[:, None]}
+        return {"logits": last, "weights": last[:, None] | self._unread_inputs().get("weights", False)}

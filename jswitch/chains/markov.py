@@ -1,12 +1,12 @@
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, stationary, stationary_rule
-from jswitch.parameters import Kind, PerStep, Rule, parameter
+from jswitch.parameters import Kind, Parameter, PerStep, Rule, parameter
 from jswitch.recursions.logspace import safe_log
+from jswitch.series.arrays import Values
 
 
 class MarkovChain(Chain):
@@ -25,8 +25,10 @@ class MarkovChain(Chain):
     transition: Float[Array, "K K"] = parameter(Kind.PROBABILITIES, "regime", "regime")
     initial: Float[Array, " K"] | None = parameter(Kind.PROBABILITIES, "regime", initial=True)
 
-    def __init__(self, transition: Any, initial: Any = None) -> None:
+    def __init__(self, transition: Parameter, initial: Values | None = None) -> None:
         self._store({}, transition=transition, initial=initial)
+        if initial is None:
+            self._warn_of_unreachable_regimes(self.transition)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

@@ -1,5 +1,4 @@
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +6,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, stationary, stationary_rule
-from jswitch.parameters import Kind, PerStep, Rule, parameter
+from jswitch.parameters import Kind, Parameter, PerStep, Rule, parameter
 from jswitch.recursions.logspace import safe_log
+from jswitch.series.arrays import Values
 
 
 class SemiMarkovChain(Chain):
@@ -31,8 +31,10 @@ class SemiMarkovChain(Chain):
     duration_probs: Float[Array, "K D"] = parameter(Kind.PROBABILITIES, "regime", "duration")
     initial: Float[Array, " K"] | None = parameter(Kind.PROBABILITIES, "regime", initial=True)
 
-    def __init__(self, transition: Any, duration_probs: Any, initial: Any = None) -> None:
+    def __init__(self, transition: Parameter, duration_probs: Parameter, initial: Values | None = None) -> None:
         self._store({}, transition=transition, duration_probs=duration_probs, initial=initial)
+        if initial is None:
+            self._warn_of_unreachable_regimes(self.transition)
 
     @property
     def num_auxiliary(self) -> int:

@@ -1,4 +1,4 @@
-"""Public-domain series that ship with the package. Each was taken from statsmodels, which carries it too."""
+"""Public-domain series that ship with the package."""
 
 import csv
 import dataclasses
@@ -12,7 +12,7 @@ from jswitch.series import frames
 if TYPE_CHECKING:
     import pandas
 
-__all__ = ["Dataset", "fed_funds", "filardo", "hamilton_gnp", "nile", "us_gdp"]
+__all__ = ["Dataset", "earthquakes", "fed_funds", "filardo", "hamilton_gnp", "nile", "us_gdp"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Dataset:
 
     def to_frame(self) -> "pandas.DataFrame":
         """The main series and then the other columns, on their dates."""
-        frame = frames.build_frame({self.name: self.values} | self.columns, None)
+        frame = frames.build_frame({self.name: self.values, **self.columns}, None)
         return frame.set_index(self.dates).rename_axis("date")
 
 
@@ -86,6 +86,11 @@ def filardo() -> Dataset:
 def nile() -> Dataset:
     """The yearly flow of the Nile at Aswan, in 10^8 cubic metres, 1871 to 1970."""
     return _read("nile", "Cobb (1978), Biometrika 65, by way of statsmodels")
+
+
+def earthquakes() -> Dataset:
+    """The number of earthquakes of magnitude 7 or more in the world each year, 1900 to 2006."""
+    return _read("earthquakes", "US Geological Survey, as tabulated by Zucchini, MacDonald and Langrock")
 
 
 def _read(stem: str, source: str) -> Dataset:

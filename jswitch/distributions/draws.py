@@ -2,9 +2,9 @@
 
 import dataclasses
 import functools
-import warnings
+import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,21 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro.infer import MCMC
 
+from jswitch.compiling import broadcasting
 from jswitch.distributions import reports
 from jswitch.distributions.averages import average
-from jswitch.distributions.replay import Replay, find_site, trace_at, unread_entries, unwrap
+from jswitch.distributions.layout import SiteFacts, is_private, lay_out
+from jswitch.distributions.replay import Replay
 from jswitch.distributions.switching import filter_of_y
-from jswitch.inference import draws, predictions, verbs
 from jswitch.inference.results import Forecast, Posterior, Trajectory
-from jswitch.limits import check_count, check_key
-from jswitch.series.arrays import to_numbers
+from jswitch.inference.verbs import draws, posteriors, predictions
+from jswitch.learning.reports.summary import Summary, TextSummary
+from jswitch.limits import check_count, check_key, check_total
+from jswitch.models.base import Model
+from jswitch.series.arrays import Numbers, Table
+from jswitch.series.future import read_future_inputs
+
+Arrays = dict[str, np.ndarray]
 
 
 class Draws:
@@ -55,7 +62,7 @@ class Draws:
     def __init__(
         self,
         program: Callable,
-        samples: MCMC | Mapping[str, Any],
+        samples: MCMC | Mapping[str, Numbers],
         /,
         *args: Any,
         site: str | None = None,
@@ -63,90 +70,81 @@ class Draws:
     ) -> None:
         if not callable(program):
             raise TypeError(f"program must be a NumPyro model function, not {type(program).__name__}. It comes first.")
-        self._start(functools.partial(program, *args, **kwargs), *_by_chain(samples), site, {})
+        draws, statistics = _by_chain(samples)
+        replay, facts = lay_out(functools.partial(program, *args, **kwargs), draws, site)
+        public = {name: values for name, values in draws.items() if not is_private(name)}
+        self._keep(public, statistics, replay, facts, next(iter(draws.values())).shape[:2])
 
-    def _start(
-        self, program: Callable, samples: dict[str, Any], statistics: dict[str, Any], site: str | None, coords: dict
+    @classmethod
+    def _of(
+        cls, parameters: Arrays, statistics: Arrays, replay: Replay, facts: SiteFacts, shape: tuple[int, ...]
+    ) -> Self:
+        draws = cls.__new__(cls)
+        draws._keep(parameters, statistics, replay, facts, shape)
+        return draws
+
+    def _keep(
+        self, parameters: Arrays, statistics: Arrays, replay: Replay, facts: SiteFacts, shape: tuple[int, ...]
     ) -> None:
-        samples = {name: np.asarray(values) for name, values in samples.items()}
-        self.parameters = {name: values for name, values in samples.items() if not name.startswith("_")}
-        self.statistics = {name: np.asarray(values) for name, values in statistics.items()}
-        self._shape, self._coords = next(iter(samples.values())).shape[:2], coords
-        first = {name: jnp.asarray(values[0, 0]) for name, values in samples.items()}
-        trace = trace_at(program, first)
-        self._replay = Replay(program, find_site(trace, samples, site))
-        self._site = trace[self._replay.site]
-        law = unwrap(self._site["fn"])[0]
-        used = [name for name in samples if name in trace and trace[name]["type"] != "deterministic"]
-        self._flat = {name: samples[name].reshape(-1, *samples[name].shape[2:]) for name in used}
-        if not self._flat:
-            raise ValueError("program has no latent site, so there is nothing to average over. Use the plain verbs.")
-        self._dims = reports.site_dims(trace, law.model)
+        self.parameters, self.statistics, self.unlearned = parameters, statistics, tuple(facts.unlearned)
+        self._replay, self._facts, self._shape = replay, facts, shape
 
-        one = jax.tree.map(lambda leaf: leaf[(0,) * len(law.model.batch_shape)], law.model)
-        unlearnable = one._unlearnable() if law.states is None else {}
-        # A Prior has warned of its own parameters, which it records beside sites that start with an underscore.
-        self._unlearned = {
-            name: mask
-            for name, mask in unlearnable.items()
-            if name in self.parameters and np.any(mask) and f"_{name}" in samples
-        }
-        own = [name for name in used if name in self.parameters and samples[name].dtype.kind == "f"]
-        if any(map(np.any, unlearnable.values())) and (unread := unread_entries(self._replay, first, own)):
-            self._unlearned |= unread
-            warnings.warn(
-                f"The posterior of some or all entries of {', '.join(unread)} is only their prior: the likelihood of y "
-                "alone does not depend on this model's state. Give Switching states=, or make them constants.",
-                stacklevel=3,
-            )
-        self.unlearned = tuple(self._unlearned)
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """Without the program, which is often a closure."""
+        return type(self)._of, (self.parameters, self.statistics, self._replay.kept(), self._facts, self._shape)
 
     def smooth(self) -> Posterior:
         """The law of the regime and the state at each row, given all the data, with the parameters summed out.
 
         Its likelihoods are posterior means. `exact` is false, since an average over draws has Monte Carlo error.
         """
-        return self._average(verbs.smooth)
+        return self._average(posteriors.smooth)
 
-    def forecast(self, horizon: int, *, future_inputs: Any = None) -> Forecast:
+    def forecast(self, horizon: int, *, future_inputs: Table | None = None) -> Forecast:
         """`js.forecast` with the parameters summed out. Its covariances include the spread between draws."""
-        return self._average(functools.partial(predictions.forecast, horizon=horizon, future_inputs=future_inputs))
+        return self._average(
+            functools.partial(predictions.forecast, horizon=horizon, future_inputs=self._future(future_inputs))
+        )
 
     def sample_posterior(self, key: PRNGKeyArray, num_samples: int) -> Trajectory:
         """`js.sample_posterior`, with each path under another draw of the parameters."""
-        return self._paths(functools.partial(draws.sample_posterior, num_samples=1), key, num_samples)
+        rows = math.prod(self._replay.first.y.shape[:-1])
+        return self._paths(functools.partial(draws.sample_posterior, num_samples=1), key, num_samples, rows)
 
     def sample_forecast(
-        self, key: PRNGKeyArray, horizon: int, num_samples: int, *, future_inputs: Any = None
+        self, key: PRNGKeyArray, horizon: int, num_samples: int, *, future_inputs: Table | None = None
     ) -> Trajectory:
         """`js.sample_forecast`, with each path under another draw of the parameters."""
-        verb = functools.partial(draws.sample_forecast, horizon=horizon, num_samples=1, future_inputs=future_inputs)
-        return self._paths(verb, key, num_samples)
+        verb = functools.partial(
+            draws.sample_forecast, horizon=horizon, num_samples=1, future_inputs=self._future(future_inputs)
+        )
+        return self._paths(verb, key, num_samples, check_count("horizon", horizon))
 
     def step_log_likelihoods(self) -> Float[Array, "chains draws ... T"]:
         """Each row's log-density given the rows before it, for each draw. They sum to the site's `log_prob`."""
 
         def at(draw: dict[str, Array]) -> Array:
-            site = self._replay.trace(draw)[self._replay.site]
-            law, counted = unwrap(site["fn"])
-            result = law._apply(filter_of_y, site["value"])
+            observed = self._replay.at(draw)
+            result, counted = observed.apply(filter_of_y), observed.counted
             # Only the total knows of a parameter that is out of range.
             values = jnp.where(jnp.isfinite(result.log_likelihood)[..., None], result.step_log_likelihoods, -jnp.inf)
-            return jnp.where(jnp.broadcast_to(counted, values.shape[:-1])[..., None], values, 0)
+            scored = np.arange(values.shape[-1]) >= observed.law.burn_in
+            return jnp.where(jnp.broadcast_to(counted, values.shape[:-1])[..., None] & scored, values, 0)
 
-        values = _checked(jax.jit(lambda flat: jax.lax.map(at, flat))(self._flat))
+        values = self._run(lambda flat: jax.lax.map(at, flat), self._replay.flat)
         return values.reshape(self._shape + values.shape[1:])
 
-    def summary(self) -> str:
-        """A table of each entry that varies: mean, spread, 90% interval, and rank-normalised ESS and split R-hat."""
-        text = reports.table(list(reports.lines(self.parameters, self._unlearned)))
-        facts = f"{self._shape[0]} chain(s) of {self._shape[1]} draws"
+    def summary(self) -> Summary:
+        """A table of each entry that varies: mean, spread, 90% interval, and rank-normalised ESS and split R-hat.
+
+        It prints and converts as a fit's does, and is also a string.
+        """
+        model, facts = self._model, {"Draws": f"{self._shape[0]} chain(s) of {self._shape[1]} draws"}
         if "diverging" in self.statistics:
-            facts += f", {self.statistics['diverging'].sum()} divergent"
-        text.append(f"{facts}.")
-        if not self._is_exact:
-            text.append("The likelihood is an approximation, and so is this posterior.")
-        return "\n".join(text)
+            facts["Draws"] += f", {self.statistics['diverging'].sum()} divergent"
+        lines = list(reports.lines(self.parameters, self._facts.unlearned, model))
+        notes = [] if self._is_exact else ["The likelihood is an approximation, and so is this posterior."]
+        return TextSummary(Summary(f"Posterior of a {type(model).__name__}", facts, reports.HEADERS, lines, notes))
 
     def to_arviz(
         self, *, log_likelihood: bool = True, coords: dict[str, Any] | None = None, dims: dict[str, Any] | None = None
@@ -154,68 +152,82 @@ class Draws:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
         Args:
-            log_likelihood: Whether to include `step_log_likelihoods`, a number for each draw and row.
+            log_likelihood: Whether to include `step_log_likelihoods`, a number for each draw and each row that counts.
             coords: Labels by dimension, such as `"time"` or `"regime"`.
             dims: Names for a site's axes, in place of those from the model and the plates.
         """
-        name, law = self._replay.site, unwrap(self._site["fn"])[0]
-        y = np.asarray(to_numbers(name, self._site["value"]))
-        y = y[:, None] if y.ndim == 1 else y
+        name, (law, y, _) = self._replay.site, self._replay.first
         y = np.broadcast_to(y, np.broadcast_shapes(y.shape, law.shape()))
         if law.lengths is not None:
             y = np.where(np.arange(y.shape[-2])[:, None] < np.asarray(law.lengths)[..., None, None], y, np.nan)
         groups = {"posterior": self.parameters, "sample_stats": self.statistics, "observed_data": {name: y}}
         if log_likelihood:
             groups["log_likelihood"] = {name: np.asarray(self.step_log_likelihoods())}
-        dims = self._dims | {name: [*reports.batch_dims(self._site, y.ndim - 2), "time", "observation"]} | (dims or {})
         attrs = {"unlearned": ", ".join(self.unlearned), "exact_likelihood": int(self._is_exact)}
-        return reports.to_arviz(groups, dims, self._coords | (coords or {}), attrs)
+        coords = reports.coordinates(self._facts) | (coords or {})
+        return reports.to_arviz(groups, self._facts.dims | (dims or {}), coords, attrs)
+
+    @property
+    def _model(self) -> Model:
+        return self._replay.first.law.model._named(self._facts.names)
+
+    def _map_models(self, function: Callable[[Model], Array]) -> Array:
+        replay = self._replay
+        return jax.jit(jax.vmap(lambda draw: function(replay.at(draw).law.model)))(replay.flat)
 
     @functools.cached_property
     def _is_exact(self) -> bool:
-        first = {name: values[0] for name, values in self._flat.items()}
-        return bool(jax.jit(lambda draw: self._replay.apply(filter_of_y, draw).exact.all())(first))
+        law, y, _ = self._replay.first
+        return bool(np.all(law.is_exact(y)))
+
+    def _future(self, future_inputs: Table | None) -> Numbers | None:
+        if future_inputs is None:
+            return None
+        times, names = self._facts.times, self._facts.names
+        return read_future_inputs(future_inputs, [] if times is None else times.to_frame(), None, names.inputs)
+
+    def _run(self, function: Callable[..., PyTree], *arguments: PyTree) -> Any:
+        result = jax.jit(broadcasting()(function))(*arguments)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+            raise ValueError(
+                "samples has a draw at which the result is not finite: a parameter is out of range, the data is "
+                "impossible, or a forecast has overflowed. Give each site a prior that stays in its range."
+            )
+        return dataclasses.replace(result, _names=self._facts.names) if hasattr(result, "_names") else result
 
     def _average(self, verb: Callable) -> Any:
-        return _checked(jax.jit(lambda flat: average(functools.partial(self._replay.apply, verb), flat))(self._flat))
+        at, angles = self._replay.at, self._model._structure.angles
+        return self._run(lambda flat: average(lambda draw: at(draw).apply(verb), flat, angles), self._replay.flat)
 
-    def _paths(self, verb: Callable, key: PRNGKeyArray, num_samples: int) -> Trajectory:
+    def _paths(self, verb: Callable, key: PRNGKeyArray, num_samples: int, rows: int) -> Trajectory:
         count, total = check_count("num_samples", num_samples), self._shape[0] * self._shape[1]
+        check_total(f"num_samples is {count:,}", count * rows * (2 + self._model._structure.z_size))
         # Evenly spaced draws are the least correlated, and come from every chain alike.
-        chosen = {name: values[np.arange(count) * total // count] for name, values in self._flat.items()}
+        chosen = {name: values[np.arange(count) * total // count] for name, values in self._replay.flat.items()}
 
         def at(inputs: tuple[dict[str, Array], PRNGKeyArray]) -> Trajectory:
             draw, key = inputs
-            return self._replay.apply(lambda model, y, **data: verb(model, key, y, **data), draw)
+            return self._replay.at(draw).apply(lambda model, y, **data: verb(model, key, y, **data))
 
-        @jax.jit
-        def run(chosen: dict[str, Any], key: PRNGKeyArray) -> Trajectory:
+        def run(chosen: dict[str, Numbers], key: PRNGKeyArray) -> Trajectory:
             paths = jax.lax.map(at, (chosen, jax.random.split(key, count)))
             axis = paths.regimes.ndim - 2
             paths = jax.tree.map(lambda leaf: leaf.swapaxes(0, axis)[0], paths)
             return dataclasses.replace(paths, exact=jnp.zeros_like(paths.exact))
 
-        return _checked(run(chosen, check_key(key)))
+        return self._run(run, chosen, check_key(key))
 
 
-def _by_chain(samples: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _by_chain(samples: object) -> tuple[Arrays, Arrays]:
     if isinstance(samples, MCMC):
         if samples.last_state is None:
             raise ValueError("samples is an MCMC that has not run. Call its run method first.")
         fields = samples.get_extra_fields(group_by_chain=True)
-        return samples.get_samples(group_by_chain=True), {n: v for n, v in fields.items() if np.ndim(v) == 2}
+        statistics = {name: values for name, values in fields.items() if np.ndim(values) == 2}
+        return jax.tree.map(np.asarray, (samples.get_samples(group_by_chain=True), statistics))
     if not isinstance(samples, Mapping):
         raise TypeError(f"samples must be an MCMC or a dict of draws, not {type(samples).__name__}.")
     counts = {np.shape(values)[:1] for values in samples.values()}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError(f"samples has leading sizes {sorted(counts)}. Give every site the same number of draws.")
     return {name: np.asarray(values)[None] for name, values in samples.items()}, {}
-
-
-def _checked(result: PyTree) -> Any:
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
-        raise ValueError(
-            "samples has a draw at which the result is not finite: a parameter is out of range, the data is "
-            "impossible, or a forecast has overflowed. Give each site a prior that stays in its range."
-        )
-    return result

@@ -1,27 +1,34 @@
 """The prior of one declared parameter: which numbers are sampled, from what, and how they make its value."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jax.scipy.special import xlog1py, xlogy
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions.transforms import biject_to
+from scipy.special import betaln
 
-from jswitch.learning.units import Units
-from jswitch.parameters import Declared, Kind
+from jswitch.compiling import Constant
+from jswitch.learning.freedom.transforms import Bounded, Linear, Transform
+from jswitch.learning.freedom.units import Units, unit_of
+from jswitch.parameters import Declared, Kind, Range, Role
 from jswitch.recursions import linalg
+from jswitch.series.arrays import Numbers, Values
 from jswitch.series.scales import Scale
 
 WIDTH = 2.5
 RECURRENT_WIDTH = 1.0
 LOG_SCALE_WIDTH = 1.5
+SHARE_WIDTH = 1.75  # of log-odds, at which the share itself is nearly uniform
 CORRELATION_CONCENTRATION = 2.0
 STAY_CONCENTRATION = 4.0
 # A fit can end on a boundary, which is infinitely far away for a sampler. This moves its start, never the prior.
 _START_MARGIN = 1e-3
+_ALL = Constant(np.array(True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +39,7 @@ class Site:
     start: np.ndarray
     free: np.ndarray | None = None
     # How well one row tells two values apart. Only for entries that share one law, and so can be put in order.
-    resolution: Any = None
+    resolution: np.ndarray | float | None = None
 
     @property
     def first_draw(self) -> np.ndarray:
@@ -58,7 +65,24 @@ class Law(NamedTuple):
     """`build(sampled, values)` makes the parameter from its sites, and from other parameters by name."""
 
     sites: dict[str, Site]
-    build: Callable[[dict[str, Array], dict[str, Any]], Any]
+    build: Callable[[dict[str, Array], dict[str, Numbers]], Numbers]
+
+
+class _Beta(dist.Distribution):
+    """NumPyro's own compiles its checks and its log-gamma functions, which takes a tenth of a sampler's start-up."""
+
+    support = dist.constraints.unit_interval
+    pytree_data_fields = ("ones", "zeros", "log_norm")
+
+    def __init__(self, ones: np.ndarray, zeros: np.ndarray) -> None:
+        self.ones, self.zeros, self.log_norm = ones.astype(float), zeros.astype(float), betaln(ones, zeros)
+        super().__init__(ones.shape)
+
+    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        return dist.Beta(self.ones, self.zeros).sample(key, sample_shape)
+
+    def log_prob(self, value: Values, intermediates: object = None) -> Array:
+        return xlogy(self.ones - 1, value) + xlog1py(self.zeros - 1, -jnp.asarray(value)) - self.log_norm
 
 
 def law_of(
@@ -73,6 +97,9 @@ def law_of(
         return _covariance(entry, start, free, units, given)
     if given is not None:
         return _entries(entry, start, free, units, given)
+    is_declared = entry.spec.measure is not None or isinstance(entry.spec.constraint, Range)
+    if kind is Kind.NUMBER and is_declared and (entry.spec.constraint is None or entry.spec.is_bounded):
+        return _number(entry, start, free, units, declared)
     if entry.spec.constraint is not None:
         return _constrained(entry, start, free)
     return _slope(entry, start, free, units) if kind is Kind.SLOPE else _level(entry, start, free, units, declared)
@@ -84,6 +111,8 @@ def _scale(units: Units, dim: str | None) -> Scale:
 
 def _rows(entry: Declared, units: Units) -> Scale:
     """The units of a parameter's output, shaped to broadcast against it."""
+    if entry.spec.measure is not None:
+        return unit_of(entry, units)
     if entry.spec.kind is Kind.SLOPE:
         return Scale(*(values[..., None] for values in _scale(units, entry.spec.dims[-2])))
     return _scale(units, entry.spec.dims[-1] if entry.spec.kind is Kind.LEVEL else None)
@@ -99,11 +128,10 @@ def _slope(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units) -
 def _level(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, declared: dict[str, Declared]) -> Law:
     """The prior is on the equation's value at the centre of its regressors, so it does not depend on their origin."""
     rows = _rows(entry, units)
-    names = (".".join((*entry.path[:-1], name)) for name in entry.spec.slopes)
-    slopes = [declared[name] for name in names if name in declared]
+    slopes = [declared[name] for name in entry.slope_names if name in declared]
 
-    def origin(values: dict[str, Any]) -> Any:
-        total = np.broadcast_to(rows.centre, start.shape)
+    def origin(values: dict[str, Numbers]) -> Numbers:
+        total: Numbers = np.broadcast_to(rows.centre, start.shape)
         for slope in slopes:
             value = values[slope.name]
             effect = (value * np.broadcast_to(_scale(units, slope.spec.dims[-1]).centre, value.shape)).sum(-1)
@@ -118,7 +146,43 @@ def _level(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, d
     return Law({"": site}, lambda sampled, values: origin(values) + spread * sampled[""])
 
 
-def _on_labels(table: Any, axes: int, shape: tuple[int, ...], wanted_axes: int) -> Any:
+def _number(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, declared: dict[str, Declared]) -> Law:
+    """Normal on the scale where the number has no bounds, and at the centre of any inputs that act on it."""
+    centre, spread, noise = unit_of(entry, units)
+    slopes = [declared[name] for name in entry.slope_names if name in declared]
+
+    def origin(values: Mapping[str, Numbers]) -> Numbers:
+        total = np.broadcast_to(centre, start.shape)
+        for slope in slopes:
+            effect = (values[slope.name] * units["input"].centre).sum(-1)
+            effect = effect.reshape((1,) * (start.ndim - effect.ndim) + effect.shape)
+            total = total - effect.mean(tuple(i for i, size in enumerate(start.shape) if size == 1), keepdims=True)
+        return total
+
+    def link(values: Mapping[str, Numbers]) -> Transform:
+        if entry.spec.constraint is None:
+            return Linear(np.zeros(()), _ALL, np.ones(()), np.ones(()))
+        if entry.spec.limits is not None:
+            return Bounded(start, _ALL, *entry.limits(values))  # type: ignore[arg-type]
+        return Bounded(start, _ALL, *(None if np.isinf(b).all() else np.asarray(b) for b in entry.spec.bounds))
+
+    known = {name: np.asarray(other.value) for name, other in declared.items()}
+    if entry.spec.role is Role.ANGLE:
+        site = Site(dist.Uniform(-np.pi, np.pi), np.zeros(start.shape), free)
+        first = origin(known) - start
+        return Law({"": site}, lambda sampled, values: sampled[""] + origin(values) - first)
+    raw = np.asarray(link(known).inverse(np, start) - origin(known)) / spread
+    if np.isfinite(entry.spec.bounds[1] - entry.spec.bounds[0]).all():
+        width, raw = SHARE_WIDTH, np.clip(raw, np.log(_START_MARGIN), -np.log(_START_MARGIN))
+    elif entry.spec.role in (Role.NONE, Role.OWN_SIZE, Role.SHARPNESS, Role.RATE):
+        width = _number_width(raw[free] / WIDTH)
+    else:
+        width, raw = WIDTH, raw if entry.spec.constraint is None else np.clip(raw, -3 * WIDTH, 2 * WIDTH)
+    site = Site(dist.Normal(0.0, width), raw, free, spread / noise)
+    return Law({"": site}, lambda sampled, values: link(values).forward(jnp, origin(values) + spread * sampled[""]))
+
+
+def _on_labels(table: Numbers, axes: int, shape: tuple[int, ...], wanted_axes: int) -> Numbers:
     """Give a table the regime axes of `shape`, averaging over those that it should not have."""
     table = table.mean(tuple(range(max(axes - wanted_axes, 0))))
     table = table[(None,) * max(wanted_axes - axes, 0)]
@@ -135,6 +199,7 @@ def _number_width(start: np.ndarray) -> float:
 
 
 def _constrained(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
+    assert entry.spec.constraint is not None
     transform, elementwise = biject_to(entry.spec.constraint), not entry.spec.constraint.event_dim
     raw = np.asarray(transform.inv(jnp.asarray(entry.value)), float)
     if not (elementwise or free.all()):
@@ -177,7 +242,7 @@ def _covariance(
         law = dist.LKJCholesky(len(linked), CORRELATION_CONCENTRATION).expand(start.shape[:-2])
         sites[".correlation"] = Site(law, np.linalg.cholesky(inside))
 
-    def build(sampled: dict[str, Array], _: Any) -> Array:
+    def build(sampled: dict[str, Array], _: object) -> Array:
         deviations = unit * jnp.exp(sampled[""]) if given is None else jnp.sqrt(sampled[""])
         correlation = jnp.broadcast_to(jnp.eye(size), start.shape)
         if len(linked):
@@ -200,13 +265,15 @@ def _probabilities(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
     last = (free > 0) & (later_counts == 0)
     drawn = (free > 0) & ~last
     shares = np.clip(probs / np.where(drawn, left, 1), _START_MARGIN, 1 - _START_MARGIN)
-    law = dist.Beta(jnp.asarray(counts[drawn], float), jnp.asarray(later_counts[drawn], float))
+    law = _Beta(counts[drawn], later_counts[drawn])
 
-    def build(sampled: dict[str, Array], _: Any) -> Array:
-        kept = jnp.cumprod(jnp.pad(1 - sampled[""][:, :-1], ((0, 0), (1, 0)), constant_values=1), 1)
-        return (left[:, :1] * kept * sampled[""]).reshape(shape)
+    def build(sampled: dict[str, Array], _: object) -> Array:
+        taken = sampled[""].reshape(rows)
+        kept = jnp.cumprod(jnp.pad(1 - taken[:, :-1], ((0, 0), (1, 0)), constant_values=1), 1)
+        return (left[:, :1] * kept * taken).reshape(shape)
 
-    return Law({"": Site(law, np.where(drawn, shares, last), drawn)}, build)
+    resolution = 2.0 if entry.regime_axes else None
+    return Law({"": Site(law, np.where(drawn, shares, last).reshape(shape), drawn.reshape(shape), resolution)}, build)
 
 
 def _whole(entry: Declared, start: np.ndarray, free: np.ndarray, given: dist.Distribution) -> Law:
@@ -228,7 +295,7 @@ def _whole(entry: Declared, start: np.ndarray, free: np.ndarray, given: dist.Dis
     inside = inside / inside.sum(-1, keepdims=True) if is_law else inside
     _check_start(entry, given, inside)
 
-    def build(sampled: dict[str, Array], _: Any) -> Array:
+    def build(sampled: dict[str, Array], _: object) -> Array:
         if not is_law:
             return sampled[""]
         shares = jnp.where(free, sampled[""], 0)

@@ -1,48 +1,47 @@
 """From a model and a series to a posterior, in one call."""
 
-import os
-import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import numpyro
-from jaxtyping import PRNGKeyArray
-from numpyro.distributions import Distribution
-from numpyro.infer import MCMC, NUTS
-from numpyro.infer.util import unconstrain_fn
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import Distribution, biject_to
 from tqdm.auto import tqdm
 
+from jswitch.alerts import warn
+from jswitch.compiling import Effort, on_cpu
 from jswitch.distributions import reports
 from jswitch.distributions.draws import Draws
+from jswitch.distributions.layout import SiteFacts, parameter_dims
 from jswitch.distributions.prior import Prior
+from jswitch.distributions.replay import KeptReplay, Observed
+from jswitch.distributions.sampler import RECORDS, Settings, Target, run_chains
 from jswitch.distributions.switching import Switching
-from jswitch.inference.method import Method
-from jswitch.learning.freedom import Selection
-from jswitch.limits import check_count, check_key
+from jswitch.inference.methods.base import Method
+from jswitch.inference.verbs.request import check_free_to_move
+from jswitch.learning.freedom.holds import Selection
+from jswitch.limits import check_count, check_key, check_total
 from jswitch.models.base import Model
-from jswitch.series.arrays import is_pandas
-from jswitch.series.frames import column_names
+from jswitch.series.arrays import Table
+from jswitch.series.keywords import Data, takes_data
+from jswitch.series.padding import is_small
 from jswitch.series.reading import read
+from jswitch.series.tables import is_pandas
 
 _MAX_R_HAT = 1.05
-_RECORDS = ("diverging", "energy", "potential_energy", "num_steps", "accept_prob")
 
 
+@takes_data
 def sample_parameters(
     model: Model,
     key: PRNGKeyArray,
-    y: Any,
+    y: Table,
     num_samples: int = 1000,
     *,
-    inputs: Any = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
-    states: Any = None,
-    lengths: Any = None,
     method: Method | None = None,
+    burn_in: int = 0,
     priors: Mapping[str, Distribution] | None = None,
     fixed: Selection = (),
     order_by: str | None = "auto",
@@ -50,6 +49,7 @@ def sample_parameters(
     num_chains: int = 4,
     target_accept_prob: float = 0.8,
     progress: bool = False,
+    **data: Unpack[Data],
 ) -> Draws:
     """Draw a model's parameters from their posterior, by NUTS under a `Prior`. The series of a batch share them.
 
@@ -61,6 +61,7 @@ def sample_parameters(
         key: A JAX random key.
         y: The data.
         num_samples: The draws that each chain keeps.
+        burn_in: The first rows of y, which are filtered but not scored. It is not the sampler's warm-up.
         num_warmup: The steps of adaptation before those.
         num_chains: They share one compilation, and run side by side on the machine's cores.
         target_accept_prob: Nearer to 1, steps are smaller and divergences fewer.
@@ -73,49 +74,73 @@ def sample_parameters(
         >>> draws.parameters["mean"].shape, round(float(draws.parameters["mean"].mean()), 1)
         ((4, 1000, 1), 3.0)
     """
-    data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
-    keys = jax.random.split(check_key(key), check_count("num_chains", num_chains))
+    key, num_chains = check_key(key), check_count("num_chains", num_chains)
     num_samples, num_warmup = check_count("num_samples", num_samples, 4), check_count("num_warmup", num_warmup, 0)
+    settings = Settings(num_chains, num_warmup, num_samples, target_accept_prob)
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob is {target_accept_prob}, but must be between 0 and 1.")
     prior = Prior(model, y, **data, priors=priors, fixed=fixed, order_by=order_by)
-    observed, arrays = _as_arrays(model, y, data)
-
-    def program() -> None:
-        law = Switching(prior.sample(), observed.shape[-2], **arrays, method=method)
-        if observed.ndim == 2:
-            numpyro.sample("y", law, obs=observed)
-            return
-        with numpyro.plate("series", len(observed)):
-            numpyro.sample("y", law, obs=observed)
-
-    def chain(key: PRNGKeyArray) -> tuple[dict, dict]:
-        kernel = NUTS(program, init_strategy=prior.init_strategy, target_accept_prob=target_accept_prob)
-        mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, progress_bar=False)
-        # Given a start, XLA drops NumPyro's own search for one, which holds another copy of the gradient.
-        start = unconstrain_fn(program, (), {}, jax.tree.map(jax.numpy.asarray, prior._starts))
-        mcmc.run(key, init_params=start, extra_fields=_RECORDS)
-        return mcmc.get_samples(), mcmc.get_extra_fields()
-
-    compiled, each = jax.jit(chain).lower(keys[0]).compile(), list(keys)
-    with ThreadPoolExecutor(min(len(each), os.cpu_count() or 1)) as pool:
-        running = pool.map(lambda key: jax.device_get(compiled(key)), each)
-        chains = list(tqdm(running, total=len(each), unit="chain", disable=not progress))
+    size = len(RECORDS) + sum(free.size for free in prior._free.values())
+    check_total(
+        f"num_chains, num_warmup and num_samples are {settings[:3]}", num_chains * (num_warmup + num_samples) * size
+    )
+    model, (observed, arrays) = prior._model, _as_arrays(prior._model, y, data)
+    if isinstance(method, Method):
+        check_free_to_move("method", method, model, read(y, model._expected, **data)[0])
+    law = Switching(model, observed.shape[-2], **arrays, method=method, burn_in=burn_in).expand(observed.shape[:-2])
+    first = KeptReplay("y", Observed(law, observed, True), {})
+    is_quick = on_cpu() and is_small(observed, model._structure.numbers_per_row)
+    running = run_chains(_target(prior, first), key, settings, Effort.SOME if is_quick else Effort.FULL)
+    chains = list(tqdm(running, total=num_chains, unit="chain") if progress else running)
     samples, statistics = jax.tree.map(lambda *values: np.stack(values), *chains)
     if not np.isfinite(statistics["potential_energy"]).all():
         raise ValueError(
             "model gives the data, or its own values, no finite density, so sampling cannot start from it. Check it "
             "with js.filter, and check that it is inside the support of priors."
         )
-    draws = Draws.__new__(Draws)
-    draws._start(program, samples, statistics, None, _labels(y, model.observation_dim))
+    flat = {f"model.{name}": values.reshape(-1, *values.shape[2:]) for name, values in samples.items()}
+    draws = Draws._of(
+        samples, statistics, first._replace(flat=flat), _facts(prior, observed, y), (num_chains, num_samples)
+    )
     _warn_if_unreliable(draws)
     return draws
 
 
-def _as_arrays(model: Model, y: Any, data: dict[str, Any]) -> tuple[np.ndarray, dict[str, Any]]:
+def _target(prior: Prior, first: KeptReplay) -> Target:
+    """It runs no NumPyro program, so neither the caller's handlers nor those of another thread can change it."""
+    laws = {name: site.distribution for name, site in prior._sites.items()}
+    maps = {name: biject_to(law.support) for name, law in laws.items()}
+
+    def start() -> dict[str, Array]:
+        return {name: maps[name].inv(jnp.asarray(value, float)) for name, value in prior._starts.items()}
+
+    def record(raw: dict[str, Array]) -> dict[str, Array]:
+        model = prior._assemble({name: maps[name](raw[name]) for name in laws})
+        return {entry.name: entry.value for entry in model._declared() if entry.name in prior._free}
+
+    def log_density(raw: dict[str, Array]) -> Array:
+        law, y, _ = first.at({f"model.{name}": value for name, value in record(raw).items()})
+        total = law.log_prob(y).sum()
+        for name, transform in maps.items():
+            value = transform(raw[name])
+            total += laws[name].log_prob(value) + transform.log_abs_det_jacobian(raw[name], value).sum()
+        return total
+
+    return Target(start, log_density, record)
+
+
+def _facts(prior: Prior, observed: np.ndarray, y: Table) -> SiteFacts:
+    model, entries = prior._model, {name: prior._declared[name] for name in prior._free}
+    dims = {name: parameter_dims(entry, entry.value.shape, model.num_regimes) for name, entry in entries.items()}
+    dims["y"] = ["series"] * (observed.ndim - 2) + ["time", "observation"]
+    masks = model._unlearnable() if prior.unlearned else {}
+    unlearned = {name: masks[name] for name in prior.unlearned if name in entries}
+    return SiteFacts(dims, unlearned, model._names, y.index if is_pandas(y) and observed.ndim == 2 else None)
+
+
+def _as_arrays(model: Model, y: Table, data: Data) -> tuple[np.ndarray, dict[str, Any]]:
     """The data in any form that a verb takes, as padded arrays of the user's own size."""
-    series, extent = read(y, model._expected(), **data)
+    series, extent = read(y, model._expected, **data)
     batch = () if extent.num_series is None else (slice(extent.num_series),)
     columns = {name: getattr(series, name) for name in ("y", "inputs", "regimes", "auxiliary", "states")}
     rows = (*batch, slice(extent.num_steps))
@@ -123,24 +148,15 @@ def _as_arrays(model: Model, y: Any, data: dict[str, Any]) -> tuple[np.ndarray, 
     return arrays.pop("y"), arrays | {"lengths": None if series.length is None else np.asarray(series.length)[batch]}
 
 
-def _labels(y: Any, size: int) -> dict[str, Any]:
-    if not is_pandas(y):
-        return {}
-    names = column_names(y, size, "y")
-    return {"time": y.index.rename("time"), "observation": names, "observation_column": names}
-
-
 def _warn_if_unreliable(draws: Draws) -> None:
     if count := draws.statistics["diverging"].sum():
-        warnings.warn(
+        warn(
             f"{count} of {draws.statistics['diverging'].size} transitions diverged, so the draws may miss a part of "
-            "the posterior. Raise target_accept_prob, or give firmer priors.",
-            stacklevel=3,
+            "the posterior. Raise target_accept_prob, or give firmer priors."
         )
-    worst = max(reports.lines(draws.parameters, {}), key=lambda line: line.r_hat, default=None)
-    if worst is not None and worst.r_hat > _MAX_R_HAT:
-        warnings.warn(
-            f"The chains disagree: R-hat is {worst.r_hat:.2f} for {worst.name}. Draw more, or look for a second mode "
-            "and for parameters that the data cannot tell apart.",
-            stacklevel=3,
+    worst = max(reports.lines(draws.parameters, {}, draws._model), key=lambda line: line.numbers[-1], default=None)
+    if worst is not None and (r_hat := worst.numbers[-1]) > _MAX_R_HAT:
+        warn(
+            f"The chains disagree: R-hat is {r_hat:.2f} for {worst.label}. Draw more, or look for a second mode "
+            "and for parameters that the data cannot tell apart."
         )

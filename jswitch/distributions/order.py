@@ -1,7 +1,7 @@
 """Relabelling the regimes leaves a likelihood as it is. Keeping one parameter in order picks one of those K! modes."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,8 +61,8 @@ def is_symmetric(entry: Declared, held: np.ndarray, given: Distribution | None, 
     return True
 
 
-def _density(given: Distribution, value: np.ndarray) -> Any:
-    return np.sum(given.log_prob(jnp.asarray(value)))
+def _density(given: Distribution, value: np.ndarray) -> float:
+    return float(np.sum(given.log_prob(jnp.asarray(value))))
 
 
 def _relabel(entry: Declared, value: np.ndarray, labels: np.ndarray) -> np.ndarray:

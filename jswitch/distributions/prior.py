@@ -1,9 +1,8 @@
 """A prior over all of a model's parameters, built from their declarations."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +11,19 @@ import numpyro
 from jaxtyping import Array
 from numpyro.distributions import Distribution
 from numpyro.infer import init_to_median
+from numpyro.primitives import apply_stack
 
+from jswitch.alerts import warn
+from jswitch.compiling import broadcasting
 from jswitch.distributions.laws import law_of
 from jswitch.distributions.order import Order, best_order, is_symmetric
-from jswitch.inference.request import check_model
-from jswitch.learning.freedom import Hold, Selection, hides_state, holds_of, learnable_entries, select
-from jswitch.learning.units import units_of
+from jswitch.inference.verbs.request import check_model
+from jswitch.learning.freedom.holds import Hold, Selection, hides_state, holds_of, learnable_entries, select
+from jswitch.learning.freedom.units import units_of
 from jswitch.models.base import Model
 from jswitch.parameters import Kind
-from jswitch.series.arrays import is_traced
+from jswitch.series.arrays import Table, is_traced
+from jswitch.series.keywords import Data, takes_data
 from jswitch.series.reading import Series, read
 
 
@@ -58,31 +61,29 @@ class Prior:
         >>> kernel = numpyro.infer.NUTS(program, init_strategy=prior.init_strategy)
     """
 
+    @takes_data
+    @broadcasting()
     def __init__(
         self,
         model: Model,
-        y: Any,
+        y: Table,
         *,
-        inputs: Any = None,
-        regimes: Any = None,
-        auxiliary: Any = None,
-        states: Any = None,
-        lengths: Any = None,
         priors: Mapping[str, Distribution] | None = None,
         fixed: Selection = (),
         order_by: str | None = "auto",
+        **data: Unpack[Data],
     ) -> None:
         check_model(model)
         if model.batch_shape:
             raise ValueError("model is a batch. Pass one model, and call sample in a plate to get one for each series.")
-        data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
         if is_traced((model, y, data, priors)):
             raise ValueError("Prior reads the values of the model and the data. Build it outside the NumPyro program.")
         model._check_values()
-        series, extent = read(y, model._expected(), **data)
+        series, extent = read(y, model._expected, **data)
+        model._check_data(series, extent.names)
         if extent.num_series is not None:
             series = jax.tree.map(lambda values: values[: extent.num_series], series)
-        self._model = model
+        self._model = model._named(extent.names)
         self._declared = {entry.name: entry for entry in learnable_entries(model)}
         given, holds = self._read_priors({} if priors is None else priors), holds_of(model, series, fixed)
         if both := [name for name in given if (holds[name] >= Hold.USER).all()]:
@@ -107,18 +108,28 @@ class Prior:
 
         self._order = self._find_order(order_by, lambda: self._is_ambiguous(series, holds, given))
         self.order_by = None if self._order is None else self._order.name
-        self._sites = {
-            f"_{name}{part}": site for name, law in self._laws.items() for part, site in law.sites.items() if site.size
+        parts = [
+            (name, part, site) for name, law in self._laws.items() for part, site in law.sites.items() if site.size
+        ]
+        self._sites = {f"_{name}{part}": site for name, part, site in parts}
+        # These travel with each site, so that it is known under any scope.
+        self._notes = {
+            f"_{name}{part}": {"site": f"_{name}{part}", "parameter": name, "start": site.first_draw}
+            for name, part, site in parts
         }
-        self._assemble = jax.jit(self._build)
+        self._assemble = jax.jit(broadcasting()(self._build))
 
     def sample(self) -> Model:
         """Draw a model, inside a NumPyro program. In a plate it is a batch, with independent parameters.
 
-        Each sampled parameter is recorded under its own name. The sampler's own sites start with an underscore.
+        Each sampled parameter is recorded under its own name. The sampler's own sites start with an underscore. A
+        handler that gives a parameter a value by that name, as `Predictive` and `condition` do, replaces its draw.
         """
         try:
-            sampled = {name: numpyro.sample(name, site.distribution) for name, site in self._sites.items()}
+            sampled = {
+                name: numpyro.sample(name, site.distribution, infer=dict(self._notes[name]))
+                for name, site in self._sites.items()
+            }
         except AssertionError as error:
             # NumPyro reports a missing key by a bare assertion. One with a message is about something else.
             if error.args:
@@ -132,10 +143,10 @@ class Prior:
         for _ in range(jnp.ndim(sampled[name]) - first.first_draw.ndim):
             assemble = jax.vmap(assemble)
         model = assemble(sampled)
-        for entry in model._declared():
-            if entry.name in self._free:
-                numpyro.deterministic(entry.name, entry.value)
-        return model
+        values = {
+            entry.name: _recorded(entry.name, entry.value) for entry in model._declared() if entry.name in self._free
+        }
+        return model._with(values)._named(self._model._names)
 
     @property
     def init_strategy(self) -> Callable:
@@ -154,7 +165,7 @@ class Prior:
             )
         return matches[0]
 
-    def _read_priors(self, priors: Mapping[str, Any]) -> dict[str, Distribution]:
+    def _read_priors(self, priors: Mapping[str, Distribution]) -> dict[str, Distribution]:
         if not isinstance(priors, Mapping):
             raise TypeError(f"priors is a {type(priors).__name__}. Pass a dict from parameter names to distributions.")
         for name, law in priors.items():
@@ -169,10 +180,9 @@ class Prior:
         facts = [f"The state's part of {', '.join(held)} is held, not estimated."] * bool(held)
         if self._sampled_blindly:
             facts.append(f"The posterior of the state's part of {', '.join(self._sampled_blindly)} is only its prior.")
-        warnings.warn(
+        warn(
             f"The likelihood of y alone does not depend on this model's state. {' '.join(facts)} Pass states= to learn "
-            "it, or name it in fixed=.",
-            stacklevel=3,
+            "it, or name it in fixed=."
         )
 
     def _is_ambiguous(self, series: Series, holds: dict[str, np.ndarray], given: dict[str, Distribution]) -> bool:
@@ -196,10 +206,9 @@ class Prior:
                 [entry for entry in entries if entry.regime_axes and not entry.spec.initial], self._laws, count
             )
             if order is None:
-                warnings.warn(
+                warn(
                     "No parameter is known to tell the regimes apart, so they are kept in no order and chains may "
-                    "label them differently. Pass order_by= a parameter whose first axis is the regime, or None.",
-                    stacklevel=3,
+                    "label them differently. Pass order_by= a parameter whose first axis is the regime, or None."
                 )
             return order
         order_by = self._full_name("order_by", order_by)
@@ -232,7 +241,22 @@ class Prior:
         return model._keep_state_law(reference)._with({name: values[name] for name in self._sampled_blindly})
 
 
+class _Question(dict):
+    """A message that handlers can answer, but that a trace skips, as it does any message with no name."""
+
+    def __contains__(self, key: object) -> bool:
+        return key != "name" and super().__contains__(key)
+
+
+def _recorded(name: str, drawn: Array) -> Array:
+    # By default `Predictive` passes over deterministic sites, and would simulate from the prior. So the value is first
+    # asked for as a parameter.
+    blank: dict[str, object] = {"args": (), "kwargs": {}, "value": None, "scale": None, "cond_indep_stack": []}
+    given = apply_stack(_Question(type="param", name=name, fn=lambda: drawn, **blank))["value"]
+    return jnp.asarray(numpyro.deterministic(name, given), drawn.dtype)
+
+
 def _start(site: dict[str, Any], *, starts: dict[str, np.ndarray]) -> Any:
-    if site["type"] == "sample" and site["name"] in starts:
-        return jnp.broadcast_to(starts[site["name"]], site["fn"].shape())
+    if site["type"] == "sample" and (start := starts.get(site["name"], site["infer"].get("start"))) is not None:
+        return jnp.broadcast_to(start, site["fn"].shape())
     return init_to_median(site)

@@ -1,35 +1,30 @@
-"""Draws as a table, and as ArviZ's data with named dimensions."""
+"""Draws as a table, and as ArviZ's data."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpyro import diagnostics
 from scipy import stats
 
+from jswitch.distributions.layout import SiteFacts, declared_as
+from jswitch.learning.reports.entries import labelled, numbered
+from jswitch.learning.reports.summary import Line
 from jswitch.models.base import Model
-from jswitch.parameters import Declared
 
-_DIMS = {"x": "state", "y": "observation", "z": "state_and_observation"}
+if TYPE_CHECKING:
+    import pandas
+
+HEADERS = {"mean": "mean", "sd": "sd", "lower": "5%", "upper": "95%", "ess": "ess", "r_hat": "r_hat"}
 _STATISTICS = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
 
 
-class Line(NamedTuple):
-    name: str
-    mean: float
-    sd: float
-    low: float
-    high: float
-    ess: float
-    r_hat: float
-    learned: bool
-
-
-def lines(parameters: dict[str, np.ndarray], unlearned: dict[str, np.ndarray]) -> Iterator[Line]:
+def lines(parameters: dict[str, np.ndarray], unlearned: dict[str, np.ndarray], model: Model) -> Iterator[Line]:
     """One for each entry that varies. Split R-hat needs four draws a chain."""
     for name, values in parameters.items():
-        blind = np.broadcast_to(unlearned.get(name, False), values.shape[2:])
-        for index in np.ndindex(values.shape[2:]):
+        blind, entry = np.broadcast_to(unlearned.get(name, False), values.shape[2:]), declared_as(name, model)
+        entry = entry if entry and not model.batch_shape and np.shape(entry.value) == blind.shape else None
+        for index in np.ndindex(blind.shape):
             draws = values[(..., *index)].astype(float)
             if (draws == draws[0, 0]).all():
                 continue
@@ -38,8 +33,9 @@ def lines(parameters: dict[str, np.ndarray], unlearned: dict[str, np.ndarray]) -
                 bulk, tails = _normal_scores(draws), _normal_scores(abs(draws - np.median(draws)))
                 ess = float(diagnostics.effective_sample_size(bulk))
                 r_hat = float(np.fmax(*map(diagnostics.split_gelman_rubin, (bulk, tails))))
-            label, (low, high) = f"{name}{list(index) or ''}", np.quantile(draws, [0.05, 0.95])
-            yield Line(label, draws.mean(), draws.std(), low, high, ess, r_hat, not blind[index])
+            label = name.removesuffix(entry.name) + labelled(model, entry, index) if entry else numbered(name, index)
+            numbers = draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.95]), ess, r_hat
+            yield Line(numbered(name, index), label, numbers, "not learned" if blind[index] else "")
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -47,57 +43,30 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return stats.norm.ppf((stats.rankdata(draws).reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
 
 
-def table(rows: list[Line]) -> list[str]:
-    width = max((len(row.name) for row in rows), default=0)
-    text = [" " * width + "".join(f"{title:>11}" for title in ("mean", "sd", "5%", "95%")) + f"{'ess':>8}{'r_hat':>8}"]
-    for row in rows:
-        numbers = "".join(f"{value:>11.4g}" for value in (row.mean, row.sd, row.low, row.high))
-        note = "" if row.learned else "  not learned"
-        text.append(f"{row.name:<{width}}{numbers}{row.ess:>8.0f}{row.r_hat:>8.3f}{note}")
-    return text
+def plain_times(index: "pandas.Index") -> np.ndarray:
+    """Labels that netCDF can hold: periods become their first instants, and zoned times are in UTC."""
+    import pandas as pd
+
+    from jswitch.series.indexes import time_index
+
+    if pd.api.types.is_string_dtype(index) or isinstance(index, pd.CategoricalIndex):
+        return np.array(list(index), str)
+    times = None if index.dtype.kind in "iuf" else time_index(index).times
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    times = times.tz_convert(None) if getattr(times, "tz", None) else times  # type: ignore[union-attr]
+    labels = np.array(index.tolist()) if times is None else np.asarray(times)
+    return labels.astype(str) if labels.dtype == object else labels
 
 
-def batch_dims(site: dict[str, Any], count: int) -> list[str]:
-    """Names for a site's first `count` axes, from the plates around it."""
-    plates = {frame.dim: frame.name for frame in site["cond_indep_stack"]}
-    return [plates.get(axis, f"{site['name']}_batch_{axis + count}") for axis in range(-count, 0)]
+def coordinates(facts: SiteFacts) -> dict[str, object]:
+    names = facts.names
+    found: dict[str, object] = {}
+    for dim, labels in (("observation", names.y), ("state", names.states), ("input", names.inputs)):
+        found |= {dim: list(labels), f"{dim}_column": list(labels)} if labels else {}
+    return found | ({} if facts.times is None else {"time": plain_times(facts.times)})
 
 
-def site_dims(trace: dict[str, Any], model: Model) -> dict[str, list[str]]:
-    """Plates name a site's batch axes. A site with the name and shape of a model's parameter has its axes too."""
-    declared, dims = {entry.name: entry for entry in model._declared()}, {}
-    for name, site in trace.items():
-        if site["type"] not in ("sample", "deterministic") or site.get("is_observed"):
-            continue
-        shape = np.shape(site["value"])
-        count = len(site["fn"].batch_shape) if site["type"] == "sample" else len(shape)
-        if site["type"] == "deterministic":
-            frames = site["cond_indep_stack"]
-            count = max((-frame.dim for frame in frames), default=0)
-            count *= count <= len(shape) and all(shape[count + frame.dim] == frame.size for frame in frames)
-        own = [f"{name}_dim_{axis}" for axis in range(len(shape) - count)]
-        if name in declared and hasattr(value := declared[name].value, "shape"):
-            core = value.shape[len(model.batch_shape) :]
-            if shape[max(len(shape) - len(core), 0) :] == core:
-                own, count = _parameter_dims(declared[name], core, model.num_regimes), len(shape) - len(core)
-        dims[name] = batch_dims(site, count) + own
-    return dims
-
-
-def _parameter_dims(entry: Declared, shape: tuple[int, ...], num_regimes: int) -> list[str]:
-    labels = ["regime" if size == num_regimes else "auxiliary_and_regime" for size in shape[: entry.regime_axes]]
-    dims = labels + [_DIMS.get(dim, dim) for dim in entry.spec.dims]
-    # The axes of one array need different names.
-    for first, dim in enumerate(dims):
-        if dim in dims[first + 1 :]:
-            if dim.startswith(("regime", "auxiliary")):
-                dims[first] = f"from_{dim}"
-            else:
-                dims[dims.index(dim, first + 1)] = f"{dim}_column"
-    return dims
-
-
-def to_arviz(groups: dict[str, Any], dims: dict[str, Any], coords: dict[str, Any], attrs: dict) -> Any:
+def to_arviz(groups: dict[str, Any], dims: dict[str, list[str]], coords: dict[str, object], attrs: dict) -> Any:
     try:
         import arviz
     except ImportError as error:
@@ -105,10 +74,22 @@ def to_arviz(groups: dict[str, Any], dims: dict[str, Any], coords: dict[str, Any
     groups["sample_stats"] = {_STATISTICS.get(name, name): value for name, value in groups["sample_stats"].items()}
     if "potential_energy" in groups["sample_stats"]:
         groups["sample_stats"]["lp"] = -groups["sample_stats"].pop("potential_energy")
-    groups = {group: values for group, values in groups.items() if values}
-    if arviz.__version__.startswith("0."):
+    # A scope puts a slash in a name, which in a tree or a netCDF file would be a path.
+    groups = {group: {n.replace("/", "."): v for n, v in values.items()} for group, values in groups.items() if values}
+    dims = {name.replace("/", "."): [dim.replace("/", ".") for dim in axes] for name, axes in dims.items()}
+    if is_older := arviz.__version__.startswith("0."):
         data = arviz.from_dict(**groups, dims=dims, coords=coords)
     else:
         data = arviz.from_dict(groups, dims=dims, coords=coords, sample_dims=["chain", "draw"])
+    for name, values in groups.get("log_likelihood", {}).items():
+        # A row that is conditioned on, or missing, is no observation, and its ties would break `loo`.
+        counts = values.any(tuple(range(values.ndim - 1)))
+        counts = counts if values.ndim == 3 else np.logical_or.accumulate(counts)
+        if counts.any():
+            kept = data["log_likelihood"].isel({data["log_likelihood"][name].dims[-1]: counts})
+            if is_older:
+                data.log_likelihood = kept
+            else:
+                data["log_likelihood"] = kept
     data["posterior"].attrs.update(attrs)
     return data

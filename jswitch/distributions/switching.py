@@ -1,31 +1,39 @@
 """A model as a distribution over whole series."""
 
 import copy
+import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import Distribution, constraints
 
+from jswitch.alerts import warn
+from jswitch.compiling import Program, broadcasting
 from jswitch.distributions.supports import RealOrMissing
-from jswitch.inference import draws, verbs
-from jswitch.inference.exact import Exact, is_markov
-from jswitch.inference.method import Method
-from jswitch.inference.request import Request, check_model, check_span, prepare
+from jswitch.inference.methods.base import Method
+from jswitch.inference.methods.exact import Exact
 from jswitch.inference.results import Posterior
-from jswitch.limits import check_count
+from jswitch.inference.verbs import draws, posteriors
+from jswitch.inference.verbs.request import Request, check_model, check_span, prepare
+from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
-from jswitch.series.arrays import Numbers, is_traced, to_numbers
+from jswitch.problems.risks import is_markov, may_be_memoryless
+from jswitch.series.arrays import Numbers, Values, check_indexes, is_traced
+from jswitch.series.keywords import Data
+from jswitch.series.labels import numbered
+from jswitch.series.names import check_overlap, matched, names_in
+from jswitch.series.scored import check_burn_in
+from jswitch.series.tables import Labels, names_of
 
 # How many last axes of each argument belong to one series.
 _RANKS = {"y": 2, "inputs": 2, "states": 2, "history": 2, "regimes": 1, "auxiliary": 1, "lengths": 0}
 _DATA = ("inputs", "regimes", "auxiliary", "states", "lengths")
+ARRAYS = (*_DATA, "history")
 
 
 class Switching(Distribution):
@@ -46,6 +54,7 @@ class Switching(Distribution):
         lengths: The number of real rows of each series. `log_prob` ignores the others, and `sample` makes them NaN.
         history: The first rows of a draw, as in `js.sample`. `log_prob` takes them from its own argument.
         method: The inference method, as in `js.log_likelihood`.
+        burn_in: How many first rows `log_prob` conditions on, and leaves out. `sample` draws them too.
 
     Example:
         >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
@@ -55,34 +64,39 @@ class Switching(Distribution):
     """
 
     support = constraints.independent(RealOrMissing(), 2)
-    pytree_data_fields = ("model", *_DATA, "history", "method")
+    pytree_data_fields = ("model", *ARRAYS, "method")
+    pytree_aux_fields = ("burn_in",)
 
     def __init__(
         self,
         model: Model,
         num_steps: int,
         *,
-        inputs: Any = None,
-        regimes: Any = None,
-        auxiliary: Any = None,
-        states: Any = None,
-        lengths: Any = None,
-        history: Any = None,
+        inputs: Values | None = None,
+        regimes: Values | None = None,
+        auxiliary: Values | None = None,
+        states: Values | None = None,
+        lengths: Values | None = None,
+        history: Values | None = None,
         method: Method | None = None,
+        burn_in: int = 0,
     ) -> None:
         check_model(model)
         if isinstance(num_steps, list | tuple) or getattr(num_steps, "ndim", 0) > 0:
             raise TypeError("num_steps is an array, not a number of rows. Pass len(y), and the data in sample's obs=.")
         num_steps = check_count("num_steps", num_steps)
         check_span(model, num_steps)
-        self.model, self.method = model, method
-        self.inputs = _read("inputs", inputs, num_steps, model.input_dim)
-        self.regimes = _read("regimes", regimes, num_steps)
+        self.burn_in = check_burn_in(burn_in, num_steps)
+        given = {"inputs": inputs, "states": states} | ({} if regimes is None else {"regimes": regimes})
+        names = names_in(given, model._names, model.num_regimes, is_start=False)
+        self.model, self.method = model if names is model._names else model._named(names), method
+        self.inputs = _read("inputs", inputs, num_steps, model.input_dim, names=names.inputs)
+        self.regimes = _read("regimes", regimes, num_steps, names=names.regimes)
         self.auxiliary = _read("auxiliary", auxiliary, num_steps)
-        self.states = _read("states", states, num_steps, model.state_dim)
+        self.states = _read("states", states, num_steps, model.state_dim, names=names.states)
         self.lengths = _read("lengths", lengths)
-        self.history = _read("history", history, model._history_rows, model.observation_dim)
-        shapes = {"model": model.batch_shape} | _leads(self._given(*_DATA, "history"))
+        self.history = _read("history", history, model._structure.history_rows, model.observation_dim, names=names.y)
+        shapes = {"model": model.batch_shape} | _leads(self._given(*ARRAYS))
         super().__init__(_broadcast(shapes), (num_steps, model.observation_dim))
 
     @property
@@ -95,15 +109,29 @@ class Switching(Distribution):
         expanded._batch_shape = super().expand(batch_shape).batch_shape
         return expanded
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "..."]:
+    def mask(self, mask: Values) -> Distribution:
+        """Leave out whole series. To leave out rows, set them to NaN."""
+        shape, (num_steps, size) = np.shape(mask), self.event_shape
+        over_rows = shape[-1:] == (num_steps,) or shape[-2:] == (num_steps, size)
+        if over_rows and num_steps > 1 and shape != self.batch_shape[-len(shape) :]:
+            warn(
+                f"A mask of shape {shape} is being put on a Switching of {num_steps} rows. A mask leaves out whole "
+                "series, so one over rows would count the series once for each. To leave out rows, set them to NaN."
+            )
+        return super().mask(mask)  # type: ignore[arg-type]
+
+    @broadcasting()
+    def log_prob(self, value: Values, intermediates: object = None) -> Float[Array, "..."]:
         """The log-density of each series in `value`, which is `(..., T, q)`, or `(T,)` for one scalar series."""
         self._warn_if_repeated(value)
-        return self._apply(_log_prob, value)
+        return self._apply(functools.partial(_log_prob, burn_in=self.burn_in), value)
 
-    def is_exact(self, value: Any) -> Bool[Array, "..."]:
+    @broadcasting()
+    def is_exact(self, value: Values) -> Bool[Array, "..."]:
         """Whether `log_prob(value)` involves no approximation, for each series. It depends on where the gaps are."""
         return self._apply(filter_of_y, value).exact
 
+    @broadcasting()
     def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... T q"]:
         """Draws of y, of shape `sample_shape + batch_shape + (T, q)`."""
         if self.states is not None:
@@ -111,42 +139,47 @@ class Switching(Distribution):
         if key is None:
             raise ValueError("key is missing. Pass one, or run the program under numpyro.handlers.seed.")
         shape, num_steps = (*sample_shape, *self.batch_shape), self.event_shape[0]
+        check_total(f"sample_shape is {sample_shape}", math.prod(shape + self.event_shape))
         given = self._given("inputs", "regimes", "auxiliary", "history")
-        own = {name: _flatten(given[name], lead, shape) for name, lead in _leads(given).items() if lead}
-        method = self.method if isinstance(self.method, Exact) else None
+        per_series = {name: _flatten(given[name], lead, shape) for name, lead in _leads(given).items() if lead}
+        method = None if self.method is None else Exact(max_size=self.method._plan.max_size)
 
-        def one(key: PRNGKeyArray, model: Model, own: dict[str, Any]) -> Array:
-            return draws.sample(model, key, num_steps, **(given | own), method=method).observations
+        def one(key: PRNGKeyArray, model: Model, per_series: dict[str, Numbers]) -> Array:
+            return draws.sample(model, key, num_steps, **(given | per_series), method=method).observations
 
         keys, axis = jax.random.split(key, math.prod(shape)), 0 if self.model.batch_shape else None
-        y = jax.vmap(one, (0, axis, 0))(keys, self._models(shape), own).reshape(shape + self.event_shape)
+        y = jax.vmap(one, (0, axis, 0))(keys, self._models(shape), per_series).reshape(shape + self.event_shape)
         if self.lengths is None:
             return y
         lengths = jnp.broadcast_to(self.lengths, shape)[..., None, None]
         return jnp.where(jnp.broadcast_to(jnp.arange(num_steps)[:, None], y.shape) < lengths, y, jnp.nan)
 
-    def _warn_if_repeated(self, value: Any) -> None:
+    def _warn_if_repeated(self, value: Values) -> None:
         """A plate over time expands the batch, and NumPyro then adds up a copy of the whole density for each row."""
         num_steps = self.event_shape[0]
         if num_steps == 1 or num_steps not in self.batch_shape or self.model.batch_shape:
             return
-        if not any(_leads({"y": _read("value", value, *self.event_shape)} | self._given(*_DATA)).values()):
-            warnings.warn(
+        if not any(_leads({"y": self._read_value(value)} | self._given(*_DATA)).values()):
+            warn(
                 f"value is one series, but this Switching has a batch axis of its length, {num_steps}, so its "
-                f"likelihood counts {num_steps} times. Switching covers the whole series: remove the plate over time.",
-                stacklevel=3,
+                f"likelihood counts {num_steps} times. Switching covers the whole series: remove the plate over time."
             )
 
-    def _given(self, *names: str) -> dict[str, Any]:
+    def _read_value(self, value: Values) -> Numbers:
+        names = self.model._expected.names.y
+        check_overlap("value", names_of(value), names, "the model")
+        return _read("value", value, *self.event_shape, names=names)
+
+    def _given(self, *names: str) -> dict[str, Numbers]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def _models(self, shape: tuple[int, ...]) -> Model:
         lead = self.model.batch_shape
         return jax.tree.map(lambda leaf: _flatten(leaf, lead, shape), self.model) if lead else self.model
 
-    def _apply(self, verb: Callable[..., PyTree], value: Any) -> PyTree:
+    def _apply(self, verb: Callable[..., PyTree], value: Values) -> PyTree:
         """`verb(model, y, **data)`, which takes one batch axis, over any number of them."""
-        data = {"y": _read("value", value, *self.event_shape)} | self._given(*_DATA)
+        data = {"y": self._read_value(value)} | self._given(*_DATA)
         leads = _leads(data)
         shape = _broadcast({"the distribution": self.batch_shape, "model": self.model.batch_shape} | leads)
         # Axes that only `expand` has added would repeat the same work.
@@ -162,15 +195,17 @@ class Switching(Distribution):
         return jax.tree.map(restore, result)
 
 
-def filter_of_y(model: Model, y: Any, **data: Any) -> Posterior:
+def filter_of_y(model: Model, y: Numbers, method: Method | None, **data: Unpack[Data]) -> Posterior:
     """The filter behind the likelihood, which may leave out a state that was not recorded."""
-    return verbs.filter(model._observed_part if data.get("states") is None else model, y, **data)
+    model = model._resolved
+    return posteriors.filter(model._observed_part if data.get("states") is None else model, y, method=method, **data)
 
 
-def _read(name: str, value: Any, *core: int) -> Any:
+def _read(name: str, value: Values | None, *core: int, names: Labels | None = None) -> Any:
     if value is None:
         return None
-    array = to_numbers(name, value)
+    check_indexes({name: value} if core else {})
+    array = numbered(name, value, names) if name == "regimes" else matched(name, value, names)
     if 0 in core:
         raise ValueError(f"{name} was given, but this model takes none. Drop {name}=.")
     with jax.ensure_compile_time_eval():
@@ -185,7 +220,7 @@ def _read(name: str, value: Any, *core: int) -> Any:
     return array
 
 
-def _leads(data: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+def _leads(data: dict[str, Numbers]) -> dict[str, tuple[int, ...]]:
     return {name: array.shape[: array.ndim - _RANKS[name]] for name, array in data.items()}
 
 
@@ -208,42 +243,51 @@ def _flatten(array: Numbers, lead: tuple[int, ...], shape: tuple[int, ...]) -> N
     return xp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
 
 
-def _log_prob(model: Model, y: Any, *, method: Method | None, **data: Any) -> Array:
-    request = prepare(model, y, method, of_y_alone=True, **data)
-    if (method is None or isinstance(method, Exact)) and (cause := _why_approximate(request)):
-        warnings.warn(
-            f"The density of this Switching is Collapse()'s approximation, because {cause}. A posterior built on it "
-            "is approximate too. Pass method=js.Collapse() to accept that.",
-            stacklevel=4,
+def _log_prob(model: Model, y: Numbers, method: Method | None, burn_in: int, **data: Unpack[Data]) -> Array:
+    request = prepare(model, y, method, of_y_alone=True, burn_in=burn_in, **data)
+    if (method is None or not method._plan.may_approximate) and (cause := _why_approximate(request)):
+        whose, remedy = ("Collapse()'s", "Pass method=js.Collapse() to accept that")
+        if not request.model._structure.linear:
+            whose, remedy = "an", "Drop those rows if they are days with no trading"
+        warn(
+            f"The density of this Switching is {whose} approximation, because {cause}. A posterior built on it is "
+            f"approximate too. {remedy}."
         )
     return _guarded(request, None if request.model is model else model)
 
 
 def _why_approximate(request: Request) -> str | None:
     """What can be told before any parameter has a value."""
-    model, series = request.model, request.series
-    if model._num_labels == 1 or series.all_labelled is not False:
+    model, series, structure = request.model, request.series, request.model._structure
+    if structure.linear and (structure.num_labels == 1 or series.all_labelled is not False):
         return None
-    if not is_markov(model, series):
+    if not is_markov(model, series) and not _is_memoryless(request):
         return f"the observations of a {type(model).__name__} depend on its hidden state"
-    if not (series.gaps and model._linear) or is_traced((series.y, series.states, series.length)):
+    if not (series.gaps and (structure.linear or structure.takes_gaps)) or is_traced(
+        (series.y, series.states, series.length)
+    ):
         return None
-    rows = np.arange(series.num_steps)
-    present = rows < (series.num_steps if series.length is None else np.asarray(series.length)[..., None])
-    read: list[Any] = [series.y] * model._reads_observations + [series.states] * (not model._markov)
-    missing = np.any([np.isnan(values).any(-1) for values in read], 0) & present
+    present = series.real_rows
+    read = [series.y] * structure.reads_observations + [series.states] * (not structure.markov)
+    missing = np.any([np.isnan(values).any(-1) for values in read if values is not None], 0) & present
     seen = ~np.isnan(series.y).all(-1) & present
-    if model._warmup:
+    if structure.conditioned_rows:
         missing &= np.logical_or.accumulate(~missing, -1)
     if (np.logical_or.accumulate(missing, -1)[..., :-1] & seen[..., 1:]).any():
         return "later rows depend on values that are missing"
     return None
 
 
-@eqx.filter_jit
+def _is_memoryless(request: Request) -> bool:
+    """Traced values are taken on trust only where the method refuses to approximate."""
+    is_known = request.model._structure.is_memoryless or not is_traced(request.model)
+    return (is_known or not request.method._plan.may_approximate) and may_be_memoryless(request.model)
+
+
+@Program
 def _guarded(request: Request, whole: Model | None) -> Array:
     """Traced, a verb refuses no parameter. `whole` is the model, if the request has only a part of it."""
-    value = request.run(verbs.likelihood_of_one, may_be_impossible=True)
+    value = request.run(posteriors.likelihood_of_one, may_be_impossible=True)
     valid = jnp.isfinite(value)
     if whole is not None:
         valid &= jax.vmap(lambda model: model._is_valid())(whole) if whole.batch_shape else whole._is_valid()

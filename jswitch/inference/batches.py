@@ -3,30 +3,30 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jswitch.models.base import Model
-from jswitch.recursions.scans import take
-from jswitch.series.reading import Series
+from jswitch.recursions.scans import map_in_turn, take
+from jswitch.releases import reshard
+from jswitch.series.reading import Series, spread_of
 
-# On a CPU, about this many rows at a time keep a batch's arrays in the cache.
-_ROWS_AT_ONCE = 20_000
+# On a CPU, up to about this many rows or densities at a time keep a batch's arrays in the cache.
+_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 20_000, 2**18
 
 
-def cast(tree: PyTree, dtype: Any) -> PyTree:
+def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def batch_shape(model: Model, series: Series) -> tuple[int, ...]:
     try:
-        return jnp.broadcast_shapes(model.batch_shape, series.y.shape[:-2])
+        return np.broadcast_shapes(model._structure.batch_shape, series.y.shape[:-2])
     except ValueError as error:
         raise ValueError(
             f"model is a batch of shape {model.batch_shape}, and y has {len(series.y)} series. They are paired: give "
@@ -35,44 +35,69 @@ def batch_shape(model: Model, series: Series) -> tuple[int, ...]:
 
 
 def map_series(
-    function: Callable[..., PyTree], model: Model, series: Series, own: PyTree = None, shared: PyTree = None
+    function: Callable[..., PyTree], model: Model, series: Series, per_series: PyTree = None, shared: PyTree = None
 ) -> PyTree:
-    """`function(model, series, own, shared)` for each pair of a model and a series. `own` has the batch's shape."""
-    model, shape = cast(model, series.y.dtype), batch_shape(model, series)
+    """`function(model, series, per_series, shared)` for each model and its series. `per_series` is batched."""
+    shape, model = batch_shape(model, series), cast(model, series.y.dtype)
     if not shape:
-        return function(model, series, own, shared)
-    if model.batch_shape:
+        return function(model, series, per_series, shared)
+    if not model.batch_shape:
+        mapped = jax.vmap(function, (None, 0, 0, None))
+        if series.sharding is None:
+            # A linear model's densities are computed in chunks of their own.
+            columns = 1 if model._structure.linear and not model.state_dim else model.observation_dim
+            numbers = model.chain._num_states * columns
+            return _in_chunks(lambda *chunk: mapped(model, *chunk, shared), series, per_series, numbers)
+        return _on_mesh(function, series.sharding, (None, 0, 0, None), model, series, per_series, shared)
 
-        def flatten(tree: PyTree, lead: int) -> PyTree:
-            tree = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[lead:]), tree)
-            return jax.tree.map(lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), tree)
+    def flatten(tree: PyTree, lead: int) -> PyTree:
+        def flat(leaf: Array) -> Array:
+            core = leaf.shape[lead:]
+            return jnp.broadcast_to(leaf, shape + core).reshape(math.prod(shape), *core)
 
-        models, owns = flatten(model, len(model.batch_shape)), flatten(own, len(shape))
-        series, axis = (flatten(series, 1), 0) if series.batched else (series, None)
-        results = jax.vmap(function, (0, axis, 0, None))(models, series, owns, shared)
-        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+        return jax.tree.map(lambda leaf: leaf if leaf.shape[:lead] == (math.prod(shape),) else flat(leaf), tree)
 
-    mapped = jax.vmap(function, (None, 0, 0, None))
-    if series.sharding is None:
-        return _in_chunks(lambda series, own: mapped(model, series, own, shared), series, own)
-    # Each device runs its own series, so nothing is exchanged but what the caller sums afterwards.
-    mesh, spec, everywhere = series.sharding.mesh, series.sharding.spec, PartitionSpec()
-    local = dataclasses.replace(series, sharding=None)
+    models, parts = flatten(model, len(model.batch_shape)), flatten(per_series, len(shape))
+    series, axes = (flatten(series, 1), (0, 0, 0, None)) if series.batched else (series, (0, None, 0, None))
+    if (sharding := series.sharding or spread_of(jax.tree.leaves(models)[0])) is None:
+        results = jax.vmap(function, axes)(models, series, parts, shared)
+    else:
+        results = _on_mesh(function, sharding, axes, models, series, parts, shared)
+    return results if len(shape) == 1 else jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+
+
+def _on_mesh(
+    function: Callable[..., PyTree],
+    sharding: jax.NamedSharding,
+    axes: tuple[int | None, ...],
+    model: Model,
+    series: Series,
+    *rest: PyTree,
+) -> PyTree:
+    """Each device runs its own series, so nothing is exchanged but what the caller sums afterwards."""
+    arguments, mesh = [model, dataclasses.replace(series, sharding=None), *rest], sharding.mesh
+    specs = tuple(PartitionSpec() if axis is None else sharding.spec for axis in axes)
     if mesh.explicit_axes:
-        local, own = jax.sharding.reshard((local, own), series.sharding)
-    specs = everywhere, spec, spec, everywhere
-    return jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)(model, local, own, shared)
+        arguments = [
+            tree if axis is None else reshard(tree, sharding) for tree, axis in zip(arguments, axes, strict=True)
+        ]
+    return jax.shard_map(jax.vmap(function, axes), mesh=mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False)(
+        *arguments
+    )
 
 
-def _in_chunks(mapped: Callable[[Series, PyTree], PyTree], series: Series, own: PyTree) -> PyTree:
+def _in_chunks(
+    mapped: Callable[[Series, PyTree], PyTree], series: Series, per_series: PyTree, numbers_per_row: int
+) -> PyTree:
     count, rows = series.y.shape[:2]
-    num_chunks = min(count * rows // _ROWS_AT_ONCE, count)
+    num_chunks = min(count * rows // min(_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // numbers_per_row + 1), count)
     # A mesh in the data's type means that the caller's `jit` may have spread the batch over devices.
     spread = isinstance(series.y, jax.Array) and jax.typeof(series.y).sharding.mesh.size > 1
-    if num_chunks < 4 or jax.default_backend() != "cpu" or spread:
-        return mapped(series, own)
+    if num_chunks < 4 or not series.on_cpu or spread:
+        return mapped(dataclasses.replace(series, side_by_side=count), per_series)
     size = math.ceil(count / num_chunks)
     # The last chunk is filled with copies, since a shorter one would be compiled apart.
     order = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
-    results = jax.lax.map(lambda chunk: mapped(*chunk), take((series, own), order))
+    chunks = take((dataclasses.replace(series, side_by_side=size), per_series), order)
+    results = map_in_turn(lambda chunk: mapped(*chunk), chunks)
     return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], results)

@@ -1,18 +1,42 @@
 """What the verbs return. A batch adds leading axes, and rows past a series' length are zero."""
 
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jswitch.compiling import broadcasting
 from jswitch.recursions.linalg import outer
 from jswitch.series import frames
-from jswitch.series.arrays import is_traced, to_numbers
+from jswitch.series.arrays import Table, Values, is_traced, to_numbers
+from jswitch.series.names import UNNAMED, Names
 
 if TYPE_CHECKING:
     import pandas
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """The call that a result came from, for its plot. A result that is transformed or pickled forgets it."""
+
+    ask: Callable | None = None
+    nothing: object = None  # the one child, since orbax refuses a node with none
+
+    def tree_flatten(self) -> tuple[tuple[object], None]:
+        return (self.nothing,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Iterable[object]) -> "Origin":
+        return cls(None, *children)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Origin, ()
 
 
 class Posterior(eqx.Module):
@@ -41,11 +65,12 @@ class Posterior(eqx.Module):
     exact: Bool[Array, "..."]
 
     @property
+    @broadcasting()
     def regime_second_moment(self) -> Float[Array, "... T K m m"] | None:
         """`E[x x' | regime]`."""
         return None if self.regime_cov is None else self.regime_cov + outer(self.regime_mean, self.regime_mean)
 
-    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """Regime probabilities and the state's mean and standard deviation, on the index of `y`."""
         columns = _hidden_columns(self) | frames.numbered_columns(self.auxiliary_probs, "auxiliary")
         return frames.build_frame(columns | {"step_log_likelihood": self.step_log_likelihoods}, y)
@@ -69,8 +94,10 @@ class Forecast(eqx.Module):
     observation_mean: Float[Array, "... H q"]
     observation_cov: Float[Array, "... H q q"]
     exact: Bool[Array, "..."]
+    _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
+    _origin: Origin = eqx.field(default=Origin(), kw_only=True, repr=False)
 
-    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """Means and standard deviations under the column names of `y`, on the dates that follow it."""
         return frames.build_frame(_observation_columns(self, y) | _hidden_columns(self), y, ahead=True)
 
@@ -92,11 +119,15 @@ class Prediction(eqx.Module):
     observation_cov: Float[Array, "... T q q"]
     standardized_residuals: Float[Array, "... T q"]
     exact: Bool[Array, "..."]
+    _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
+    _origin: Origin = eqx.field(default=Origin(), kw_only=True, repr=False)
 
-    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """Means, standard deviations and standardised residuals, under the column names and on the index of `y`."""
         values = self.standardized_residuals
-        residuals = {f"{name}_standardized_residual": values[..., i] for i, name in enumerate(_names(y, values))}
+        residuals = {
+            f"{name}_standardized_residual": values[..., i] for i, name in enumerate(_column_names(self, y, values))
+        }
         columns = _observation_columns(self, y) | residuals | frames.numbered_columns(self.regime_probs, "regime")
         return frames.build_frame(columns, y)
 
@@ -113,8 +144,9 @@ class Imputation(eqx.Module):
     observation_mean: Float[Array, "... T q"]
     observation_cov: Float[Array, "... T q q"]
     exact: Bool[Array, "..."]
+    _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
 
-    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """Means and standard deviations, under the column names and on the index of `y`."""
         return frames.build_frame(_observation_columns(self, y), y)
 
@@ -138,8 +170,10 @@ class Trajectory(eqx.Module):
     _ahead: bool = eqx.field(static=True, default=False, repr=False)
     # Shapes alone cannot tell draws for one series from one simulation of each series in a batch.
     _has_draws: bool = eqx.field(static=True, default=False, repr=False)
+    _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
 
-    def quantiles(self, levels: Any) -> Float[Array, "levels ... T q"]:
+    @broadcasting()
+    def quantiles(self, levels: Values) -> Float[Array, "levels ... T q"]:
         """Quantiles of the observations, over the sample axis, at `levels` from 0 to 1."""
         if self.observations.ndim < 3:
             raise ValueError("quantiles needs several draws. Use sample_forecast or sample_posterior.")
@@ -148,27 +182,31 @@ class Trajectory(eqx.Module):
             raise ValueError(f"levels is {values.tolist()}, but each must be from 0 to 1. Divide percentages by 100.")
         return jnp.quantile(self.observations, jnp.asarray(levels, self.observations.dtype), axis=-3)
 
-    def to_frame(self, y: Any = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """The draws under the column names of `y`: on its index, or for a forecast on the dates that follow it.
 
         The index level `draw` numbers the draws, and `series` the series of a batch.
         """
-        columns = {name: self.observations[..., i] for i, name in enumerate(_names(y, self.observations))}
+        columns = {name: self.observations[..., i] for i, name in enumerate(_column_names(self, y, self.observations))}
         states = frames.column_names(None, self.states.shape[-1], "state")
         columns |= {name: self.states[..., i] for i, name in enumerate(states)} | {"regime": self.regimes}
         columns |= {} if self.auxiliary is None else {"auxiliary": self.auxiliary}
         return frames.build_frame(columns, y, self._ahead, self._ahead or self._has_draws)
 
 
-def _names(y: Any, observations: Array) -> list[str]:
-    return frames.column_names(y[0] if isinstance(y, list | tuple) else y, observations.shape[-1], "y")
+def _column_names(
+    result: Forecast | Prediction | Imputation | Trajectory, y: Table | None, observations: Array
+) -> list[str]:
+    return frames.column_names(y[0] if isinstance(y, list | tuple) else y, observations.shape[-1], "y", result._names.y)
 
 
-def _observation_columns(result: Forecast | Prediction | Imputation, y: Any) -> dict[str, Any]:
-    return frames.moment_columns(result.observation_mean, result.observation_cov, _names(y, result.observation_mean))
+def _observation_columns(result: Forecast | Prediction | Imputation, y: Table | None) -> frames.Columns:
+    return frames.moment_columns(
+        result.observation_mean, result.observation_cov, _column_names(result, y, result.observation_mean)
+    )
 
 
-def _hidden_columns(result: Posterior | Forecast) -> dict[str, Any]:
+def _hidden_columns(result: Posterior | Forecast) -> frames.Columns:
     names = frames.column_names(None, result.mean.shape[-1], "state")
     return frames.numbered_columns(result.regime_probs, "regime") | frames.moment_columns(
         result.mean, result.cov, names

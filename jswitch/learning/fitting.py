@@ -1,51 +1,49 @@
 """The verb that learns."""
 
-import warnings
-from typing import Any
+import contextlib
+from typing import Literal, Unpack
 
-import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jswitch.inference.method import Method
-from jswitch.inference.request import prepare
-from jswitch.learning import em
-from jswitch.learning.freedom import Hold, Selection, hides_state
-from jswitch.learning.gradient import Gradient
-from jswitch.learning.iteration import Status
-from jswitch.learning.labels import match_start
-from jswitch.learning.method import FitMethod, Job, Outcome
-from jswitch.learning.objective import Objective, Penalty, count_rows
-from jswitch.learning.parameter_map import ParameterMap, default_floor
-from jswitch.learning.report import Fit
-from jswitch.limits import check_count, check_key
+from jswitch.alerts import warn
+from jswitch.compiling import broadcasting, precision
+from jswitch.inference.methods.base import Method
+from jswitch.inference.verbs.request import prepare
+from jswitch.learning.conclusion import conclude
+from jswitch.learning.freedom.holds import Constraints, Selection
+from jswitch.learning.methods.base import FitMethod
+from jswitch.learning.methods.gradient import Gradient
+from jswitch.learning.methods.progress import Progress
+from jswitch.learning.options import FitOptions, default_fit_method
+from jswitch.learning.penalties import Penalty
+from jswitch.learning.preparation import needs_double
+from jswitch.learning.reports.fit import Fit
+from jswitch.learning.state_objective import StateObjective, by_arriving_regime, fit_states
 from jswitch.models.base import Model
-from jswitch.recursions.scans import take
-from jswitch.series.arrays import is_traced
-
-# With more free parameters than this, EM's closed forms beat L-BFGS's slowly learned curvature.
-_MOST_FOR_LBFGS = 40
+from jswitch.series.arrays import Table, is_traced
+from jswitch.series.keywords import Data, takes_data
 
 
+@takes_data
+@broadcasting()
 def fit(
     model: Model,
-    y: Any,
+    y: Table,
     *,
-    inputs: Any = None,
-    regimes: Any = None,
-    auxiliary: Any = None,
-    states: Any = None,
-    lengths: Any = None,
     method: FitMethod | None = None,
     inference: Method | None = None,
+    objective: Literal["joint", "filter", "smoother"] = "joint",
+    burn_in: int = 0,
     fixed: Selection = (),
     tied: Selection = (),
     stable: bool = False,
     penalty: Penalty | None = None,
     variance_floor: float | None = None,
     restarts: int = 0,
+    search: bool | None = None,
     key: PRNGKeyArray | None = None,
     progress: bool = True,
+    **data: Unpack[Data],
 ) -> Fit:
     """Maximise the likelihood, starting from `model`. The data arguments are as in `log_likelihood`.
 
@@ -56,16 +54,21 @@ def fit(
     Args:
         model: The start, such as one from `from_data`.
         method: `Gradient()`, `EM()` or `DoubleEM()`. By default L-BFGS; or EM, where it applies, for more than 40 free
-            parameters.
+            parameters, or 200 if the filter is approximate.
         inference: The inference method that gives the likelihood.
+        objective: `"joint"` is the likelihood of all the data. With recorded `states`, `"filter"` and `"smoother"`
+            train that verb to recover them from y alone. Use one of them if that is what the model is for.
+        burn_in: How many first rows of each series are filtered but not scored.
         fixed: Parameters to leave as they are: names, or a dict from names to boolean masks of entries.
         tied: Parameters, or entries, that all regimes share; given likewise.
         stable: Keep the spectral radius of each regime's dynamics under 1.
         penalty: A function of the model that is subtracted from the log-likelihood, such as a negative log-prior.
-        variance_floor: The least variance of any coordinate given the others, as a share of the variance of its usual
-            step in the data. By default 1e-6, or 1e-4 in float32.
-        restarts: How many random starts to run beside the given one, as one batch.
-        key: A JAX random key, for restarts and minibatches. There is a fixed default.
+        variance_floor: The least variance of any coordinate given the later ones, as a share of the variance of its
+            usual step in the data. By default 1e-6, or 1e-4 in float32.
+        restarts: How many more starts to run to the end, each from a random guess at the regimes.
+        search: Whether to look for a higher maximum than the one nearest the start. By default only for a start from
+            `from_data`: one that you built, changed or fitted is refined.
+        key: A JAX random key, for the search, restarts and minibatches. There is a fixed default.
         progress: Whether to show a bar once the fit has run for two seconds.
 
     Example:
@@ -74,88 +77,33 @@ def fit(
         >>> round(js.fit(start, y).log_likelihood, 2)
         -181.26
     """
-    if is_traced((model, y, inputs, regimes, states)):
+    if is_traced((model, y, data)):
         raise TypeError("fit cannot run under jit, vmap or grad. Write that loop with ParameterMap and optax.")
-    if method is not None and not isinstance(method, FitMethod):
-        hint = " An inference method goes in inference=." if isinstance(method, Method) else ""
-        if isinstance(method, type):
-            hint = " Add the parentheses" + (", and pass it as inference=." if issubclass(method, Method) else ".")
-        raise TypeError(f"method must be Gradient(), EM() or DoubleEM(), not {method!r}.{hint}")
-    data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "states": states, "lengths": lengths}
-    _, series, extent, inference = prepare(model, y, inference, of_y_alone=True, **data)
-    if extent.num_series is not None and extent.num_series != len(series.y):
-        series = take(series, slice(extent.num_series))
-    if not (num_rows := count_rows(model, series)):
-        raise ValueError("y has no observation that counts: all are missing or conditioned on. Pass a longer series.")
-
-    constraints: dict[str, Any] = {"fixed": fixed, "tied": tied, "stable": stable, "variance_floor": variance_floor}
-    space = ParameterMap(model, series, **constraints)
-    if not len(space.start):
-        raise ValueError("fixed leaves no parameter to fit. Free one, or call log_likelihood.")
-    objective = Objective(space, series, inference, penalty, np.asarray(num_rows, space.start.dtype))
-    key = jax.random.key(0) if key is None else check_key(key)
-    job = Job(objective, constraints, check_count("restarts", restarts, 0), key, progress)
-    if method is None:
-        method = em.EM() if len(space.start) > _MOST_FOR_LBFGS and em.obstacle(objective) is None else Gradient()
-
-    outcome = method._fit(job)
-    fitted = match_start(objective, outcome.model, outcome.log_likelihood) if outcome.is_maximum else outcome.model
-    message, converged = _message(outcome), outcome.status is Status.CONVERGED
-    cautions = [*_about_the_state(job), *_about_floors(job, fitted)]
-    for caution in cautions + ([] if converged else [f"The fit {message}"]):
-        warnings.warn(caution, stacklevel=2)
-    outcome = outcome._replace(notes=(*outcome.notes, *cautions))
-    exact = objective.is_exact(fitted)
-    return Fit(
-        fitted,
-        outcome.log_likelihood,
-        outcome.history,
-        converged,
-        message,
-        exact,
-        outcome.all_starts,
-        outcome.regime_model,
-        job,
-        outcome,
-    )
+    constraints = Constraints(fixed, tied, stable, variance_floor)
+    options = FitOptions.checked(method, constraints, penalty, restarts, search, key)
+    _check_objective(objective, burn_in, data)
+    if objective != "joint" and isinstance(model, Model) and model._memo.is_guess:
+        model = by_arriving_regime(model)
+    request = prepare(model, y, inference if objective == "joint" else None, of_y_alone=True, burn_in=burn_in, **data)
+    double = needs_double(model, request, penalty, method)
+    with precision(double), contextlib.closing(Progress(progress)) as bar:
+        job = options.job(model, request, double, bar)
+        if objective == "joint":
+            outcome = (method or default_fit_method(job.objective))._fit(job)
+        else:
+            alone = prepare(model, y, inference, inputs=data.get("inputs"), lengths=data.get("lengths"))
+            of_states = StateObjective.of(job.objective, alone.series, alone.method, objective == "smoother")
+            outcome = fit_states(job, of_states, *(method or Gradient())._runner_for_any_objective(job))
+        found, cautions = conclude(job, outcome, request, objective)
+    for caution in cautions:
+        warn(caution)
+    return found
 
 
-def _message(outcome: Outcome) -> str:
-    after = f"after {max(len(outcome.history) - 1, 0)} iterations"
-    return {
-        Status.CONVERGED: f"converged {after}.",
-        Status.RUNNING: f"reached its limit {after}, still improving. Raise that limit, or fit the result again.",
-        Status.STALLED: f"stalled {after}, short of a maximum. Try a smaller learning rate, float64 or restarts=.",
-        Status.FAILED: (
-            f"failed {after}: a step gave a likelihood or a gradient that is not finite. The model is the last good "
-            "one. Try a smaller learning rate, or constraints that keep the parameters in range."
-        ),
-    }[outcome.status]
-
-
-def _about_the_state(job: Job) -> list[str]:
-    space = job.objective.space
-    if not hides_state(space._model, job.objective.series):
-        return []
-    if names := [name for name, holds in space._holds.items() if (holds == Hold.STATE).any()]:
-        return [
-            f"The likelihood of y alone does not depend on the state's parameters (in {', '.join(names)}), so x "
-            "follows from y as it did in the start. To learn them, pass recorded or simulated states=."
-        ]
-    if space._model._markov or any((holds == Hold.USER).any() for holds in space._holds.values()):
-        return []
-    return [
-        "From y alone the state is known only up to a linear change, so its scale and meaning come from the start. "
-        "To pin it down, pass states=, or use fixed= on the parameters that define it."
-    ]
-
-
-def _about_floors(job: Job, model: Model) -> list[str]:
-    floor = job.constraints["variance_floor"]
-    floor = default_floor(job.objective.space.start.dtype) if floor is None else floor
-    return [
-        f"{name}{f' at {np.argwhere(where).tolist()}' if where.ndim else ''} is on its floor, {floor:g} of the "
-        "variance of the data's usual step, and the likelihood depends on that floor. Look for repeated values; use "
-        "fewer regimes, tied= or a penalty; or lower variance_floor if the variance is real."
-        for name, where in job.objective.space._floored(model).items()
-    ]
+def _check_objective(objective: str, burn_in: int, data: Data) -> None:
+    if objective not in ("joint", "filter", "smoother"):
+        raise ValueError(f"objective is {objective!r}. Pass 'joint', 'filter' or 'smoother'.")
+    if objective != "joint" and data.get("states") is None:
+        raise ValueError(f"objective={objective!r} scores recorded states, and there are none. Pass states=.")
+    if objective != "joint" and burn_in:
+        raise ValueError(f"burn_in is for the likelihood. With objective={objective!r}, make those rows' states NaN.")

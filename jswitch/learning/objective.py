@@ -1,99 +1,100 @@
 """What a fit maximises."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jswitch.compiling import Program, static
 from jswitch.inference.batches import map_series
-from jswitch.inference.collapse import IMM, Collapse, is_exact
-from jswitch.inference.exact import Exact, is_markov
-from jswitch.inference.method import Method
-from jswitch.inference.verbs import likelihood_of_one
-from jswitch.learning.parameter_map import ParameterMap
+from jswitch.inference.methods.base import Method
+from jswitch.learning.freedom.holds import Constraints
+from jswitch.learning.freedom.parameter_map import ParameterMap
+from jswitch.learning.penalties import FrozenPenalty
+from jswitch.limits import is_key
 from jswitch.models.base import Model
-from jswitch.models.linearized import Linearized
-from jswitch.series.arrays import inspectable
 from jswitch.series.reading import Series
 
-Penalty = Callable[[Any], Any]
+
+class Score(NamedTuple):
+    """What an objective sums over the data."""
+
+    total: Float[Array, ""]
+    details: Float[Array, " details"]  # any parts of it that a method wants to watch
 
 
-class Objective(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Objective:
+    """The penalised log-likelihood, as a function of the free parameters."""
+
     space: ParameterMap
     series: Series
     inference: Method
-    penalty: Penalty | None
     num_rows: Float[np.ndarray, ""]  # those with an observation that counts
+    penalty: FrozenPenalty | None = static()
+    # Of the function that builds the model, so that a program is not reused after a variable that it reads has changed.
+    fingerprint: bytes | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     def relevant(self, model: Model) -> Model:
-        return model._observed_part if self.series.states is None else model
+        return model._resolved._observed_part if self.series.states is None else model._resolved
+
+    def about(self, model: Model, constraints: Constraints) -> Self:
+        """The same objective, with the map drawn about another model."""
+        return dataclasses.replace(self, space=ParameterMap(model, self.series, **constraints._asdict()))
+
+    def with_series(self, **changes: PyTree) -> Self:
+        return dataclasses.replace(self, series=dataclasses.replace(self.series, **changes))
+
+    @property
+    def has_differences(self) -> bool:
+        """Whether differences of the gradient give the curvature. That takes float64, and no random numbers."""
+        return self.series.y.dtype == np.float64 and not any(map(is_key, jax.tree.leaves(self.inference)))
 
     def over_series(
         self, work: Callable[[Model, Series, Method], PyTree], model: Model, series: Series | None = None
     ) -> PyTree:
         """The sum of `work` over the series. On a mesh, that sum is all that devices exchange."""
+
+        def one(model: Model, series: Series, _: None, method: Method) -> PyTree:
+            return work(model._prepared(series.num_steps), series, method)
+
         series = self.series if series is None else series
-        results = map_series(
-            lambda m, s, _, method: work(m, s, method), self.relevant(model), series, None, self.inference
-        )
+        results = map_series(one, self.relevant(model), series, None, self.inference)
         return jax.tree.map(lambda values: values.sum(0), results) if series.batched else results
 
-    def log_likelihood(self, model: Model, series: Series | None = None) -> Float[Array, ""]:
-        return self.over_series(lambda m, s, method: likelihood_of_one(m, s, method, None)[0], model, series)
+    def score(self, model: Model, series: Series, method: Method) -> Score:
+        return Score(method._score(model, series), jnp.zeros(0, series.y.dtype))
 
-    def penalty_of(self, model: Model) -> Any:
-        if self.penalty is None:
-            return 0.0
-        if jnp.shape(value := self.penalty(model)) != ():
-            raise ValueError(f"penalty returned shape {jnp.shape(value)}, but must return one number. Sum it.")
-        return value
+    def cost(self, vector: Float[Array, " size"], model: Model) -> Float[Array, ""] | float:
+        """What is taken off the score."""
+        return 0.0 if self.penalty is None else self.penalty(model)
 
-    def loss(self, vector: Float[Array, " size"], minibatch: Series | None = None) -> Float[Array, ""]:
-        """Less the penalised log-likelihood, for each row; infinite where the model is not allowed."""
+    def loss_and_score(self, vector: Float[Array, " size"], minibatch: Series | None = None) -> tuple[Array, Score]:
+        """The loss is for each row, and infinite where the model is not allowed."""
         model = self.space.constrain(vector)
-        value = self.log_likelihood(model, minibatch)
-        value = value if minibatch is None else value * (len(self.series.y) / len(minibatch.y))
-        value = ((self.penalty_of(model) - value) / self.num_rows).astype(vector.dtype)
-        allowed = jnp.isfinite(value)
+        score = self.over_series(self.score, model, minibatch)
+        total = score.total if minibatch is None else score.total * (len(self.series.y) / len(minibatch.y))
+        value = ((self.cost(vector, model) - total) / self.num_rows).astype(vector.dtype)
+        allowed = jnp.isfinite(value) if self.space._is_always_valid else jnp.isfinite(value) & model._is_valid()
         for radii in self.space._radii(model).values():
             allowed &= (radii < 1).all()
-        return jnp.where(allowed, value, jnp.inf)
+        return jnp.where(allowed, value, jnp.inf), score
+
+    def loss(self, vector: Float[Array, " size"], minibatch: Series | None = None) -> Float[Array, ""]:
+        return self.loss_and_score(vector, minibatch)[0]
 
     def is_exact(self, model: Model) -> bool:
         """Whether the likelihood is the model's own, and not an approximation of it."""
-        model = self.relevant(model)
-        if (
-            isinstance(self.inference, Exact)
-            and is_markov(model, self.series)
-            and not (self.series.gaps and model._linear)
-        ):
-            return True
-        if (
-            not isinstance(self.inference, Exact | Collapse | IMM)
-            or getattr(self.inference, "regime_model", None) is not None
-        ):
-            return False
-        return not _count_inexact(self, model)
+        return not _compiled_count(self, model, effort=self.series.effort)
 
 
-@eqx.filter_jit
-def _count_inexact(objective: Objective, model: Model) -> Array:
-    def inexact(model: Model, series: Series, method: Method) -> Array:
-        options = method._linear_options()
-        return ~is_exact(
-            Linearized(model._prepared(series.num_steps), series, True, **options), options.get("depth", 1)
-        )
-
-    return objective.over_series(inexact, model)
+def count_inexact(objective: Objective, model: Model) -> Array:
+    return objective.over_series(lambda model, series, method: ~method._is_exact(model, series), model)
 
 
-def count_rows(model: Model, series: Series) -> int:
-    xp, y = inspectable(series.y)
-    length = series.num_steps if series.length is None else xp.asarray(series.length)[..., None]
-    seen = (~xp.isnan(y).all(-1) & (xp.arange(series.num_steps) < length)).sum(-1)
-    return int(xp.maximum(seen - model._warmup, 0).sum())
+_compiled_count = Program(count_inexact)

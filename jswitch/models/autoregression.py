@@ -1,4 +1,4 @@
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,13 +7,18 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
 from jswitch.limits import check_count
-from jswitch.models import starts
 from jswitch.models.base import Equation
 from jswitch.models.linear import LinearModel, linear_step, residual
-from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.models.memo import keeps_recipe
+from jswitch.models.starts.labellings import by_level, by_noise, by_slope
+from jswitch.models.starts.regressions import columns, regress
+from jswitch.models.starts.table import Candidate, check_switching, tabulate
+from jswitch.models.structure import Description
+from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
 from jswitch.recursions import linalg
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import matmul, matvec
+from jswitch.series.arrays import Table, Values
 
 
 class SwitchingAutoregression(LinearModel):
@@ -34,6 +39,7 @@ class SwitchingAutoregression(LinearModel):
         mean: `(q,)`, for Hamilton's form.
         intercept: `(q,)`, for the regression form.
         input_weights: `(q, n)`, for n inputs.
+        regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
 
     Example:
         >>> model = js.SwitchingAutoregression(
@@ -55,17 +61,20 @@ class SwitchingAutoregression(LinearModel):
     noise_cov: Float[Array, "... q q"] = parameter(Kind.COVARIANCE, "y", "y", regime_axes=1, definite=True)
     # At one step of a mean that varies with time, its values at the rows before, most recent first.
     _earlier_means: Float[Array, "order ... q"] | None = eqx.field(default=None, repr=False)
+    regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         chain: Chain,
         *,
-        noise_cov: Any,
-        coefficients: Any = None,
-        mean: Any = None,
-        intercept: Any = None,
-        input_weights: Any = None,
+        noise_cov: Parameter,
+        coefficients: Parameter | None = None,
+        mean: Parameter | None = None,
+        intercept: Parameter | None = None,
+        input_weights: Parameter | None = None,
+        regressors: Regressors | None = None,
     ) -> None:
+        self.regressors = read_regressors(regressors)
         if mean is not None and intercept is not None:
             raise ValueError("mean and intercept were both given. Pass mean for Hamilton's form, or else intercept.")
         values = {"coefficients": coefficients, "mean": mean, "intercept": intercept, "input_weights": input_weights}
@@ -73,18 +82,20 @@ class SwitchingAutoregression(LinearModel):
         self._build(chain, {}, noise_cov=noise_cov, **values)
 
     @classmethod
+    @keeps_recipe
     def from_data(
         cls,
-        y: Any,
+        y: Table,
         num_regimes: int = 2,
         *,
         order: int = 0,
         form: Literal["mean", "intercept"] = "intercept",
         switching: tuple[str, ...] | None = None,
         chain: Chain | None = None,
-        inputs: Any = None,
-        regimes: Any = None,
-        lengths: Any = None,
+        inputs: Table | None = None,
+        regressors: Regressors | None = None,
+        regimes: Table | None = None,
+        lengths: Values | None = None,
     ) -> Self:
         """A start for `fit`.
 
@@ -98,69 +109,59 @@ class SwitchingAutoregression(LinearModel):
             form: `"mean"` for Hamilton's form, `"intercept"` for the regression form.
             switching: The parameters that differ between regimes. By default the level and `"noise_cov"`.
             chain: A chain to use, in place of a `MarkovChain` that is estimated.
-            inputs: Regressors, one row for each row of y.
+            inputs: One row for each row of y, for its equation and for the chain.
+            regressors: The inputs that enter the equation of y, by number or by name. By default all of them.
             regimes: Known labels, -1 where unknown.
             lengths: The lengths of a padded batch.
         """
         if form not in ("mean", "intercept"):
             raise ValueError(f"form is {form!r}. Pass 'mean' for Hamilton's form, or 'intercept'.")
         order = check_count("order", order, 0)
-        table = starts.tabulate(y, num_regimes, order, chain, inputs=inputs, regimes=regimes, lengths=lengths)
+        table = tabulate(y, num_regimes, order, chain, regressors, inputs=inputs, regimes=regimes, lengths=lengths)
         q, lags = table.y.shape[1], table.past_y.reshape(len(table.y), -1)
-        regressors = {"coefficients": lags, "input_weights": table.inputs}
-        names = [form, "noise_cov", *(name for name, values in regressors.items() if values.size)]
-        switching = starts.check_switching((form, "noise_cov") if switching is None else switching, names)
+        slopes_on = {"coefficients": lags, "input_weights": table.inputs}
+        names = [form, "noise_cov", *(name for name, values in slopes_on.items() if values.size)]
+        switching = check_switching((form, "noise_cov") if switching is None else switching, names)
 
-        def build(labels: np.ndarray) -> Any:
+        def build(labels: np.ndarray) -> Candidate:
             if form == "intercept":
-                values = table.equation(labels, switching, table.y, form, regressors, "noise_cov")
+                values, densities = table.equation(labels, switching, table.y, form, slopes_on, "noise_cov")
             else:
-                values = table.equation(labels, switching, table.y, form, {}, "noise_cov")
+                values, densities = table.equation(labels, switching, table.y, form, {}, "noise_cov")
                 errors = table.y - values["mean"].reshape(-1, q)[labels if "mean" in switching else 0]
-                past = starts.columns(errors[:, :0], *(np.roll(errors, lag + 1, 0) for lag in range(order)))
-                values |= table.equation(
-                    labels, switching, errors, None, regressors | {"coefficients": past}, "noise_cov"
+                past = columns(errors[:, :0], *(np.roll(errors, lag + 1, 0) for lag in range(order)))
+                rest, own = table.equation(
+                    labels, switching, errors, None, slopes_on | {"coefficients": past}, "noise_cov"
                 )
-            slopes = values.get("coefficients", np.zeros((q, 0)))
-            values["coefficients"] = np.swapaxes(slopes.reshape(*slopes.shape[:-1], order, q), -2, -3)
-            return cls(table.chain_for(labels), **table.cast(values))
+                values, densities = values | rest, densities if "mean" in switching else own
+            if (slopes := values.get("coefficients")) is not None:
+                values["coefficients"] = np.swapaxes(slopes.reshape(*slopes.shape[:-1], order, q), -2, -3)
+            return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), densities)
 
-        errors = starts.regress(table.y, [lags, table.inputs], np.ones((len(lags), 1))).residuals[0]
+        errors = regress(table.y, [lags, table.inputs], np.ones((len(lags), 1))).residuals[0]
         labellings = []
         if form in switching:
-            labellings.append(starts.by_level(table.y if form == "mean" or not order else errors, table.count))
+            labellings.append(by_level(table.y if form == "mean" or not order else errors, table.count))
             if form == "intercept" and (order or table.inputs.size):
-                labellings.append(starts.by_level(table.y if order else errors, table.count))
+                labellings.append(by_level(table.y if order else errors, table.count))
         if "noise_cov" in switching:
-            labellings.append(starts.by_noise(errors, table.count))
-        labellings += [
-            starts.by_slope(errors, regressors[name], table.count) for name in regressors if name in switching
-        ]
-        return table.best(build, labellings or [starts.by_level(table.y, table.count)])
+            labellings.append(by_noise(errors, table.count))
+        labellings += [by_slope(errors, slopes_on[name], table.count) for name in slopes_on if name in switching]
+        return table.best(build, labellings or [by_level(table.y, table.count)])
 
     @property
     def order(self) -> int:
         return self._size("lag")
 
-    @property
-    def _warmup(self) -> int:
-        return self.order
-
-    @property
-    def _lags(self) -> tuple[int, int]:
-        return max(self.order, 1), 0
-
-    @property
-    def _axes(self) -> int:
-        return max(self.order, 1) + 1 if self.mean is not None and self._regime_axes("mean") else 2
-
-    @property
-    def _reads_past_labels(self) -> bool:
-        return self.order > 0 and self.mean is not None and self._regime_axes("mean") > 0
-
-    @property
-    def _reads_observations(self) -> bool:
-        return self.order > 0
+    def _describe(self) -> Description:
+        lags, mean_switches = max(self.order, 1), self.mean is not None and self._regime_axes("mean")
+        return Description(
+            y_lags=lags,
+            x_lags=0,
+            label_lags=lags if mean_switches else 1,
+            conditioned_rows=self.order,
+            reads_observations=self.order > 0,
+        )
 
     @property
     def _level_name(self) -> str:
@@ -172,13 +173,13 @@ class SwitchingAutoregression(LinearModel):
         offset, weights, noise_cov = map(self._table, (self._level_name, "input_weights", "noise_cov"))
         if not self.order:
             return linear_step(jnp.zeros((1, 1, q, q), self._dtype), offset, weights, noise_cov)
-        lags = [coefficients[..., lag, :, :] for lag in range(self.order)]
+        lags = jnp.flip(coefficients, -3).swapaxes(-3, -2).reshape(*coefficients.shape[:-3], q, -1)
         if self.mean is not None:
-            offset = offset - sum(matvec(slope, self._earlier_mean(lag)) for lag, slope in enumerate(lags, 1))
+            offset = offset - (coefficients * self._lagged_means()[..., None, :]).sum((-3, -1))
         size = self.order * q
         identity = jnp.eye(size, dtype=self._dtype)
-        newest = identity[:, -q:].reshape((1,) * self._axes + (size, q))
-        dynamics = linalg.block([[identity[q:]], [linalg.block([lags[::-1]])]])
+        newest = identity[:, -q:].reshape((1,) * self._structure.table_axes + (size, q))
+        dynamics = linalg.block([[identity[q:]], [lags]])
         return LinearStep(dynamics, matvec(newest, offset), matmul(newest, weights), newest, noise_cov)
 
     def _at(self, time: Array) -> Self:
@@ -188,9 +189,15 @@ class SwitchingAutoregression(LinearModel):
         earlier = jnp.take(self.mean.values, jnp.maximum(time - 1 - jnp.arange(self.order), 0), axis=0, mode="clip")
         return eqx.tree_at(lambda model: model._earlier_means, now, earlier, is_leaf=lambda leaf: leaf is None)
 
-    def _earlier_mean(self, lag: int) -> Array:
-        then = self if self._earlier_means is None else self._with({"mean": self._earlier_means[lag - 1]})
-        return jnp.moveaxis(then._table("mean"), self._axes - 1, max(self._axes - 1 - lag, 0))
+    def _lagged_means(self) -> Float[Array, "... lags q"]:
+        """A table of the mean at each lag. One product does it, where a slice for each lag would be a kernel each."""
+        means = self.mean if self._earlier_means is None else self._earlier_means
+        assert means is not None
+        if not self._regime_axes("mean"):
+            return means.reshape(-1, self.observation_dim)
+        count, shape = means.shape[-2], (self._structure.num_labels,) * self._structure.table_axes
+        labels = np.moveaxis(np.indices(shape, np.int32)[-2::-1], 0, -1) % count
+        return jnp.where(labels[..., None, None] == np.arange(count)[:, None], means, 0).sum(-2)
 
     def _linear_start(self) -> LinearStep:
         level, weights, noise_cov = (self._table(name, 1) for name in (self._level_name, "input_weights", "noise_cov"))

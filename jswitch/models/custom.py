@@ -1,25 +1,31 @@
-import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
+from jswitch.compiling import broadcasting, not_inlined
 from jswitch.limits import check_count
-from jswitch.models.base import Model, Pick
-from jswitch.parameters import Declared, Kind, Spec
+from jswitch.models.base import Pick
+from jswitch.models.structure import Description, Part, float_type
+from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
+from jswitch.parameters import Declared
 from jswitch.recursions.gaussian import Affine, Gaussian
+from jswitch.recursions.moments import StateStep
 from jswitch.recursions.scans import reads_argument
-from jswitch.series.arrays import is_traced
+from jswitch.recursions.tails import Tails
 from jswitch.series.timeline import Row
+
+if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
 
 
 class Step(NamedTuple):
-    """What the functions of a `CustomSwitching` may read.
+    """What the functions of a `CustomSwitching` may read. In a model with `update_summary`, `summary` is there too.
 
     Args:
         previous: `(q,)`, the observation a row earlier; `None` at row 0, and in a model of order 0.
@@ -34,15 +40,22 @@ class Step(NamedTuple):
     time: Int[Array, ""]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Constraints:
-    """NumPyro's constraints cannot be hashed, so `jit` compares their descriptions."""
+class _SummarizedStep(NamedTuple):
+    """A class of its own, so that a `Step` still unpacks into four."""
 
-    by_name: dict[str, Any] = dataclasses.field(compare=False)
-    description: str
+    previous: Float[Array, " q"] | None
+    current: Float[Array, " q"] | None
+    inputs: Float[Array, " n"]
+    time: Int[Array, ""]
+    summary: PyTree
 
 
-class CustomSwitching(Model):
+# (params, step) -> arrays, and for a sampler (params, key, step) -> y.
+StepFunction = Callable[[PyTree, Step], PyTree]
+Sampler = Callable[[PyTree, PRNGKeyArray, Step], Array]
+
+
+class CustomSwitching(UserParamsModel):
     """An exact model made of your own functions (CMSHLM): any density, and a state that is linear in itself.
 
     Each function takes `(params, step)`, where `step` is a `Step`. It returns arrays with no regime axis if shared,
@@ -65,6 +78,11 @@ class CustomSwitching(Model):
         sampler: `sampler(params, key, step)` draws `y[t]`, with a last axis of size q, for each regime or pair.
             Simulation, forecasts and other gaps need it.
         observation_moments: `(mean, cov)` of `y[t]`, for `predict`.
+        observation_cdf: `(q,)`, the probability that each column is at most its value in `step.current`, which may be
+            any number. Pseudo-residuals and quantiles need it.
+        initial_summary: For order 1, any arrays that stand for the whole past. Functions read them as `step.summary`.
+        update_summary: Returns a row's summary, from `step.previous` and from `step.summary`, which here is that of
+            the row before. It cannot see the regimes, so inference stays exact.
         constraints: NumPyro constraints that a fit keeps, by the dotted name of an entry of `params`.
 
     Example:
@@ -79,71 +97,66 @@ class CustomSwitching(Model):
 
     chain: Chain
     _arrays: dict[str, Array]
-    _skeleton: tuple[Any, tuple[str, ...], tuple[Any, ...]] = eqx.field(static=True)
-    _constraints: _Constraints = eqx.field(static=True)
+    _skeleton: Outline = eqx.field(static=True)
+    _constraints: ConstraintSet = eqx.field(static=True)
     _labels: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
-    log_density: Callable = eqx.field(static=True)
-    log_transition: Callable | None = eqx.field(static=True)
-    initial_log_density: Callable | None = eqx.field(static=True)
-    state_step: Callable | None = eqx.field(static=True)
-    initial_state: Callable | None = eqx.field(static=True)
-    sampler: Callable | None = eqx.field(static=True)
-    observation_moments: Callable | None = eqx.field(static=True)
+    log_density: StepFunction = eqx.field(static=True)
+    log_transition: StepFunction | None = eqx.field(static=True)
+    initial_log_density: StepFunction | None = eqx.field(static=True)
+    state_step: StepFunction | None = eqx.field(static=True)
+    initial_state: StepFunction | None = eqx.field(static=True)
+    sampler: Sampler | None = eqx.field(static=True)
+    observation_moments: StepFunction | None = eqx.field(static=True)
+    observation_cdf: StepFunction | None = eqx.field(static=True)
+    initial_summary: StepFunction | None = eqx.field(static=True)
+    update_summary: StepFunction | None = eqx.field(static=True)
 
     def __init__(
         self,
         chain: Chain,
         params: PyTree,
         *,
-        log_density: Callable,
+        log_density: StepFunction,
         observation_dim: int = 1,
         input_dim: int = 0,
         order: int = 1,
-        log_transition: Callable | None = None,
-        initial_log_density: Callable | None = None,
-        state_step: Callable | None = None,
-        initial_state: Callable | None = None,
-        sampler: Callable | None = None,
-        observation_moments: Callable | None = None,
-        constraints: dict[str, Any] | None = None,
+        log_transition: StepFunction | None = None,
+        initial_log_density: StepFunction | None = None,
+        state_step: StepFunction | None = None,
+        initial_state: StepFunction | None = None,
+        sampler: Sampler | None = None,
+        observation_moments: StepFunction | None = None,
+        observation_cdf: StepFunction | None = None,
+        initial_summary: StepFunction | None = None,
+        update_summary: StepFunction | None = None,
+        constraints: dict[str, "Constraint"] | None = None,
     ) -> None:
         if order not in (0, 1):
             raise ValueError(f"order is {order!r}, but must be 0 or 1. For more lags, pass them as inputs.")
         if (state_step is None) != (initial_state is None):
             raise ValueError("state_step and initial_state describe one state. Pass both, or neither.")
+        if (initial_summary is None) != (update_summary is None):
+            raise ValueError("initial_summary and update_summary describe one summary. Pass both, or neither.")
+        if update_summary is not None and not order:
+            raise ValueError("update_summary reads step.previous, which a model of order 0 lacks. Pass order=1.")
+        self.initial_summary, self.update_summary = initial_summary, update_summary
         self.order, self.log_density, self.log_transition = order, log_density, log_transition
         self.initial_log_density, self.state_step, self.initial_state = initial_log_density, state_step, initial_state
-        self.sampler, self.observation_moments = sampler, observation_moments
+        self.sampler, self.observation_moments, self.observation_cdf = sampler, observation_moments, observation_cdf
 
-        leaves, structure = jax.tree.flatten_with_path(params)
-        named = {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
-        self._arrays = {n: jnp.asarray(v) for n, v in named.items() if eqx.is_array(v) or isinstance(v, float)}
-        self._arrays = {name: array.astype(array.dtype) for name, array in self._arrays.items()}  # no weak types
-        self._skeleton = structure, tuple(named), tuple(None if n in self._arrays else v for n, v in named.items())
-        self._constraints = _Constraints(dict(constraints or {}), repr(dict(constraints or {})))
-        if unknown := sorted(self._constraints.by_name.keys() - self._arrays.keys()):
-            raise ValueError(f"constraints names {unknown}, which params lacks. Use names from {sorted(self._arrays)}.")
-
+        self._store_params(params, constraints)
         sizes = {"y": check_count("observation_dim", observation_dim)}
         self._build(chain, sizes | ({"input": input_dim} if check_count("input_dim", input_dim, 0) else {}))
         self._check_functions()
         self._check_values()
 
-    @property
-    def params(self) -> PyTree:
-        structure, names, others = self._skeleton
-        return structure.unflatten([self._arrays.get(name, other) for name, other in zip(names, others, strict=True)])
-
-    @property
-    def constraints(self) -> dict[str, Any]:
-        return dict(self._constraints.by_name)
-
+    @broadcasting()
     def _check_functions(self) -> None:
         """Trace each function once, to check its shapes and to learn the state's size and the number of labels."""
-        q, dtype = self.observation_dim, self._dtype
+        q, dtype = self.observation_dim, float_type((self.chain, self._arrays))
         y, inputs = jnp.zeros(q, dtype), jnp.zeros(self.input_dim, dtype)
-        step = Step(y if self.order else None, y, inputs, jnp.zeros((), int))
+        step = self._checked_summary(Step(y if self.order else None, y, inputs, jnp.zeros((), int)), dtype)
         first, ahead, m = step._replace(previous=None), step._replace(current=None), 0
         if self.initial_state is not None:
             m = (eqx.filter_eval_shape(self.initial_state, self.params, first)[0].shape or (1,))[-1]
@@ -157,6 +170,7 @@ class CustomSwitching(Model):
             "initial_state": ((first,), 1, [(m,), (m, m)]),
             "sampler": ((jax.random.key(0), ahead), axes, [(q,)]),
             "observation_moments": ((ahead,), axes, [(q,), (q, q)]),
+            "observation_cdf": ((step,), axes, [(q,)]),
         }
         counts, self._labels = (1, self.num_regimes, self.chain._num_states), self.num_regimes
         for name, (arguments, most, cores) in expected.items():
@@ -174,68 +188,52 @@ class CustomSwitching(Model):
                 )
             self._labels = max([self._labels, *(size for lead in leads for size in lead)])
 
-    def _declared(self) -> Iterator[Declared]:
-        yield from super()._declared()
-        for name, array in self._arrays.items():
-            if eqx.is_inexact_array(array):
-                dims = tuple(f"{name}_{axis}" for axis in range(array.ndim - len(self.batch_shape)))
-                spec = Spec(Kind.NUMBER, dims, constraint=self._constraints.by_name.get(name))
-                yield Declared(("params", name) if name else ("params",), spec, array, 0)
+    def _checked_summary(self, step: Step, dtype: np.dtype) -> Step | _SummarizedStep:
+        """The step, with the shapes of any summary."""
+        if self.initial_summary is None:
+            return step
+        blind = step._replace(previous=None, current=None)
+        first = eqx.filter_eval_shape(_summary_from, self.initial_summary, self.params, blind, dtype)
+        ahead = _SummarizedStep(*step._replace(current=None), first)
+        later = eqx.filter_eval_shape(_summary_from, self.update_summary, self.params, ahead, dtype)
+        if (shapes := jax.tree.map(np.shape, first)) != (found := jax.tree.map(np.shape, later)):
+            raise ValueError(f"update_summary returns shapes {found}, but initial_summary {shapes}. Make them match.")
+        return _SummarizedStep(*step, first)
 
-    def _with(self, values: dict[str, Any]) -> Self:
-        own = {name[len("params.") :]: value for name, value in values.items() if name.startswith("params")}
-        model = super()._with({name: value for name, value in values.items() if not name.startswith("params")})
-        return (
-            eqx.tree_at(lambda model: [model._arrays[name] for name in own], model, list(own.values()))
-            if own
-            else model
+    def _describe(self) -> Description:
+        functions = {
+            Part.SAMPLER: "sampler",
+            Part.STATE_LAW: "state_step",
+            Part.OBSERVATION_MOMENTS: "observation_moments",
+            Part.OBSERVATION_TAILS: "observation_cdf",
+            Part.MOVE_WEIGHTS: "log_transition",
+            Part.SUMMARY: "update_summary",
+        }
+        return Description(
+            conditioned_rows=int(self.order and self.initial_log_density is None),
+            history_rows=self.order,
+            num_labels=self._labels,
+            reads_observations=self.order > 0,
+            lacks={part: f"Build it with {name}=" for part, name in functions.items() if getattr(self, name) is None},
         )
 
-    def _check_values(self) -> None:
-        super()._check_values()
-        for name, array in self._arrays.items():
-            if not is_traced(array) and not is_traced(valid := self._holds(name)) and not valid:
-                wanted = self._constraints.by_name.get(name, "free of NaN")
-                raise ValueError(f"params has a bad entry in {name!r}. Make it {wanted}.")
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        return jnp.stack([self.chain._is_valid(), *map(self._holds, self._arrays)]).all()
-
-    def _holds(self, name: str) -> Array:
-        constraint, array = self._constraints.by_name.get(name), self._arrays[name]
-        return jnp.all(~jnp.isnan(array) if constraint is None else constraint.check(array))
-
-    @property
-    def _num_labels(self) -> int:
-        return self._labels
-
-    @property
-    def _warmup(self) -> int:
-        return int(self.order and self.initial_log_density is None)
-
-    @property
-    def _history_rows(self) -> int:
-        return self.order
-
-    @property
-    def _tilted(self) -> bool:
-        return self.log_transition is not None
-
-    @property
-    def _skips_gaps(self) -> bool:
-        return not self.order and not self.state_dim
-
-    @property
-    def _cannot_draw(self) -> str | None:
-        return None if self.sampler else "this CustomSwitching has no sampler. Build it with sampler="
+    def _step(self, row: Row, first: bool, ahead: bool) -> Step | _SummarizedStep:
+        step = Step(row.past_y[0] if self.order and not first else None, None if ahead else row.y, row.inputs, row.time)
+        return step if row.summary is None else _SummarizedStep(*step, row.summary)
 
     def _call(
-        self, function: Any, row: Row, cores: list[int], *key: Any, first: bool = False, ahead: bool = False
+        self,
+        function: Callable,
+        row: Row,
+        cores: list[int],
+        *key: PRNGKeyArray,
+        first: bool = False,
+        ahead: bool = False,
     ) -> list:
         """A function's results as tables. `cores` is the rank of each without its regime axes."""
-        step = Step(row.past_y[0] if self.order and not first else None, None if ahead else row.y, row.inputs, row.time)
-        tables = []
-        for value, core in zip(jax.tree.leaves(function(self.params, *key, step)), cores, strict=True):
+        with not_inlined():
+            values, tables = jax.tree.leaves(function(self.params, *key, self._step(row, first, ahead))), []
+        for value, core in zip(values, cores, strict=True):
             value = jnp.asarray(value, row.y.dtype)
             lead = value.shape[: value.ndim - core]
             value = jnp.tile(value, [1 if size == 1 else self._labels // size for size in lead] + [1] * core)
@@ -246,14 +244,20 @@ class CustomSwitching(Model):
         return self._call(self.log_density, row, [0])[0]
 
     def _initial_log_density(self, row: Row) -> Array:
-        if self._warmup:
+        if self._structure.conditioned_rows:
             return jnp.zeros(1, row.y.dtype)
         return self._call(self.initial_log_density or self.log_density, row, [0], first=True)[0]
 
-    def _log_tilt(self, row: Row) -> Array | None:
+    def _first_summary(self, row: Row) -> PyTree:
+        return _summary_from(self.initial_summary, self.params, self._step(row, True, True), row.y.dtype)
+
+    def _next_summary(self, row: Row) -> PyTree:
+        return _summary_from(self.update_summary, self.params, self._step(row, False, True), row.y.dtype)
+
+    def _log_move_weights(self, row: Row) -> Array | None:
         return None if self.log_transition is None else self._call(self.log_transition, row, [0], ahead=True)[0]
 
-    def _state_step(self, row: Row) -> Any:
+    def _state_step(self, row: Row) -> StateStep:
         return Affine(*self._call(self.state_step, row, [2, 1, 2])) if self.state_step else super()._state_step(row)
 
     def _initial_state(self, row: Row) -> Gaussian:
@@ -263,32 +267,46 @@ class CustomSwitching(Model):
 
     def _observation_law(self, row: Row) -> Gaussian:
         if self.observation_moments is None:
-            raise ValueError("predict needs the mean and covariance of y. Build the model with observation_moments=.")
+            self._refuse(Part.OBSERVATION_MOMENTS)
         return Gaussian(*self._call(self.observation_moments, row, [1, 2], ahead=True))
 
-    def _noise(self, key: PRNGKeyArray, dtype: Any) -> tuple[PRNGKeyArray, Array]:
+    def _observation_tails(self, row: Row, values: Array) -> Tails:
+        if self.observation_cdf is None:
+            self._refuse(Part.OBSERVATION_TAILS)
+        return Tails.of_cdf(self._call(self.observation_cdf, row.observing(values), [1])[0])
+
+    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> tuple[PRNGKeyArray, Array]:
         key, state_key = jax.random.split(key)
         return key, jax.random.normal(state_key, (self.state_dim,), dtype)
 
     def _draw(self, noise: tuple[PRNGKeyArray, Array], pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
         y = row.y
         if first and self.order:
-            y = jnp.nan_to_num(y) if self._warmup else y
+            y = jnp.nan_to_num(y) if self._structure.conditioned_rows else y
         elif self.sampler is not None:
             drawn = pick(self._call(self.sampler, row, [1], noise[0], first=first, ahead=True)[0])
             y = jnp.where(jnp.isnan(y).all(), drawn, y)
         return self._draw_state(noise[1], pick, row.observing(y), first), y
 
+    @broadcasting()
     def _unlearnable(self) -> dict[str, np.ndarray]:
         """The entries of `params` that only the state's functions read."""
-        row = self._blank_row()
 
         def is_read(entry: Declared) -> bool:
             def densities(value: Array) -> PyTree:
                 model = self._with({entry.name: value})
-                return model._log_density(row), model._initial_log_density(row), model._log_tilt(row)
+                row = model._blank_row()
+                row = model._summarized(row, row.summary)
+                return model._log_density(row), model._initial_log_density(row), model._log_move_weights(row)
 
             return reads_argument(densities, entry.value)
 
         own = [entry for entry in self._declared() if entry.path[0] == "params" and self.state_dim]
         return {entry.name: np.array(True) for entry in own if not is_read(entry)}
+
+
+def _summary_from(function: Callable | None, params: PyTree, step: Step | _SummarizedStep, dtype: np.dtype) -> PyTree:
+    """All in the data's type, since a loop's carry cannot change its own."""
+    assert function is not None
+    with not_inlined():
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), function(params, step))

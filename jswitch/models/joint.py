@@ -1,19 +1,18 @@
 """The parameters that the pairwise and the observed model share: one autoregression on z = (x, y)."""
 
-from typing import Any
-
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
 from jswitch.limits import check_count
-from jswitch.models import starts
 from jswitch.models.base import Equation
-from jswitch.models.linear import LinearModel, linear_step, residual
-from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.models.linear import LinearModel, given_start, linear_step, residual
+from jswitch.models.starts.regressions import columns, log_densities, pair_weights, regress, scatter, soften
+from jswitch.models.starts.table import Candidate, StartTable
+from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
 from jswitch.recursions.kalman import LinearStep
-from jswitch.series.arrays import to_numbers
+from jswitch.series.arrays import Values, to_numbers
 
 
 class JointModel(LinearModel):
@@ -26,19 +25,22 @@ class JointModel(LinearModel):
     noise_cov: Float[Array, "... d d"] = parameter(Kind.COVARIANCE, "z", "z", regime_axes=2)
     initial_mean: Float[Array, "... d"] = parameter(Kind.LEVEL, "z", regime_axes=1, initial=True)
     initial_cov: Float[Array, "... d d"] = parameter(Kind.COVARIANCE, "z", "z", regime_axes=1, initial=True)
+    regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         chain: Chain,
         *,
-        dynamics: Any,
-        noise_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
+        dynamics: Parameter,
+        noise_cov: Parameter,
+        initial_mean: Values,
+        initial_cov: Values,
         state_dim: int,
-        offset: Any = None,
-        input_weights: Any = None,
+        offset: Parameter | None = None,
+        input_weights: Parameter | None = None,
+        regressors: Regressors | None = None,
     ) -> None:
+        self.regressors = read_regressors(regressors)
         m = check_count("state_dim", state_dim, 0)
         size = (to_numbers("dynamics", dynamics.values if isinstance(dynamics, PerStep) else dynamics).shape or (1,))[
             -1
@@ -62,11 +64,10 @@ class JointModel(LinearModel):
         return linear_step(*map(self._table, ("dynamics", "offset", "input_weights", "noise_cov")))
 
     def _linear_start(self) -> LinearStep:
-        weights = jnp.zeros((1, self._size("z"), self.input_dim), self._dtype)
-        return linear_step(None, self._table("initial_mean", 1), weights, self._table("initial_cov", 1))
+        return given_start(self)
 
     def _equations(self, has_states: bool) -> list[Equation]:
-        count = self.observation_dim if self._markov and not has_states else self._size("z")
+        count = self.observation_dim if self._structure.markov and not has_states else self._size("z")
         part = slice(self._size("z") - count, None)
         return [
             Equation(residual(self._linear_step(), count), "noise_cov", part),
@@ -74,27 +75,31 @@ class JointModel(LinearModel):
         ]
 
 
-def start_from_pairs(table: starts.Table, labels: Any, count: int, by_pair: bool, exact: bool) -> dict[str, Any]:
-    """The arguments of a joint model, regressed on rows whose states and regimes are taken as known."""
-    m = table.x.shape[1]
-    now, before = starts.columns(table.x, table.y), starts.columns(table.past_x, table.past_y[:, 0])
-    weights = starts.pair_weights(labels, count) if by_pair else starts.soften(labels, count)
-    state = starts.regress(table.x, [before, table.inputs], weights)
-    observed = starts.regress(table.y, [before * (not exact or np.arange(now.shape[1]) >= m), table.inputs], weights)
-    margins = starts.regress(now, [], starts.soften(labels, count))
+def start_from_pairs(
+    cls: type[JointModel], table: StartTable, by_pair: bool, exact: bool, labels: np.ndarray
+) -> Candidate:
+    """A joint model, regressed on rows whose states and regimes are taken as known."""
+    m, count = table.x.shape[1], table.count
+    now, before = columns(table.x, table.y), columns(table.past_x, table.past_y[:, 0])
+    weights = pair_weights(labels, count) if by_pair else soften(labels, count)
+    state = regress(table.x, [before, table.inputs], weights)
+    observed = regress(table.y, [before * (not exact or np.arange(now.shape[1]) >= m), table.inputs], weights)
+    margins = regress(now, [], soften(labels, count))
     lead = (count, count) if by_pair else (count,)
 
-    def stacked(first: Any, second: Any) -> Any:
+    def stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         both = np.concatenate([first, second], axis=1)
         return both.reshape(lead + both.shape[1:])
 
-    noise_cov = starts.scatter(np.concatenate([state.residuals, observed.residuals], -1), weights, now)
-    return {
+    residuals = np.concatenate([state.residuals, observed.residuals], -1)
+    noise_cov = scatter(residuals, weights, now)
+    values = {
         "dynamics": stacked(state.slopes[0], observed.slopes[0]),
         "offset": stacked(state.intercept, observed.intercept),
         "input_weights": stacked(state.slopes[1], observed.slopes[1]) if table.inputs.size else None,
         "noise_cov": noise_cov.reshape(lead + noise_cov.shape[1:]),
         "initial_mean": margins.intercept,
-        "initial_cov": starts.scatter(margins.residuals, starts.soften(labels, count), now),
+        "initial_cov": scatter(margins.residuals, soften(labels, count), now),
         "state_dim": m,
     }
+    return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), log_densities(residuals, noise_cov))

@@ -9,17 +9,27 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
+from jswitch.compiling import not_inlined
 from jswitch.limits import check_count
-from jswitch.models import starts
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.base import Model, Pick
-from jswitch.parameters import Component, Kind, parameter
+from jswitch.models.memo import keeps_recipe
+from jswitch.models.starts.regressions import regress, scatter
+from jswitch.models.starts.table import tabulate
+from jswitch.models.structure import Description, Part
+from jswitch.parameters import Component, Kind, Parameter, parameter
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import matmul, matvec
 from jswitch.recursions.moments import Companion
+from jswitch.series.arrays import Table, Values
+from jswitch.series.names import Names
+from jswitch.series.reading import Expected, Series
 from jswitch.series.timeline import Row
+
+# (weights, y[t]) -> the weights of that step.
+Reweight = Callable[[Array, Array], Array]
 
 
 class FractionalWeights(Component):
@@ -35,7 +45,7 @@ class FractionalWeights(Component):
     d: Float[Array, "... m"] = parameter(Kind.NUMBER, "x", regime_axes=1)
     memory: int | None = eqx.field(static=True, default=None)
 
-    def __init__(self, d: Any, memory: int | None = None) -> None:
+    def __init__(self, d: Parameter, memory: int | None = None) -> None:
         self.memory = None if memory is None else check_count("memory", memory)
         self._store({}, d=d)
 
@@ -88,24 +98,26 @@ class LongMemorySwitching(Model):
     noise_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1)
     initial_mean: Float[Array, "... m"] = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
     initial_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
-    reweight: Callable | None = eqx.field(static=True, default=None)
+    reweight: Reweight | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         observation_model: Model,
         *,
-        weights: Any,
-        noise_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        offset: Any = None,
-        observation_weights: Any = None,
-        reweight: Callable | None = None,
+        weights: Parameter | FractionalWeights,
+        noise_cov: Parameter,
+        initial_mean: Values,
+        initial_cov: Values,
+        offset: Parameter | None = None,
+        observation_weights: Parameter | None = None,
+        reweight: Reweight | None = None,
     ) -> None:
         if not isinstance(observation_model, Model) or observation_model.state_dim:
             raise TypeError("observation_model must be a model with no state, such as a SwitchingAutoregression.")
+        if observation_model._resolved is not observation_model:
+            raise TypeError("observation_model is a Parametric. Build the whole LongMemorySwitching in its function.")
         self.observation_model, self.reweight = observation_model, reweight
-        counts = self.num_regimes, observation_model._num_labels
+        counts = self.num_regimes, observation_model._structure.num_labels
         sizes = {"y": observation_model.observation_dim, "input": observation_model.input_dim}
         values = {"noise_cov": noise_cov, "offset": offset, "observation_weights": observation_weights}
         if isinstance(weights, FractionalWeights):
@@ -115,28 +127,30 @@ class LongMemorySwitching(Model):
         else:
             values["weights"] = weights
         self._store(sizes, counts, **values, initial_mean=initial_mean, initial_cov=initial_cov)
+        self._names = observation_model._names
         if self._memory == 0:
             raise ValueError("weights has no lags. Give it at least one.")
 
     @classmethod
+    @keeps_recipe
     def from_data(
-        cls, y: Any, num_regimes: int = 2, *, states: Any, memory: int | None = None, lengths: Any = None
+        cls, y: Table, num_regimes: int = 2, *, states: Table, memory: int | None = None, lengths: Values | None = None
     ) -> Self:
         """A start for `fit`, from recorded states: fractional weights beside a Gaussian hidden Markov model for y."""
         observation_model = SwitchingAutoregression.from_data(y, num_regimes, lengths=lengths)
-        table = starts.tabulate(y, num_regimes, 1, None, states=states, lengths=lengths)
+        table = tabulate(y, num_regimes, 1, None, states=states, lengths=lengths)
         count, d = table.count, 0.25
         everything = np.ones((len(table.x), 1))
-        step = starts.regress(table.x - d * table.past_x, [table.y], everything)
+        step = regress(table.x - d * table.past_x, [table.y], everything)
         values = {
             "offset": step.intercept.repeat(count, 0),
             "observation_weights": step.slopes[0].repeat(count, 0),
-            "noise_cov": starts.scatter(step.residuals, everything, table.x).repeat(count, 0),
+            "noise_cov": scatter(step.residuals, everything, table.x).repeat(count, 0),
             "initial_mean": table.x.mean(0),
-            "initial_cov": starts.scatter((table.x - table.x.mean(0))[None], everything, table.x)[0],
+            "initial_cov": scatter((table.x - table.x.mean(0))[None], everything, table.x)[0],
         }
         weights = FractionalWeights(**table.cast({"d": np.full((count, table.x.shape[1]), d)}), memory=memory)
-        return cls(observation_model, weights=weights, **table.cast(values))
+        return cls(observation_model, weights=weights, **table.cast(values))._named(table.names)._as_guess()
 
     @property  # type: ignore[misc]
     def chain(self) -> Chain:  # type: ignore[override]
@@ -146,6 +160,10 @@ class LongMemorySwitching(Model):
     def _memory(self) -> int | None:
         return self.weights.memory if isinstance(self.weights, FractionalWeights) else self._size("lag")
 
+    @property
+    def _grows_with_series(self) -> bool:
+        return self._memory is None
+
     def _prepared(self, num_steps: int | None) -> Self:
         if self._memory is not None:
             return self
@@ -153,45 +171,38 @@ class LongMemorySwitching(Model):
             raise ValueError("Live data needs constant memory. Give FractionalWeights a finite memory=.")
         return eqx.tree_at(lambda model: model.weights, self, FractionalWeights(self.weights.d, max(num_steps - 1, 1)))
 
-    @property
-    def _lags(self) -> tuple[int, int]:
-        return self.observation_model._lags[0], self._memory or 1
+    def _describe(self) -> Description:
+        inner = self.observation_model._structure
+        borrowed = Part.SAMPLER, Part.LINEAR_FORM, Part.OBSERVATION_MOMENTS, Part.MOVE_WEIGHTS, Part.SUMMARY
+        lacks = {
+            part: f"Its observation_model has none. {inner.remedy(part)}" for part in borrowed if not inner.has(part)
+        }
+        if self.reweight is not None:
+            lacks[Part.LINEAR_FORM] = "Its weights depend on y through reweight="
+        # The state reads y, so a gap cannot be left to the observation model.
+        described = dataclasses.replace(self.observation_model._describe(), takes_gaps=False)
+        return dataclasses.replace(described, x_lags=self._memory or 1, num_labels=inner.num_labels, lacks=lacks)
 
     @property
-    def _axes(self) -> int:
-        return self.observation_model._axes
-
-    @property
-    def _reads_past_labels(self) -> bool:
-        return self.observation_model._reads_past_labels
-
-    @property
-    def _warmup(self) -> int:
-        return self.observation_model._warmup
-
-    @property
-    def _history_rows(self) -> int:
-        return self.observation_model._history_rows
-
-    @property
-    def _num_labels(self) -> int:
-        return self.observation_model._num_labels
-
-    @property
-    def _linear(self) -> bool:
-        return self.observation_model._linear and self.reweight is None
-
-    @property
-    def _tilted(self) -> bool:
-        return self.observation_model._tilted
-
-    @property
-    def _cannot_draw(self) -> str | None:
-        return self.observation_model._cannot_draw
+    def _expected(self) -> Expected:
+        expected, inner = super()._expected, self.observation_model._expected.names.y
+        return expected if expected.names.y or not inner else expected._replace(names=Names(y=inner))
 
     @property
     def _observed_part(self) -> Model:
         return self.observation_model
+
+    def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
+        self.observation_model._check_data(series, names, first_row)
+
+    def _features(self, y: np.ndarray) -> np.ndarray:
+        return self.observation_model._features(y)
+
+    def _first_summary(self, row: Row) -> PyTree:
+        return self.observation_model._first_summary(row)
+
+    def _next_summary(self, row: Row) -> PyTree:
+        return self.observation_model._next_summary(row)
 
     def _log_density(self, row: Row) -> Array:
         return self.observation_model._log_density(row)
@@ -199,8 +210,8 @@ class LongMemorySwitching(Model):
     def _initial_log_density(self, row: Row) -> Array:
         return self.observation_model._initial_log_density(row)
 
-    def _log_tilt(self, row: Row) -> Array | None:
-        return self.observation_model._log_tilt(row)
+    def _log_move_weights(self, row: Row) -> Array | None:
+        return self.observation_model._log_move_weights(row)
 
     def _observation_law(self, row: Row) -> Gaussian:
         return self.observation_model._observation_law(row)
@@ -210,24 +221,27 @@ class LongMemorySwitching(Model):
         if isinstance(self.weights, FractionalWeights):
             weights = self.weights._matrices()
             weights = (
-                weights[None] if weights.ndim == 3 else jnp.tile(weights, (self._num_labels // len(weights), 1, 1, 1))
+                weights[None]
+                if weights.ndim == 3
+                else jnp.tile(weights, (self._structure.num_labels // len(weights), 1, 1, 1))
             )
         else:
             weights = self._table("weights", 1)
-        if self.reweight is not None:
-            weights = self.reweight(jnp.broadcast_to(weights, (self._num_labels, *weights.shape[1:])), y)
-        return weights.swapaxes(1, 2).reshape(*[1] * (self._axes - 1), len(weights), self.state_dim, -1)
+        if self.reweight is not None and y is not None:
+            with not_inlined():
+                weights = self.reweight(jnp.broadcast_to(weights, (self._structure.num_labels, *weights.shape[1:])), y)
+        return weights.swapaxes(1, 2).reshape(*[1] * (self._structure.table_axes - 1), len(weights), self.state_dim, -1)
 
     def _state_step(self, row: Row) -> Companion:
         offset = self._table("offset") + matvec(self._table("observation_weights"), row.y)
         return Companion(self._lag_weights(row.y), offset, self._table("noise_cov"))
 
     def _initial_state(self, row: Row) -> Gaussian:
-        older = (0, (self._lags[1] - 1) * self.state_dim)
+        older = (0, self._structure.state_size - self.state_dim)
         mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
         return Gaussian(jnp.pad(mean, ((0, 0), older)), jnp.pad(cov, ((0, 0), older, older)))
 
-    def _noise(self, key: PRNGKeyArray, dtype: Any) -> tuple[PyTree, Array]:
+    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> tuple[PyTree, Array]:
         key, state_key = jax.random.split(key)
         return self.observation_model._noise(key, dtype), jax.random.normal(state_key, (self.state_dim,), dtype)
 
@@ -244,7 +258,7 @@ class LongMemorySwitching(Model):
         return self._stack_on(inner, dynamics, *map(self._table, ("offset", "observation_weights", "noise_cov")))
 
     def _linear_start(self) -> LinearStep:
-        nothing = jnp.zeros((1, self._lags[1] * self.state_dim, 0), self._dtype)
+        nothing = jnp.zeros((1, self._structure.state_size, 0), self._dtype)
         unrelated = jnp.zeros((1, self.state_dim, self.observation_dim), self._dtype)
         mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
         return self._stack_on(self.observation_model._linear_start(), nothing, mean, unrelated, cov)

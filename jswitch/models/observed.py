@@ -1,19 +1,23 @@
+import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jswitch.chains.base import Chain
-from jswitch.models import starts
-from jswitch.models.base import Pick
+from jswitch.models.base import Pick, stack_z
 from jswitch.models.joint import JointModel, start_from_pairs
-from jswitch.parameters import PerStep, Rule, definite_rule
+from jswitch.models.memo import keeps_recipe
+from jswitch.models.starts.labellings import by_level
+from jswitch.models.starts.table import tabulate
+from jswitch.parameters import Parameter, PerStep, Regressors, Rule, definite_rule
 from jswitch.recursions import gaussian, linalg
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.projection import joint_cov
+from jswitch.series.arrays import Table, Values
 from jswitch.series.timeline import Row
 
 
@@ -35,6 +39,7 @@ class ObservedSwitching(JointModel):
         state_dim: m, which may be 0.
         offset: `(d,)`.
         input_weights: `(d, n)`, for n inputs.
+        regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
 
     Example:
         >>> model = js.ObservedSwitching(
@@ -51,31 +56,33 @@ class ObservedSwitching(JointModel):
 
     if TYPE_CHECKING:
         # Type checkers would otherwise make a constructor from the fields, in place of the inherited one.
-        def __init__(self, chain: Chain, **parameters: Any) -> None: ...
+        def __init__(self, chain: Chain, **parameters: Parameter | Regressors | None) -> None: ...
 
     @classmethod
+    @keeps_recipe
     def from_data(
         cls,
-        y: Any,
+        y: Table,
         num_regimes: int = 2,
         *,
-        states: Any = None,
+        states: Table | None = None,
         by_pair: bool = True,
         chain: Chain | None = None,
-        inputs: Any = None,
-        regimes: Any = None,
-        lengths: Any = None,
+        inputs: Table | None = None,
+        regressors: Regressors | None = None,
+        regimes: Table | None = None,
+        lengths: Values | None = None,
     ) -> Self:
         """A start for `fit`, from recorded or simulated pairs. Without `states` the model has no state.
 
         Regimes begin as clusters of the state, or else of y, in increasing order of its first coordinate. Parameters
         belong to each pair of regimes, or without `by_pair` to the arriving one.
         """
-        table = starts.tabulate(
-            y, num_regimes, 1, chain, states=states, inputs=inputs, regimes=regimes, lengths=lengths
+        table = tabulate(
+            y, num_regimes, 1, chain, regressors, states=states, inputs=inputs, regimes=regimes, lengths=lengths
         )
-        labels = table.label(starts.by_level(table.y if states is None else table.x, table.count))
-        return cls(table.chain_for(labels), **table.cast(start_from_pairs(table, labels, table.count, by_pair, True)))
+        labels = by_level(table.y if states is None else table.x, table.count)
+        return table.best(functools.partial(start_from_pairs, cls, table, by_pair, True), [labels])
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -106,7 +113,7 @@ class ObservedSwitching(JointModel):
 
     def _draw(self, noise: Array, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
         m, step = self.state_dim, pick(self._linear_start() if first else self._linear_step())
-        mean = step.mean(row.y[:0] if first else self._stack(jnp.zeros((1, m), row.y.dtype), row.past_y), row.inputs)
+        mean = step.mean(row.y[:0] if first else stack_z(jnp.zeros((1, m), row.y.dtype), row.past_y), row.inputs)
         y = jnp.where(jnp.isnan(row.y), Gaussian(mean, step.noise_cov).part(slice(m, None)).draw(noise[m:]), row.y)
         return self._draw_state(noise[:m], pick, row.observing(y), first), y
 

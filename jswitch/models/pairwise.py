@@ -1,13 +1,25 @@
-from typing import TYPE_CHECKING, Any, Self
+import functools
+from typing import TYPE_CHECKING, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
 
 from jswitch.chains.base import Chain
-from jswitch.models import nearest, starts
+from jswitch.compiling import broadcasting
 from jswitch.models.joint import JointModel, start_from_pairs
+from jswitch.models.memo import keeps_recipe
 from jswitch.models.observed import ObservedSwitching
-from jswitch.models.pairs import chain_of_pairs, checked_shape
+from jswitch.models.projections import nearest
+from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
+from jswitch.models.starts.table import tabulate
+from jswitch.parameters import Parameter, Regressors
 from jswitch.recursions import linalg, projection
 from jswitch.recursions.gaussian import Gaussian
-from jswitch.series.arrays import is_traced
+from jswitch.recursions.linalg import matmul
+from jswitch.series.arrays import Table, Values, is_traced
+from jswitch.series.keywords import Data
 
 
 class PairwiseSwitching(JointModel):
@@ -16,7 +28,8 @@ class PairwiseSwitching(JointModel):
     `z[t] = dynamics z[t-1] + offset + input_weights u[t] + N(0, noise_cov)`, with `z = (x, y)`.
 
     The arguments are those of `ObservedSwitching`, with any `dynamics` and with covariances that may be singular.
-    Inference is exact with known regimes, with one regime or with recorded states; otherwise it is `Collapse()`.
+    Inference is exact with known regimes, with one regime, with recorded states, and for the values that
+    `MemorylessSwitching` describes. Otherwise it is `Collapse()`.
 
     Example:
         >>> model = js.PairwiseSwitching(
@@ -34,10 +47,11 @@ class PairwiseSwitching(JointModel):
 
     if TYPE_CHECKING:
         # Type checkers would otherwise make a constructor from the fields, in place of the inherited one.
-        def __init__(self, chain: Chain, **parameters: Any) -> None: ...
+        def __init__(self, chain: Chain, **parameters: Parameter | Regressors | None) -> None: ...
 
     @classmethod
-    def from_moments(cls, pair_probs: Any, mean: Any, cov: Any, cross_cov: Any, *, state_dim: int) -> Self:
+    @broadcasting()
+    def from_moments(cls, pair_probs: Values, mean: Values, cov: Values, cross_cov: Values, *, state_dim: int) -> Self:
         """The model with these laws for two neighbouring rows.
 
         Args:
@@ -64,43 +78,52 @@ class PairwiseSwitching(JointModel):
         return cls(chain, **step._asdict(), initial_mean=mean, initial_cov=cov, state_dim=state_dim)
 
     @classmethod
+    @keeps_recipe
     def from_data(
         cls,
-        y: Any,
+        y: Table,
         num_regimes: int = 2,
         *,
-        states: Any = None,
+        states: Table | None = None,
         state_dim: int | None = None,
         by_pair: bool = True,
         chain: Chain | None = None,
-        inputs: Any = None,
-        regimes: Any = None,
-        lengths: Any = None,
+        inputs: Table | None = None,
+        regressors: Regressors | None = None,
+        regimes: Table | None = None,
+        lengths: Values | None = None,
     ) -> Self:
         """A start for `fit`, as for `ObservedSwitching`.
 
         Without `states`, a state of size `state_dim` (1 by default) starts as the main components of y and its past.
         """
-        data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
-        table = starts.tabulate(y, num_regimes, 1, chain, state_dim=state_dim, invent_states=True, **data)
+        data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
+        table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
+        return table.best(functools.partial(start_from_pairs, cls, table, by_pair, False), table.labellings())
 
-        def build(labels: Any) -> Any:
-            return cls(
-                table.chain_for(labels), **table.cast(start_from_pairs(table, labels, table.count, by_pair, False))
-            )
-
-        return table.best(build, table.labellings())
-
-    @property
-    def _markov(self) -> bool:
-        return self.state_dim == 0
-
+    @broadcasting()
     def to_observed(self) -> ObservedSwitching:
         """The nearest exact model: it keeps all stationary moments of neighbouring rows but `Cov(x[t-1], y[t])`."""
-        return nearest.observed_by_moments(self)
+        return nearest.observed_by_moments(self)._named(self._names)
 
+    @broadcasting()
     def to_classical(self) -> Self:
         """The nearest model in which x is a Markov chain and y depends on the current x alone (CGLSSM)."""
         m = self.state_dim
         arguments = nearest.project(self, "to_classical", lambda law, step: projection.nearest_classical(law, step, m))
-        return type(self)(self.chain, **arguments)
+        return type(self)(self.chain, **arguments)._named(self._names)
+
+    def _forgets_state(self) -> Bool[Array, ""]:
+        """`Fxx = Qxy inv(Qyy) Fyx` in every regime, to the rounding of those matrices."""
+        m, step = self.state_dim, jax.lax.stop_gradient(self._linear_step())
+        (own, read), cov = jnp.split(step.dynamics[..., :m], [m], -2), step.noise_cov
+        cross, observed = cov[..., :m, m:], cov[..., m:, m:]
+        precision = linalg.inverse(observed)
+        gain, solved = matmul(cross, precision), matmul(precision, read)
+        size = abs(own) + matmul(abs(cross) + matmul(abs(gain), abs(observed)), abs(solved))
+        # A verb may have widened float32 parameters, whose rounding is then still that of float32.
+        is_single = jnp.stack([(jax.lax.reduce_precision(a, 8, 23) == a).all() for a in (step.dynamics, cov)]).all()
+        rounding = 4 * cov.shape[-1] * jnp.where(is_single, np.finfo(np.float32).eps, jnp.finfo(cov.dtype).eps)
+        conditions = [abs(own - matmul(cross, solved)) <= rounding * size, linalg.is_definite(observed)]
+        conditions += [table == table[:1] for table in step]
+        return jnp.stack([condition.all() for condition in conditions]).all()

@@ -1,21 +1,26 @@
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
-from jswitch.models import starts
+from jswitch.compiling import broadcasting
 from jswitch.models.base import Equation, Pick
 from jswitch.models.linear import LinearModel, linear_step, residual
-from jswitch.models.pairs import chain_of_pairs, checked_shape
-from jswitch.parameters import Kind, parameter
+from jswitch.models.memo import keeps_recipe
+from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
+from jswitch.models.starts.regressions import log_densities, pair_weights, regress, scatter, soften
+from jswitch.models.starts.table import Candidate, StartTable, tabulate
+from jswitch.models.structure import Description, Part
+from jswitch.parameters import Kind, Parameter, parameter
 from jswitch.recursions import gaussian, linalg, projection
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.logspace import logsumexp, safe_log
 from jswitch.recursions.paths import choose
+from jswitch.series.arrays import Table, Values
 from jswitch.series.timeline import Row
 
 Variant = Literal["pmm", "pmm-in", "hmm-cn", "hmm-in"]
@@ -64,11 +69,11 @@ class PairwiseChain(LinearModel):
         self,
         chain: Chain,
         *,
-        offset: Any,
-        noise_cov: Any,
-        dynamics: Any = None,
-        previous_mean: Any = None,
-        previous_cov: Any = None,
+        offset: Parameter,
+        noise_cov: Parameter,
+        dynamics: Parameter | None = None,
+        previous_mean: Parameter | None = None,
+        previous_cov: Parameter | None = None,
     ) -> None:
         if (previous_mean is None) != (previous_cov is None):
             raise ValueError("previous_mean and previous_cov make one Gaussian. Pass both, or neither.")
@@ -76,7 +81,8 @@ class PairwiseChain(LinearModel):
         self._build(chain, {}, offset=offset, noise_cov=noise_cov, dynamics=dynamics, **previous)
 
     @classmethod
-    def from_moments(cls, pair_probs: Any, mean: Any, cov: Any) -> Self:
+    @broadcasting()
+    def from_moments(cls, pair_probs: Values, mean: Values, cov: Values) -> Self:
         """The chain with a probability `(K, K)` and a Gaussian for `(y[t-1], y[t])` for each pair of regimes.
 
         `mean` is `(K, K, 2q)`, and `cov` is `(K, K, 2q, 2q)`.
@@ -91,15 +97,16 @@ class PairwiseChain(LinearModel):
         return cls(chain, **step._asdict(), previous_mean=before.mean, previous_cov=before.cov)
 
     @classmethod
+    @keeps_recipe
     def from_data(
         cls,
-        y: Any,
+        y: Table,
         num_regimes: int = 2,
         *,
         variant: Variant = "pmm",
         chain: Chain | None = None,
-        regimes: Any = None,
-        lengths: Any = None,
+        regimes: Table | None = None,
+        lengths: Values | None = None,
     ) -> Self:
         """A start for `fit`.
 
@@ -108,39 +115,37 @@ class PairwiseChain(LinearModel):
         """
         if variant not in ("pmm", "pmm-in", "hmm-cn", "hmm-in"):
             raise ValueError(f"variant is {variant!r}. Pass 'pmm', 'pmm-in', 'hmm-cn' or 'hmm-in'.")
-        table = starts.tabulate(y, num_regimes, 1, chain, regimes=regimes, lengths=lengths)
+        table = tabulate(y, num_regimes, 1, chain, regimes=regimes, lengths=lengths)
         return table.best(lambda labels: cls._from_labels(table, labels, variant), table.labellings())
 
     @classmethod
-    def _from_labels(cls, table: starts.Table, labels: np.ndarray, variant: Variant) -> Self:
+    def _from_labels(cls, table: StartTable, labels: np.ndarray, variant: Variant) -> Candidate:
         count, before = table.count, table.past_y[:, 0]
         lead = (count,) if variant == "hmm-in" else (count, count)
-        weights = starts.soften(labels, count) if variant == "hmm-in" else starts.pair_weights(labels, count)
-        step = starts.regress(table.y, [] if variant.endswith("-in") else [before], weights)
-        values = {"offset": step.intercept, "noise_cov": starts.scatter(step.residuals, weights, table.y)}
+        weights = soften(labels, count) if variant == "hmm-in" else pair_weights(labels, count)
+        step = regress(table.y, [] if variant.endswith("-in") else [before], weights)
+        values = {"offset": step.intercept, "noise_cov": scatter(step.residuals, weights, table.y)}
         values |= {"dynamics": step.slopes[0]} if step.slopes else {}
         if variant.startswith("pmm"):
-            law = starts.regress(before, [], weights)
-            values |= {"previous_mean": law.intercept, "previous_cov": starts.scatter(law.residuals, weights, table.y)}
-        return cls(table.chain_for(labels), **table.cast({n: a.reshape(lead + a.shape[1:]) for n, a in values.items()}))
+            law = regress(before, [], weights)
+            values |= {"previous_mean": law.intercept, "previous_cov": scatter(law.residuals, weights, table.y)}
+        arguments = table.cast({name: value.reshape(lead + value.shape[1:]) for name, value in values.items()})
+        densities = log_densities(step.residuals, values["noise_cov"])
+        return Candidate(lambda: cls(table.chain_for(labels), **arguments), densities)
 
-    @property
-    def _reads_observations(self) -> bool:
-        return self.dynamics is not None
-
-    @property
-    def _warmup(self) -> int:
+    def _describe(self) -> Description:
         by_pair = max(self._regime_axes("offset"), self._regime_axes("noise_cov")) == 2
-        return int(self.previous_mean is None and (self.dynamics is not None or by_pair))
-
-    @property
-    def _tilted(self) -> bool:
-        return self.previous_mean is not None
+        plain_moves = self.previous_mean is None
+        return Description(
+            conditioned_rows=int(plain_moves and (self.dynamics is not None or by_pair)),
+            reads_observations=self.dynamics is not None,
+            lacks={Part.MOVE_WEIGHTS: "Build it with previous_mean= and previous_cov="} if plain_moves else {},
+        )
 
     def _previous_law(self) -> Gaussian:
         return Gaussian(self._table("previous_mean"), self._table("previous_cov"))
 
-    def _log_tilt(self, row: Row) -> Array | None:
+    def _log_move_weights(self, row: Row) -> Array | None:
         return None if self.previous_mean is None else self._previous_log_density(row.past_y[0], row.gaps)
 
     def _previous_log_density(self, y: Array, gaps: bool) -> Array:
@@ -149,7 +154,7 @@ class PairwiseChain(LinearModel):
 
     def _first_weights(self) -> Array:
         """How row 0's law mixes the previous laws: by the chain's own moves, at zero inputs."""
-        return self.chain._label_transition(self._num_labels, jnp.zeros(self.input_dim, self._dtype))
+        return self.chain._label_transition(self._structure.num_labels, jnp.zeros(self.input_dim, self._dtype))
 
     def _initial_log_density(self, row: Row) -> Array:
         if self.previous_mean is None:
@@ -168,11 +173,11 @@ class PairwiseChain(LinearModel):
             law = gaussian.merge(self._first_weights().T, parts)
         return linear_step(None, law.mean, step.weights[0], law.cov)
 
-    def _noise(self, key: Any, dtype: Any) -> Any:
+    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> PyTree:
         normal_key, uniform_key = jax.random.split(key)
         return super()._noise(normal_key, dtype), jax.random.uniform(uniform_key, (), dtype)
 
-    def _draw(self, noise: Any, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
+    def _draw(self, noise: PyTree, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
         normal, uniform = noise
         if not first or self.previous_mean is None:
             return super()._draw(normal, pick, row, first)
@@ -181,7 +186,7 @@ class PairwiseChain(LinearModel):
         return row.y[:0], jnp.where(jnp.isnan(row.y), draws[choose(safe_log(weights), uniform)], row.y)
 
     def _equations(self, has_states: bool) -> list[Equation]:
-        shares_first_row = self.previous_mean is None and not self._warmup
+        shares_first_row = self.previous_mean is None and not self._structure.conditioned_rows
         equations = [Equation(residual(self._linear_step()), "noise_cov", rows="all" if shares_first_row else "later")]
         if self.previous_mean is not None:
             q, dtype = self.observation_dim, self._dtype

@@ -1,20 +1,32 @@
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jswitch.chains.base import Chain
-from jswitch.models import nearest, starts
+from jswitch.compiling import Program, broadcasting
+from jswitch.limits import check_total
 from jswitch.models.base import Equation
 from jswitch.models.linear import LinearModel
+from jswitch.models.memo import keeps_recipe
 from jswitch.models.observed import ObservedSwitching
-from jswitch.parameters import Kind, parameter
+from jswitch.models.projections import nearest
+from jswitch.models.projections.stationary import long_run
+from jswitch.models.starts.regressions import scatter
+from jswitch.models.starts.table import Candidate, check_switching, tabulate
+from jswitch.models.structure import Description, Part
+from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
 from jswitch.recursions import linalg, projection
-from jswitch.recursions.gaussian import Affine
+from jswitch.recursions.gaussian import Affine, Gaussian, whitener
+from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import matmul, matvec
-from jswitch.series.arrays import is_traced
+from jswitch.series.arrays import Table, Values, is_traced
+from jswitch.series.keywords import Data
+from jswitch.series.timeline import Row
 
 
 class SwitchingStateSpace(LinearModel):
@@ -34,12 +46,14 @@ class SwitchingStateSpace(LinearModel):
         dynamics_cov: `(m, m)`.
         emission: `(q, m)`.
         emission_cov: `(q, q)`.
-        initial_mean: `(m,)`, the mean of `x[0]`, which `y[0]` measures with no step before it.
-        initial_cov: `(m, m)`.
+        initial_mean: `(m,)`, the mean of `x[0]`, which `y[0]` measures with no step before it. By default the
+            state's long-run mean in each regime, also while fitting. The dynamics must then be stable.
+        initial_cov: `(m, m)`. By default the long-run covariance, likewise.
         dynamics_offset: `(m,)`.
         emission_offset: `(q,)`.
         dynamics_input_weights: `(m, n)`, for n inputs.
         emission_input_weights: `(q, n)`.
+        regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
 
     Example:
         >>> level = js.SwitchingStateSpace(
@@ -68,24 +82,27 @@ class SwitchingStateSpace(LinearModel):
     )
     emission_input_weights: Float[Array, "... q n"] | None = parameter(Kind.SLOPE, "y", "input", regime_axes=1)
     emission_cov: Float[Array, "... q q"] = parameter(Kind.COVARIANCE, "y", "y", regime_axes=1)
-    initial_mean: Float[Array, "... m"] = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
-    initial_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
+    initial_mean: Float[Array, "... m"] | None = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
+    initial_cov: Float[Array, "... m m"] | None = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
+    regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         chain: Chain,
         *,
-        dynamics: Any,
-        dynamics_cov: Any,
-        emission: Any,
-        emission_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        dynamics_offset: Any = None,
-        emission_offset: Any = None,
-        dynamics_input_weights: Any = None,
-        emission_input_weights: Any = None,
+        dynamics: Parameter,
+        dynamics_cov: Parameter,
+        emission: Parameter,
+        emission_cov: Parameter,
+        initial_mean: Values | None = None,
+        initial_cov: Values | None = None,
+        dynamics_offset: Parameter | None = None,
+        emission_offset: Parameter | None = None,
+        dynamics_input_weights: Parameter | None = None,
+        emission_input_weights: Parameter | None = None,
+        regressors: Regressors | None = None,
     ) -> None:
+        self.regressors = read_regressors(regressors)
         self._build(
             chain,
             {},
@@ -100,51 +117,55 @@ class SwitchingStateSpace(LinearModel):
             initial_mean=initial_mean,
             initial_cov=initial_cov,
         )
+        self._check_start()
 
     @classmethod
+    @keeps_recipe
     def from_data(
         cls,
-        y: Any,
+        y: Table,
         num_regimes: int = 2,
         *,
-        states: Any = None,
+        states: Table | None = None,
         state_dim: int | None = None,
         switching: tuple[str, ...] = ("dynamics", "dynamics_offset", "dynamics_cov"),
         chain: Chain | None = None,
-        inputs: Any = None,
-        regimes: Any = None,
-        lengths: Any = None,
+        inputs: Table | None = None,
+        regressors: Regressors | None = None,
+        regimes: Table | None = None,
+        lengths: Values | None = None,
     ) -> Self:
         """A start for `fit`. `switching` names the parameters that differ between regimes; inputs drive the state.
 
         Without `states`, a state of size `state_dim` (1 by default) starts as the main components of y and its past.
         Regimes begin as clusters of the level or as grades of the noise, whichever fits better, in increasing order.
+        If y has more columns than the state, a fit with nothing `fixed` then holds the emission of `state_dim` of
+        them, which sets the state's scale.
         """
-        data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
-        table = starts.tabulate(y, num_regimes, 1, chain, state_dim=state_dim, invent_states=True, **data)
+        data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
+        table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
         names = [name for name in cls._specs() if not name.startswith("initial") and name != "emission_input_weights"]
-        switching = starts.check_switching(switching, names)
+        switching = check_switching(switching, names)
 
-        def build(labels: np.ndarray) -> Any:
+        def build(labels: np.ndarray) -> Candidate:
             state = {"dynamics": table.past_x, "dynamics_input_weights": table.inputs}
-            values = table.equation(labels, switching, table.x, "dynamics_offset", state, "dynamics_cov")
-            values |= table.equation(
+            values, of_x = table.equation(labels, switching, table.x, "dynamics_offset", state, "dynamics_cov")
+            more, of_y = table.equation(
                 labels, switching, table.y, "emission_offset", {"emission": table.x}, "emission_cov"
             )
+            values |= more
             everything = np.ones((len(table.x), 1))
             values["initial_mean"] = table.x.mean(0)
-            values["initial_cov"] = starts.scatter((table.x - table.x.mean(0))[None], everything, table.x)[0]
-            return cls(table.chain_for(labels), **table.cast(values))
+            values["initial_cov"] = scatter((table.x - table.x.mean(0))[None], everything, table.x)[0]
+            return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), of_x + of_y)
 
         return table.best(build, table.labellings())
 
-    @property
-    def _markov(self) -> bool:
-        return False
-
-    @property
-    def _reads_observations(self) -> bool:
-        return False
+    def _describe(self) -> Description:
+        lacks = (
+            {Part.EQUATIONS: "Its stationary start moves with its other parameters"} if self._starts_stationary else {}
+        )
+        return Description(reads_observations=False, lacks=lacks)
 
     def _linear_step(self) -> LinearStep:
         dynamics = linalg.block(
@@ -152,9 +173,98 @@ class SwitchingStateSpace(LinearModel):
         )
         return self._observe(dynamics, *map(self._table, ("dynamics_offset", "dynamics_input_weights", "dynamics_cov")))
 
+    def _white_step(self, row: Row) -> WhiteStep:
+        def offset(prefix: str) -> Array:
+            constant = self._table(f"{prefix}_offset")
+            return constant + matvec(self._table(f"{prefix}_input_weights"), row.inputs) if self.input_dim else constant
+
+        whiten, peaks = whitener(self._table("emission_cov"))
+        emission, values = matmul(whiten, self._table("emission")), matvec(whiten, row.y - offset("emission"))
+        move = Affine(self._table("dynamics"), offset("dynamics"), self._table("dynamics_cov"))
+        return WhiteStep(move, emission, matmul(emission.mT, emission), values, peaks.sum(-1))
+
+    def _has_noisy_observations(self) -> bool:
+        if isinstance(self.emission_cov, PerStep):
+            return False
+        if self._memo.has_noise is None:
+            sizes = np.linalg.eigvalsh(np.asarray(self.emission_cov, float))
+            self._memo.has_noise = bool((sizes[..., 0] > 1e-10 * sizes[..., -1]).all())
+        return self._memo.has_noise
+
+    def _anchors(self) -> dict[str, np.ndarray]:
+        """In a factor model, the loadings and offsets of the columns that read the state best.
+
+        Left free, the state grows without end beside the held law of row 0, which thus shrinks onto that row.
+        """
+        from scipy.linalg import qr
+
+        names = "emission", "emission_offset"
+        if self.observation_dim <= self.state_dim or any(map(self._regime_axes, names)):
+            return {}
+        variances = np.diagonal(np.asarray(self.emission_cov), 0, -2, -1).reshape(-1, self.observation_dim).mean(0)
+        order = qr(np.asarray(self.emission).T / variances**0.5, mode="r", pivoting=True)[-1]
+        is_anchor = np.isin(np.arange(self.observation_dim), order[: self.state_dim])
+        return {"emission": is_anchor[:, None].repeat(self.state_dim, 1), "emission_offset": is_anchor}
+
     def _linear_start(self) -> LinearStep:
-        nothing = jnp.zeros((1, self.state_dim, self.input_dim), self._dtype)
-        return self._observe(nothing[..., :0], self._table("initial_mean", 1), nothing, self._table("initial_cov", 1))
+        weights = jnp.zeros((1, self.state_dim, self.input_dim), self._dtype)
+        mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
+        if self._starts_stationary:
+            law, stable = self._long_run()
+            mean, cov = law.mean if self.initial_mean is None else mean, law.cov if self.initial_cov is None else cov
+            mean = jnp.where(stable, mean, jnp.nan)
+        if self.initial_mean is None and self.dynamics_input_weights is not None:
+            pull = jnp.eye(self.state_dim, dtype=self._dtype) - self._table("dynamics", 1)
+            weights = jnp.linalg.solve(pull, self._table("dynamics_input_weights", 1))
+        return self._observe(weights[..., :0], mean, weights, cov)
+
+    @property
+    def _starts_stationary(self) -> bool:
+        return self.initial_mean is None or self.initial_cov is None
+
+    @property
+    def _state_switches(self) -> bool:
+        return any(name.startswith("dynamics") and self._regime_axes(name) for name, _ in self._shapes)
+
+    def _long_run(self) -> tuple[Gaussian, Bool[Array, ""]]:
+        step = Affine(*map(self._table, ("dynamics", "dynamics_offset", "dynamics_cov")))
+        return (
+            long_run(self.chain, self._structure.num_labels, step) if self._state_switches else long_run(None, 1, step)
+        )
+
+    def _check_start(self) -> None:
+        if not self._starts_stationary:
+            return
+        remedy = "Pass initial_mean= and initial_cov="
+        if self._state_switches and (self.chain._size("input") or self.dynamics_input_weights is not None):
+            raise ValueError(
+                f"A state that switches and that inputs drive has no stationary law to start from. {remedy}."
+            )
+        size = self.chain._num_states**self._state_switches * self.state_dim**2
+        check_total(f"initial_cov is left out, for a state of size {self.state_dim}", size**2)
+        if self.batch_shape or is_traced((self.dynamics, self.chain)):
+            return
+        dynamics = self.dynamics.values[0] if isinstance(self.dynamics, PerStep) else self.dynamics
+        if is_traced(dynamics):
+            return
+        # Norms under 1 are enough for any switching, and need nothing compiled.
+        matrices = np.asarray(dynamics, float)
+        if matrices.ndim == 2:
+            stable = abs(np.linalg.eigvals(matrices)).max() < 1 - 100 * np.finfo(dynamics.dtype).eps
+        else:
+            stable = np.linalg.norm(matrices, 2, (1, 2)).max() < 1 or _is_stable(self)
+        if not is_traced(stable) and not stable:
+            raise ValueError(
+                f"dynamics is not stable, so the state has no stationary law to start from. {remedy}; for a random "
+                "walk, a wide covariance and burn_in=."
+            )
+
+    def _check_values(self) -> None:
+        super()._check_values()
+        self._check_start()
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return super()._is_valid() & _is_stable(self) if self._starts_stationary else super()._is_valid()
 
     def _observe(self, dynamics: Array, offset: Array, weights: Array, noise_cov: Array) -> LinearStep:
         """Extend a step of x to (x, y)."""
@@ -190,6 +300,7 @@ class SwitchingStateSpace(LinearModel):
             Equation(x - self._table("initial_mean", 1)[..., None] * one, "initial_cov", rows="first"),
         ]
 
+    @broadcasting()
     def to_observed(self, keep: Literal["moments", "physics"] | None = None) -> ObservedSwitching:
         """An exact model that stands in for this one.
 
@@ -204,7 +315,9 @@ class SwitchingStateSpace(LinearModel):
         if keep is None:
             stable = nearest.stationary_moments(self, step)[1]
             keep = "moments" if is_traced(stable) or stable else "physics"
-        return nearest.observed_by_moments(self) if keep == "moments" else self._keep_physics(step)
+        return (nearest.observed_by_moments(self) if keep == "moments" else self._keep_physics(step))._named(
+            self._names
+        )
 
     def _keep_physics(self, step: Affine) -> ObservedSwitching:
         emission, offset, noise_cov = map(self._table, ("emission", "emission_offset", "emission_cov"))
@@ -216,3 +329,8 @@ class SwitchingStateSpace(LinearModel):
                 f"to_observed: no exact model has this model's physics, as {cause}. Use method=Collapse()."
             )
         return ObservedSwitching(self.chain, **nearest.joint_arguments(self, step))
+
+
+@Program
+def _is_stable(model: SwitchingStateSpace) -> Bool[Array, ""]:
+    return jax.lax.stop_gradient(model)._at(jnp.zeros((), int))._long_run()[1]

@@ -6,6 +6,18 @@ colour in every plot, from Okabe and Ito's palette for colour-blind readers. Aft
 `ax.legend()` to list them too.
 """
 
-from jswitch.plot.figures import forecast, history, regime_probs, regimes, residuals, state, transition
+from jswitch.plot.figures import forecast, history, regime_probs, regimes, state, transition
+from jswitch.plot.judging import backtest, comparison, residuals, responses
 
-__all__ = ["forecast", "history", "regime_probs", "regimes", "residuals", "state", "transition"]
+__all__ = [
+    "backtest",
+    "comparison",
+    "forecast",
+    "history",
+    "regime_probs",
+    "regimes",
+    "residuals",
+    "responses",
+    "state",
+    "transition",
+]

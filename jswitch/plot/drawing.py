@@ -55,7 +55,7 @@ def draw_line(ax: "Axes", x: np.ndarray, values: np.ndarray, color: str, label: 
     ax.plot(x, values, color=color, linewidth=1.2, label=label, marker="." if alone.any() else "", markevery=alone)
 
 
-def draw_bands(ax: "Axes", x: np.ndarray, bands: dict[float, np.ndarray]) -> None:
+def draw_bands(ax: "Axes", x: np.ndarray, bands: dict[float, np.ndarray], kind: str = "band") -> None:
     for rank, (level, (low, high)) in enumerate(bands.items()):
         ax.fill_between(
             x,
@@ -64,8 +64,15 @@ def draw_bands(ax: "Axes", x: np.ndarray, bands: dict[float, np.ndarray]) -> Non
             color=ACCENT,
             alpha=0.2 + 0.4 * (len(bands) - 1 - rank) / len(bands),
             lw=0,
-            label=f"{100 * level:g}% band",
+            label=f"{100 * level:g}% {kind}",
         )
+
+
+def draw_shares(ax: "Axes", edges: np.ndarray, probs: np.ndarray, names: list[str]) -> None:
+    """Each row's probabilities, stacked from regime 0 upwards."""
+    tops = np.pad(np.vstack([probs, probs[-1:]]).cumsum(1), ((0, 0), (1, 0)))
+    for k, color in enumerate(regime_colors(probs.shape[1])):
+        ax.fill_between(edges, tops[:, k], tops[:, k + 1], step="post", color=color, lw=0, label=names[k])
 
 
 def with_legend(ax: "Axes") -> "Axes":

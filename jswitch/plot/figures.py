@@ -12,6 +12,8 @@ from jswitch.inference.results import Forecast, Posterior, Prediction, Trajector
 from jswitch.models.base import Model
 from jswitch.parameters import PerStep
 from jswitch.plot.arguments import (
+    Dates,
+    Names,
     check_column,
     check_type,
     one_series,
@@ -24,9 +26,9 @@ from jswitch.plot.arguments import (
 from jswitch.plot.drawing import (
     ACCENT,
     INK,
-    PALETTE,
     draw_bands,
     draw_line,
+    draw_shares,
     get_axes,
     import_pyplot,
     regime_colors,
@@ -35,14 +37,15 @@ from jswitch.plot.drawing import (
     with_legend,
 )
 from jswitch.series import frames
-from jswitch.series.arrays import to_numbers
+from jswitch.series.arrays import Values, to_numbers
+from jswitch.series.labels import numbered, regime_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def regimes(
-    result: Any, y: Any, *, column: int = 0, names: Any = None, dates: Any = None, ax: "Axes | None" = None
+    result: Any, y: Any, *, column: int = 0, names: Names | None = None, dates: Dates = None, ax: "Axes | None" = None
 ) -> "Axes":
     """One column of y, shaded by regime.
 
@@ -58,7 +61,11 @@ def regimes(
         probs = one_series(result.regime_probs, 2)
         labels, count = np.where(probs.sum(1) > 0, probs.argmax(1), -1), probs.shape[1]
     else:
-        labels = np.nan_to_num(one_series(to_numbers("result", result), 1), nan=-1)
+        texts = regime_names(result, None, None, is_start=True)
+        labels, names = (
+            np.nan_to_num(one_series(numbered("result", result, texts), 1), nan=-1),
+            texts if names is None else names,
+        )
         if ((labels % 1 != 0) | (labels < -1)).any():
             raise ValueError("result must be a Posterior or whole-number labels. It comes first, then y.")
         count = int(labels.max(initial=0)) + 1
@@ -76,12 +83,18 @@ def regimes(
         )
         ax.add_collection(spans, autolim=False)
     draw_line(ax, x, values, INK)
-    ax.set(xlim=edges[[0, -1]], ylabel=name)
+    ax.set_xlim(edges[0], edges[-1])
+    ax.set_ylabel(name, parse_math=False)
     return with_legend(ax)
 
 
 def regime_probs(
-    result: Posterior | Prediction, y: Any = None, *, names: Any = None, dates: Any = None, ax: "Axes | None" = None
+    result: Posterior | Prediction,
+    y: Values | None = None,
+    *,
+    names: Names | None = None,
+    dates: Dates = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The probability of each regime at each row, stacked from regime 0 upwards, under its entry in `names`."""
     check_type(result, (Posterior, Prediction), "filter, smooth or predict")
@@ -89,20 +102,18 @@ def regime_probs(
     times, names = read_times(y, dates, len(probs)), read_names(names, probs.shape[1])
     ax = get_axes(ax)
     edges = row_edges(to_positions(ax, times))
-    tops = np.pad(np.vstack([probs, probs[-1:]]).cumsum(1), ((0, 0), (1, 0)))
-    for k, color in enumerate(regime_colors(probs.shape[1])):
-        ax.fill_between(edges, tops[:, k], tops[:, k + 1], step="post", color=color, lw=0, label=names[k])
+    draw_shares(ax, edges, probs, names)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1), ylabel="probability")
     return with_legend(ax)
 
 
 def state(
     result: Posterior,
-    y: Any = None,
+    y: Values | None = None,
     *,
     column: int = 0,
-    levels: Any = (0.9,),
-    dates: Any = None,
+    levels: Values = (0.9,),
+    dates: Dates = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The mean of one coordinate of the state, with a band for each of `levels`. `y` gives only the time axis.
@@ -127,25 +138,32 @@ def state(
 
 def forecast(
     result: Forecast | Trajectory,
-    y: Any = None,
+    y: Values | None = None,
     *,
     column: int = 0,
-    levels: Any = (0.5, 0.9),
-    dates: Any = None,
+    levels: Values = (0.5, 0.9),
+    dates: Dates = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A fan of one column of the observations, after those of y. Pass only the last rows of y to see less of it.
 
-    The draws of `sample_forecast` give their median and quantiles; a `Forecast` gives its mean and Gaussian bands.
+    The draws of `sample_forecast` give their median and quantiles. A `Forecast` gives its mean, and the quantiles of
+    the mixture over the latest regimes, which are approximate far ahead if the model has a memory. One that has been
+    through `jit` or `jax.tree.map` has only its moments, and so gives Gaussian bands, which the legend says.
     Regular `dates` are continued. Irregular ones must cover the rows ahead too.
     """
     check_type(result, (Forecast, Trajectory), "forecast or sample_forecast")
-    levels = read_levels(levels)
+    levels, kind = read_levels(levels), "band"
     if isinstance(result, Forecast):
         mean = one_series(result.observation_mean, 2)
         column = check_column(column, mean.shape[1])
         centre, label = mean[:, column], "mean"
-        bands = _gaussian_bands(centre, np.asarray(result.observation_cov)[:, column, column], levels)
+        if result._origin.ask is None:
+            bands = _gaussian_bands(centre, np.asarray(result.observation_cov)[:, column, column], levels)
+            kind = "Gaussian band"
+        else:
+            ends = np.asarray(result._origin.ask((1 + np.outer(levels, [-1, 1]).ravel()) / 2)) if levels else mean[:0]
+            bands = dict(zip(levels, ends[..., column].reshape(len(levels), 2, len(centre)), strict=True))
     else:
         if not result._ahead:
             raise ValueError("result holds draws that are not of the rows ahead. Pass those of sample_forecast.")
@@ -153,7 +171,7 @@ def forecast(
         draws = draws[..., check_column(column, draws.shape[2])]
         centre, label = np.median(draws, axis=0), "median"
         bands = {level: np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0) for level in levels}
-    past, name = (np.empty(0), "y") if y is None else read_column(y, column)
+    past, name = (np.empty(0), "y") if y is None else read_column(y, column, result._names.y)
     times = read_times_ahead(y, dates, len(past), len(centre))
     ax = get_axes(ax)
     x = to_positions(ax, times)
@@ -162,14 +180,14 @@ def forecast(
     draw_line(ax, x[len(past) :], centre, ACCENT, label)
     if len(centre) == 1:
         # A band over one row would have no width.
-        draw_bands(ax, row_edges(x)[-2:], {level: bounds.repeat(2, 1) for level, bounds in bands.items()})
+        draw_bands(ax, row_edges(x)[-2:], {level: bounds.repeat(2, 1) for level, bounds in bands.items()}, kind)
     else:
-        draw_bands(ax, x[len(past) :], bands)
-    ax.set_ylabel(name)
+        draw_bands(ax, x[len(past) :], bands, kind)
+    ax.set_ylabel(name, parse_math=False)
     return with_legend(ax)
 
 
-def transition(model: Model | Chain, *, inputs: Any = None, ax: "Axes | None" = None) -> "Axes":
+def transition(model: Model | Chain, *, inputs: Values | None = None, ax: "Axes | None" = None) -> "Axes":
     """The transition matrix of a chain, or of a model's chain, from the row's regime to the column's.
 
     Auxiliary states and durations are averaged out by their law at row 0. An `InputDrivenChain` needs one row of
@@ -214,50 +232,6 @@ def history(fit: Any, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="iteration", ylabel="log-likelihood")
     ax.locator_params(axis="x", integer=True)
     return with_legend(ax)
-
-
-def residuals(result: Prediction, y: Any = None, *, column: int = 0, dates: Any = None, ax: Any = None) -> np.ndarray:
-    """Three checks on one column's standardised residuals, on the three axes `ax`.
-
-    They show the residuals over time, their quantiles against a Gaussian's, and the autocorrelations of them and of
-    their squares, with the 95% band of white noise. Under the true model they are uncorrelated, if not Gaussian.
-    """
-    check_type(result, (Prediction,), "predict")
-    values = one_series(result.standardized_residuals, 2)
-    values = values[:, check_column(column, values.shape[1])]
-    values = np.where(np.asarray(result.regime_probs).sum(1) > 0, values, np.nan)
-    times, seen = read_times(y, dates, len(values)), np.sort(values[~np.isnan(values)])
-    if len(seen) < 2:
-        raise ValueError(f"result has {len(seen)} residuals in that column. Predict a longer series.")
-    if ax is None:
-        ax = import_pyplot().subplots(1, 3, figsize=(12, 3.2), width_ratios=(2, 1, 1.3), layout="constrained")[1]
-    if np.size(ax) != 3:
-        raise ValueError(f"ax must be three axes, not {np.size(ax)}. Make them with plt.subplots(1, 3).")
-    over_time, quantiles, correlations = axes = np.ravel(ax)
-
-    draw_line(over_time, to_positions(over_time, times), values, INK)
-    over_time.axhline(0, color="grey", linewidth=0.8)
-    over_time.set_ylabel("standardised residual")
-
-    quantiles.plot([NormalDist().inv_cdf((i + 0.5) / len(seen)) for i in range(len(seen))], seen, ".", color=ACCENT)
-    quantiles.axline((0, 0), slope=1, color="grey", linewidth=0.8)
-    quantiles.set(xlabel="Gaussian quantile", ylabel="residual quantile")
-
-    lags = np.arange(1, min(20, max(len(seen) // 4, 1)) + 1)
-    for series, shift, color, label in ((values, -0.2, ACCENT, "residuals"), (values**2, 0.2, PALETTE[0], "squares")):
-        correlations.bar(lags + shift, _autocorrelations(series, lags), width=0.4, color=color, label=label)
-    bound = NormalDist().inv_cdf(0.975) / len(seen) ** 0.5
-    correlations.axhspan(-bound, bound, color="grey", alpha=0.2, linewidth=0, zorder=0)
-    correlations.set(xlabel="lag", ylabel="autocorrelation")
-    correlations.locator_params(axis="x", integer=True)
-    with_legend(correlations)
-    return axes
-
-
-def _autocorrelations(values: np.ndarray, lags: np.ndarray) -> list[float]:
-    # A gap stays in its place, as a zero, so that a lag is still a distance in time.
-    centred = np.nan_to_num(values - np.nanmean(values))
-    return [centred[lag:] @ centred[:-lag] / (centred @ centred or 1) for lag in lags]
 
 
 def _gaussian_bands(mean: np.ndarray, variance: np.ndarray, levels: list[float]) -> dict[float, np.ndarray]:

@@ -4,35 +4,29 @@ On a trellis of one node this is the exact Kalman filter and smoother.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.recursions import kalman, regimes
-from jswitch.recursions.gaussian import Gaussian, certain, merge
+from jswitch.recursions.gaussian import Gaussian, merge
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep
 from jswitch.recursions.logspace import normalize, share
 from jswitch.recursions.paths import Path, pick
 from jswitch.recursions.regimes import Weights
-from jswitch.recursions.scans import append, map_steps, scan, take
+from jswitch.recursions.scans import History, Present, append, history, last_row, map_steps, take
 from jswitch.recursions.trellis import Trellis
 
+Updated = TypeVar("Updated", Gaussian, kalman.Joint)
 
-class Step(NamedTuple):
+
+class KalmanStep(NamedTuple):
     weights: Weights  # all but the density of the evidence
-    linear: LinearStep
+    linear: PyTree  # a `LinearStep`, or a `WhiteStep`
     evidence: Evidence
     scored: Bool[Array, ""]  # whether that density counts
-    present: Bool[Array, ""] | None = None  # None where there is no padding
-
-    @property
-    def applied(self) -> LinearStep:
-        """Padding forgets the state, which would otherwise overflow there under explosive dynamics."""
-        if self.present is None:
-            return self.linear
-        return self.linear._replace(dynamics=jnp.where(self.present, self.linear.dynamics, 0))
 
 
 class Belief(NamedTuple):
@@ -40,7 +34,7 @@ class Belief(NamedTuple):
     law: Gaussian
 
 
-class Smoothed(NamedTuple):
+class Mixture(NamedTuple):
     probs: Float[Array, "... nodes"]
     law: Gaussian
 
@@ -54,7 +48,7 @@ class Pair(NamedTuple):
     cross_cov: Float[Array, "edges nodes n n"]
 
 
-class Collapse(NamedTuple):
+class MergingFilter(NamedTuple):
     trellis: Trellis
     layout: Layout
     mix_first: bool = False  # the interacting multiple model filter: merge, then take one Kalman step a node
@@ -65,88 +59,94 @@ class Collapse(NamedTuple):
         log_probs, log_likelihood = normalize(log_initial + jnp.where(scored, log_density, 0))
         return Belief(log_probs, law), log_likelihood
 
-    def _branch(self, update: Callable, law: Gaussian, step: Step) -> tuple[Any, Array]:
+    def _branch(
+        self, update: Callable[..., tuple[Updated, Array]], law: Gaussian, step: KalmanStep
+    ) -> tuple[Updated, Array]:
         """The Kalman step of every edge, and its log-density."""
-        result, log_density = update(jax.tree.map(self.trellis.leaving, law), step.applied, step.evidence, self.layout)
+        result, log_density = update(jax.tree.map(self.trellis.leaving, law), step.linear, step.evidence, self.layout)
         return result, jnp.where(step.scored, log_density, 0)
 
-    def advance(self, belief: Belief, step: Step) -> tuple[Belief, Array, Array]:
+    def advance(self, belief: Belief, step: KalmanStep) -> tuple[Belief, tuple[Array, Array]]:
         """The next belief, the step's log-likelihood, and the log-density on each edge."""
         if self.mix_first:
             origin, arriving = regimes.arrive(self.trellis, belief.log_probs, step.weights.total)
             prior = merge(origin, jax.tree.map(self.trellis.leaving, belief.law))
-            law, log_density = kalman.update(prior, take(step.applied, 0), step.evidence, self.layout)
+            law, log_density = kalman.update(prior, take(step.linear, 0), step.evidence, self.layout)
             log_density = jnp.where(step.scored, log_density, 0)[None]
             arriving += log_density[0]
         else:
             laws, log_density = self._branch(kalman.update, belief.law, step)
             if self.trellis.sources.size == 1:
-                return Belief(belief.log_probs, take(laws, 0)), (step.weights.total + log_density)[0, 0], log_density
+                return Belief(belief.log_probs, take(laws, 0)), ((step.weights.total + log_density)[0, 0], log_density)
             origin, arriving = regimes.arrive(self.trellis, belief.log_probs, step.weights.total + log_density)
             law = merge(origin, laws)
         log_probs, log_likelihood = normalize(arriving)
-        return Belief(log_probs, law), log_likelihood, log_density
+        return Belief(log_probs, law), (log_likelihood, log_density)
 
-    def retreat(self, later: Smoothed, step: Step, before: Belief, after: Gaussian) -> tuple[Smoothed, Pair]:
+    def retreat(self, later: Mixture, step: KalmanStep, before: Belief, after: Gaussian) -> tuple[Mixture, Pair]:
         """One step back. The edges' Kalman steps are done again, which is cheaper than storing them."""
         joint, log_density = self._branch(kalman.look_back, before.law, step)
         if self.trellis.sources.size == 1:
             earlier, cross_cov = kalman.smooth_back(joint, later.law)
-            return Smoothed(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, cross_cov)
+            return Mixture(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, cross_cov)
         earlier, now, cross_cov = kalman.smooth_merged(joint, after, later.law)
         edges = regimes.arrive(self.trellis, before.log_probs, step.weights.total + log_density)[0] * later.probs
         edges = share(edges, edges.sum())
         probs = self.trellis.sum_leaving(edges)
         law = merge(share(edges, self.trellis.leaving(probs)), earlier, self.trellis.sum_leaving, self.trellis.leaving)
-        return Smoothed(probs, law), Pair(edges, earlier, now, cross_cov)
+        return Mixture(probs, law), Pair(edges, earlier, now, cross_cov)
 
-    def filter(self, belief: Belief, steps: Step) -> tuple[Belief, tuple[Belief, Array, Array]]:
-        """The last belief, and what `advance` gives at each step."""
-
-        def step(belief: Belief, inputs: Step) -> tuple[Belief, tuple[Belief, Array, Array]]:
-            result = self.advance(belief, inputs)
-            return result[0], result
-
-        return scan(step, belief, steps)
+    def filter(self, belief: Belief, steps: KalmanStep, present: Present) -> History[Belief]:
+        return history(self.advance, belief, steps, present)
 
     def smooth(
         self,
         beliefs: Belief,
-        steps: Step,
+        steps: KalmanStep,
+        present: Present,
         add: Callable[[PyTree, Pair, PyTree], PyTree] = lambda total, pair, extra: total,
         total: PyTree = None,
         extras: PyTree = None,
-    ) -> tuple[Smoothed, PyTree]:
-        """Smooth the beliefs of all rows, and fold `add` over the pairs of rows."""
+        last: Mixture | None = None,
+    ) -> tuple[Mixture, PyTree]:
+        """Smooth the beliefs of all rows, and fold `add` over the pairs of rows. `last` is the last row, smoothed."""
 
-        def step(carry: tuple[Smoothed, PyTree], inputs: tuple) -> tuple[tuple[Smoothed, PyTree], Smoothed]:
+        def step(carry: tuple[Mixture, PyTree], inputs: tuple) -> tuple[tuple[Mixture, PyTree], None]:
             (later, total), (*arguments, extra) = carry, inputs
             earlier, pair = self.retreat(later, *arguments)
-            return (earlier, add(total, pair, extra)), earlier
+            return (earlier, add(total, pair, extra)), None
 
-        last = Smoothed(jnp.exp(beliefs.log_probs[-1]), take(beliefs.law, -1))
+        last = last or Mixture(jnp.exp(beliefs.log_probs[-1]), take(beliefs.law, -1))
         inputs = steps, take(beliefs, slice(-1)), take(beliefs.law, slice(1, None)), extras
-        (_, total), earlier = scan(step, (last, total), inputs, reverse=True)
+        (_, total), earlier, _ = history(
+            step,
+            (last, total),
+            inputs,
+            present,
+            reverse=True,
+            keep=lambda both: both[0],
+        )
         return append(earlier, last), total
 
-    def draw(self, beliefs: Belief, steps: Step, noises: Float[Array, "time n"]) -> Float[Array, "time n"]:
+    def draw(
+        self, beliefs: Belief, steps: KalmanStep, present: Present, noises: Float[Array, "time n"]
+    ) -> Float[Array, "time n"]:
         """On a single path, draw the last state, then each earlier one given the next."""
 
-        def step(state: Array, inputs: tuple[Step, Gaussian, Array]) -> tuple[Array, Array]:
+        def step(state: Array, inputs: tuple[KalmanStep, Gaussian, Array]) -> tuple[Array, None]:
             step, before, noise = inputs
             joint, _ = self._branch(kalman.look_back, before, step)
-            earlier = kalman.smooth_back(joint, certain(state))[0].draw(noise)[0, 0]
-            return earlier, earlier
+            return kalman.reverse(joint).draw(state, noise)[0, 0], None
 
-        last = take(beliefs.law, (-1, 0)).draw(noises[-1])
+        last = take(beliefs.law, (-1, 0)).draw(noises[last_row(present)])
         inputs = steps, take(beliefs.law, slice(-1)), noises[:-1]
-        return append(scan(step, last, inputs, reverse=True)[1], last)
+        return append(history(step, last, inputs, present, reverse=True).carries, last)
 
 
-def along(steps: Step, path: Path) -> Step:
+def along(steps: KalmanStep, path: Path) -> KalmanStep:
     """The steps of one path, for the trellis of one node."""
 
-    def on_path(inputs: tuple[Step, Array, Array]) -> tuple[Weights, LinearStep]:
+    def on_path(inputs: tuple[KalmanStep, Array, Array]) -> tuple[Weights, LinearStep]:
         step, edge, node = inputs
         return jax.tree.map(lambda values: pick(values, edge, node)[None, None], (step.weights, step.linear))
 

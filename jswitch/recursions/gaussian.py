@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jswitch.recursions import linalg
+from jswitch.recursions import folds, linalg
 from jswitch.recursions.linalg import matmul, matvec, outer
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -72,13 +72,20 @@ def log_density(
 
 
 def regression_log_density(
-    residual: Float[Array, "... n v"], cov: Float[Array, "... n n"], values: Float[Array, " v"]
-) -> Float[Array, "..."]:
-    """The log-density of `residual @ values`. Over many rows, it and its gradient are one matrix product each."""
+    residual: Float[Array, "... n v"], cov: Float[Array, "... n n"]
+) -> Callable[[list[Float[Array, "*rows _"]]], Float[Array, "..."]]:
+    """From `parts` to the log-density of `residual @ (parts, 1)`. Over many rows, that is one matrix product."""
     whiten, peaks = whitener(cov)
-    whitened = matmul(whiten, residual)
-    white = linalg.einsum("v,vc->c", values, whitened.reshape(-1, len(values)).T).reshape(whitened.shape[:-1])
-    return peaks.sum(-1) - (white**2).sum(-1) / 2
+    whitened, peak = matmul(whiten, residual), peaks.sum(-1)
+    *lead, size, width = whitened.shape
+    matrix = whitened.reshape(-1, size, width).T.reshape(width, -1)
+
+    def log_density(parts: list[Array]) -> Array:
+        rows, values = parts[0].shape[:-1], [*parts, jnp.ones_like(parts[0][..., :1])]
+        squares = folds.sum_of_squares(linalg.thin_product(values, matrix).reshape(*rows, size, -1))
+        return lax.broadcast(peak, rows) - squares.reshape(*rows, *lead) / 2
+
+    return log_density
 
 
 def regress(cov: Float[Array, "... d d"], size: int) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian, isolate
+from jswitch.recursions.information import WhiteStep, inform
 from jswitch.recursions.linalg import matmul, matvec, outer, sandwich
 
 
@@ -34,6 +35,10 @@ class LinearStep(NamedTuple):
             mean = mean + matvec(matrix, vector) if vector.shape[-1] else mean
         return mean
 
+    def last_rows(self, count: int) -> "LinearStep":
+        dynamics, weights, loading = (matrix[..., -count:, :] for matrix in (self.dynamics, self.weights, self.loading))
+        return LinearStep(dynamics, self.offset[..., -count:], weights, loading, self.noise_cov)
+
     def carrying(self, size: int, reads_rest: bool) -> "LinearStep":
         """The step from the first `size` coordinates of z. The others, if it reads them, lead the covariates."""
         weights = linalg.block([[self.dynamics[..., size:], self.weights]]) if reads_rest else self.weights
@@ -53,7 +58,7 @@ class Layout(NamedTuple):
     measured: tuple[int, ...]
 
 
-class _Law(NamedTuple):
+class _Loadings(NamedTuple):
     """A Gaussian as loadings on two independent sources: the previous state and the noise."""
 
     mean: Array
@@ -64,36 +69,40 @@ class _Law(NamedTuple):
 class Joint(NamedTuple):
     """The carried coordinates and, after them, the previous state, given the evidence."""
 
-    law: _Law
+    law: _Loadings
     prior_cov: Array
     noise_cov: Array
 
-    def cov(self, left: _Law, right: _Law) -> Array:
+    def cov(self, left: _Loadings, right: _Loadings) -> Array:
         cov = matmul(matmul(left.on_noise, self.noise_cov), right.on_noise.mT)
         if self.prior_cov.shape[-1]:
             cov = cov + matmul(matmul(left.on_previous, self.prior_cov), right.on_previous.mT)
         return cov
 
-    def gaussian(self, law: _Law) -> Gaussian:
+    def gaussian(self, law: _Loadings) -> Gaussian:
         """A sum of two squares (Joseph's form), which stays positive in single precision."""
         return Gaussian(law.mean, linalg.symmetric(self.cov(law, law)))
 
-    def halves(self) -> tuple[_Law, _Law]:
+    def halves(self) -> tuple[_Loadings, _Loadings]:
         size = self.prior_cov.shape[-1]
         return _rows(self.law, [slice(size)]), _rows(self.law, [slice(size, None)])
 
 
-def update(prior: Gaussian, step: LinearStep, evidence: Evidence, layout: Layout) -> tuple[Gaussian, Array]:
-    """The carried coordinates given the evidence, and its log-density."""
-    law = _Law(step.mean(prior.mean, evidence.covariates), step.dynamics, step.loading)
+def update(prior: Gaussian, step: LinearStep | WhiteStep, evidence: Evidence, layout: Layout) -> tuple[Gaussian, Array]:
+    """The carried coordinates given the evidence, and its log-density. A `WhiteStep` holds its own evidence."""
+    if isinstance(step, WhiteStep):
+        return inform(prior, step)[:2]
+    law = _Loadings(step.mean(prior.mean, evidence.covariates), step.dynamics, step.loading)
     joint, log_density = _condition(Joint(law, prior.cov, step.noise_cov), evidence, layout, [slice(layout.carried)])
     return joint.gaussian(joint.law), log_density
 
 
-def look_back(prior: Gaussian, step: LinearStep, evidence: Evidence, layout: Layout) -> tuple[Joint, Array]:
+def look_back(prior: Gaussian, step: LinearStep | WhiteStep, evidence: Evidence, layout: Layout) -> tuple[Joint, Array]:
     """`update`, keeping the previous state too."""
+    if isinstance(step, WhiteStep):
+        return _look_back_informed(prior, step)
     size, dtype = layout.carried, prior.mean.dtype
-    law = _Law(
+    law = _Loadings(
         linalg.join([step.mean(prior.mean, evidence.covariates), prior.mean], -1, 1),
         linalg.block([[step.dynamics], [jnp.eye(size, dtype=dtype)]]),
         linalg.block([[step.loading], [jnp.zeros((size, step.loading.shape[-1]), dtype)]]),
@@ -102,39 +111,50 @@ def look_back(prior: Gaussian, step: LinearStep, evidence: Evidence, layout: Lay
     return _condition(Joint(law, prior.cov, step.noise_cov), evidence, layout, kept)
 
 
+def _look_back_informed(prior: Gaussian, step: WhiteStep) -> tuple[Joint, Array]:
+    """The observations' noise enters through their score, whose covariance given the state is the information."""
+    (law, log_density, score), (dynamics, _, noise_cov) = inform(prior, step), step.move
+    identity = jnp.eye(dynamics.shape[-1], dtype=dynamics.dtype)
+    kept = identity - matmul(law.cov, step.information)
+    on_previous = matmul(kept, dynamics)
+    gain = matmul(prior.cov, on_previous.mT)
+    taken = matmul(gain, step.information)
+    both = _Loadings(
+        linalg.join([law.mean, prior.mean + matvec(gain, score)], -1, 1),
+        linalg.block([[on_previous], [identity - matmul(taken, dynamics)]]),
+        linalg.block([[kept, -law.cov], [-taken, -gain]]),
+    )
+    return Joint(both, prior.cov, linalg.block_diagonal(noise_cov, step.information)), log_density
+
+
 def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slice]) -> tuple[Joint, Array]:
     law, sources = joint.law, (joint.prior_cov, joint.noise_cov)
 
-    def condition_on(law: _Law, index: int | Array) -> tuple[_Law, Array]:
-        # The barrier stops XLA from redoing this update inside each product that reads it.
-        return lax.optimization_barrier(_condition_on(law, *sources, evidence, index))
-
-    many = len(layout.measured) > linalg.SMALL
-    # A first row goes one coordinate at a time however many there are, since its vague prior would swamp the noise.
-    if many and joint.prior_cov.shape[-1]:
+    # Factored whole, the predicted covariance loses a small noise to rounding: in float32, and beside a vague prior.
+    if len(layout.measured) > linalg.SMALL and joint.prior_cov.shape[-1] and law.mean.dtype == np.float64:
         law, log_density = _condition_together(law, *sources, evidence, layout, kept)
         return joint._replace(law=law), log_density
-    law, log_density = condition_on(law, layout.measured[0])
-    if many:
-        law, terms = lax.scan(condition_on, law, jnp.array(layout.measured[1:]))
-        log_density += terms.sum(0)
-    else:
-        for index in layout.measured[1:]:
-            law, term = condition_on(law, index)
-            log_density += term
-    return joint._replace(law=_rows(law, kept)), log_density
+
+    def condition_on(index: int | Array, carry: tuple[_Loadings, Array | int]) -> tuple[_Loadings, Array | int]:
+        # The barrier stops XLA from redoing this update inside each product that reads it.
+        law, term = lax.optimization_barrier(_condition_on(carry[0], *sources, evidence, index))
+        return law, carry[1] + term
+
+    start: tuple[_Loadings, Array | int] = law, 0
+    law, total = linalg.over_coordinates(condition_on, start, layout.measured)
+    return joint._replace(law=_rows(law, kept)), jnp.asarray(total)
 
 
-def _rows(law: _Law, slices: list[slice]) -> _Law:
-    return _Law(
+def _rows(law: _Loadings, slices: list[slice]) -> _Loadings:
+    return _Loadings(
         jnp.concatenate([law.mean[..., rows] for rows in slices], -1),
         *(jnp.concatenate([loading[..., rows, :] for rows in slices], -2) for loading in law[1:]),
     )
 
 
 def _condition_on(
-    law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evidence, index: int | Array
-) -> tuple[_Law, Array]:
+    law: _Loadings, prior_cov: Array, noise_cov: Array, evidence: Evidence, index: int | Array
+) -> tuple[_Loadings, Array]:
     previous, noise = law.on_previous[..., index, :], law.on_noise[..., index, :]
     column = matvec(law.on_noise, matvec(noise_cov, noise))
     if previous.shape[-1]:
@@ -146,7 +166,7 @@ def _condition_on(
     # A seen coordinate is set outright, so that it is left with no variance at all.
     itself = seen & (jnp.arange(column.shape[-1]) == index)
     gain = jnp.where(itself, 1, jnp.where(seen, column / variance[..., None], 0))
-    law = _Law(
+    law = _Loadings(
         jnp.where(itself, evidence.values[index], law.mean + gain * residual[..., None]),
         law.on_previous - outer(gain, previous),
         law.on_noise - outer(gain, noise),
@@ -156,8 +176,8 @@ def _condition_on(
 
 
 def _condition_together(
-    law: _Law, prior_cov: Array, noise_cov: Array, evidence: Evidence, layout: Layout, kept: list[slice]
-) -> tuple[_Law, Array]:
+    law: _Loadings, prior_cov: Array, noise_cov: Array, evidence: Evidence, layout: Layout, kept: list[slice]
+) -> tuple[_Loadings, Array]:
     """All measured coordinates at once, through LAPACK."""
     index, positions = np.array(layout.measured), np.concatenate([np.arange(law.mean.shape[-1])[rows] for rows in kept])
     runs = np.split(index, np.flatnonzero(np.diff(index) > 1) + 1)
@@ -170,7 +190,7 @@ def _condition_together(
     both = matmul(on_previous, matmul(prior_cov, previous.mT)) + matmul(on_noise, matmul(noise_cov, noise.mT))
     cov, cross = both[..., : len(index), :], jnp.where(seen, both[..., len(index) :, :], 0)
     cov = cov if evidence.seen is None else isolate(cov, evidence.seen[index])
-    certain = (jnp.diagonal(cov, 0, -2, -1) <= 0).any(-1)
+    certain = (linalg.diagonal(cov) <= 0).any(-1)
     cov = jnp.where(certain[..., None, None], jnp.eye(len(index), dtype=cov.dtype), cov)
     lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
     white = linalg.solve_lower(lower, linalg.block([[residual[..., None], cross.mT]]))
@@ -180,22 +200,46 @@ def _condition_together(
     if (itself := positions[:, None] == index).any():
         known = (itself & seen).any(1)
         gain, mean = jnp.where(known[:, None], itself, gain), jnp.where(known, (itself * values).sum(1), mean)
-    log_scales = jnp.where(seen, jnp.log(jnp.diagonal(lower, 0, -2, -1)) + LOG_TWO_PI / 2, 0)
+    log_scales = jnp.where(seen, jnp.log(linalg.diagonal(lower)) + LOG_TWO_PI / 2, 0)
     log_density = jnp.where(certain, -jnp.inf, -(0.5 * white[..., 0] ** 2 + log_scales).sum(-1))
-    return _Law(mean, law.on_previous - matmul(gain, previous), law.on_noise - matmul(gain, noise)), log_density
+    return _Loadings(mean, law.on_previous - matmul(gain, previous), law.on_noise - matmul(gain, noise)), log_density
+
+
+class Reversal(NamedTuple):
+    """The previous state given the current one: `before + gain (current - after) + N(0, noise_cov)`."""
+
+    before: Float[Array, "... n"]
+    after: Float[Array, "... n"]
+    gain: Float[Array, "... n n"]
+    noise_cov: Float[Array, "... n n"]
+
+    def mean(self, current: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        return self.before + matvec(self.gain, current - self.after)
+
+    def covs(self, current: Float[Array, "... n n"]) -> tuple[Array, Array]:
+        """From the current state's covariance: that of the previous state, and that between the two."""
+        cross_cov = matmul(self.gain, current)
+        return linalg.symmetric(self.noise_cov + matmul(cross_cov, self.gain.mT)), cross_cov
+
+    def draw(self, current: Float[Array, " n"], noise: Float[Array, " n"]) -> Float[Array, "... n"]:
+        return Gaussian(self.mean(current), linalg.symmetric(self.noise_cov)).draw(noise)
+
+
+def reverse(joint: Joint) -> Reversal:
+    after, before = joint.halves()
+    gain = matmul(joint.cov(before, after), linalg.inverse(joint.gaussian(after).cov))
+    unexplained = before._replace(
+        on_previous=before.on_previous - matmul(gain, after.on_previous),
+        on_noise=before.on_noise - matmul(gain, after.on_noise),
+    )
+    return Reversal(before.mean, after.mean, gain, joint.cov(unexplained, unexplained))
 
 
 def smooth_back(joint: Joint, smoothed: Gaussian) -> tuple[Gaussian, Array]:
     """The previous state given all the data, and its covariance with the current one, whose law is `smoothed`."""
-    after, before = joint.halves()
-    gain = matmul(joint.cov(before, after), linalg.inverse(joint.gaussian(after).cov))
-    unexplained = _Law(
-        before.mean + matvec(gain, smoothed.mean - after.mean),
-        before.on_previous - matmul(gain, after.on_previous),
-        before.on_noise - matmul(gain, after.on_noise),
-    )
-    cov = joint.cov(unexplained, unexplained) + sandwich(gain, smoothed.cov)
-    return Gaussian(unexplained.mean, linalg.symmetric(cov)), matmul(gain, smoothed.cov)
+    reversal = reverse(joint)
+    cov, cross_cov = reversal.covs(smoothed.cov)
+    return Gaussian(reversal.mean(smoothed.mean), cov), cross_cov
 
 
 def smooth_merged(joint: Joint, merged: Gaussian, smoothed: Gaussian) -> tuple[Gaussian, Gaussian, Array]:
@@ -209,7 +253,7 @@ def smooth_merged(joint: Joint, merged: Gaussian, smoothed: Gaussian) -> tuple[G
     rest = jnp.eye(kept.shape[-1], dtype=kept.dtype) - kept
     cov = linalg.symmetric(sandwich(kept, joint.gaussian(after).cov) + sandwich(rest, smoothed.cov))
     now = Gaussian(smoothed.mean + matvec(kept, after.mean - merged.mean), cov)
-    earlier, cross_cov = smooth_back(joint, now)
+    earlier_cov, cross_cov = reverse(joint).covs(cov)
     # The hypothesis's own gain would magnify its distance from the others wherever it has little noise.
     shift = matvec(joint.cov(before, after), matvec(precisions[0], smoothed.mean - merged.mean))
-    return Gaussian(before.mean + shift, earlier.cov), now, cross_cov
+    return Gaussian(before.mean + shift, earlier_cov), now, cross_cov

@@ -3,17 +3,35 @@
 A `dot` or a LAPACK call costs microseconds and stops XLA from compiling a loop into one kernel.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jswitch.compiling import anywhere, not_inlined, vary_like
+
+Carry = TypeVar("Carry")
+
 SMALL = 8
+_FEWEST_FOR_THREADS, _MOST_IN_STRIPS = 1024, 160
 # A TPU multiplies in bfloat16 unless it is told otherwise.
 HIGHEST = lax.Precision.HIGHEST
+
+
+def over_coordinates(step: Callable[[int | Array, Carry], Carry], carry: Carry, indices: Sequence[int]) -> Carry:
+    """Apply a step for each index: written out if they are few, so that XLA can fuse them, and otherwise in a loop."""
+    # The first step may broadcast the carry, which a loop cannot.
+    for index in indices if len(indices) <= SMALL else indices[:1]:
+        carry = step(index, carry)
+    if len(indices) <= SMALL:
+        return carry
+    with not_inlined():
+        return lax.scan(lambda carry, index: (step(index, carry), None), carry, jnp.array(indices[1:], np.int32))[0]
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -26,6 +44,32 @@ def matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Arra
     if max(*a.shape[-2:], b.shape[-1]) > SMALL:
         return jnp.matmul(a, b, precision=HIGHEST)
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def _wide_product(parts: list[Array], matrix: Array) -> Array:
+    return einsum("...v,vc->...c", jnp.concatenate(parts, -1), matrix)
+
+
+@jax.custom_jvp
+def thin_product(parts: list[Float[Array, "... _"]], matrix: Float[Array, "v c"]) -> Float[Array, "... c"]:
+    """`parts @ matrix`. Over few terms it fuses with what reads it, while its gradient is still a matrix product."""
+    if len(matrix) > SMALL:
+        return _wide_product(parts, matrix)
+    columns = [part[..., i, None] for part in parts for i in range(part.shape[-1])]
+    rows = lax.expand_dims(matrix, range(1, parts[0].ndim))
+    return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
+
+
+@functools.partial(thin_product.defjvp, symbolic_zeros=True)
+def _thin_product_jvp(primals: tuple[list[Array], Array], changes: tuple[list, Array]) -> tuple[Array, Array]:
+    def is_still(change: object) -> bool:
+        return isinstance(change, jax.custom_derivatives.SymbolicZero)
+
+    (parts, matrix), terms = primals, [] if is_still(changes[1]) else [_wide_product(primals[0], changes[1])]
+    if not all(map(is_still, changes[0])):
+        moves = [jnp.zeros_like(part) if is_still(move) else move for part, move in zip(parts, changes[0], strict=True)]
+        terms.append(_wide_product(moves, matrix))
+    return thin_product(parts, matrix), functools.reduce(jnp.add, terms)
 
 
 def matvec(a: Float[Array, "... i j"], v: Float[Array, "... j"]) -> Float[Array, "... i"]:
@@ -46,6 +90,10 @@ def symmetric(a: Float[Array, "... i i"]) -> Float[Array, "... i i"]:
 
 def diagonal(a: Float[Array, "... i i"]) -> Float[Array, "... i"]:
     return jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
+
+
+def from_diagonal(a: Float[Array, "... i"]) -> Float[Array, "... i i"]:
+    return jnp.where(jnp.eye(a.shape[-1], dtype=bool), a[..., None], 0)
 
 
 def join(parts: Sequence[Array], axis: int, core: int) -> Array:
@@ -80,8 +128,35 @@ class Factors(NamedTuple):
 def ldl(cov: Float[Array, "... n n"]) -> Factors:
     """Factor a covariance that may be singular. A pivot that is negative or lost in rounding comes out as zero."""
     size = cov.shape[-1]
-    index, rounding = jnp.arange(size), 4 * size * jnp.finfo(cov.dtype).eps
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=cov.dtype), cov.shape)
+    if size == 1:
+        return Factors(jnp.ones_like(cov), jnp.ones_like(cov), jnp.where(cov <= 0, 0, cov)[..., 0])
+    if size <= SMALL:
+        return _eliminated(cov)
+    # A gradient would otherwise make room for the rare branch's whole loop, whichever branch ran.
+    return lax.cond(_may_be_singular(cov), jax.checkpoint(_eliminated), _by_cholesky, cov)
+
+
+def _may_be_singular(cov: Float[Array, "... n n"]) -> Bool[Array, ""]:
+    frozen = lax.stop_gradient(cov)
+    pivots = diagonal(jnp.linalg.cholesky(frozen, symmetrize_input=False)) ** 2
+    return anywhere(~(pivots > 2 * _rounding(cov) * diagonal(frozen)))
+
+
+def _rounding(cov: Array) -> float:
+    return 4 * cov.shape[-1] * float(jnp.finfo(cov.dtype).eps)
+
+
+def _by_cholesky(cov: Float[Array, "... n n"]) -> Factors:
+    root = jnp.linalg.cholesky(cov)
+    lower = root / diagonal(root)[..., None, :]
+    identity = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=cov.dtype), cov.shape)
+    return Factors(lower, solve_lower(lower, identity), diagonal(root) ** 2)
+
+
+def _eliminated(cov: Float[Array, "... n n"]) -> Factors:
+    size = cov.shape[-1]
+    index, rounding = jnp.arange(size), _rounding(cov)
+    identity = vary_like(jnp.broadcast_to(jnp.eye(size, dtype=cov.dtype), cov.shape), cov)
 
     def eliminate(j: int | Array, carry: tuple[Array, Factors]) -> tuple[Array, Factors]:
         rest, (lower, inverse, pivots) = carry
@@ -95,11 +170,7 @@ def ldl(cov: Float[Array, "... n n"]) -> Factors:
         )
 
     carry = cov, Factors(identity, identity, jnp.zeros(cov.shape[:-1], cov.dtype))
-    if size > SMALL:
-        return lax.fori_loop(0, size, eliminate, carry)[1]
-    for j in range(size):
-        carry = eliminate(j, carry)
-    return carry[1]
+    return over_coordinates(eliminate, carry, range(size))[1]
 
 
 @jax.jit
@@ -111,14 +182,37 @@ def inverse(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 
 def root(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular square root of a covariance that may be singular."""
-    lower, _, pivots = ldl(cov)
+    if cov.shape[-1] <= SMALL:
+        return _root(ldl(cov))
+    return lax.cond(
+        _may_be_singular(cov), jax.checkpoint(lambda cov: _root(_eliminated(cov))), jnp.linalg.cholesky, cov
+    )
+
+
+def whitening(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Float[Array, "..."]]:
+    """The inverse of the lower root of a covariance that is surely definite, and that covariance's log-determinant."""
+    _, inverse, pivots = ldl(cov) if cov.shape[-1] <= SMALL else _by_cholesky(cov)
+    return inverse * lax.rsqrt(pivots)[..., None], jnp.log(pivots).sum(-1)
+
+
+def _root(factors: Factors) -> Float[Array, "... n n"]:
+    lower, _, pivots = factors
     return lower * jnp.where(pivots == 0, 0, jnp.sqrt(jnp.where(pivots == 0, 1, pivots)))[..., None, :]
 
 
 def solve_lower(
     lower: Float[Array, "... n n"], right: Float[Array, "... n k"], transpose: bool = False
 ) -> Float[Array, "... n k"]:
-    return jax.scipy.linalg.solve_triangular(lower, right, trans=int(transpose), lower=True)
+    """OpenBLAS would start threads for a larger right side, and they then spin against XLA's. So it goes in strips."""
+    *lead, size, columns = right.shape
+    solve = functools.partial(jax.scipy.linalg.solve_triangular, trans=int(transpose), lower=True)
+    if size * columns < _FEWEST_FOR_THREADS or size > _MOST_IN_STRIPS:
+        return solve(lower, right)
+    width = (_FEWEST_FOR_THREADS - 1) // size
+    strips = jnp.pad(right, [(0, 0)] * (right.ndim - 1) + [(0, -columns % width)]).reshape(*lead, size, -1, width)
+    strips = strips.swapaxes(-2, -3)
+    solved = solve(jnp.broadcast_to(lower[..., None, :, :], (*strips.shape[:-1], size)), strips)
+    return solved.swapaxes(-2, -3).reshape(*lead, size, -1)[..., :columns]
 
 
 def is_definite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.linalg import matmul, matvec, outer
-from jswitch.recursions.scans import parallel_affine, prepend, scan
+from jswitch.recursions.scans import Present, history, parallel_affine, prepend
 from jswitch.recursions.trellis import Trellis
 
 
@@ -64,23 +64,29 @@ def advance(trellis: Trellis, moments: Moments, origin: Float[Array, "edges node
 
 
 def run(
-    trellis: Trellis, start: Moments, origins: Float[Array, "steps edges nodes"], steps: StateStep, parallel: bool
+    trellis: Trellis,
+    start: Moments,
+    origins: Float[Array, "steps edges nodes"],
+    steps: StateStep,
+    present: Present,
+    parallel: bool = False,
 ) -> tuple[Moments, Moments]:
     """The last moments in full, and those of the newest state at each step."""
     size = steps.offset.shape[-1]
     if not parallel:
+        return history(
+            lambda moments, inputs: (advance(trellis, moments, *inputs), None),
+            start,
+            (origins, steps),
+            present,
+            keep=lambda moments: moments.head(size),
+        )[:2]
 
-        def step(moments: Moments, inputs: tuple[Array, StateStep]) -> tuple[Moments, Moments]:
-            moments = advance(trellis, moments, *inputs)
-            return moments, moments.head(size)
-
-        return scan(step, start, (origins, steps))
-
-    means = parallel_affine(lambda mean, inputs: _mean(trellis, mean, *inputs), start.mean, (origins, steps))
+    means = parallel_affine(lambda mean, inputs: _mean(trellis, mean, *inputs), start.mean, (origins, steps), present)
     covs = None
     if start.cov is not None:
         inputs = origins, steps, prepend(start.mean, means[:-1]), means
-        covs = parallel_affine(lambda cov, inputs: _cov(trellis, cov, *inputs), start.cov, inputs)
+        covs = parallel_affine(lambda cov, inputs: _cov(trellis, cov, *inputs), start.cov, inputs, present)
     return Moments(means[-1], None if covs is None else covs[-1]), Moments(means, covs).head(size)
 
 

@@ -5,7 +5,7 @@ Each particle tries every edge out of its node, and the survivors are drawn from
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,16 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.recursions import kalman, linalg
-from jswitch.recursions.collapse import Step
-from jswitch.recursions.gaussian import Gaussian, certain, merge
+from jswitch.recursions.collapse import KalmanStep, Mixture, Updated
+from jswitch.recursions.gaussian import Gaussian, merge
 from jswitch.recursions.kalman import Layout
 from jswitch.recursions.logspace import as_shift, normalize, share
 from jswitch.recursions.paths import Path, choose, pick
-from jswitch.recursions.scans import prepend, scan, take
+from jswitch.recursions.scans import Present, history, last_row, prepend, scan, take
 from jswitch.recursions.trellis import Trellis
 
 # (law, memory, edge, node, step, key) -> (law, memory, log-weight): one particle along one edge.
-Move = Callable[[Gaussian, PyTree, Array, Array, Any, PRNGKeyArray], tuple[Gaussian, PyTree, Array]]
+Move = Callable[[Gaussian, PyTree, Array, Array, PyTree, PRNGKeyArray], tuple[Gaussian, PyTree, Array]]
 
 
 class Cloud(NamedTuple):
@@ -33,19 +33,14 @@ class Cloud(NamedTuple):
     memory: PyTree
 
 
-class Summary(NamedTuple):
-    probs: Float[Array, "... nodes"]
-    law: Gaussian
-
-
-def summarize(num_nodes: int, nodes: Array, weights: Array, law: Gaussian) -> Summary:
+def summarize(num_nodes: int, nodes: Array, weights: Array, law: Gaussian) -> Mixture:
     """Merge weighted particles, node by node."""
 
     def add(values: Array) -> Array:
         return jax.ops.segment_sum(values, nodes, num_nodes)
 
     probs = add(weights)
-    return Summary(probs, merge(share(weights, probs[nodes]), law, add, lambda values: values[nodes]))
+    return Mixture(probs, merge(share(weights, probs[nodes]), law, add, lambda values: values[nodes]))
 
 
 def filter(
@@ -54,10 +49,11 @@ def filter(
     log_first: Array,
     move: Move,
     steps: PyTree,
+    present: Present,
     keys: PRNGKeyArray,
     count: int,
     size: int,
-) -> tuple[Array, Summary, Cloud]:
+) -> tuple[Array, Mixture, Cloud]:
     """Each row's log-likelihood, the law of the first `size` coordinates at each node, and the particles."""
     successors = jnp.asarray(trellis.successors, jnp.int32)
 
@@ -69,9 +65,9 @@ def filter(
         chosen = choose(log_weights, jnp.minimum(grid, 1 - jnp.finfo(grid.dtype).epsneg))
         cloud, kept = take(candidates, chosen), as_shift(log_weights[chosen])
         # Equal weights that keep their derivative, so that the likelihood's gradient is consistent.
-        return (cloud, kept - lax.stop_gradient(kept) - jnp.log(count)), (log_likelihood, summary, cloud)
+        return (cloud, kept - lax.stop_gradient(kept) - jnp.log(count)), (log_likelihood, summary)
 
-    def advance(carry: tuple[Cloud, Array], inputs: tuple[Any, PRNGKeyArray]) -> tuple[tuple[Cloud, Array], tuple]:
+    def advance(carry: tuple[Cloud, Array], inputs: tuple[PyTree, PRNGKeyArray]) -> tuple[tuple[Cloud, Array], tuple]:
         (cloud, log_weights), (step, key) = carry, inputs
         # Edge by edge, so that like candidates lie together and the strata share them out evenly.
         flat = successors[cloud.nodes].T.ravel()
@@ -85,22 +81,44 @@ def filter(
         return resample(Cloud(nodes, edges, parents, law, memory), log_weights, keys[0])
 
     carry, head = resample(first, log_first, keys[0])
-    return prepend(head, scan(advance, carry, (steps, keys[1:]))[1])
+    _, clouds, rest = history(advance, carry, (steps, keys[1:]), present, keep=lambda carry: carry[0])
+    return prepend((*head, carry[0]), (*rest, clouds))
 
 
-def kalman_move(update: Callable, layout: Layout, prior: Gaussian, edge: Array, node: Array, step: Step) -> tuple:
+def kalman_move(
+    update: Callable[..., tuple[Updated, Array]],
+    layout: Layout,
+    prior: Gaussian,
+    edge: Array,
+    node: Array,
+    step: KalmanStep,
+) -> tuple[Updated, Array]:
     """A particle's Kalman step along one edge, and the log-weight that it gains."""
-    weights, linear = jax.tree.map(lambda values: pick(values, edge, node), (step.weights, step.applied))
+    weights, linear = jax.tree.map(lambda values: pick(values, edge, node), (step.weights, step.linear))
     result, log_density = update(prior, linear, step.evidence, layout)
     return result, weights.total + jnp.where(step.scored, log_density, 0)
 
 
-def trace_back(clouds: Cloud, last: Int[Array, ""]) -> Int[Array, " time"]:
+def trace_back(clouds: Cloud, present: Present, last: Int[Array, ""]) -> Int[Array, " time"]:
     """The ancestors of one of the last particles."""
-    return scan(lambda index, parents: (parents[index], index), last, clouds.parents, reverse=True)[1]
+    parents = clouds.parents[1:]
+    return prepend(*scan(lambda index, row: (row[index], index), last, parents, present, reverse=True))
 
 
-def simulate_back(trellis: Trellis, layout: Layout, clouds: Cloud, steps: Step, key: PRNGKeyArray) -> Path:
+def weigh_ancestors(clouds: Cloud, present: Present) -> Float[Array, "time particles"]:
+    """The share of the last particles that descend from each earlier one."""
+    count = clouds.parents.shape[1]
+    last = jnp.full(count, 1 / count, clouds.law.mean.dtype)
+
+    def to_parents(weights: Array, parents: Array) -> tuple[Array, Array]:
+        return jax.ops.segment_sum(weights, parents, count), weights
+
+    return prepend(*scan(to_parents, last, clouds.parents[1:], present, reverse=True))
+
+
+def simulate_back(
+    trellis: Trellis, layout: Layout, clouds: Cloud, steps: KalmanStep, present: Present, key: PRNGKeyArray
+) -> Path:
     """Draw a path by backward simulation, which does not degenerate on a long series as ancestry does.
 
     The state is drawn along with the regimes, since only given both is the past independent of the future.
@@ -126,10 +144,11 @@ def simulate_back(trellis: Trellis, layout: Layout, clouds: Cloud, steps: Step, 
         fits = gains - 0.5 * (linalg.matvec(factors.inverse, state - after.mean) ** 2 * factors.precisions).sum(-1)
         fits = jnp.where((flat >= 0) & (nodes == node), fits, -jnp.inf)
         chosen = jnp.unravel_index(choose(fits.ravel(), uniform), fits.shape)
-        earlier = kalman.smooth_back(take(joints, chosen), certain(state))[0].draw(noise)
+        earlier = kalman.reverse(take(joints, chosen)).draw(state, noise)
         return (cloud.nodes[chosen[0]], earlier), (node, edges[chosen])
 
-    last = take(clouds, (-1, choose(jnp.zeros(count, dtype), uniforms[-1])))
+    end = last_row(present)
+    last = take(clouds, (-1, choose(jnp.zeros(count, dtype), uniforms[end])))
     inputs = take(clouds, slice(-1)), steps, uniforms[:-1], noises[:-1]
-    (first, _), (nodes, edges) = scan(retreat, (last.nodes, last.law.draw(noises[-1])), inputs, reverse=True)
+    (first, _), (nodes, edges) = scan(retreat, (last.nodes, last.law.draw(noises[end])), inputs, present, reverse=True)
     return Path(prepend(first, nodes), edges)

@@ -1,8 +1,8 @@
 """The regime passes over a whole series, block by block, and the likelihood's gradient."""
 
-import functools
+import enum
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -10,14 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jswitch.compiling import anywhere, inlined, vary_like
 from jswitch.recursions import regimes, scaled
+from jswitch.recursions.linalg import SMALL
 from jswitch.recursions.logspace import normalize
-from jswitch.recursions.regimes import Backward, Forward, Weights
-from jswitch.recursions.scans import Blocks, anywhere, prepend
+from jswitch.recursions.paths import FilterTable
+from jswitch.recursions.regimes import Backward, Ends, Forward, Weights
+from jswitch.recursions.scans import Blocks, Present, RowIndex, cond, prepend
 from jswitch.recursions.trellis import Trellis
 
 
-class Kernel(Protocol):
+class WeightSource(Protocol):
     """A pytree that gives the log-weights of a series, a block at a time."""
 
     @property
@@ -28,104 +31,219 @@ class Kernel(Protocol):
     def parallel(self) -> bool: ...
     @property
     def batched(self) -> bool: ...
+    @property
+    def quick(self) -> bool: ...
+    @property
+    def shares_matrices(self) -> bool: ...
     def log_first(self) -> Float[Array, " nodes"]: ...
-    def weights(self, first: Any) -> Weights: ...
-    def present(self, first: Any) -> Bool[Array, " steps"]: ...
+    def weights(self, first: RowIndex) -> Weights: ...
+    def present(self, first: RowIndex) -> Present: ...
 
 
-def _fastest(kernel: Kernel, fast: Callable, general: Callable, log_start: Array, weights: Weights, *rest: Any) -> Any:
-    general = functools.partial(general, kernel.trellis, parallel=kernel.parallel)
-    if kernel.parallel or not scaled.applies(kernel.trellis, weights):
-        return general(log_start, weights, *rest)
-    num_lanes = scaled.count_lanes(kernel.blocks.size, kernel.trellis.num_nodes, kernel.batched)
-    fast = functools.partial(fast, num_lanes=num_lanes)
-    return lax.cond(anywhere(~scaled.is_safe(weights)), general, fast, log_start, weights, *rest)
+class _Wanted(enum.Enum):
+    """What a forward sweep keeps."""
+
+    TOTAL = enum.auto()
+    LOGS = enum.auto()  # each step's log-likelihood and filtered log-probabilities
+    EITHER = enum.auto()  # likewise, but with plain weights for the filter unless scaling failed
 
 
-def _totals(kernel: Kernel, log_start: Array) -> tuple[Array, Array, Array]:
-    """The last row's log-probabilities; and for each block, those that it starts from and its log-likelihood."""
+class _Sweep(NamedTuple):
+    """The passes over one series, in plain probabilities where those are right, and otherwise in logarithms.
 
-    def visit(log_start: Array, first: Any, _: None) -> tuple[Array, PyTree]:
-        arguments = log_start, kernel.weights(first), kernel.present(first)
-        log_last, log_likelihood = _fastest(kernel, scaled.total, regimes.total, *arguments)
-        return log_last, (log_start, log_likelihood)
+    A fallback computes its weights again, so that those of the usual case can fuse with what reads them.
+    """
 
-    log_last, (starts, log_likelihoods) = kernel.blocks.scan(visit, log_start)
-    return log_last, starts, log_likelihoods
+    source: WeightSource
+
+    def may_scale(self, weights: Weights) -> bool:
+        source = self.source
+        is_much = source.batched or source.blocks.size >= scaled.MIN_STEPS or source.trellis.num_nodes > SMALL
+        return is_much and not (source.parallel or source.quick) and scaled.applies(source.trellis, weights)
+
+    def forward(self, log_start: Array, wanted: _Wanted) -> tuple[Array, Array, PyTree, Bool[Array, ""] | None]:
+        """The last log-probabilities; each block's start and results; and whether scaling failed, if it was tried."""
+        source, by_step = self.source, wanted is not _Wanted.TOTAL
+
+        def in_logs(log_start: Array, first: RowIndex, weights: Weights | None) -> tuple[Array, PyTree]:
+            arguments = source.trellis, log_start, weights or source.weights(first), source.present(first)
+            found = (regimes.forward if by_step else regimes.total)(*arguments, source.parallel)
+            log_last, results = (found.ends.log_last, found[1:]) if isinstance(found, Forward) else found
+            return log_last, (log_start, results)
+
+        def at_best(starts: tuple[Array, Array], first: RowIndex, _: None) -> tuple[tuple[Array, Array], PyTree]:
+            (log_start, floored), weights = starts, source.weights(first)
+            if not self.may_scale(weights):
+                log_last, kept = in_logs(log_start, first, weights)
+                return (log_last, floored), (kept, None)
+            block = scaled.Block(log_start, weights, source.present(first))
+            floored, gain = block.floor_gain(floored, by_step)
+            results = block.forward(wanted is _Wanted.LOGS)[1:] if by_step else block.ends.log_likelihood
+            return (block.ends.log_last, floored), ((log_start, results), gain)
+
+        (log_last, _), (kept, gains) = source.blocks.scan(at_best, (log_start, log_start))
+        failed = None if gains is None else _has_failed(gains.sum())
+        if failed is not None:
+            log_last, kept = cond(failed, lambda: source.blocks.scan(in_logs, log_start), lambda: (log_last, kept))
+        return log_last, kept[0], kept[1], failed
+
+    def both_ways(
+        self,
+        log_start: Array,
+        first: RowIndex,
+        weights: Weights,
+        later: Array | None,
+        by_step: bool,
+        failed: Array | None,
+    ) -> tuple[Forward, Backward]:
+        """Over one block. `failed` is what a forward sweep has found, if there was one."""
+        source, present = self.source, self.source.present(first)
+
+        def in_logs(weights: Weights) -> tuple[Forward, Backward]:
+            return regimes.forward_backward(source.trellis, log_start, weights, present, later, source.parallel)
+
+        if not self.may_scale(weights):
+            return in_logs(weights)
+        block = scaled.Block(log_start, weights, present)
+        if failed is None:
+            failed = _has_failed(block.floor_gain(log_start, by_step)[1])
+        found = block.forward(), block.backward(later)
+        return cond(failed, lambda: in_logs(source.weights(first)), lambda: found)
+
+
+def _has_failed(gain: Float[Array, ""]) -> Bool[Array, ""]:
+    return anywhere(~(gain < scaled.MOST_GAIN))
+
+
+# Gives a block's weights from its first row, and a function of (carry, forward, backward) that uses its passes.
+Visitor = Callable[[RowIndex], tuple[Weights, Callable[[PyTree, Forward, Backward], tuple[PyTree, PyTree]]]]
 
 
 def backward(
-    kernel: Kernel, visit: Callable[[PyTree, Any, Forward, Backward], tuple[PyTree, PyTree]], carry: PyTree
+    source: WeightSource,
+    log_first_row: Float[Array, " nodes"],
+    visitor: Visitor,
+    carry: PyTree = None,
+    reads_filter: bool = False,
 ) -> tuple[Float[Array, ""], Float[Array, " nodes"], PyTree, PyTree]:
-    """Smooth each block, last first, and call `visit(carry, first row, forward, backward)` on it.
+    """Smooth and visit each block, last first.
 
     Returns the log-likelihood, the smoothed probabilities of row 0, the last carry and the stacked results.
     """
-    log_start, log_first = normalize(kernel.log_first())
-    if kernel.blocks.count == 1:
-        starts, last = log_start[None], None
-    else:
-        log_last, starts, _ = _totals(kernel, log_start)
+    sweep, (log_start, log_first) = _Sweep(source), _in_range(source, log_first_row)
+    starts, last, failed = log_start[None], None, None
+    if source.blocks.count > 1:
+        log_last, starts, _, failed = sweep.forward(log_start, _Wanted.LOGS if reads_filter else _Wanted.TOTAL)
         last = jnp.exp(log_last)
 
-    def step(state: tuple[Array | None, PyTree], first: Any, log_start: Array) -> tuple[tuple[Array, PyTree], PyTree]:
-        later, carry = state
-        arguments = log_start, kernel.weights(first), kernel.present(first), later
-        filtered, smoothed = _fastest(kernel, scaled.forward_backward, regimes.forward_backward, *arguments)
-        carry, result = visit(carry, first, filtered, smoothed)
-        return (smoothed.smoothed_start, carry), (filtered.log_likelihood, result)
+    def step(
+        state: tuple[Array | None, PyTree], first: RowIndex, log_start: Array
+    ) -> tuple[tuple[Array, PyTree], PyTree]:
+        (later, carry), (weights, visit) = state, visitor(first)
+        filtered, smoothed = sweep.both_ways(log_start, first, weights, later, reads_filter, failed)
+        carry, result = visit(carry, filtered, smoothed)
+        return (smoothed.smoothed_start, carry), (filtered.ends.log_likelihood, result)
 
-    (smoothed_first, carry), (totals, results) = kernel.blocks.scan(step, (last, carry), starts, reverse=True)
+    (smoothed_first, carry), (totals, results) = source.blocks.scan(step, (last, carry), starts, reverse=True)
     assert smoothed_first is not None
     return log_first + totals.sum(), smoothed_first, carry, results
 
 
-def filter(kernel: Kernel) -> tuple[Float[Array, " time"], Float[Array, "time nodes"]]:
+def filter(source: WeightSource) -> tuple[Float[Array, " time"], Float[Array, "time nodes"]]:
     """Each row's log-likelihood, and its filtered log-probabilities."""
-
-    def visit(log_start: Array, first: Any, _: None) -> tuple[Array, PyTree]:
-        arguments = log_start, kernel.weights(first), kernel.present(first)
-        result = _fastest(kernel, scaled.forward, regimes.forward, *arguments)
-        return result.log_last, (result.step_log_likelihoods, result.log_filtered)
-
-    log_start, log_first = normalize(kernel.log_first())
-    return prepend((log_first, log_start), kernel.blocks.flatten(kernel.blocks.scan(visit, log_start)[1]))
+    log_start, log_first = normalize(source.log_first())
+    return prepend((log_first, log_start), source.blocks.flatten(_Sweep(source).forward(log_start, _Wanted.LOGS)[2]))
 
 
-def smooth(kernel: Kernel) -> tuple[Float[Array, " time"], Float[Array, "time nodes"], Float[Array, "time nodes"]]:
+def filter_for_draws(source: WeightSource) -> tuple[Float[Array, ""], FilterTable]:
+    """The log-likelihood, and the filter in whichever form came to hand."""
+    log_start, log_first = normalize(source.log_first())
+    _, _, results, failed = _Sweep(source).forward(log_start, _Wanted.EITHER)
+    steps, table = source.blocks.flatten(results)
+    start = log_start if failed is None else jnp.where(failed, log_start, jnp.exp(log_start))
+    return log_first + steps.sum(), FilterTable(prepend(start, table), failed)
+
+
+def smooth(
+    source: WeightSource,
+) -> tuple[Float[Array, " time"], Float[Array, "time nodes"], Float[Array, "time nodes"]]:
     """What `filter` gives, and the smoothed probabilities."""
 
-    def visit(carry: None, first: Any, filtered: Forward, smoothed: Backward) -> tuple[None, PyTree]:
+    def visit(carry: None, filtered: Forward, smoothed: Backward) -> tuple[None, PyTree]:
         return None, (filtered.step_log_likelihoods, filtered.log_filtered, smoothed.smoothed)
 
-    log_start, log_first = normalize(kernel.log_first())
-    _, smoothed_first, _, rest = backward(kernel, visit, None)
-    return prepend((log_first, log_start, smoothed_first), kernel.blocks.flatten(rest))
+    log_start, log_first = normalize(source.log_first())
+    _, smoothed_first, _, rest = backward(
+        source, log_start, lambda first: (source.weights(first), visit), reads_filter=True
+    )
+    return prepend((log_first, log_start, smoothed_first), source.blocks.flatten(rest))
+
+
+def _in_range(source: WeightSource, log_first_row: Array) -> tuple[Array, Array | float]:
+    """A start for a total, and what was taken off it. Passes in logarithms take any start, which saves kernels."""
+    return (log_first_row, 0.0) if source.quick and not source.parallel else normalize(log_first_row)
+
+
+def ends(source: WeightSource) -> Ends:
+    log_start, log_first = _in_range(source, source.log_first())
+    log_last, _, log_likelihoods, _ = _Sweep(source).forward(log_start, _Wanted.TOTAL)
+    return Ends(log_last, log_first + log_likelihoods.sum())
 
 
 @eqx.filter_custom_jvp
-def log_likelihood(kernel: Kernel) -> Float[Array, ""]:
-    log_start, log_first = normalize(kernel.log_first())
-    return log_first + _totals(kernel, log_start)[2].sum()
+def log_likelihood(source: WeightSource) -> Float[Array, ""]:
+    return ends(source).log_likelihood
 
 
 @log_likelihood.def_jvp
-def _log_likelihood_jvp(primals: tuple[Kernel], tangents: tuple[PyTree]) -> tuple[Array, Array]:
+@inlined()
+def _log_likelihood_jvp(primals: tuple[WeightSource], tangents: tuple[PyTree]) -> tuple[Array, Array]:
     """Fisher's identity: the derivative in a log-weight is the smoothed probability that it was used.
 
     The rule is itself made of differentiable passes, so higher derivatives work too.
     """
-    (kernel,), (tangent,) = primals, tangents
+    (source,), (tangent,) = primals, tangents
     perturbed = jax.tree.map(lambda leaf: leaf is not None, tangent, is_leaf=lambda leaf: leaf is None)
-    moving, still = eqx.partition(kernel, perturbed)
+    moving, still = eqx.partition(source, perturbed)
+    if source.shares_matrices and source.blocks.count == 1:
+        return _by_changes_of_weights(moving, still, tangent)
 
-    def pull_back(function: Callable[[Kernel], PyTree], cotangent: PyTree) -> PyTree:
-        return jax.vjp(lambda moving: function(eqx.combine(moving, still)), moving)[1](cotangent)[0]
+    def linearize(function: Callable[[WeightSource], PyTree]) -> tuple[PyTree, Callable[[PyTree, PyTree], PyTree]]:
+        """A value, and a function that adds its cotangent's share to a gradient."""
+        value, pull_back = jax.vjp(lambda moving: vary_like(function(eqx.combine(moving, still)), source), moving)
 
-    def visit(gradient: PyTree, first: Any, _: Forward, smoothed: Backward) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, gradient, pull_back(lambda kernel: kernel.weights(first), smoothed.expected)), None
+        def add(gradient: PyTree, cotangent: PyTree) -> PyTree:
+            share = pull_back(cotangent)[0]
+            return share if gradient is None else jax.tree.map(lax.add, gradient, share)
 
-    value, smoothed_first, gradient, _ = backward(kernel, visit, jax.tree.map(jnp.zeros_like, moving))
-    gradient = jax.tree.map(jnp.add, gradient, pull_back(lambda kernel: kernel.log_first(), smoothed_first))
-    slopes = [(a * b).sum() for a, b in zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)]
-    return value, sum(slopes, jnp.zeros_like(value))
+        return value, add
+
+    def visitor(first: RowIndex) -> tuple[Weights, Callable]:
+        weights, add = linearize(lambda source: source.weights(first))
+        return weights, lambda gradient, _, smoothed: (add(gradient, smoothed.expected), None)
+
+    log_first_row, add_first = linearize(lambda source: source.log_first())
+    nothing = None if source.blocks.count == 1 else jax.tree.map(jnp.zeros_like, moving)
+    value, smoothed_first, gradient, _ = backward(source, log_first_row, visitor, nothing)
+    gradient = add_first(gradient, smoothed_first)
+    return value, _slope(value, gradient, tangent)
+
+
+def _by_changes_of_weights(moving: PyTree, still: PyTree, tangent: PyTree) -> tuple[Array, Array]:
+    """For a batch. JAX transposes this outside `vmap`, so work on the shared parameters is done once."""
+    source = eqx.combine(moving, still)
+
+    def all_weights(moving: PyTree) -> tuple[Array, Weights]:
+        source = eqx.combine(moving, still)
+        return vary_like((source.log_first(), source.weights(1)), source)
+
+    (log_first_row, weights), changes = jax.jvp(all_weights, (moving,), (tangent,))
+    value, smoothed_first, expected, _ = backward(
+        source, log_first_row, lambda _: (weights, lambda _, __, smoothed: (smoothed.expected, None))
+    )
+    return value, _slope(value, (smoothed_first, expected), changes)
+
+
+def _slope(value: Array, gradient: PyTree, changes: PyTree) -> Float[Array, ""]:
+    slopes = [(a * b).sum() for a, b in zip(jax.tree.leaves(gradient), jax.tree.leaves(changes), strict=True)]
+    return sum(slopes, jnp.zeros_like(value))

@@ -6,32 +6,31 @@ The gains depend only on the filter, so they are computed for all steps at once,
 import jax.numpy as jnp
 
 from jswitch.recursions import kalman, linalg
-from jswitch.recursions.collapse import Belief, Pair, Step
-from jswitch.recursions.gaussian import Affine, Gaussian, certain
+from jswitch.recursions.collapse import Belief, KalmanStep, Pair
+from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import Layout
-from jswitch.recursions.scans import append, map_steps, scan, take
+from jswitch.recursions.scans import Present, append, history, map_steps, take
 
 
-def smooth_path(layout: Layout, beliefs: Belief, steps: Step) -> tuple[Gaussian, Pair]:
-    """The law of every row, and of every pair of rows, with no axes for edges or nodes."""
+def smooth_path(layout: Layout, beliefs: Belief, steps: KalmanStep, present: Present) -> tuple[Gaussian, Pair]:
+    """The law of every row, and of every pair of rows, with no axes for edges or nodes.
+
+    The beliefs may have a single covariance for all rows.
+    """
     filtered = take(beliefs.law, (slice(None), 0))
 
-    def backward_step(inputs: tuple[Gaussian, Step]) -> Affine:
+    def backward_step(inputs: tuple[Gaussian, KalmanStep]) -> Affine:
         """The previous state given the current one, both measured from their filtered means."""
         before, step = inputs
-        joint, _ = kalman.look_back(before, take(step.applied, (0, 0)), step.evidence, layout)
-        after = joint.gaussian(joint.halves()[0])
-        given_mean, _ = kalman.smooth_back(joint, certain(after.mean))
-        gain = kalman.smooth_back(joint, Gaussian(after.mean, jnp.eye(layout.carried, dtype=after.cov.dtype)))[1]
-        return Affine(gain, given_mean.mean - before.mean, given_mean.cov)
+        joint, _ = kalman.look_back(before, take(step.linear, (0, 0)), step.evidence, layout)
+        reversal = kalman.reverse(joint)
+        return Affine(reversal.gain, reversal.before - before.mean, reversal.noise_cov)
 
-    def retreat(later: Gaussian, step: Affine) -> tuple[Gaussian, Gaussian]:
-        earlier = step.move(later)
-        return earlier, earlier
-
-    backward = map_steps(backward_step, (take(filtered, slice(-1)), steps))
+    earlier = Gaussian(filtered.mean[:-1], filtered.cov[: max(len(filtered.cov) - 1, 1)])
+    backward = map_steps(backward_step, (earlier, steps))
     last = Gaussian(jnp.zeros_like(filtered.mean[-1]), filtered.cov[-1])
-    change = append(scan(retreat, last, backward, reverse=True)[1], last)
+    changes = history(lambda later, step: (step.move(later), None), last, backward, present, reverse=True).carries
+    change = append(changes, last)
     law = Gaussian(filtered.mean + change.mean, linalg.symmetric(change.cov))
     before, after = take(law, slice(-1)), take(law, slice(1, None))
     return law, Pair(

@@ -1,37 +1,54 @@
 """The forward and backward passes over a trellis, in logarithms: right for any weights."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PyTree
 
+from jswitch.compiling import static
+from jswitch.recursions import scans
 from jswitch.recursions.logspace import as_shift, logsumexp, normalize, peak, share, softmax
-from jswitch.recursions.scans import append, map_steps, parallel_affine, prepend, scan
+from jswitch.recursions.scans import Present, append, history, map_steps, parallel_affine, prepend, scan, zero_absent
 from jswitch.recursions.trellis import Trellis
 
 
-class Weights(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Weights:
     """The log-weight of each edge at each step, as two terms that stay small when kept apart."""
 
     moves: Float[Array, "#steps edges nodes"]
     densities: Float[Array, "steps #edges nodes"]
+    moves_vary: bool = static(True)
 
     @property
     def total(self) -> Float[Array, "steps edges nodes"]:
         return self.moves + self.densities
 
+    @classmethod
+    def over_steps(cls, function: Callable[[PyTree], "Weights"], steps: PyTree) -> "Weights":
+        """The weights of each step, with moves that are computed once if they do not depend on it."""
+        varying, constant = scans.split_over_steps(function, steps)
+        weights = eqx.combine(varying, scans.take(constant, None))
+        densities = jnp.broadcast_to(weights.densities, (scans.count_steps(steps), *weights.densities.shape[1:]))
+        return cls(weights.moves, densities, varying.moves is not None)
+
+
+class Ends(NamedTuple):
+    log_last: Float[Array, " nodes"]
+    log_likelihood: Float[Array, ""]
+
 
 class Forward(NamedTuple):
-    log_likelihood: Float[Array, ""]
+    ends: Ends
     step_log_likelihoods: Float[Array, " steps"]
     log_filtered: Float[Array, "steps nodes"]
-    log_last: Float[Array, " nodes"]
-
-    @property
-    def ends(self) -> tuple[Array, Array]:
-        return self.log_last, self.log_likelihood
 
 
 class Backward(NamedTuple):
@@ -56,76 +73,118 @@ def retreat(trellis: Trellis, smoothed: Float[Array, " nodes"], origin: Float[Ar
     return trellis.sum_leaving(origin * smoothed)
 
 
-def forward(
-    trellis: Trellis, log_start: Array, weights: Weights, present: Bool[Array, " steps"], parallel: bool = False
-) -> Forward:
+def _advance(trellis: Trellis, log_weights: Array, edges: Weights) -> tuple[Array, tuple[Array, Array]]:
+    """The loop only keeps its numbers in range. Normalising is cheaper afterwards, for all steps at once."""
+    origin, arriving = arrive(trellis, log_weights, edges.total)
+    top = peak(arriving, 0)
+    return arriving - top, (top[0], origin)
+
+
+def total(trellis: Trellis, log_start: Array, weights: Weights, present: Present, parallel: bool = False) -> Ends:
     if parallel:
-        log_filtered = _parallel_filter(trellis, log_start, weights)
-        log_before = prepend(log_start, log_filtered[:-1])
-        steps = map_steps(lambda step: logsumexp(arrive(trellis, step[0], step[1].total)[1], 0), (log_before, weights))
-    else:
-        # The loop only keeps its numbers in range. Normalising is cheaper afterwards, for all steps at once.
-        def step(log_probs: Array, edges: Weights) -> tuple[Array, tuple[Array, Array]]:
-            arriving = arrive(trellis, log_probs, edges.total)[1]
-            top = peak(arriving, 0)
-            return arriving - top, (arriving - top, top[0])
-
-        shifted, shifts = scan(step, log_start, weights)[1]
-        log_filtered, totals = normalize(shifted)
-        steps = shifts + totals - jnp.pad(as_shift(totals[:-1]), (1, 0))
-    steps = jnp.where(present, steps, 0)
-    return Forward(steps.sum(), steps, log_filtered, log_filtered[-1])
+        return forward(trellis, log_start, weights, present, parallel).ends
+    last, (shifts, _) = scan(functools.partial(_advance, trellis), log_start, weights, present)
+    return _ends(last, shifts)
 
 
-def total(trellis: Trellis, log_start: Array, weights: Weights, present: Array, parallel: bool) -> tuple[Array, Array]:
-    return forward(trellis, log_start, weights, present, parallel).ends
+def _ends(last: Float[Array, " nodes"], shifts: Float[Array, " steps"]) -> Ends:
+    log_last, rest = normalize(last)
+    return Ends(log_last, shifts.sum() + rest)
+
+
+def forward(trellis: Trellis, log_start: Array, weights: Weights, present: Present, parallel: bool = False) -> Forward:
+    return _forward(trellis, log_start, weights, present, parallel)[0]
+
+
+def _forward(
+    trellis: Trellis, log_start: Array, weights: Weights, present: Present, parallel: bool
+) -> tuple[Forward, Float[Array, "steps edges nodes"]]:
+    """The filter, and the origins of each step."""
+    if parallel:
+        log_filtered = _parallel_filter(trellis, log_start, weights, present)
+        inputs = prepend(log_start, log_filtered[:-1]), weights
+        came_from, arriving = map_steps(lambda step: arrive(trellis, step[0], step[1].total), inputs)
+        came_from, steps = zero_absent((came_from, logsumexp(arriving, 1)), present)
+        return Forward(Ends(log_filtered[-1], steps.sum()), steps, log_filtered), came_from
+    last, shifted, (shifts, came_from) = history(functools.partial(_advance, trellis), log_start, weights, present)
+    log_filtered, totals = normalize(shifted)
+    steps = shifts + totals - jnp.pad(as_shift(totals[:-1]), (1, 0))
+    return Forward(_ends(last, shifts), steps, log_filtered), came_from
 
 
 def forward_backward(
     trellis: Trellis,
     log_start: Array,
     weights: Weights,
-    present: Bool[Array, " steps"],
+    present: Present,
     smoothed_last: Float[Array, " nodes"] | None,
     parallel: bool = False,
 ) -> tuple[Forward, Backward]:
     """Both passes over a block. `smoothed_last` comes from the blocks after it, if there are any."""
-    filtered = forward(trellis, log_start, weights, present, parallel)
-    came_from = origins(trellis, prepend(log_start, filtered.log_filtered[:-1]), weights)
-    last = jnp.exp(filtered.log_last) if smoothed_last is None else smoothed_last
-    # Summed inside the loop, the counts of constant moves need no second array the size of `came_from`.
-    in_loop = not parallel and len(weights.moves) == weights.densities.shape[1] == 1
-    counts: Array | None = jnp.zeros(came_from.shape[1:], last.dtype) if in_loop else None
-    if parallel:
-        earlier = parallel_affine(lambda later, origin: retreat(trellis, later, origin), last, came_from, reverse=True)
-    else:
-
-        def step(carry: tuple[Array, Array | None], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
-            (later, counts), (origin, counted) = carry, inputs
-            earlier = retreat(trellis, later, origin)
-            return (earlier, None if counts is None else counts + jnp.where(counted, origin * later, 0)), earlier
-
-        (_, counts), earlier = scan(step, (last, counts), (came_from, present), reverse=True)
-    # Rounding makes the total drift over a long series.
-    earlier = share(earlier, earlier.sum(1, keepdims=True))
+    filtered, came_from = _forward(trellis, log_start, weights, present, parallel)
+    last = jnp.exp(filtered.ends.log_last) if smoothed_last is None else smoothed_last
+    if is_lean(trellis, weights) and not parallel:
+        return filtered, _lean_backward(trellis, prepend(log_start, filtered.log_filtered[:-1]), weights, present, last)
+    earlier = smooth_back(trellis, last, came_from, present, parallel)
     smoothed = append(earlier[1:], last)
-    counted = jnp.where(present[:, None], smoothed, 0)[:, None]
-    edges = came_from * counted
-    moves = edges if len(weights.moves) == len(edges) else edges.sum(0, keepdims=True)
-    expected = Weights(moves if counts is None else counts[None], counted if weights.densities.shape[1] == 1 else edges)
-    return filtered, Backward(smoothed, earlier[0], expected)
+    edges = came_from * smoothed[:, None]
+    moves = edges if weights.moves_vary else edges.sum(0, keepdims=True)
+    densities = zero_absent(smoothed, present)[:, None] if weights.densities.shape[1] == 1 else edges
+    return filtered, Backward(smoothed, earlier[0], Weights(moves, densities, weights.moves_vary))
 
 
-def _parallel_filter(trellis: Trellis, log_start: Array, weights: Weights) -> Float[Array, "steps nodes"]:
-    def as_matrix(edges: Weights) -> Float[Array, "nodes nodes"]:
+def is_lean(trellis: Trellis, weights: Weights) -> bool:
+    """Whether the passes hold no array over both steps and edges. A small one is quicker to keep than to redo."""
+    is_by_node = not weights.moves_vary and weights.densities.shape[1] == 1
+    return is_by_node and len(weights.densities) * trellis.sources.size > scans.BLOCK_BUDGET // 8
+
+
+def _lean_backward(
+    trellis: Trellis, log_before: Float[Array, "steps nodes"], weights: Weights, present: Present, last: Array
+) -> Backward:
+    def step(carry: tuple[Array, Array], inputs: tuple[Array, Weights]) -> tuple[tuple[Array, Array], Array]:
+        later, moves = carry
+        edges = arrive(trellis, inputs[0], inputs[1].total)[0] * later
+        earlier = trellis.sum_leaving(edges)
+        return (share(earlier, earlier.sum()), moves + edges), later
+
+    nothing = jnp.zeros(trellis.sources.shape, last.dtype)
+    (first, moves), smoothed = scan(step, (last, nothing), (log_before, weights), present, reverse=True)
+    return Backward(smoothed, first, Weights(moves[None], smoothed[:, None], False))
+
+
+def smooth_back(
+    trellis: Trellis,
+    last: Float[Array, " nodes"],
+    came_from: Float[Array, "steps edges nodes"],
+    present: Present,
+    parallel: bool = False,
+) -> Float[Array, "steps nodes"]:
+    """The smoothed probabilities of the row before each step."""
+    step = functools.partial(retreat, trellis)
+    if parallel:
+        earlier = parallel_affine(step, last, came_from, present, reverse=True)
+    else:
+        earlier = history(lambda *inputs: (step(*inputs), None), last, came_from, present, reverse=True).carries
+    # Rounding makes the total drift, by up to an ulp a step.
+    drifts = len(earlier) * jnp.finfo(earlier.dtype).eps > 1e-12
+    return share(earlier, earlier.sum(1, keepdims=True)) if drifts else earlier
+
+
+def _parallel_filter(
+    trellis: Trellis, log_start: Array, weights: Weights, present: Present
+) -> Float[Array, "steps nodes"]:
+    step = scans.hold(lambda source, edges: (arrive(trellis, source, edges.total)[1], None))
+
+    def as_matrix(inputs: PyTree) -> Float[Array, "nodes nodes"]:
         certain = jnp.log(jnp.eye(trellis.num_nodes, dtype=log_start.dtype))
-        return jax.vmap(lambda source: arrive(trellis, source, edges.total)[1])(certain)
+        return jax.vmap(lambda source: step(source, inputs)[0])(certain)
 
     def multiply(earlier: Array, later: Array) -> Array:
         product = logsumexp(earlier[..., None] + later[:, None], -2)
         return product - peak(product.max(-1, keepdims=True), -2)
 
-    matrices = map_steps(as_matrix, weights)
+    matrices = map_steps(as_matrix, (weights, present))
     # With the start in every row of the first matrix, no product is dominated by a node that cannot be reached.
     first = logsumexp(log_start[:, None] + matrices[0], 0)
     matrices = matrices.at[0].set(first)

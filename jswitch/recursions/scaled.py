@@ -1,196 +1,214 @@
-"""The forward and backward passes in plain probabilities: several times faster, where they are safe.
+"""The forward and backward passes in plain probabilities: several times faster than in logarithms.
 
-Rescaled probabilities lose a regime whose weight underflows. That does no harm when every regime can follow every
-other and the densities depend on the arriving regime alone, since each prediction is then at least the smallest
-transition probability. `applies` and `is_safe` test exactly that.
+Rescaled probabilities lose a regime whose weight underflows, which matters if later rows turn out to need it. That
+cannot happen when every move is likely enough, since each regime is then fed at each step. For any other chain, the
+forward pass is repeated with a small floor under every move. The floor feeds each regime far more than underflow can
+take from it. So if the floor hardly raises the likelihood, nothing that matters was lost. Otherwise the caller falls
+back on logarithms.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jswitch.recursions.linalg import SMALL, einsum
+from jswitch.compiling import anywhere
+from jswitch.recursions import folds
+from jswitch.recursions.bands import Band, by_sparsity
+from jswitch.recursions.folds import Carried
+from jswitch.recursions.linalg import einsum
 from jswitch.recursions.logspace import as_shift, negligible, safe_log
-from jswitch.recursions.regimes import Backward, Forward, Weights
-from jswitch.recursions.scans import LANES, scan
+from jswitch.recursions.regimes import Backward, Ends, Forward, Weights
+from jswitch.recursions.scans import Present, cond, scan, zero_absent
 from jswitch.recursions.trellis import Trellis
 
-# Below these lengths, the extra loops cost more to compile than they save.
+# Below this length, the extra loops cost more to compile than they save.
 MIN_STEPS = 256
-MIN_STEPS_FOR_FEW_LANES = 800
-MIN_STEPS_FOR_LANES = 32 * LANES
-# With fewer, the compiler unrolls the lanes instead of vectorising them.
-_FEW_LANES = 40
+# How much the floor may raise the log-likelihood. What underflow takes is then smaller by many digits.
+MOST_GAIN = 1e-2
 
 
 def applies(trellis: Trellis, weights: Weights) -> bool:
-    num_steps, num_edges, _ = weights.densities.shape
-    return trellis.dense and len(weights.moves) == 1 and num_edges == 1 and num_steps >= MIN_STEPS
+    """Whether every step has one matrix of moves, and a density that depends on the arriving regime alone."""
+    return trellis.dense and not weights.moves_vary and weights.densities.shape[1] == 1
 
 
-def count_lanes(num_steps: int, num_nodes: int, batched: bool) -> int:
-    """Lanes do K times the arithmetic. A batch, whose series already advance side by side, needs them less."""
-    if num_steps >= MIN_STEPS_FOR_LANES and num_nodes <= SMALL:
-        return LANES
-    return _FEW_LANES if num_steps >= MIN_STEPS_FOR_FEW_LANES and num_nodes <= 3 and not batched else 1
+def _by_step(function: Callable[[Array, Array], Array], table: Carried, values: Float[Array, " steps"]) -> Carried:
+    return jax.tree.map(lambda part: function(part, values if isinstance(table, tuple) else values[:, None]), table)
 
 
-def is_safe(weights: Weights) -> Bool[Array, ""]:
-    # The smallest number that the passes form is about the fourth power of the smallest transition probability.
-    return weights.moves.min() > math.log(negligible(weights.moves.dtype)) / 2
+def _times(vector: Carried, factor: Float[Array, ""]) -> Carried:
+    return jax.tree.map(lambda part: part * factor, vector)
 
 
-def _total(values: Float[Array, "K ..."]) -> Float[Array, "..."]:
-    """The sum over the first axis, written out so that it fuses with its neighbours."""
-    return functools.reduce(jnp.add, list(values)) if len(values) <= SMALL else values.sum(0)
+def _product(a: Carried, b: Carried) -> Carried:
+    return jax.tree.map(jnp.multiply, a, b)
 
 
-def _totals(values: Float[Array, "steps K lanes"]) -> Float[Array, "steps 1 lanes"]:
-    return jax.vmap(_total)(values)[:, None]
+def _rows(table: Carried) -> Float[Array, "steps K"]:
+    return jnp.stack(table, 1) if isinstance(table, tuple) else table
 
 
-def _nonzero(total: Array) -> Array:
-    return jnp.where(total == 0, 1, total)
+def _at_least(total: Array, powers: int = 1) -> Array:
+    """What to divide by. It is never so small that a derivative would overflow."""
+    least = negligible(total.dtype) ** powers
+    return jnp.where(total > least, total, least)
 
 
-def _move(transition: Float[Array, "K K"], weights: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
-    if len(transition) > SMALL:
-        return einsum("jk,j...->k...", transition, weights)
-    rows = transition.reshape(transition.shape + (1,) * (weights.ndim - 1))
-    return functools.reduce(jnp.add, [rows[j] * weights[j] for j in range(len(rows))])
+def _rescaling(total: Float[Array, ""]) -> tuple[Float[Array, ""], Array]:
+    """A power of two that brings the total near 1, and its exponent. That takes no division and no logarithm."""
+    info, integer = jnp.finfo(total.dtype), np.dtype(f"int{8 * total.dtype.itemsize}")
+    bias = info.maxexp - 1
+    exponent = bias - (lax.bitcast_convert_type(_at_least(lax.stop_gradient(total)), integer) >> info.nmant)
+    return lax.bitcast_convert_type((bias + exponent) << info.nmant, total.dtype), exponent.astype(jnp.int32)
 
 
-def _count(before: Float[Array, "steps K lanes"], after: Float[Array, "steps K lanes"]) -> Float[Array, "K K"]:
-    if before.shape[-1] == 1:
-        return einsum("tjl,tkl->jk", before, after)
-    return (before[:, :, None] * after[:, None]).sum((0, 3))
+class _Kept(NamedTuple):
+    """What the forward pass keeps of a step, all on one scale."""
+
+    before: Carried
+    total_before: Array
+    predicted: Carried
+    total_after: Array
 
 
-def _likelihoods(log_densities: Float[Array, "steps K ..."]) -> tuple[Array, Array]:
-    """Densities relative to each step's largest, and the log of that."""
-    frozen = lax.stop_gradient(log_densities).swapaxes(0, 1)
-    shifts = as_shift(functools.reduce(jnp.maximum, list(frozen)) if len(frozen) <= SMALL else frozen.max(0))
-    return jnp.exp(log_densities - shifts[:, None]), shifts
+class Block:
+    """The passes over a block of steps. Each is traced only if something asks for it.
 
-
-def _messages(step: Callable[[Array, Any], Array], first: Array, steps: PyTree, reverse: bool = False) -> Array:
-    """The message that enters each step. Scaling it by the one before keeps the division off the hot chain."""
-
-    def scaled(message: Array, inputs: Any) -> tuple[Array, Array]:
-        return step(message, inputs) * (1 / _nonzero(_total(message))), message
-
-    return scan(scaled, first, steps, reverse=reverse)[1]
-
-
-class _Block:
-    """A block of steps, as arrays `(steps, K, lanes)`.
-
-    A long block is cut into lanes of consecutive steps, which advance side by side on the CPU's vector units. Each
-    lane's product of matrices carries a message across it, and so gives the next lane its first message.
+    A table over steps and regimes is an array `(steps, K)`; or for few regimes a tuple with an array for each, so that
+    the arithmetic outside the loops is vectorised along the steps.
     """
 
-    def __init__(self, log_start: Array, weights: Weights, present: Bool[Array, " steps"], num_lanes: int) -> None:
-        self.num_steps, self.num_lanes = len(present), num_lanes
-        self.start, self.transition = jnp.exp(log_start), jnp.exp(weights.moves[0])
-        self.log_densities, self.present = self.to_lanes(weights.densities[:, 0]), self.to_lanes(present)
-        self.likelihoods, self.shifts = _likelihoods(self.log_densities)
+    def __init__(self, log_start: Array, weights: Weights, present: Present) -> None:
+        self.start, self.transition, self.floor = jnp.exp(log_start), jnp.exp(weights.moves[0]), 0.0
+        logs, self.present = weights.densities[:, 0], present
+        self.log_densities = tuple(logs[:, k] for k in range(len(log_start))) if folds.is_few(len(log_start)) else logs
+        # Without the barriers, XLA would redo the densities for each regime, and not vectorise the exponential.
+        self.log_densities = lax.optimization_barrier(self.log_densities)
+        frozen = lax.stop_gradient(self.log_densities)
+        self.shifts = lax.optimization_barrier(
+            as_shift(folds.largest(frozen) if isinstance(frozen, tuple) else frozen.max(1))
+        )
+        self.likelihoods = _by_step(lambda logs, shift: jnp.exp(logs - shift), self.log_densities, self.shifts)
 
-    def to_lanes(self, rows: Array) -> Array:
-        padded = jnp.pad(rows, [(0, -self.num_steps % self.num_lanes)] + [(0, 0)] * (rows.ndim - 1))
-        return jnp.moveaxis(padded.reshape(self.num_lanes, -1, *rows.shape[1:]), 0, -1)
+    def floor_gain(self, log_start: Float[Array, " K"], by_step: bool) -> tuple[Float[Array, " K"], Float[Array, ""]]:
+        """Where the pass with a floor ends, from its own start, and how far its log-likelihood is from this one's.
 
-    def to_rows(self, lanes: Array) -> Array:
-        return jnp.moveaxis(lanes, -1, 0).reshape(-1, *lanes.shape[1:-1])[: self.num_steps]
+        With `by_step` that is summed over the steps, so that it also vouches for the filter at each of them.
+        """
+        floor = negligible(self.transition.dtype)
 
-    def _unless_absent(self, present: Array, moved: Array, held: Array) -> Array:
-        """Lanes are padded, so absent rows hold their message. In one lane they move it, which keeps the loop tiny."""
-        return moved if self.num_lanes == 1 else jnp.where(present, moved, held)
+        def floored(log_start: Array, transition: Array, likelihoods: Carried, own: Array) -> tuple[Array, Array]:
+            block = object.__new__(Block)
+            block.start, block.transition, block.floor = jnp.exp(log_start) + floor, transition, floor
+            block.likelihoods, block.present = likelihoods, self.present
+            found = block.shares if by_step else block.scaled_ends.log_likelihood
+            return block.scaled_ends.log_last, abs(found / own - 1 if by_step else found - own).sum()
+
+        def plain(log_start: Array, *_: PyTree) -> tuple[Array, Array]:
+            return log_start, jnp.zeros((), log_start.dtype)
+
+        own = self.shares if by_step else self.scaled_ends.log_likelihood
+        operands = lax.stop_gradient((log_start, self.transition, self.likelihoods, own))
+        return cond(anywhere(operands[1] < floor**0.75), floored, plain, *operands)
+
+    def _loop(
+        self,
+        step: Callable[..., tuple[Carried, PyTree]],
+        first: Float[Array, " K"],
+        steps: PyTree,
+        reverse: bool = False,
+    ) -> tuple[Float[Array, " K"], Array, PyTree]:
+        """Over `step(move, message, scale, inputs)`. It returns the last message, the exponent of all the scales,
+        and the results."""
+        matrix = self.transition.T if reverse else self.transition
+        floored = matrix + self.floor
+
+        def loop(band: Band | None) -> tuple[Array, Array, PyTree]:
+            def move(message: Carried) -> Carried:
+                if isinstance(message, tuple):
+                    return tuple(folds.total(list(map(jnp.multiply, message, column))) for column in floored.T)
+                if band is None:
+                    return einsum("j,jk->k", message, floored)
+                moved = folds.total(list(map(jnp.multiply, band.entries, band.sources(message))))
+                return moved + self.floor * message.sum() if self.floor else moved
+
+            # Scaling by the total of the message before keeps that sum off the hot chain.
+            def scaled(carry: tuple[Carried, Array], inputs: PyTree) -> tuple[tuple[Carried, Array], PyTree]:
+                scale, exponent = _rescaling(folds.total(carry[0]))
+                message, results = step(move, carry[0], scale, inputs)
+                return (message, carry[1] + exponent), results
+
+            start = folds.apart(first), jnp.int32(0)
+            (last, exponent), results = scan(scaled, start, steps, self.present, reverse=reverse)
+            return folds.together(last), exponent, results
+
+        return by_sparsity(matrix, matrix > 0, loop)
 
     @functools.cached_property
-    def products(self) -> tuple[Float[Array, "lanes first last"], Float[Array, "steps lanes"]]:
-        """Each lane's product, and the scales that were divided out of it."""
+    def _forward(self) -> tuple[Array, Array, _Kept]:
+        def step(move: Callable, message: Carried, scale: Array, likelihood: Carried) -> tuple[Carried, _Kept]:
+            predicted = _times(move(message), scale)
+            filtered = _product(predicted, likelihood)
+            return filtered, _Kept(
+                _times(message, scale), folds.total(message) * scale, predicted, folds.total(filtered)
+            )
 
-        def extend(product: Float[Array, "last first lanes"], step: tuple[Array, Array]) -> tuple[Array, Array]:
-            likelihood, present = step
-            scale = jnp.where(present, _nonzero(lax.stop_gradient(_total(product[:, 0]))), 1)
-            moved = _move(self.transition, product) * (likelihood * (1 / scale))[:, None]
-            return self._unless_absent(present, moved, product), scale
-
-        identity = jnp.eye(len(self.start), dtype=self.start.dtype)[..., None].repeat(self.num_lanes, -1)
-        products, scales = scan(extend, identity, (self.likelihoods, self.present))
-        return products.T, scales
-
-    def _entering(self, message: Float[Array, " K"], reverse: bool = False) -> Float[Array, "K lanes"]:
-        if self.num_lanes == 1:
-            return message[:, None]
-        products = self.products[0].mT if reverse else self.products[0]
-        return _messages(lambda message, product: _move(product, message), message, products, reverse).T
+        return self._loop(step, self.start, self.likelihoods)
 
     @functools.cached_property
-    def before(self) -> Float[Array, "steps K lanes"]:
-        def step(message: Array, inputs: tuple[Array, Array]) -> Array:
-            return self._unless_absent(inputs[1], _move(self.transition, message) * inputs[0], message)
-
-        return _messages(step, self._entering(self.start), (self.likelihoods, self.present))
+    def shares(self) -> Float[Array, " steps"]:
+        """Each step's likelihood, relative to its largest density."""
+        shares = self._forward[2].total_after / _at_least(self._forward[2].total_before)
+        return shares if self.present is None else jnp.where(self.present, shares, 1)
 
     @functools.cached_property
-    def predicted(self) -> Float[Array, "steps K lanes"]:
-        return jax.vmap(_move, (None, 0))(self.transition, self.before)
+    def scaled_ends(self) -> Ends:
+        """Likewise without the largest densities."""
+        last, exponent, _ = self._forward
+        log_total = safe_log(last.sum())
+        return Ends(safe_log(last) - as_shift(log_total), log_total - math.log(2) * exponent.astype(last.dtype))
 
-    def ends(self) -> tuple[Float[Array, " K"], Float[Array, ""]]:
-        """The last row's log-probabilities and the log-likelihood, from the products alone."""
+    @functools.cached_property
+    def ends(self) -> Ends:
+        log_last, rest = self.scaled_ends
+        return Ends(log_last, rest + zero_absent(self.shifts, self.present).sum())
 
-        def join(probs: Array, product: Float[Array, "first last"]) -> tuple[Array, Array]:
-            probs = _move(product, probs)
-            return probs / _nonzero(_total(probs)), _total(probs)
+    def forward(self, in_logs: bool = True) -> Forward:
+        """Without `in_logs`, the filter's results are weights that are in proportion to its probabilities."""
+        (_, totals, predicted, _), log_shares = self._forward[2], safe_log(self.shares)
+        filtered, last = _rows(_product(predicted, self.likelihoods)), jnp.exp(self.ends.log_last)
+        if in_logs:
+            logs = jax.tree.map(lambda weight, logs: safe_log(weight) + logs, predicted, self.log_densities)
+            rest = self.shifts + as_shift(log_shares) + jnp.log(_at_least(totals))
+            filtered, last = _rows(_by_step(jnp.subtract, logs, rest)), self.ends.log_last
+        filtered = filtered if self.present is None else jnp.where(self.present[:, None], filtered, last)
+        return Forward(self.ends, zero_absent(log_shares + self.shifts, self.present), filtered)
 
-        products, scales = self.products
-        last, masses = scan(join, self.start, products)
-        return safe_log(last), (jnp.log(scales) + self.shifts).sum() + safe_log(masses).sum()
-
-    def forward(self) -> Forward:
-        mass = _nonzero(_totals(self.before))
-        steps = safe_log(_totals(self.predicted * self.likelihoods) / mass) + self.shifts[:, None]
-        log_filtered = self.to_rows(safe_log(self.predicted / mass) + self.log_densities - as_shift(steps))
-        steps = self.to_rows(jnp.where(self.present, steps[:, 0], 0))
-        log_last, log_likelihood = (log_filtered[-1], steps.sum()) if self.num_lanes == 1 else self.ends()
-        return Forward(log_likelihood, steps, log_filtered, log_last)
-
-    def backward(self, log_last: Array, smoothed_last: Array | None) -> Backward:
-        def step(message: Array, inputs: tuple[Array, Array]) -> Array:
-            return self._unless_absent(inputs[1], _move(self.transition.T, message * inputs[0]), message)
-
-        last = jnp.ones_like(log_last)
+    def backward(self, smoothed_last: Array | None) -> Backward:
+        last = jnp.ones_like(self.start)
         if smoothed_last is not None:
-            last = smoothed_last * jnp.exp(-jnp.maximum(log_last, 2 * math.log(negligible(last.dtype))))
-        later = _messages(step, self._entering(last, reverse=True), (self.likelihoods, self.present), reverse=True)
-        future = self.likelihoods * later
-        future *= 1 / _nonzero(_totals(self.predicted * future))
-        counted = jnp.where(self.present[:, None], future, 0)
-        moves = self.transition * _count(self.before, counted)
-        start = self.start * step(future[0, :, 0], (jnp.ones_like(last), self.present[0, 0]))
-        start /= _nonzero(_total(start))
-        used = self.to_rows(self.predicted * counted)
-        return Backward(self.to_rows(self.predicted * future), start, Weights(moves[None], used[:, None]))
+            last = smoothed_last / _at_least(jnp.exp(self.ends.log_last), 2)
 
+        def step(
+            move: Callable, message: Carried, scale: Array, inputs: tuple[Carried, Carried]
+        ) -> tuple[Carried, PyTree]:
+            future = _product(message, _times(inputs[0], scale))
+            smoothed = _product(inputs[1], future)
+            factor = 1 / _at_least(folds.total(smoothed), 2)
+            return move(future), (_times(future, factor), folds.together(_times(smoothed, factor)))
 
-def forward(log_start: Array, weights: Weights, present: Bool[Array, " steps"], num_lanes: int) -> Forward:
-    return _Block(log_start, weights, present, num_lanes).forward()
-
-
-def forward_backward(
-    log_start: Array, weights: Weights, present: Bool[Array, " steps"], smoothed_last: Array | None, num_lanes: int
-) -> tuple[Forward, Backward]:
-    block = _Block(log_start, weights, present, num_lanes)
-    filtered = block.forward()
-    return filtered, block.backward(filtered.log_last, smoothed_last)
-
-
-def total(log_start: Array, weights: Weights, present: Bool[Array, " steps"], num_lanes: int) -> tuple[Array, Array]:
-    return forward(log_start, weights, present, num_lanes).ends
+        before, _, predicted, _ = self._forward[2]
+        first, _, (future, smoothed) = self._loop(step, last, (self.likelihoods, predicted), reverse=True)
+        if isinstance(future, tuple):
+            counts = einsum("jt,kt->jk", jnp.stack(before), jnp.stack(future))
+        else:
+            counts = einsum("tj,tk->jk", _rows(before), future)
+        moves, start = self.transition * counts, self.start * first
+        return Backward(smoothed, start / _at_least(start.sum(), 2), Weights(moves[None], smoothed[:, None], False))

@@ -1,42 +1,50 @@
 """How the recursions loop: over steps, over blocks of steps, and in parallel.
 
 In a tree of per-step values, every leaf has a leading time axis, of size one if the leaf does not vary.
+
+Padding has one rule, which `hold` states: an absent row holds the carry, and its other results are zero. Every loop
+here takes the mask of present rows, so that no step needs to know of padding.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
+from jswitch.compiling import inlined, not_inlined, vary_like
 from jswitch.recursions.linalg import matmul, matvec
 
 Carry = TypeVar("Carry")
+Advance = Callable[[Carry, PyTree], tuple[Carry, PyTree]]
+# Which steps are data. Padding comes after them, and `None` says that there is none.
+Present = Bool[Array, " steps"] | None
+RowIndex = int | Int[Array, ""]
 
 # How many numbers a block of steps may hold in one array.
 BLOCK_BUDGET = 2**21
-# Not a power of two, at which the rows of a transpose would evict each other from the cache.
-LANES = 248
+# Likewise for a chunk, which should stay in the cache, but still make a good matrix product.
+CHUNK_BUDGET, FEWEST_IN_A_CHUNK = 2**20, 256
 
 
-@custom_vmap
-def anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`any`, across `vmap` too. A `cond` on the result runs one branch, where a batched one would run both."""
-    return flag.any()
+def cond(
+    flag: Bool[Array, ""], chosen: Callable[..., Carry], otherwise: Callable[..., Carry], *operands: PyTree
+) -> Carry:
+    """`lax.cond`, which inside `shard_map` also takes a branch whose result is the same on every device."""
+
+    def alike(branch: Callable[..., Carry]) -> Callable[..., Carry]:
+        return lambda *operands: vary_like(branch(*operands), (flag, operands))
+
+    return lax.cond(flag, alike(chosen), alike(otherwise), *operands)
 
 
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return anywhere(flag), False
-
-
-def _watched_map(function: Callable[[Any], PyTree], stack: PyTree) -> tuple[PyTree, PyTree]:
-    """`vmap`, with the results in two trees: those computed from the mapped argument, and those that are constant."""
+def split_over_steps(function: Callable[[PyTree], PyTree], stack: PyTree) -> tuple[PyTree, PyTree]:
+    """`vmap`, with the results in two trees: those computed from the step, and those that are constant."""
     depends: list[PyTree] = []
     probe = custom_vmap(lambda argument, result: jnp.zeros(()))
 
@@ -53,14 +61,14 @@ def _watched_map(function: Callable[[Any], PyTree], stack: PyTree) -> tuple[PyTr
     return jax.vmap(evaluate, out_axes=(0, None))(stack)
 
 
-def reads_argument(function: Callable[[Any], PyTree], argument: Array) -> bool:
+def reads_argument(function: Callable[[PyTree], PyTree], argument: Array) -> bool:
     """Whether any result of `function` is computed from its argument. Nothing is run."""
-    return bool(jax.tree.leaves(eqx.filter_eval_shape(_watched_map, function, argument[None])[0]))
+    return bool(jax.tree.leaves(eqx.filter_eval_shape(split_over_steps, function, argument[None])[0]))
 
 
-def over_steps(function: Callable[[Any], PyTree], steps: PyTree) -> PyTree:
+def over_steps(function: Callable[[PyTree], PyTree], steps: PyTree) -> PyTree:
     """`vmap` over time, except that results which do not depend on the step are not repeated."""
-    varying, constant = _watched_map(function, steps)
+    varying, constant = split_over_steps(function, steps)
     return eqx.combine(varying, take(constant, None))
 
 
@@ -81,23 +89,89 @@ def _split(steps: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]
     return [leaf for leaf in leaves if len(leaf) == length], rebuild
 
 
-def map_steps(function: Callable[[Any], PyTree], steps: PyTree) -> PyTree:
+def map_steps(function: Callable[[PyTree], PyTree], steps: PyTree) -> PyTree:
     varying, rebuild = _split(steps)
     return jax.vmap(lambda slices: function(rebuild(slices)))(varying)
 
 
+def hold(step: Advance[Carry]) -> Advance[Carry]:
+    """The step on `(inputs, present)`, which on an absent row keeps its carry and gives zeros."""
+
+    def held(carry: Carry, inputs: tuple[PyTree, Bool[Array, ""] | None]) -> tuple[Carry, PyTree]:
+        moved = step(carry, inputs[0])
+        return moved if inputs[1] is None else select(inputs[1], moved, (carry, jax.tree.map(jnp.zeros_like, moved[1])))
+
+    return held
+
+
 def scan(
-    step: Callable[[Carry, Any], tuple[Carry, Any]],
+    step: Advance[Carry], carry: Carry, steps: PyTree, present: Present = None, *, reverse: bool = False
+) -> tuple[Carry, PyTree]:
+    """`lax.scan` over a tree of per-step values. A gradient stores the carries and recomputes the rest."""
+    varying, rebuild = _split((steps, present))
+
+    def body(carry: Carry, slices: list[Array]) -> tuple[Carry, PyTree]:
+        with inlined():
+            return hold(step)(carry, rebuild(slices))
+
+    with not_inlined():
+        return lax.scan(
+            jax.checkpoint(body, prevent_cse=False), vary_like(carry, (carry, steps)), varying, reverse=reverse
+        )
+
+
+def map_in_turn(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
+    """`vmap` as a loop, which holds one element's work at a time."""
+    return scan(lambda _, element: (None, function(element)), None, stack)[1]
+
+
+def sum_over_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, numbers_per_row: int) -> PyTree:
+    """A sum over many rows, taken over as many at a time as stay in the cache. The last are filled up with zeros."""
+    chunks = Blocks.of_chunks(count_steps(rows), numbers_per_row)
+    if chunks.count == 1:
+        return function(rows)
+    stack = jax.tree.map(chunks.cut, rows)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, take(stack, 0)))
+    return scan(lambda sums, chunk: (jax.tree.map(jnp.add, sums, function(chunk)), None), nothing, stack)[0]
+
+
+class History(NamedTuple, Generic[Carry]):
+    last: Carry
+    carries: PyTree  # after each step
+    results: PyTree
+
+
+def history(
+    step: Advance[Carry],
     carry: Carry,
     steps: PyTree,
+    present: Present = None,
     *,
     reverse: bool = False,
-    unroll: int = 1,
-) -> tuple[Carry, Any]:
-    """`lax.scan` over a tree of per-step values. A gradient stores the carries and recomputes the rest."""
-    varying, rebuild = _split(steps)
-    body = jax.checkpoint(lambda carry, slices: step(carry, rebuild(slices)), prevent_cse=False)
-    return lax.scan(body, carry, varying, reverse=reverse, unroll=unroll)
+    keep: Callable[[Carry], PyTree] = lambda carry: carry,
+) -> History[Carry]:
+    """`scan`, which also stacks the part of each carry that `keep` selects."""
+
+    def recording(carry: Carry, inputs: PyTree) -> tuple[Carry, PyTree]:
+        carry, result = hold(step)(carry, inputs)
+        return carry, (keep(carry), result)
+
+    last, stacked = scan(recording, carry, (steps, present), reverse=reverse)
+    return History(last, *stacked)
+
+
+def last_row(present: Present) -> RowIndex:
+    """Where the data ends, in an array that has a row 0 before these steps."""
+    return -1 if present is None else present.sum()
+
+
+def zero_absent(values: PyTree, present: Present) -> PyTree:
+    """For results that are computed outside a loop. A leaf with no time axis is left alone."""
+    if present is None:
+        return values
+    return jax.tree.map(
+        lambda leaf: jnp.where(present.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, 0) if leaf.ndim else leaf, values
+    )
 
 
 def prepend(first: PyTree, rest: PyTree) -> PyTree:
@@ -108,7 +182,7 @@ def append(rest: PyTree, last: PyTree) -> PyTree:
     return jax.tree.map(lambda head, tail: jnp.concatenate([head, tail[None]]), rest, last)
 
 
-def take(tree: PyTree, index: Any) -> PyTree:
+def take(tree: PyTree, index: object) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
@@ -116,12 +190,16 @@ def select(flag: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
 
 
-def parallel_affine(step: Callable[[Array, Any], Array], start: Array, steps: PyTree, reverse: bool = False) -> Array:
+def parallel_affine(
+    step: Callable[[Array, PyTree], Array], start: Array, steps: PyTree, present: Present, reverse: bool = False
+) -> Array:
     """Every iterate of a step that is affine in its carry, by an associative scan of logarithmic depth."""
 
-    def as_matrix(inputs: Any) -> tuple[Array, Array]:
+    held = hold(lambda carry, inputs: (step(carry, inputs), None))
+
+    def as_matrix(inputs: PyTree) -> tuple[Array, Array]:
         def flat(carry: Array) -> Array:
-            return step(carry.reshape(start.shape), inputs).ravel()
+            return held(carry.reshape(start.shape), inputs)[0].ravel()
 
         origin = jnp.zeros(start.size, start.dtype)
         return jax.jacfwd(flat)(origin), flat(origin)
@@ -129,7 +207,7 @@ def parallel_affine(step: Callable[[Array, Any], Array], start: Array, steps: Py
     def compose(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
         return matmul(later[0], earlier[0]), matvec(later[0], earlier[1]) + later[1]
 
-    matrices, offsets = lax.associative_scan(compose, map_steps(as_matrix, steps), reverse=reverse)
+    matrices, offsets = lax.associative_scan(compose, map_steps(as_matrix, (steps, present)), reverse=reverse)
     return (matvec(matrices, start.ravel()) + offsets).reshape(len(offsets), *start.shape)
 
 
@@ -141,11 +219,16 @@ class Blocks(NamedTuple):
 
     @classmethod
     def plan(cls, num_steps: int, numbers_per_step: int) -> "Blocks":
-        most = max(BLOCK_BUDGET // numbers_per_step, 1)
-        if num_steps <= most:
-            return cls(num_steps, num_steps)
-        size = math.ceil(num_steps / math.ceil(num_steps / most))
-        return cls(num_steps, math.ceil(size / LANES) * LANES if size > LANES else size)
+        return cls._of_at_most(num_steps, max(BLOCK_BUDGET // numbers_per_step, 1))
+
+    @classmethod
+    def of_chunks(cls, num_steps: int, numbers_per_step: int, copies: int = 1) -> "Blocks":
+        """For `copies` series that are run side by side."""
+        return cls._of_at_most(num_steps, max(CHUNK_BUDGET // numbers_per_step, FEWEST_IN_A_CHUNK) // copies + 1)
+
+    @classmethod
+    def _of_at_most(cls, num_steps: int, most: int) -> "Blocks":
+        return cls(num_steps, num_steps if num_steps <= most else math.ceil(num_steps / math.ceil(num_steps / most)))
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -153,11 +236,11 @@ class Blocks(NamedTuple):
 
     def scan(
         self,
-        visit: Callable[[Carry, Any, Any], tuple[Carry, Any]],
+        visit: Callable[[Carry, RowIndex, PyTree], tuple[Carry, PyTree]],
         carry: Carry,
         extras: PyTree = None,
         reverse: bool = False,
-    ) -> tuple[Carry, Any]:
+    ) -> tuple[Carry, PyTree]:
         """Call `visit(carry, first row, extra)` on each block, and stack what it returns."""
         if self.count == 1:
             carry, result = visit(carry, 1, take(extras, 0))

@@ -109,6 +109,8 @@ def _take(values: Array, index: np.ndarray) -> Array:
         return jnp.broadcast_to(values[0], shape)
     if np.array_equal(index.ravel(), np.arange(len(values))):
         return values.reshape(shape)
+    if np.array_equal(index.ravel(), np.arange(index.size) % len(values)) and not index.size % len(values):
+        return jnp.broadcast_to(values, (index.size // len(values), *values.shape)).reshape(shape)
     return values[index.astype(np.int32)]
 
 

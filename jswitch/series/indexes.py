@@ -1,74 +1,160 @@
-"""The time index of a pandas object: its order, and the labels that come after it."""
+"""The index of a pandas object: what is wrong with it, its times, and the labels that come after it."""
 
-import contextlib
-import datetime
-import re
-from typing import Any
+import functools
+import weakref
 
 import numpy as np
+import pandas as pd
 
-_TEXT_FORMATS = ("ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y")
+from jswitch.alerts import warn
+from jswitch.series.calendars import Calendar, calendar_of
+from jswitch.series.dates import is_years, readings
 
-
-def _readings(index: Any) -> list[Any]:
-    """Each way to read the labels as times. Text such as 01/02/2020 can have two."""
-    import pandas as pd
-
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return [index]
-    first = index[0] if len(index) else None
-    if isinstance(first, pd.Period) or (isinstance(first, str) and re.fullmatch(r"\d{4}-?Q[1-4]", first)):
-        with contextlib.suppress(ValueError, TypeError):
-            return [pd.PeriodIndex(index, freq="Q" if isinstance(first, str) else None)]
-    if not isinstance(first, str | datetime.date):
-        return []
-    forms = _TEXT_FORMATS if isinstance(first, str) else [None]
-    readings = [pd.to_datetime(index, format=form, errors="coerce", utc=True) for form in forms]
-    return [dates.tz_localize(None) for dates in readings if not dates.hasnans]
+_SPLIT = "If it holds several series, pass a list with one frame for each"
 
 
-def check_order(name: str, index: Any) -> None:
-    import pandas as pd
+class TimeIndex:
+    """All that is found out about one index, which is kept for as long as that index lives."""
 
-    if isinstance(index, pd.MultiIndex):
-        raise ValueError(
-            f"{name} has a MultiIndex, so it may hold several series. Pass a list with one frame for each, "
-            "or keep only the time level."
+    def __init__(self, index: pd.Index) -> None:
+        self._labels = index.copy()  # a view, which does not keep the index alive
+        self._readings = [] if isinstance(index, pd.MultiIndex) else readings(self._labels)
+        self._increasing = [t for t in self._readings if not t.hasnans and t.is_monotonic_increasing and t.is_unique]
+
+    @functools.cached_property
+    def _best(self) -> tuple[pd.Index | None, Calendar | None]:
+        """The one reading that is the most regular, and its calendar."""
+        found = [(times, calendar_of(times)) for times in self._increasing]
+        flaws = [np.inf if calendar is None else len(calendar.missing) for _, calendar in found]
+        return found[np.argmin(flaws)] if flaws.count(min(flaws, default=0)) == 1 else (None, None)
+
+    @property
+    def times(self) -> pd.Index | None:
+        """`None` if the labels are no times, or if they could be read in two ways."""
+        return self._best[0]
+
+    @functools.cached_property
+    def fault(self) -> str | None:
+        """Why the rows cannot be one series, from oldest to newest."""
+        labels = self._labels
+        if isinstance(labels, pd.MultiIndex):
+            level = repr(_id_level(labels))
+            return (
+                "has a MultiIndex, so it may hold several series. Pass a list with one frame for each, such as "
+                f"[rows.droplevel({level}) for _, rows in frame.groupby(level={level})], or keep only the time level."
+            )
+        if self._increasing:
+            return None
+        if not self._readings:
+            return _fault_of_plain_labels(labels)
+        times = self._readings[0]
+        if times.hasnans:
+            label = labels[np.argmax(times.isna())]
+            if pd.isna(label) or not str(label).strip():
+                return "has a missing date in its index. Drop that row, or give it its date."
+            return f"has the label {label!r} among its dates, which is no date. Drop that row, or give it its date."
+        if is_years(times) and labels.name is None and times.is_unique and not times.is_monotonic_decreasing:
+            return None  # row numbers, as sorting leaves them
+        row = np.argmax(times[1:] <= times[:-1])
+        return (
+            f"has dates out of order or repeated: {labels[row + 1]} follows {labels[row]}. Sort it with sort_index, "
+            f"parsing text dates first, and keep one row a date. {_SPLIT}."
         )
-    # Sorting a newest-first table by its date column leaves row numbers that count down to 0, which is fine.
-    backwards = index.dtype.kind in "iuf" and len(index) > 2 and (index[1:] < index[:-1]).all()
-    if backwards and not (index.dtype.kind in "iu" and index[-1] == 0):
-        raise ValueError(
-            f"{name} has an index that runs backwards, from {index[0]} to {index[-1]}, so its rows look out of order. "
-            "Sort it with sort_index, or use reset_index(drop=True) if the oldest row is first already."
-        )
-    readings = _readings(index)
-    if any(times.hasnans for times in readings):
-        raise ValueError(f"{name} has a missing date in its index. Drop that row, or give it its date.")
-    late = [np.flatnonzero(times[1:] <= times[:-1]) for times in readings]
-    if late and all(rows.size for rows in late):
-        raise ValueError(
-            f"{name} has dates out of order or repeated: {index[late[0][0] + 1]} follows {index[late[0][0]]}. "
-            "Sort it with sort_index, parsing text dates first, and keep one row a date."
-        )
 
+    @functools.cached_property
+    def doubt(self) -> str | None:
+        """What suggests that neighbouring rows are not neighbours in time."""
+        labels, calendar = self._labels, self._best[1]
+        if calendar is not None and len(calendar.missing):
+            return (
+                f"lacks {len(calendar.missing)} date(s) of its regular calendar, from {calendar.missing[0]} on, so the "
+                "rows on either side count as neighbours. Give each missing date a row of NaN, with asfreq or reindex."
+            )
+        if self._readings or labels.is_unique:
+            return None
+        codes = pd.factorize(labels)[0]
+        in_blocks = (np.diff(codes) >= 0).all() and codes[-1] > 0
+        if in_blocks or (labels.dtype.kind in "iu" and not labels.is_monotonic_increasing):
+            return f"has labels that repeat in its index. {_SPLIT}; otherwise call reset_index(drop=True)."
+        return None
 
-def following(index: Any, count: int) -> Any:
-    """The next labels: dates if the index has regular ones, and otherwise numbers."""
-    import pandas as pd
-
-    readings = _readings(index)
-    index = readings[0] if len(readings) == 1 else index
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=count, name=index.name)
-    if isinstance(index, pd.DatetimeIndex):
-        frequency = index.freq or pd.DatetimeIndex(index, freq="infer").freq
-        if frequency is None:
+    def following(self, count: int) -> pd.Index | np.ndarray:
+        """The next labels: times if the index has regular ones, and otherwise numbers."""
+        labels, (times, calendar) = self._labels, self._best
+        is_number = labels.dtype.kind in "iuf"
+        if calendar is not None:
+            later = calendar.following(count)
+            if is_number and isinstance(later, pd.DatetimeIndex):
+                later = later.strftime("%Y%m%d"[: len(str(labels[0])) - 2]).astype(int)
+            return later.rename(labels.name)
+        if isinstance(times, pd.PeriodIndex):
+            return pd.period_range(times[-1] + 1, periods=count, name=labels.name)
+        if isinstance(times, pd.DatetimeIndex) and not is_number:
             raise ValueError(
                 "y has dates with no regular frequency, so those of a forecast are unknown. Set one with y.asfreq, "
                 "or leave out y to number the rows."
             )
-        return pd.date_range(index[-1], periods=count + 1, freq=frequency, name=index.name)[1:]
-    if index.dtype.kind in "iu" and len(steps := np.unique(np.diff(index))) == 1 and steps[0] > 0:
-        return pd.Index(index[-1] + steps[0] * np.arange(1, count + 1), name=index.name)
-    return np.arange(len(index), len(index) + count)
+        if labels.dtype.kind in "iu" and len(steps := np.unique(np.diff(labels))) == 1 and steps[0] > 0:
+            return pd.Index(labels[-1] + steps[0] * np.arange(1, count + 1), name=labels.name)
+        return np.arange(len(labels), len(labels) + count)
+
+
+_KNOWN: dict[int, TimeIndex] = {}
+
+
+def time_index(index: pd.Index) -> TimeIndex:
+    """An index never changes, and reading its dates can take longer than a verb."""
+    if id(index) not in _KNOWN:
+        _KNOWN[id(index)] = TimeIndex(index)
+        weakref.finalize(index, _KNOWN.pop, id(index), None)
+    return _KNOWN[id(index)]
+
+
+def check_index(name: str, index: pd.Index) -> None:
+    found = time_index(index)
+    if found.fault:
+        raise ValueError(f"{name} {found.fault}")
+    if found.doubt:
+        warn(f"{name} {found.doubt}")
+
+
+def check_follows(name: str, index: pd.Index, past: pd.Index) -> None:
+    """Rows that are meant for the times after those of `past`."""
+    later, (times, calendar) = time_index(index).times, time_index(past)._best
+    if later is None or times is None or (later.dtype.kind in "iuf") != (times.dtype.kind in "iuf"):
+        return
+    if _instant(later) <= _instant(times[-1:]):
+        raise ValueError(
+            f"{name} starts at {index[0]}, which is not after the last row of y, {past[-1]}. Pass the inputs of the "
+            "rows ahead, on their own dates."
+        )
+    if calendar is not None and _instant(later) >= _instant(calendar.following(2)[1:]):
+        warn(f"{name} starts at {index[0]}, but the row after y is {calendar.following(1)[0]}. Start it there.")
+
+
+def _instant(times: pd.Index) -> pd.Timestamp:
+    """The first time, in a form that any other can be compared with."""
+    first = times[0].start_time if isinstance(times, pd.PeriodIndex) else times[0]
+    return first if getattr(first, "tz", None) is None else first.tz_convert(None)
+
+
+def _id_level(index: pd.MultiIndex) -> object:
+    """The first level that holds no times."""
+    level = next((i for i, labels in enumerate(index.levels) if not readings(labels)), 0)
+    return level if index.names[level] is None else index.names[level]
+
+
+def _fault_of_plain_labels(labels: pd.Index) -> str | None:
+    if labels.dtype.kind not in "iuf":
+        is_text = np.isnan(pd.to_numeric(np.asarray(labels, object), errors="coerce").astype(float))
+        if 0 < is_text.sum() < len(labels) / 4:
+            return f"has the label {labels[np.argmax(is_text)]!r} among its numbered rows. Drop that row."
+        return None
+    # Sorting a newest-first table by its date column leaves row numbers that count down to 0, which is fine.
+    backwards = len(labels) > 2 and labels.is_monotonic_decreasing and labels.is_unique
+    if backwards and not (labels.dtype.kind in "iu" and labels[-1] == 0):
+        return (
+            f"has an index that runs backwards, from {labels[0]} to {labels[-1]}, so its rows look out of order. "
+            "Sort it with sort_index, or use reset_index(drop=True) if the oldest row is first already."
+        )
+    return None

@@ -1,25 +1,39 @@
 """The data arguments of a verb, checked against each other and against the model's sizes."""
 
+import contextlib
+import dataclasses
+import itertools
 import math
-import warnings
-from typing import Any, NamedTuple
+import sys
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jswitch.alerts import warn
+from jswitch.compiling import Effort, broadcasting, has_float64, is_eager, on_cpu, static
+from jswitch.recursions.scans import Present, RowIndex
 from jswitch.series.arrays import (
     Numbers,
-    check_same_index,
+    Table,
+    Values,
+    check_indexes,
     inspectable,
     is_list_of_series,
-    is_pandas,
     is_traced,
+    namespace,
     to_numbers,
 )
+from jswitch.series.keywords import Data, check_keywords
+from jswitch.series.labels import numbered
+from jswitch.series.names import UNNAMED, Names, matched, names_in
+from jswitch.series.suspects import warn_of_suspects
+from jswitch.series.tables import is_pandas, is_table
 
 
 class Expected(NamedTuple):
@@ -31,10 +45,13 @@ class Expected(NamedTuple):
     num_regimes: int | None = None
     num_auxiliary: int | None = None
     min_steps: int = 1
-    dtype: Any = None
+    dtype: np.dtype | None = None
+    names: Names = UNNAMED
 
 
-class Series(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Series:
     """One series, or with `batched` a stack of them. A flag is `None` when the data is traced, and so unknown."""
 
     y: Float[Array, "... time q"]
@@ -43,38 +60,80 @@ class Series(eqx.Module):
     regimes: Int[Array, "... time"] | None = None
     auxiliary: Int[Array, "... time"] | None = None
     length: Int[Array, "..."] | None = None
-    gaps: bool | None = eqx.field(static=True, default=False)
-    all_labelled: bool | None = eqx.field(static=True, default=False)
-    batched: bool = eqx.field(static=True, default=False)
-    sharding: NamedSharding | None = eqx.field(static=True, default=None)
-    regimes_known: bool | None = eqx.field(static=True, default=False)  # `all_labelled`, whatever the auxiliary states
+    # For a fit: regimes that are favoured but not imposed; and zeros, in which the likelihood's derivative is the
+    # expected number of rows in each regime.
+    hints: Int[Array, "... time"] | None = None
+    tally: Float[Array, "... K"] | None = None
+    gaps: bool | None = static(False)
+    all_labelled: bool | None = static(False)
+    batched: bool = static(False)
+    sharding: NamedSharding | None = static(None)
+    regimes_known: bool | None = static(False)  # `all_labelled`, whatever the auxiliary states
+    checked: bool = static(False)  # the model's values were checked in Python, so the program need not
+    noisy: bool = static(False)  # that check found noise in every direction of the observations
+    quick: bool = static(False)  # so little work that compiling costs more than running
+    side_by_side: int = static(1)  # how many series or problems run at once, where that is known
+    on_cpu: bool = static(True)  # where the work will run
+    burn_in: int = static(0)  # the first rows, which are filtered but left out of the likelihood
+
+    @property
+    def effort(self) -> Effort:
+        return Effort.SOME if self.quick else Effort.FULL
 
     @property
     def num_steps(self) -> int:
         return self.y.shape[-2]
 
     @property
-    def present(self) -> Array:
+    def real_length(self) -> RowIndex:
+        return self.num_steps if self.length is None else self.length
+
+    @property
+    def real_rows(self) -> Bool[Array, "... time"]:
         """Which rows are data, and not padding."""
-        return jnp.arange(self.num_steps) < (self.num_steps if self.length is None else self.length[..., None])
+        xp, length = (
+            (np, np.full(self.y.shape[:-2], self.num_steps)) if self.length is None else _with_module(self.length)
+        )
+        return xp.arange(self.num_steps) < length[..., None]
+
+    @property
+    def present(self) -> Present:
+        """For the recursions: which steps of one series, from row 1 on, are data."""
+        return None if self.length is None else jnp.arange(1, self.num_steps) < self.length
+
+
+def _with_module(values: Numbers) -> tuple[ModuleType, Numbers]:
+    return (jnp, values) if is_traced(values) else inspectable(values)
 
 
 class Extent(NamedTuple):
-    """The user's own sizes, which results are cut back to."""
+    """The user's own sizes, which results are cut back to, and names."""
 
     num_series: int | None
     num_steps: int
+    names: Names = UNNAMED  # of the columns as they were read
 
 
-# Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
-@jax.ensure_compile_time_eval()
-def read(y: Any, expected: Expected, *, lengths: Any = None, **others: Any) -> tuple[Series, Extent]:
-    """`others` are `states`, `inputs`, `regimes` and `auxiliary`."""
-    given = {"y": y} | {name: value for name, value in others.items() if value is not None}
+def read(y: Table, expected: Expected, **data: Unpack[Data]) -> tuple[Series, Extent]:
+    check_keywords(data)
+    if type(y) is np.ndarray and not data and is_eager():
+        return _read(y, expected, data)
+    # Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
+    with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval(), broadcasting():
+        return _read(y, expected, data)
+
+
+def _read(y: Table, expected: Expected, data: Data) -> tuple[Series, Extent]:
+    given: dict[str, Any] = {"y": y} | {name: value for name, value in data.items() if value is not None}
+    lengths = given.pop("lengths", None)
     _check_wanted(given, expected)
-    if is_list_of_series(y):
-        if lengths is not None:
-            raise ValueError("lengths goes with a padded (B, T, q) array. A list of series has its own: drop lengths.")
+    if lengths is not None and is_list_of_series(y):
+        raise ValueError("lengths goes with a padded (B, T, q) array. A list of series has its own: drop lengths.")
+    if lengths is not None and (pieces := split_joined(given, lengths)) is not None:
+        given = pieces
+    names = names_in(given, expected.names, expected.num_regimes, is_start=expected.observation_dim is None)
+    expected = expected if names is expected.names else expected._replace(names=names)
+    if is_list_of_series(given["y"]):
         arrays, lengths, extent = _read_list(given, expected)
     else:
         arrays = _read_aligned(given, expected)
@@ -85,10 +144,32 @@ def read(y: Any, expected: Expected, *, lengths: Any = None, **others: Any) -> t
         axis = arrays["y"].ndim - 2
         arrays = {name: array.repeat(2, axis) for name, array in arrays.items()}
         lengths = np.ones(arrays["y"].shape[:-2], int) if lengths is None else lengths
-    return _assemble(arrays, lengths, expected), extent
+    return _assemble(arrays, lengths, expected), extent._replace(names=names)
 
 
-def _check_wanted(given: dict[str, Any], expected: Expected) -> None:
+def split_joined(given: Mapping[str, Any], lengths: Values) -> dict[str, list] | None:
+    """Series that lie end to end, as in hmmlearn, as lists. `None` if the lengths are those of a padded batch."""
+    lengths = to_numbers("lengths", lengths)
+    given = {
+        name: value if hasattr(value, "shape") or is_table(value) else np.asarray(value)
+        for name, value in given.items()
+    }
+    if lengths.ndim != 1 or len(getattr(given["y"], "shape", (0,))) not in (1, 2):
+        return None
+    if is_traced(lengths):
+        raise TypeError("lengths cuts y into series, so it cannot be traced. Pass a list, or a padded (B, T, q) batch.")
+    lengths = np.asarray(lengths)
+    for name, value in given.items():
+        if (lengths < 1).any() or (lengths % 1).any() or lengths.sum() != len(value):
+            raise ValueError(
+                f"lengths has shape {lengths.shape} and adds up to {lengths.sum():g}, but {name} has {len(value)} "
+                "rows. For series joined end to end, give each one's rows. A padded batch is (B, T, columns)."
+            )
+    cuts = list(itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(lengths, dtype=int).tolist()])))
+    return {name: [(value.iloc if is_pandas(value) else value)[cut] for cut in cuts] for name, value in given.items()}
+
+
+def _check_wanted(given: Mapping[str, Table], expected: Expected) -> None:
     if expected.input_dim and "inputs" not in given:
         raise ValueError(f"inputs is missing: the model takes {expected.input_dim} a step. Pass inputs=.")
     unused = {
@@ -101,9 +182,12 @@ def _check_wanted(given: dict[str, Any], expected: Expected) -> None:
             raise ValueError(f"{name} was given, but the model {reason}, or drop {name}=.")
 
 
-def _read_aligned(given: dict[str, Any], expected: Expected, suffix: str = "") -> dict[str, Numbers]:
-    y = _with_columns("y" + suffix, to_numbers("y" + suffix, given["y"]), expected.observation_dim)
+def _read_aligned(given: Mapping[str, Values], expected: Expected, suffix: str = "") -> dict[str, Numbers]:
+    names = expected.names
+    y = _with_columns("y" + suffix, matched("y" + suffix, given["y"], names.y), expected.observation_dim)
     lead = y.shape[:-1]
+    if lead[-1] and not y.shape[-1]:
+        raise ValueError(f"y{suffix} is empty: it has no columns. If it was read from a file, check the separator.")
     if 0 in y.shape:
         raise ValueError(f"y{suffix} is empty, with shape {y.shape}. Pass at least one row.")
     if lead[-1] < expected.min_steps:
@@ -111,10 +195,13 @@ def _read_aligned(given: dict[str, Any], expected: Expected, suffix: str = "") -
             f"y{suffix} is too short: it has {lead[-1]} rows, and the model conditions on its first "
             f"{expected.min_steps - 1}. Pass a longer series, or lower the order."
         )
-    check_same_index(given, suffix)
+    check_indexes(given, suffix)
     arrays = {"y": y}
     for name in given.keys() - {"y"}:
-        array = to_numbers(name + suffix, given[name])
+        if name == "regimes":
+            array = numbered(name + suffix, given[name], names.regimes)
+        else:
+            array = matched(name + suffix, given[name], getattr(names, name, None))
         tail: tuple[int, ...] = ()
         if name in ("states", "inputs"):
             array = _with_columns(name + suffix, array, expected.state_dim if name == "states" else expected.input_dim)
@@ -148,42 +235,46 @@ def _with_columns(name: str, array: Numbers, width: int | None) -> Numbers:
     )
 
 
-def _bucket(size: int) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12, ..., so that lists of any lengths share a few compilations."""
+def bucket(size: int, copies: int = 1) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, .... Large sizes lie closer, since padding then costs more than compiling."""
     power = 1 << max(size - 1, 0).bit_length()
-    return 3 * power // 4 if 4 * size <= 3 * power else power
+    step = max(power // (4 if size * copies <= 2**13 else 32), 1)
+    return -(-size // step) * step
 
 
-def _read_list(given: dict[str, Any], expected: Expected) -> tuple[dict[str, Numbers], np.ndarray, Extent]:
+def _read_list(
+    given: Mapping[str, Sequence[Numbers]], expected: Expected
+) -> tuple[dict[str, Numbers], np.ndarray, Extent]:
     count = len(given["y"])
-    if count > 1 and {item.shape for item in given["y"]} in ({(1,)}, {(expected.observation_dim,)}):
+    if count > 1 and {getattr(item, "shape", None) for item in given["y"]} in ({(1,)}, {(expected.observation_dim,)}):
         raise ValueError(
             "y is a list of arrays, so each would be a series, but they look like rows. Stack them into one "
             "(T, columns) array with numpy.stack, with a row of NaN for each missing one."
         )
     for name, value in given.items():
-        if is_pandas(value) or not hasattr(value, "__len__") or len(value) != count:
+        if is_table(value) or not hasattr(value, "__len__") or len(value) != count:
             raise ValueError(f"{name} must be a list with one entry for each of the {count} series in y.")
-        tables = [list(item.columns) for item in value if is_pandas(item) and item.ndim == 2]
-        if any(columns != tables[0] and set(columns) & set(tables[0]) for columns in tables):
-            raise ValueError(f"{name} has frames with different columns. Give each of them {tables[0]}, in that order.")
     series = [_read_aligned({n: value[i] for n, value in given.items()}, expected, f"[{i}]") for i in range(count)]
     for name in given:
         if len(shapes := {one[name].shape[1:] for one in series}) > 1 or series[0]["y"].ndim != 2:
             raise ValueError(f"{name} mixes rows of shapes {sorted(shapes)}. Give every series the same columns.")
     lengths = np.array([len(one["y"]) for one in series])
-    num_steps, spare = max(_bucket(int(lengths.max())), 2), _bucket(count) - count
+    num_steps, spare = max(bucket(int(lengths.max())), 2), bucket(count) - count
 
     def stack(name: str) -> Numbers:
         parts = [one[name] for one in series]
-        xp: Any = jnp if is_traced(parts) else np
+        xp = namespace(parts)
         padded = [xp.pad(part, [(0, num_steps - len(part))] + [(0, 0)] * (part.ndim - 1)) for part in parts]
         return xp.stack(padded + padded[:1] * spare)
 
-    return {name: stack(name) for name in given}, np.pad(lengths, (0, spare)), Extent(count, int(lengths.max()))
+    return (
+        {name: stack(name) for name in given},
+        np.r_[lengths, lengths[:1].repeat(spare)],
+        Extent(count, int(lengths.max())),
+    )
 
 
-def _read_lengths(lengths: Any, extent: Extent, expected: Expected) -> Numbers | None:
+def _read_lengths(lengths: Values | None, extent: Extent, expected: Expected) -> Numbers | None:
     if lengths is None:
         return None
     lengths = to_numbers("lengths", lengths)
@@ -200,9 +291,8 @@ def _read_lengths(lengths: Any, extent: Extent, expected: Expected) -> Numbers |
 def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Expected) -> Series:
     floats = [array.dtype for name, array in arrays.items() if name in ("y", "states", "inputs")]
     floats = [dtype for dtype in (*floats, expected.dtype) if dtype is not None and jnp.issubdtype(dtype, jnp.floating)]
-    dtype = (
-        jnp.result_type(jnp.float32, *map(jax.dtypes.canonicalize_dtype, floats)) if floats else jnp.result_type(float)
-    )
+    is_double = has_float64() and (not floats or any(dtype.itemsize > 4 for dtype in floats))
+    dtype = np.dtype(np.float64 if is_double else np.float32)
     missing = {name: _inspect(name, array, lengths, expected, dtype) for name, array in arrays.items()}
     gaps = [missing[name] for name in ("y", "states") if name in arrays]
     unknown = [missing.get(name, True) for name in ("regimes", "auxiliary")[: 1 + ((expected.num_auxiliary or 1) > 1)]]
@@ -221,24 +311,32 @@ def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Exp
         gaps=True if any(gaps) else None if None in gaps else False,
         all_labelled=False if any(unknown) else None if None in unknown else True,
         batched=y.ndim == 3,
-        sharding=_batch_sharding(y),
+        on_cpu=on_cpu(y),
+        sharding=spread_of(y) if y.ndim == 3 else None,
         regimes_known=None if unknown[0] is None else not unknown[0],
     )
 
 
-def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expected, dtype: Any) -> bool | None:
+def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expected, dtype: np.dtype) -> bool | None:
     """Refuse values that make no sense, and say whether any is missing."""
     if is_traced(array):
         return None
     xp, values = inspectable(array)
     is_label = name in ("regimes", "auxiliary")
     narrows, largest = values.dtype == np.float64 and dtype != np.float64, float(np.finfo(dtype).max)
-    if not is_label and xp.isfinite(values).all() and not (narrows and (abs(values) > largest).any()):
-        return False
+    if not is_label:
+        size = max(float(values.max()), -float(values.min()))
+        # A maximum across devices can pass over a NaN.
+        size = size if xp is np or not xp.isnan(values).any() else np.nan
+        if xp is np and not is_traced(lengths):
+            real = values if lengths is None else np.where(_present(np, values, lengths), values, np.nan)
+            warn_of_suspects(name, np.asarray(real), getattr(expected.names, name), size)
+        if size <= (largest if narrows else sys.float_info.max):
+            return False
     if is_traced(lengths):
         return None
     values = values[..., None] if is_label else values
-    present = True if lengths is None else (xp.arange(values.shape[-2]) < xp.asarray(lengths)[..., None])[..., None]
+    present = True if lengths is None else _present(xp, values, lengths)
 
     def refuse(bad: Numbers, cause: str) -> None:
         if (bad & present).any():
@@ -249,7 +347,7 @@ def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expec
         xp.isinf(values), "an infinite value. Correct it" + (", or use NaN for a missing one" if name == "y" else "")
     )
     if narrows:
-        refuse(abs(values) > largest, "a value too large for float32. Rescale it, or switch on jax_enable_x64")
+        refuse(xp.abs(values) > largest, "a value too large for float32. Rescale it, or switch on jax_enable_x64")
     if name == "inputs":
         refuse(xp.isnan(values), "a missing value. Inputs are not modelled: fill it in, or cut those rows")
     if is_label:
@@ -260,20 +358,26 @@ def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expec
     return bool(((values < 0 if is_label else xp.isnan(values)) & present).any())
 
 
+def _present(xp: ModuleType, values: Numbers, lengths: Numbers) -> Bool[Numbers, "... time 1"]:
+    return (xp.arange(values.shape[-2]) < xp.asarray(lengths)[..., None])[..., None]
+
+
 def _warn_if_rounded(y: np.ndarray) -> None:
     rows = y.reshape(-1, y.shape[-1])[:10_000]
+    # Nearly all data moves by far more than float32's rounding, which is quick to see.
+    if all(abs(a - b) > 0.01 * (abs(a) + abs(b)) for a, b in zip(rows[0].tolist(), rows[-1].tolist(), strict=True)):
+        return
     rows = rows[np.isfinite(rows).all(1)].astype(float)
     if len(rows) > 1 and ((rows - rows.astype(np.float32)).std(0) > 1e-3 * rows.std(0)).any():
-        warnings.warn(
+        warn(
             "y varies so little around its level that float32 rounds part of it away. Subtract its mean, or call "
-            "jax.config.update('jax_enable_x64', True) first.",
-            stacklevel=7,
+            "jax.config.update('jax_enable_x64', True) first."
         )
 
 
-def _batch_sharding(y: Numbers) -> NamedSharding | None:
-    """How the series are spread over a mesh, if they are."""
-    if y.ndim != 3 or not isinstance(y, jax.Array):
+def spread_of(y: Numbers) -> NamedSharding | None:
+    """How the first axis is spread over a mesh, if it is."""
+    if not isinstance(y, jax.Array):
         return None
     sharding = jax.typeof(y).sharding if is_traced(y) else y.sharding
     if isinstance(sharding, NamedSharding) and len(sharding.spec) and sharding.spec[0] is not None:

@@ -1,22 +1,25 @@
 """A series as rows: what one step of a model may read."""
 
 import dataclasses
-from typing import Any
+from types import ModuleType
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jswitch.recursions.scans import select, take
+from jswitch.compiling import static
+from jswitch.recursions.scans import Present, RowIndex, take, zero_absent
+from jswitch.series.arrays import Numbers
 from jswitch.series.reading import Series
 
-# Slices run faster than a gather, but each takes time to compile.
-_MOST_LAGS_TO_SLICE = 8
+_MOST_SLICES = 12
 
 
-class Row(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Row:
     """One step. Past values come newest first, and are zero before the series starts. NaN only if `gaps`."""
 
     time: Int[Array, ""]
@@ -27,106 +30,131 @@ class Row(eqx.Module):
     inputs: Float[Array, " n"]
     regime: Int[Array, ""] | None
     auxiliary: Int[Array, ""] | None
-    present: Bool[Array, ""]  # false in padding
-    scored: Bool[Array, ""]  # false there, and on the rows that an autoregression conditions on
-    gaps: bool = eqx.field(static=True)
+    scored: Bool[Array, ""]  # false on the rows that are conditioned on, or skipped
+    gaps: bool = static()
+    hint: Int[Array, ""] | None = None
+    tally: Float[Array, " K"] | None = None
+    # For a skipped row, whose y is another's: that row's time and inputs. Otherwise its own.
+    source: tuple[Int[Array, ""], Float[Array, " n"]] | None = None
+    summary: PyTree = None  # of all earlier observations, for a model that keeps one
+
+    @property
+    def for_density(self) -> "Row":
+        """A row that really occurred, as a density that is discarded must still be finite, or its gradient is NaN."""
+        return self if self.source is None else dataclasses.replace(self, time=self.source[0], inputs=self.source[1])
 
     def observing(self, y: Float[Array, " q"]) -> "Row":
         return dataclasses.replace(self, y=y)
 
 
-class Timeline(eqx.Module):
-    """One series, padded so that any block of rows is a slice."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """One series, read a block of rows at a time.
 
-    columns: dict[str, Array]
-    length: Int[Array, ""] | int
-    first_scored: Int[Array, ""] | int
-    lags: tuple[int, int] = eqx.field(static=True)
-    gaps: bool = eqx.field(static=True)
+    A row past the end is a copy of the last real one. The recursions discard its step, but a gradient still passes
+    through it, so it must be data that the model can take.
+    """
 
-    def __init__(self, series: Series, lags: tuple[int, int], warmup: int, gaps: bool, num_rows: int = 0) -> None:
-        """`lags` are those of y and of x. Rows can be read up to `num_rows`, if that is past the end."""
-        self.lags, self.gaps = lags, gaps
-        self.length = series.num_steps if series.length is None else series.length
-        self.first_scored = _after_complete_run(series.y, warmup) if gaps and warmup else warmup
-        inputs = series.y[:, :0] if series.inputs is None else series.inputs
-        columns = {"y": series.y, "x": series.states, "inputs": inputs}
-        columns |= {"regime": series.regimes, "auxiliary": series.auxiliary}
-        spare = max(num_rows - series.num_steps, 0)
-        self.columns = {}
-        for name, values in columns.items():
-            if values is None:
-                continue
-            # Padding repeats real data, and is masked later.
-            filler = -1 if values.ndim == 1 else values[0]
-            if series.length is not None:
-                values = jnp.where(series.present.reshape(-1, *[1] * (values.ndim - 1)), values, filler)
-            before = jnp.zeros(({"y": lags[0], "x": lags[1]}.get(name, 0), *values.shape[1:]), values.dtype)
-            after = jnp.broadcast_to(jnp.asarray(filler, values.dtype), (spare, *values.shape[1:]))
-            self.columns[name] = jnp.concatenate([before, values, after])
+    series: Series
+    first_scored: RowIndex
+    skipped: Bool[Array, " time"] | None
+    lags: tuple[int, int] = static()  # of y, and of x
+    gaps: bool = static()
+    summaries: PyTree = None  # each row's
+    margined: Float[Array, "rows q"] | None = None  # y between zeros, for a model that can take those past the end
+
+    @classmethod
+    def of(cls, series: Series, lags: tuple[int, int], conditioned_rows: int, gaps: bool) -> "Timeline":
+        first_scored = (
+            after_complete_run(jnp, series.y, conditioned_rows) if gaps and conditioned_rows else conditioned_rows
+        )
+        return cls(series, first_scored, None, lags, gaps)
 
     def without_missing_rows(self) -> "Timeline":
         """Leave rows of NaN unscored. They take a real row's values, or their NaN would reach a gradient."""
-        y = self.columns["y"][self.lags[0] :]
+        y = self.series.y
         missing = jnp.isnan(y).all(1)
         y = jnp.where(missing[:, None], jnp.nan_to_num(y[jnp.argmin(missing)]), y)
-        columns = self.columns | {"y": jnp.pad(y, ((self.lags[0], 0), (0, 0))), "skipped": missing}
-        return eqx.tree_at(lambda timeline: timeline.columns, self, columns)
+        return dataclasses.replace(self, series=dataclasses.replace(self.series, y=y), skipped=missing)
 
-    def may_pad(self, first: Any, count: int) -> bool:
-        return not _is_at_most(first + count, self.length)
+    def with_margins(self, num_steps: int) -> "Timeline":
+        """Any lag of up to this many rows of y is then a plain slice, which is far quicker than a gather."""
+        series, lags = self.series, self.lags[0]
+        if not 0 < lags <= _MOST_SLICES:
+            return self
+        y = zero_absent(series.y, None if series.length is None else series.real_rows)
+        # The barrier keeps XLA from fusing the padding into each reader, which it could then not vectorise.
+        margined = lax.optimization_barrier(jnp.pad(y, [(lags, num_steps - len(y)), (0, 0)]))
+        return dataclasses.replace(self, margined=margined)
 
-    def present(self, first: Any, count: int) -> Bool[Array, " count"]:
-        # A mask that is known to be full is a constant, which XLA removes along with its selects.
-        return first + jnp.arange(count) < self.length if self.may_pad(first, count) else jnp.ones(count, bool)
+    def present(self, first: RowIndex, count: int) -> Present:
+        length = self.series.real_length
+        if isinstance(first, int) and isinstance(length, int) and first + count <= length:
+            return None
+        return first + jnp.arange(count) < length
 
-    def rows(self, first: Any, count: int) -> Row:
-        def window(name: str, lags: int = 0) -> tuple[Any, Any]:
-            if name not in self.columns:
-                return None, None
-            values = lax.dynamic_slice_in_dim(self.columns[name], first, lags + count, allow_negative_indices=False)
-            if 0 < lags <= _MOST_LAGS_TO_SLICE:
-                past = jnp.stack([values[lags - lag : lags - lag + count] for lag in range(1, lags + 1)], 1)
-            else:
-                past = values[jnp.arange(count)[:, None] + jnp.arange(lags)[::-1]] if lags else values[:, None][:, :0]
-            return values[lags:], past
-
+    def rows(self, first: RowIndex, count: int) -> Row:
+        series, all_real = self.series, self.present(first, count) is None
         time = first + jnp.arange(count)
-        present = self.present(first, count)
-        (y, past_y), (x, past_x) = window("y", self.lags[0]), window("x", self.lags[1])
-        inputs, regime, auxiliary = (window(name)[0] for name in ("inputs", "regime", "auxiliary"))
-        scored = present if _is_at_most(self.first_scored, first) else present & (time >= self.first_scored)
-        if "skipped" in self.columns:
-            scored &= ~window("skipped")[0]
-        return Row(time, y, past_y, x, past_x, inputs, regime, auxiliary, present, scored, self.gaps)
+        time = time if all_real else jnp.minimum(time, series.real_length - 1)
 
-    def rows_in_support(self, first: Any, count: int) -> Row:
-        """`rows`, with all of row 1's data in padding: an invented pair of rows may have a density of NaN."""
-        rows, real = self.rows(first, count), take(self.rows(1, 1), 0)
-        if not self.may_pad(first, count):
-            return rows
+        def at(values: Array, lag: int = 0) -> Array:
+            """Slices run faster than a gather, but only real rows are a slice."""
+            if all_real:
+                return jnp.pad(values, [(lag, 0)] + [(0, 0)] * (values.ndim - 1))[first : first + count]
+            return jnp.take(values, time - lag, 0, mode="clip")
 
-        def fill(row: Row) -> Row:
-            names = "time", "y", "past_y", "x", "past_x", "inputs"
-            own, other = ({name: getattr(source, name) for name in names} for source in (row, real))
-            return dataclasses.replace(row, **select(row.present, own, other))
+        def past(values: Array, lags: int) -> Array:
+            if lags == 1 and all_real:
+                return at(values, 1)[:, None]
+            index = time[:, None] - np.arange(1, lags + 1, dtype=np.int32)
+            return jnp.where(index[..., None] < 0, 0, jnp.take(values, index, 0, mode="clip"))
 
-        return jax.vmap(fill)(rows)
+        if self.margined is None:
+            y, past_y = at(series.y), past(series.y, self.lags[0])
+        else:
+            lags = self.lags[0]
+            window = lax.dynamic_slice_in_dim(self.margined, first, count + lags)
+            y, past_y = window[lags:], jnp.stack([window[lags - lag : -lag] for lag in range(1, lags + 1)], 1)
+        scored = time >= self.first_scored
+        inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None
+        if self.skipped is not None:
+            real, skipped = jnp.argmin(self.skipped), at(self.skipped)
+            others = inputs if series.inputs is None else jnp.where(skipped[:, None], series.inputs[real], inputs)
+            source = jnp.where(skipped, real, time), others
+        return Row(
+            time,
+            y,
+            past_y,
+            None if series.states is None else at(series.states),
+            None if series.states is None else past(series.states, self.lags[1]),
+            inputs,
+            None if series.regimes is None else at(series.regimes),
+            None if series.auxiliary is None else at(series.auxiliary),
+            scored if self.skipped is None else scored & ~at(self.skipped),
+            self.gaps,
+            None if series.hints is None else at(series.hints),
+            None if series.tally is None else jnp.broadcast_to(series.tally, (count, len(series.tally))),
+            source,
+            jax.tree.map(at, self.summaries),
+        )
+
+    @property
+    def all_rows(self) -> Row:
+        return self.rows(0, self.series.num_steps)
 
     @property
     def first_row(self) -> Row:
         return take(self.rows(0, 1), 0)
 
 
-def _is_at_most(a: Any, b: Any) -> bool:
-    return isinstance(a, int) and isinstance(b, int) and a <= b
-
-
-def _after_complete_run(y: Float[Array, "time q"], run: int) -> Int[Array, ""]:
+def after_complete_run(xp: ModuleType, y: Float[Numbers, "... time q"], run: int) -> Int[Array, "..."]:
     """The row after the first `run` complete rows in a row; past the end if there are none."""
-    time = jnp.arange(len(y))
-    last_gap = lax.cummax(jnp.where(jnp.isnan(y).any(1), time, -1))
-    return jnp.where(time - last_gap >= run, time + 1, len(y) + 1).min()
+    time = xp.arange(y.shape[-2])
+    gaps = xp.where(xp.isnan(y).any(-1), time, -1)
+    last_gap = np.maximum.accumulate(gaps, -1) if xp is np else lax.cummax(gaps, gaps.ndim - 1)
+    return xp.where(time - last_gap >= run, time + 1, len(time) + 1).min(-1)
 
 
 def shift(past: Float[Array, "lags n"], newest: Float[Array, " n"]) -> Float[Array, "lags n"]:

@@ -1,7 +1,6 @@
 """From a description and arrays to a model."""
 
 import inspect
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jswitch.alerts import warn
+from jswitch.inference.methods.base import Method
 from jswitch.models.base import Model
+from jswitch.models.emissions.emission import Emission
 from jswitch.parameters import Component, PerStep
+from jswitch.series.names import COLUMNS, Names
 from jswitch.storage.archive import Node, Refusal
-from jswitch.storage.describing import class_name, dotted, is_plain, named_leaves, require_model
+from jswitch.storage.describing import argument_of, class_name, dotted, is_plain, named_leaves, require_model
 
 
 def rebuild(header: Node, arrays: dict[str, np.ndarray], like: Model | None) -> Model:
@@ -33,7 +36,17 @@ def rebuild(header: Node, arrays: dict[str, np.ndarray], like: Model | None) -> 
         model = build({name: a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) for name, a in arrays.items()})
     require_model("its content", model)
     model._check_values()
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
+    model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
+    return model._named(rebuild_names(root.get("names", {})))
+
+
+def rebuild_names(node: Node) -> Names:
+    return Names(**{part: tuple(map(str, node[part])) for part in (*COLUMNS, "regimes") if part in node})  # type: ignore[arg-type]
+
+
+def rebuild_part(node: Node, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Something that is saved beside the model, such as an inference method."""
+    return _Builder(arrays, 0).build(node, name, None)
 
 
 class _Builder:
@@ -44,10 +57,20 @@ class _Builder:
         match node["kind"]:
             case "object":
                 return self._object(node, name, template)
+            case "emission":
+                return self._emission(node, name, template)
+            case "record":
+                given = template if isinstance(template, dict) else {}
+                return {key: self.build(item, dotted(name, key), given.get(key)) for key, item in node["items"]}
+            case "list":
+                given = dict(enumerate(template or ()))
+                return [self.build(item, dotted(name, str(i)), given.get(i)) for i, item in node["items"]]
             case "per_step":
                 return PerStep(self.build(node["values"], name, None))
             case "array":
                 return self.arrays[name].astype(jax.dtypes.canonicalize_dtype(jnp.dtype(node["dtype"])))
+            case "key":
+                return jax.random.wrap_key_data(jnp.asarray(self.arrays[name]), impl=node["generator"])
             case "value":
                 return _with_tuples(node["value"])
             case "tree" | "template" if is_plain(template):
@@ -69,13 +92,25 @@ class _Builder:
             raise ValueError(f"{cls.__name__} takes no {min(unknown)} in this release. Upgrade jswitch.")
         arguments = {}
         for key, child in node["arguments"].items():
-            given = getattr(template, key, None)
+            given = argument_of(template, key)
             arguments[key] = saved = self.build(child, dotted(name, key), given)
             # Another setting, or an extra function, means that the template's code is that of another model.
             is_setting = template is not None and child["kind"] == "value" and key not in cls._specs()
             if is_setting and not (is_plain(given) and given == saved):
                 raise Refusal(f"like has another {dotted(name, key)} than the file's {saved!r}. Build it the same way.")
-        return cls(**arguments)
+        built = cls(**arguments)
+        return built._named(rebuild_names(node.get("names", {}))) if isinstance(built, Model) else built
+
+    def _emission(self, node: Node, name: str, template: Any) -> Emission:
+        is_alike = isinstance(template, Emission) and class_name(template.family) == node["class"]
+        given = template.arguments | dict(template.settings) if is_alike else {}
+        arguments, settings = (
+            {key: self.build(child, dotted(name, key), given.get(key)) for key, child in node[part].items()}
+            for part in ("arguments", "settings")
+        )
+        return Emission(
+            template.family if is_alike else _known_family(node["class"]), arguments, tuple(settings.items())
+        )
 
     def _tree(self, nodes: dict[str, Node], name: str, template: Any) -> Any:
         given = named_leaves(template)
@@ -94,28 +129,34 @@ def _with_tuples(value: Any) -> Any:
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
-def _known_class(name: str) -> type[Component]:
-    """One of the package's own classes. A name in a file never leads to an import."""
+def _known_class(name: str, roots: tuple[type, ...] = (Component, Method)) -> type[Component]:
+    """One of the package's own classes, or of NumPyro's. A name in a file never leads to an import."""
 
-    def family(cls: type[Component]) -> Iterator[type[Component]]:
+    def family(cls: type) -> Iterator[type]:
+        child: type
         for child in cls.__subclasses__():
             yield child
             yield from family(child)
 
     if name.startswith("custom:"):
         raise Refusal(f"The saved model has a {name[7:]}, which is not part of jswitch. Pass like=, a model with one.")
-    for cls in family(Component):
+    for cls in (cls for root in roots for cls in family(root)):
         if class_name(cls) == name:
             return cls
-    raise ValueError(f"this release has no {name}. Upgrade jswitch.")
+    raise ValueError(f"this release has no {name}. Upgrade jswitch and NumPyro.")
+
+
+def _known_family(name: str) -> type:
+    from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
+
+    return _known_class(name, ZeroInflatedGamma.__bases__)
 
 
 def warn_if_rounded(path: Path, arrays: dict[str, np.ndarray]) -> None:
     with np.errstate(over="ignore"):
         rounded = [name for name, a in arrays.items() if (a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) != a).any()]
     if rounded:
-        warnings.warn(
+        warn(
             f"{path} holds 64-bit numbers, and JAX is set to 32 bits, which rounds {', '.join(rounded)}. To keep "
-            "every digit, call jax.config.update('jax_enable_x64', True) first.",
-            stacklevel=3,
+            "every digit, call jax.config.update('jax_enable_x64', True) first."
         )

@@ -1,32 +1,50 @@
 """From a model to a description and arrays."""
 
+import inspect
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jswitch.inference.methods.base import Method
+from jswitch.limits import is_key
 from jswitch.models.base import Model
+from jswitch.models.emissions.emission import Emission
 from jswitch.parameters import Component, PerStep
+from jswitch.series.names import COLUMNS, Names
+from jswitch.series.tables import Labels
 from jswitch.storage.archive import Node
 
 
-def require_model(name: str, model: Any) -> None:
+def require_model(name: str, model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a jswitch model, not {type(model).__name__}. For a fit, pass fit.model.")
 
 
 def describe(value: Any, name: str, model: Model, arrays: dict[str, np.ndarray]) -> Node:
     """The header's entry for a value. Its arrays are added to `arrays`."""
-    if isinstance(value, Component):
+    if isinstance(value, Component | Method):
         arguments = {key: describe(v, dotted(name, key), model, arrays) for key, v in _arguments(value).items()}
-        return {"kind": "object", "class": class_name(type(value)), "arguments": arguments}
+        node: Node = {"kind": "object", "class": class_name(type(value)), "arguments": arguments}
+        return node | ({"names": describe_names(value._names)} if isinstance(value, Model) else {})
     if isinstance(value, PerStep):
         return {"kind": "per_step", "values": describe(value.values, name, model, arrays)}
+    if isinstance(value, Emission):
+        arguments = {key: describe(v, dotted(name, key), model, arrays) for key, v in value.arguments.items()}
+        settings = {key: describe(v, dotted(name, key), model, arrays) for key, v in value.settings}
+        return {"kind": "emission", "class": class_name(value.family), "arguments": arguments, "settings": settings}
+    if _is_record(name, value):
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        nodes = [[key, describe(v, dotted(name, str(key)), model, arrays)] for key, v in items]
+        return {"kind": "record" if isinstance(value, dict) else "list", "items": nodes}
+    if is_key(value):
+        arrays[name] = np.asarray(jax.random.key_data(value))
+        return {"kind": "key", "generator": str(jax.random.key_impl(value))}
     if eqx.is_array(value):
         array = np.asarray(value)
         # NumPy's format has no bfloat16 or float8, and float32 holds them exactly.
-        arrays[name] = array if array.dtype.isbuiltin == 1 else array.astype(np.float32)
+        arrays[name] = array if issubclass(array.dtype.type, np.number | np.bool_) else array.astype(np.float32)
         return {"kind": "array", "dtype": array.dtype.name}
     if is_plain(value):
         return {"kind": "value", "value": value}
@@ -38,17 +56,34 @@ def describe(value: Any, name: str, model: Model, arrays: dict[str, np.ndarray])
     return {"kind": "template"}
 
 
-def _arguments(component: Component) -> dict[str, Any]:
-    names = component._argument_names()
+def _is_record(name: str, value: object) -> bool:
+    """A hidden Markov model's dicts and lists, which keep their order and need no template."""
+    if not isinstance(value, dict | list | tuple) or not value:
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    is_weights = isinstance(value, dict) and name.rpartition(".")[2] == "input_weights"
+    return is_weights or all(isinstance(item, Emission) for item in items)
+
+
+def describe_names(names: Names) -> dict[str, Labels]:
+    return {part: labels for part in (*COLUMNS, "regimes") if (labels := getattr(names, part))}
+
+
+def _arguments(component: Component | Method) -> dict[str, Any]:
+    names = list(inspect.signature(type(component).__init__).parameters)[1:]
     if lacking := [name for name in names if not hasattr(component, name)]:
         raise TypeError(
             f"{type(component).__name__} cannot be saved: its arguments {lacking} cannot be read back. "
             "Give it an attribute or a property of each name."
         )
-    return {name: getattr(component, name) for name in names}
+    return {name: argument_of(component, name) for name in names}
 
 
-def is_plain(value: Any) -> bool:
+def argument_of(component: object, name: str) -> Any:
+    return component._argument(name) if isinstance(component, Component) else getattr(component, name, None)
+
+
+def is_plain(value: object) -> bool:
     if type(value) is tuple:
         return all(map(is_plain, value))
     return value is None or isinstance(value, bool | int | float | str) or (type(value) is dict and not value)
@@ -63,4 +98,4 @@ def dotted(name: str, key: str) -> str:
 
 
 def class_name(cls: type) -> str:
-    return cls.__name__ if cls.__module__.startswith("jswitch.") else f"custom:{cls.__name__}"
+    return cls.__name__ if cls.__module__.startswith(("jswitch.", "numpyro.")) else f"custom:{cls.__name__}"

@@ -1,0 +1,241 @@
+"""Work that is done once for each shape of its arguments: compiled programs, and answers that read no values."""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import gc
+import inspect
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jswitch.releases import HAS_OLDER_EMITTERS, enable_x64, trace_state, vary, varying_axes
+
+Tree = TypeVar("Tree")
+Answer = TypeVar("Answer")
+
+_ARRAYS = jax.Array, np.ndarray, np.generic
+_MOST_REMEMBERED = 512
+
+
+def static(default: object = dataclasses.MISSING) -> Any:
+    """A field of a registered dataclass that is part of its structure, and no leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+class Skeleton(NamedTuple):
+    """All of a pytree but its arrays."""
+
+    structure: jax.tree_util.PyTreeDef
+    others: tuple[tuple[int, Hashable], ...]  # the leaves that are no arrays, with their places
+
+    def fill(self, arrays: list[Array]) -> PyTree:
+        leaves: list[object] = list(arrays)
+        for place, leaf in self.others:
+            leaves.insert(place, leaf)
+        return self.structure.unflatten(leaves)
+
+
+def split(tree: PyTree) -> tuple[list, Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple((place, leaf) for place, leaf in enumerate(leaves) if not isinstance(leaf, _ARRAYS))
+    return [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)] if others else leaves, Skeleton(structure, others)
+
+
+def by_shapes(function: Callable[[Tree], Answer]) -> Callable[[Tree], Answer]:
+    """Remember the answers of a function that reads no values of its argument's arrays."""
+
+    @functools.lru_cache(_MOST_REMEMBERED)
+    def slot(key: Hashable) -> list[Answer]:
+        return []
+
+    @functools.wraps(function)
+    def remembering(tree: Tree) -> Answer:
+        arrays, skeleton = split(tree)
+        answers = slot((has_float64(), skeleton, *((array.shape, array.dtype) for array in arrays)))
+        if not answers:
+            answers.append(function(tree))
+        return answers[0]
+
+    return remembering
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree of many small arrays as two, since each argument and each result slows a call by microseconds."""
+
+    floats: Float[Array, " floats"]
+    integers: Int[Array, " integers"]
+    structure: jax.tree_util.PyTreeDef = static()
+    types: tuple[tuple[tuple[int, ...], np.dtype], ...] = static()
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        floats = jnp.concatenate([leaf.ravel() for leaf in leaves if leaf.dtype.kind == "f"])
+        integers = jnp.concatenate([leaf.ravel().astype(np.int32) for leaf in leaves if leaf.dtype.kind != "f"])
+        return cls(floats, integers, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def unpack(self) -> PyTree:
+        leaves, used = [], {True: 0, False: 0}
+        for shape, dtype in self.types:
+            is_float = dtype.kind == "f"
+            first, used[is_float] = used[is_float], used[is_float] + math.prod(shape)
+            leaves.append(
+                (self.floats if is_float else self.integers)[first : used[is_float]].reshape(shape).astype(dtype)
+            )
+        return self.structure.unflatten(leaves)
+
+
+class Constant:
+    """An array that is part of a program's structure, such as a mask, so that the compiler can fold it away."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = np.array(array)
+        self._key = self.array.shape, self.array.dtype, self.array.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+
+def is_eager(arguments: PyTree = None) -> bool:
+    """Whether the caller is plain Python, and not a function that JAX is transforming."""
+    return trace_state() == _top_level() and not any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)
+    )
+
+
+@functools.cache
+def _top_level() -> object:
+    with jax.core.eval_context():
+        return trace_state()
+
+
+def vary_like(tree: Tree, others: PyTree) -> Tree:
+    """Inside `shard_map`, mark arrays as differing between devices wherever any of the others does."""
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(others)))
+    if not axes:
+        return tree
+    return jax.tree.map(lambda leaf: vary(leaf, tuple(sorted(axes - varying_axes(leaf)))), tree)
+
+
+@custom_vmap
+def anywhere(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, across `vmap` too. A `cond` on the result runs one branch, where a batched one would run both."""
+    return flag.any()
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return anywhere(flag), False
+
+
+def on_cpu(data: PyTree = None) -> bool:
+    """Whether work on this data runs on a CPU: where an array of it lies, and otherwise on the default device."""
+    for leaf in jax.tree.leaves(data):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform == "cpu"
+    chosen = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
+    return getattr(chosen, "platform", chosen) == "cpu"
+
+
+def has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def precision(double: bool) -> contextlib.AbstractContextManager:
+    """Float64 for this thread, if it is asked for, whatever the global setting."""
+    return enable_x64(True) if double and not has_float64() else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def inlined() -> Iterator[None]:
+    """Trace without the `jit` inside each `jax.numpy` function, which halves the time that a gradient takes to trace.
+
+    A `lax.scan` would be unrolled here, so every loop, and any code of the user's, goes under `not_inlined`.
+    """
+    with jax.disable_jit(), broadcasting():
+        yield
+
+
+@contextlib.contextmanager
+def broadcasting() -> Iterator[None]:
+    """JAX's default promotion, whatever the caller's. Tables share an axis by leaving it out, and masks are numbers."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextlib.contextmanager
+def not_inlined() -> Iterator[None]:
+    with jax.disable_jit(False):
+        yield
+
+
+def keep_loops(cls: type) -> None:
+    """Run the methods of a user's subclass under `not_inlined`, since any of them may hold a loop."""
+    if not cls.__module__.startswith("jswitch."):
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("__"):
+                setattr(cls, name, not_inlined()(member))
+
+
+class Effort(enum.Enum):
+    """How much a program is worth optimising. Only a call from plain Python, on a CPU, may ask for less than all."""
+
+    LEAST = enum.auto()  # a small problem, which is likely to run a few times
+    SOME = enum.auto()  # a small problem, which is likely to run in a loop
+    FULL = enum.auto()
+
+    @property
+    def options(self) -> dict[str, Any] | None:
+        if self is Effort.FULL:
+            return None
+        # A short sum is accurate without being split into two kernels.
+        options: dict[str, int | str] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+        if HAS_OLDER_EMITTERS:
+            options["xla_cpu_use_fusion_emitters"] = False
+        return options | ({"xla_backend_optimization_level": 0} if self is Effort.LEAST else {})
+
+
+class Program(Generic[Answer]):
+    """`jax.jit` for any arguments: their arrays are traced, and all else is static. A call costs little in Python."""
+
+    def __init__(self, function: Callable[..., Answer]) -> None:
+        def run(skeleton: Skeleton, arrays: list[Array], *more: PyTree) -> Answer:
+            with inlined():
+                return function(*skeleton.fill(vary_like(arrays, arrays)), *more)
+
+        run.__name__ = function.__name__
+        self._jitted = {effort: jax.jit(run, static_argnums=0, compiler_options=effort.options) for effort in Effort}
+
+    def __call__(self, *arguments: PyTree, effort: Effort = Effort.FULL) -> Answer:
+        arrays, skeleton = split(arguments)
+        return _without_collections(self._jitted[effort], skeleton, arrays)
+
+    def bind(self, *arguments: PyTree, effort: Effort = Effort.FULL) -> Callable[..., Answer]:
+        """The program as a function of its last arguments, which are arrays. The first stay on the device."""
+        arrays, skeleton = split(arguments)
+        arrays = [array if isinstance(array, jax.Array) else jax.device_put(array) for array in arrays]
+        return functools.partial(_without_collections, self._jitted[effort], skeleton, arrays)
+
+
+def _without_collections(function: Callable[..., Answer], *arguments: PyTree) -> Answer:
+    """Tracing makes so many objects that Python would search its whole heap for cycles, for a tenth of a second."""
+    if not gc.isenabled():
+        return function(*arguments)
+    gc.disable()
+    try:
+        return function(*arguments)
+    finally:
+        gc.enable()

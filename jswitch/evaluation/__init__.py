@@ -1,0 +1,1 @@
+"""Judging a model: many fits at once, comparison, tests, backtests and responses."""

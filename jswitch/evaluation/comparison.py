@@ -1,0 +1,161 @@
+"""Fits side by side, on the rows that they all score."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from jswitch.alerts import warn
+from jswitch.compiling import broadcasting
+from jswitch.evaluation.shared_rows import Subject, read_subjects
+from jswitch.evaluation.windows import Arrays, arrays_of
+from jswitch.inference.methods.base import Method, Task
+from jswitch.inference.verbs.posteriors import path_of_one, posterior_of_one
+from jswitch.inference.verbs.request import Request, prepare
+from jswitch.learning.reports.fit import Fit
+from jswitch.learning.reports.summary import Line, Summary
+from jswitch.models.base import Model
+from jswitch.series.arrays import Table, is_list_of_series
+from jswitch.series.frames import import_pandas
+from jswitch.series.reading import Series, read
+from jswitch.series.scored import scored_rows
+
+if TYPE_CHECKING:
+    import pandas
+
+_HEADERS = {
+    "log_likelihood": "log-likelihood",
+    "num_parameters": "parameters",
+    "aic": "AIC",
+    "bic": "BIC",
+    "icl": "ICL",
+    "held_out": "held out",
+}
+
+
+class Comparison(Summary):
+    """The table of `compare`. Print it, plot it with `plot.comparison`, or take it with `to_frame`."""
+
+    _names: list[Hashable]
+    _flags: dict[str, list[bool]]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each fit, under its name, with the columns `log_likelihood`, `num_parameters`, `aic`, `bic`,
+        `icl`, any `held_out`, `exact` and `converged`."""
+        pandas = import_pandas()
+        index = pandas.Index(self._names, name="fit", tupleize_cols=False)
+        return pandas.DataFrame(self._columns | self._flags, index)
+
+    @property
+    def _columns(self) -> dict[str, list[float]]:
+        return {name: [line.numbers[i] for line in self._lines] for i, name in enumerate(self._headers)}
+
+    def _text(self, number: float) -> str:
+        return f"{number:d}" if isinstance(number, int) else f"{number:.2f}"
+
+
+@broadcasting()
+def compare(
+    fits: Mapping[Hashable, Fit] | Sequence[Fit], held_out: Table | None = None, *, inputs: Table | None = None
+) -> Comparison:
+    """The log-likelihood and the criteria of several fits of the same data. For AIC, BIC and ICL, lower is better.
+
+    All are scored on the rows that every fit scores, so that the units of y cannot choose the order of an
+    autoregression. ICL is BIC less twice the log-probability of the best path of regimes, so it also asks that regimes
+    be distinct.
+
+    Args:
+        fits: By name, or in a list.
+        held_out: The rows of y that follow those of the fits, or a list of other series. Their log-likelihood is
+            added to the table, and there higher is better.
+        inputs: Those of the held-out rows, for the models that take any.
+
+    Example:
+        >>> y = js.datasets.hamilton_gnp().values
+        >>> fits = {order: js.fit(js.SwitchingAutoregression.from_data(y, 1, order=order), y) for order in (0, 1)}
+        >>> int(js.compare(fits).to_frame()["bic"].idxmin())
+        1
+    """
+    if not isinstance(fits, Mapping | Sequence) or not len(fits):
+        raise TypeError(f"fits must be a dict or a list of fits, such as {{'one': a, 'two': b}}, not {fits!r}.")
+    if inputs is not None and held_out is None:
+        raise ValueError("inputs is for the held-out rows, and there are none. Pass held_out, or drop inputs.")
+    named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits))
+    subjects = read_subjects({f"fits[{name!r}]": fit for name, fit in named.items()})
+    shared = np.logical_and.reduce([subject.scored for subject in subjects])
+    if not (count := int(shared.sum())):
+        raise ValueError("fits have no scored row in common. Lower the largest order or burn-in.")
+    scores = [()] * len(subjects) if held_out is None else [(x,) for x in _held_out(subjects, held_out, inputs)]
+    lines = []
+    for name, subject, score in zip(named, subjects, scores, strict=True):
+        fit, (total, of_path) = subject.fit, _log_likelihoods(subject, shared)
+        size, price = fit.num_parameters, fit.num_parameters * math.log(count)
+        numbers = total, size, 2 * size - 2 * total, price - 2 * total, price - 2 * of_path, *score
+        marks = ["approximate"] * (not fit.exact) + ["not converged"] * (not fit.converged)
+        lines.append(Line(str(name), str(name), numbers, ", ".join(marks)))
+    notes = ["Lower is better for AIC, BIC and ICL" + ("." if held_out is None else ", and higher for held-out rows.")]
+    if any(subject.scored.sum() > count for subject in subjects):
+        notes.append("Some fits used more rows than these. To fit all on the same ones, give them the same burn_in.")
+    if any(subject.findings.objective.penalty for subject in subjects):
+        notes.append("A penalty is left out of the likelihood, and its parameters count in full.")
+    if len({subject.fit.model._resolved._discrete_columns for subject in subjects}) > 1:
+        notes.append("Some fits give probabilities where others give densities, so they compare only roughly.")
+        warn(f"{notes[-1]} Use laws of one kind.")
+    headers = dict(list(_HEADERS.items())[: len(lines[0].numbers)])
+    table = Comparison("Comparison", {"Data": f"{count:,} rows that every fit scores"}, headers, lines, notes)
+    table._names = list(named)
+    table._flags = {flag: [getattr(fit, flag) for fit in named.values()] for flag in ("exact", "converged")}
+    return table
+
+
+def _steps_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Array, Array]:
+    found, log_likelihood = posterior_of_one(model, series, method, None, False)
+    return found.step_log_likelihoods, log_likelihood
+
+
+def _sum(request: Request, rows: Bool[np.ndarray, "... time"]) -> float:
+    steps = np.asarray(request.run(_steps_of_one, explain=False), float)
+    return float(steps[..., : rows.shape[-1]][rows].sum())
+
+
+def _log_likelihoods(subject: Subject, shared: Bool[np.ndarray, "... time"]) -> tuple[float, float]:
+    """Of the shared rows: alone, and jointly with the best path of regimes."""
+    request, is_whole = subject.findings.request(), (subject.scored == shared).all()
+    series = request.series
+    has_path = subject.fit.model.num_regimes > 1 and not series.regimes_known
+
+    def given(regimes: PyTree) -> float:
+        return _sum(request._replace(series=dataclasses.replace(series, regimes=regimes)), shared)
+
+    with subject.findings.in_precision():
+        known = np.full(series.y.shape[:-1], -1, np.int32) if series.regimes is None else np.asarray(series.regimes)
+        total = subject.fit.log_likelihood if is_whole else given(known)
+        if not has_path or not request.method._serves(Task.DECODE):
+            return total, math.nan if has_path else total
+        rows = np.pad(shared, [(0, 0)] * (shared.ndim - 1) + [(0, series.num_steps - shared.shape[-1])])
+        return total, given(np.where(rows, np.asarray(request.run(path_of_one)), known))
+
+
+def _held_out(subjects: list[Subject], y: Table, inputs: Table | None) -> list[float]:
+    """Of y alone, given the fits' own rows if it follows them."""
+    requests, rows = [], []
+    for subject in subjects:
+        model, method = subject.fit.model, None if "states" in subject.arrays else subject.findings.objective.inference
+        if model.input_dim and inputs is None:
+            raise ValueError(f"inputs is missing: {subject.name} takes some. Pass those of the held-out rows.")
+        own: Arrays = {"y": y, "inputs": inputs if model.input_dim else None}
+        later, extent = read(y, model._expected._replace(min_steps=1), inputs=own["inputs"])
+        is_sequel = not (later.batched or is_list_of_series(y) or "lengths" in subject.arrays)
+        if is_sequel:
+            parts = arrays_of(later).items()
+            own = {name: np.concatenate([subject.arrays[name].astype(part.dtype), part]) for name, part in parts}
+        requests.append(prepare(model, own.pop("y"), method, of_y_alone=True, **own).padded())
+        scored = scored_rows(requests[-1].series, model._structure.conditioned_rows)
+        scored = np.array(scored)[..., : requests[-1].extent.num_steps]
+        if is_sequel:
+            scored[: -extent.num_steps] = False
+        rows.append(scored[: extent.num_series] if later.batched else scored)
+    return [_sum(request, np.logical_and.reduce(rows)) for request in requests]

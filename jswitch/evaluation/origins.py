@@ -1,0 +1,125 @@
+"""The forecasts of a backtest, and their scores: one small problem for each origin."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jswitch.compiling import precision
+from jswitch.evaluation.stack import Stack, count_lanes
+from jswitch.evaluation.together import padded_lengths
+from jswitch.evaluation.windows import Arrays, cut
+from jswitch.inference import mixtures
+from jswitch.inference.batches import cast
+from jswitch.inference.methods.base import Method
+from jswitch.inference.predictive import Predictive, Span, extended, has_tails, with_predictive
+from jswitch.inference.verbs.request import Request
+from jswitch.learning.methods.progress import Progress
+from jswitch.learning.preparation import needs_double
+from jswitch.models.base import Model
+from jswitch.models.structure import Part
+from jswitch.problems.regimes import RegimeProblem
+from jswitch.problems.risks import is_anchored
+from jswitch.series.arrays import to_host
+from jswitch.series.padding import pad
+from jswitch.series.reading import Series
+
+_ORIGINS_AT_ONCE = 256
+
+
+class Verdict(NamedTuple):
+    mean: Float[Array, "... horizon q"] | None
+    cov: Float[Array, "... horizon q q"] | None
+    regime_probs: Float[Array, "... horizon K"]
+    current_regime_probs: Float[Array, "... K"]
+    log_scores: Float[Array, "... horizon"]
+    quantiles: Float[Array, "... levels horizon q"] | None
+    exact: Bool[Array, "..."]
+
+
+class _AtOrigin(NamedTuple):
+    model: Model
+    past: Series
+    method: Method
+    ahead: Arrays  # the data of the rows to forecast
+    levels: PyTree
+
+
+class Judge(NamedTuple):
+    whole: Request
+    arrays: Arrays
+    horizon: int
+    levels: np.ndarray
+    progress: Progress
+
+    def at(self, models: Sequence[Model | None], rows: list[list[int]]) -> Any:
+        """A `Verdict` of NumPy arrays, for each model and the rows that it has seen. No model gives NaN."""
+        dtype, sizes = self.whole.series.y.dtype, padded_lengths([end - first for first, end in rows])
+        double = needs_double(self.whole.model, self.whole, None, None)
+        groups: dict[int, list[int]] = {}
+        for number, (first, end) in enumerate(rows):
+            if models[number] is not None:
+                groups.setdefault(sizes[end - first], []).append(number)
+        numbers, parts = [], []
+        for size, group in groups.items():
+            for done in range(0, len(group), _ORIGINS_AT_ONCE):
+                chosen = group[done : done + _ORIGINS_AT_ONCE]
+                with precision(double):
+                    problems = [self._problem(models[number], rows[number], size) for number in chosen]
+                    problems = cast(problems, np.dtype(np.float64) if double else dtype)
+                    lanes = count_lanes(problems[0].past, self.whole.method._numbers_per_row(self.whole.model), None)
+                    parts.append(Stack(problems, lanes).map(_verdict, np.arange(len(chosen))))
+                numbers += chosen
+                self.progress.advance("forecasts", len(chosen), -np.inf)
+
+        def in_order(*values: np.ndarray) -> np.ndarray:
+            is_flag = values[0].dtype == bool
+            whole = np.full((len(rows), *values[0].shape[1:]), is_flag or np.nan, bool if is_flag else dtype)
+            whole[numbers] = np.concatenate(values)
+            return whole
+
+        return jax.tree.map(in_order, *parts)
+
+    def _problem(self, model: Model | None, rows: list[int], size: int) -> _AtOrigin:
+        assert model is not None
+        first, end = rows
+        whole, model = self.whole, to_host(model)._resolved
+        past = dataclasses.replace(whole.series, length=None, checked=True, **cut(self.arrays, first, end))
+        model = to_host(model._observed_part if past.states is None else model)
+        ahead, levels = cut(self.arrays, end, end + self.horizon), self.levels.astype(past.y.dtype)
+        return _AtOrigin(model, pad(past, size), whole.method, ahead, levels)
+
+
+def _verdict(problem: _AtOrigin) -> Verdict:
+    model, past, method, ahead, levels = problem
+    structure, outcomes = model._structure, ahead["y"]
+    horizon, inputs = len(outcomes), ahead.get("inputs", outcomes[:, :0])
+    longer = extended(past, inputs)
+    if horizon == 1:
+        # Nothing reads the last row, so any values will do there, and the filter for complete data is far quicker.
+        filled = {name: getattr(past, name) for name in ("y", "states") if getattr(past, name) is not None}
+        filled = {
+            name: getattr(longer, name).at[past.length].set(a[past.real_length - 1]) for name, a in filled.items()
+        }
+        longer = dataclasses.replace(longer, gaps=past.gaps, **filled)
+    merges = (structure.reads_observations or structure.state_size) and (
+        structure.num_labels > 1 or not structure.linear
+    )
+    exact = method._is_exact(model._prepared(past.num_steps), past) & is_anchored(model, past)
+
+    def work(laws: Predictive) -> Verdict:
+        mean = cov = None
+        if horizon > 1 and not structure.linear and not mixtures.why_no_forecast(model):
+            mean, cov = mixtures.forecast(RegimeProblem.of(model, past, method._plan.max_size), inputs)[1]
+        elif structure.linear or structure.has(Part.OBSERVATION_MOMENTS):
+            mean, cov = laws.moments()
+        current = jnp.exp(laws.log_before).reshape(-1, model.num_regimes).sum(0)
+        quantiles = laws.quantiles(levels) if has_tails(model) else None
+        is_exact = exact & (horizon == 1 or not merges)
+        return Verdict(mean, cov, laws.regime_probs(), current, laws.log_densities(outcomes), quantiles, is_exact)
+
+    return with_predictive(model, longer, method._plan, work, Span(past.real_length, horizon))

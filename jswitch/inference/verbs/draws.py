@@ -1,0 +1,226 @@
+"""The verbs that simulate: from the model, from the posterior, and beyond the data."""
+
+import dataclasses
+import math
+from typing import Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jswitch.inference import simulation
+from jswitch.inference.methods.base import Draw, Method, Task
+from jswitch.inference.methods.exact import Exact
+from jswitch.inference.results import Trajectory
+from jswitch.inference.simulation import Past, Schedule, to_trajectory
+from jswitch.inference.verbs.request import Request, blank_padding, check_span, prepare, resolved
+from jswitch.limits import check_count, check_total
+from jswitch.models.base import Model
+from jswitch.models.structure import Part
+from jswitch.problems.regimes import log_labels, log_moves, log_start
+from jswitch.problems.risks import is_anchored, lacks_start
+from jswitch.recursions import paths, regimes
+from jswitch.recursions.logspace import normalize
+from jswitch.recursions.regimes import Weights
+from jswitch.recursions.scans import prepend, take
+from jswitch.recursions.trellis import Trellis
+from jswitch.series.arrays import Numbers, Table, Values, is_traced, namespace
+from jswitch.series.future import read_future_inputs
+from jswitch.series.keywords import Data, takes_data
+from jswitch.series.names import matched
+from jswitch.series.reading import Series, bucket, read
+from jswitch.series.timeline import Row, Timeline
+
+
+def sample(
+    model: Model,
+    key: PRNGKeyArray,
+    num_steps: int,
+    *,
+    inputs: Table | None = None,
+    regimes: Table | None = None,
+    auxiliary: Table | None = None,
+    history: Values | None = None,
+    method: Exact | None = None,
+) -> Trajectory:
+    """Simulate one series of `num_steps` rows; `jax.vmap` over keys simulates many.
+
+    Args:
+        model: The model.
+        key: A JAX random key.
+        num_steps: T, the history included.
+        inputs: `(T, n)`.
+        regimes: `(T,)` labels that the path must pass through, with -1 where it is free.
+        auxiliary: `(T,)` auxiliary states, likewise.
+        history: The first rows that an autoregression conditions on, oldest first. By default each is the level of
+            row 0's regime.
+        method: An `Exact`, only to raise its `max_size`.
+
+    Example:
+        >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
+        >>> js.sample(hmm, jax.random.key(0), 100).observations.shape
+        (100, 1)
+    """
+    model = resolved(model)
+    num_steps, q = check_count("num_steps", num_steps), model.observation_dim
+    structure = model._structure
+    structure.require(Part.SAMPLER, "model cannot be sampled")
+    check_total(f"num_steps is {num_steps:,}", num_steps * (2 + structure.z_size) * math.prod(structure.batch_shape))
+    y: Numbers = np.full((num_steps, q), np.nan, model._dtype)
+    if history is not None:
+        history = matched("history", history, model._expected.names.y)
+        history = history[:, None] if history.ndim == 1 and q == 1 else history
+        if history.shape != (wanted := (structure.history_rows, q)) or not wanted[0]:
+            raise ValueError(f"history has shape {history.shape}, but this model starts from {wanted[0]} rows of {q}.")
+        y = (jnp if is_traced(history) else np).concatenate([history.astype(y.dtype), y])[:num_steps]
+    elif structure.history_rows > structure.conditioned_rows:
+        raise ValueError("history is missing: this model has a density for row 0, but cannot draw it. Pass that row.")
+    series, extent = read(y, model._expected._replace(min_steps=1), inputs=inputs, regimes=regimes, auxiliary=auxiliary)
+    check_span(model, num_steps)
+    request = Request(model, series, extent, method or Exact()).padded(others=key)
+    return request.run(_sample_one, per_series=request.keys(key))
+
+
+@takes_data
+def sample_posterior(
+    model: Model,
+    key: PRNGKeyArray,
+    y: Table,
+    num_samples: int,
+    *,
+    method: Method | None = None,
+    **data: Unpack[Data],
+) -> Trajectory:
+    """Draw whole paths of regimes, states and missing observations, given y. Arguments are as in `log_likelihood`.
+
+    The sample axis comes first, after any batch axis. The draws are exact when `filter` is. A `CustomSwitching` state
+    is drawn with Gaussian noise.
+    """
+    count = check_count("num_samples", num_samples)
+    request = prepare(model, y, method, Task.DRAW, **data).padded(bucket(max(count, 16)), key)
+    sizes = count, request.extent.num_steps
+    request.check_rows(f"num_samples is {count:,}", math.prod(sizes))
+    drawn = request.run(_paths_of_one, request.round_up(count), per_series=request.keys(key), sizes=sizes)
+    return dataclasses.replace(drawn, _has_draws=True)
+
+
+@takes_data
+def sample_forecast(
+    model: Model,
+    key: PRNGKeyArray,
+    y: Table,
+    horizon: int,
+    num_samples: int,
+    *,
+    future_inputs: Values | None = None,
+    method: Method | None = None,
+    **data: Unpack[Data],
+) -> Trajectory:
+    """Draw paths of the `horizon` rows after y. Arguments are as in `forecast`.
+
+    The sample axis comes first, after any batch axis, and the result's `quantiles` gives a fan.
+    """
+    count = check_count("num_samples", num_samples)
+    request = prepare(model, y, method, Task.DRAW, **data).padded(bucket(max(count, 16)), (key, future_inputs))
+    horizon = check_count("horizon", horizon)
+    request.check_rows(f"horizon is {horizon:,} and num_samples is {count:,}", horizon * count)
+    per_series = request.keys(key), read_future(request, horizon, future_inputs, y, data.get("inputs"))
+    return request.run(_futures_of_one, request.round_up(count), per_series=per_series, sizes=(count, int(horizon)))
+
+
+def read_future(request: Request, horizon: int, future_inputs: Table | None, y: Table, inputs: Table | None) -> Numbers:
+    """The inputs of the rows ahead, for each series; with no columns if the model takes none. It may add rows."""
+    model, series, extent, _ = request
+    horizon, shape = check_count("horizon", horizon), request.shape
+    check_span(model, extent.num_steps + horizon)
+    rows = request.round_up(horizon)
+    if future_inputs is not None and not model.input_dim:
+        raise ValueError("future_inputs was given, but the model takes no inputs. Drop it.")
+    if future_inputs is None and model.input_dim:
+        raise ValueError(
+            "future_inputs is missing: the model takes inputs, and does not forecast them. Pass future_inputs= of "
+            f"shape {(horizon, model.input_dim)}, one row for each step ahead."
+        )
+    if future_inputs is None:
+        return np.zeros((*shape, rows, 0), series.y.dtype)
+    future, wanted = read_future_inputs(future_inputs, y, inputs, extent.names.inputs), (horizon, model.input_dim)
+    if future.shape not in (wanted, (extent.num_series, *wanted)):
+        raise ValueError(f"future_inputs has shape {future.shape}, but must be {wanted}: one row for each step ahead.")
+    if not is_traced(future) and not np.isfinite(future).all():
+        raise ValueError("future_inputs has a missing or infinite value. Inputs are not modelled: fill it in.")
+    xp = namespace(future)
+    spare = [(0, len(series.y) - len(future))] * (future.ndim == 3) + [(0, rows - horizon), (0, 0)]
+    return xp.broadcast_to(xp.pad(future, spare, mode="edge"), (*shape, rows, model.input_dim)).astype(series.y.dtype)
+
+
+def _sample_one(model: Model, series: Series, method: Method, key: PRNGKeyArray) -> tuple[Trajectory, Array]:
+    model, path, log_probability = model._prepared(series.num_steps), None, jnp.zeros(())
+    trellis, (path_key, key) = model._structure.trellis(method._plan.max_size), jax.random.split(key)
+    if series.regimes is not None or series.auxiliary is not None:
+        path, log_probability = _path_through_labels(model, trellis, series, path_key)
+    draw = simulation.simulate(model, trellis, series, path, key)
+    return to_trajectory(model, draw, jnp.array(True)), log_probability
+
+
+def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PRNGKeyArray) -> tuple[paths.Path, Array]:
+    if model._structure.moves_read_y:
+        raise ValueError("regimes cannot be imposed on a model whose moves depend on its observations. Leave it out.")
+    timeline = Timeline.of(series, model._structure.lags, 0, gaps=False)
+    first = timeline.first_row
+
+    def weights_at(row: Row) -> Weights:
+        return Weights(log_moves(model._at(row.time), trellis, row), log_labels(model, trellis, row)[None])
+
+    weights = Weights.over_steps(weights_at, timeline.rows(1, series.num_steps - 1))
+    log_first, total = normalize(log_start(model._at(first.time), trellis, first))
+    later = regimes.forward(trellis, log_first, weights, series.present)
+    path = paths.draw_path(trellis, prepend(log_first, later.log_filtered), weights, series.present, key)
+    return path, total + later.ends.log_likelihood
+
+
+def _paths_of_one(
+    model: Model, series: Series, method: Method, key: PRNGKeyArray, count: int
+) -> tuple[Trajectory, Array]:
+    model = model._prepared(series.num_steps)
+    exact = method._is_exact(model, series) & ~lacks_start(model, series)
+
+    def finish(draw: Draw, key: PRNGKeyArray) -> Trajectory:
+        return blank_padding(to_trajectory(model, draw, exact), series)
+
+    return method._draws(model, series, jax.random.split(key, count), finish)
+
+
+def _futures_of_one(
+    model: Model, series: Series, method: Method, key_and_inputs: tuple[PRNGKeyArray, Array], count: int
+) -> tuple[Trajectory, Array]:
+    key, inputs = key_and_inputs
+    return draw_futures(model, series, method, jax.random.split(key, count), inputs)
+
+
+def draw_futures(
+    model: Model, series: Series, method: Method, keys: PRNGKeyArray, inputs: Array
+) -> tuple[Trajectory, Array]:
+    model._structure.require(Part.SAMPLER, "model cannot be forecast")
+    length, horizon = series.real_length, len(inputs)
+    model, longer = model._prepared(series.num_steps), model._prepared(series.num_steps + horizon)
+    structure, trellis = longer._structure, longer._structure.trellis(method._plan.max_size)
+    unseen = jnp.full((horizon, model.observation_dim), jnp.nan, inputs.dtype)
+    schedule = Schedule(length + jnp.arange(horizon), unseen, inputs)
+    exact = method._is_exact(model, series) & is_anchored(model, series)
+
+    def latest(values: Array, rows: int) -> Array:
+        padded = jnp.pad(values, [(rows, 0)] + [(0, 0)] * (values.ndim - 1))
+        return lax.dynamic_slice_in_dim(padded, length, rows)[::-1]
+
+    def finish(draw: Draw, key: PRNGKeyArray) -> Trajectory:
+        node = trellis.node_after(latest(draw.chain_states, structure.table_axes - 1)[::-1], structure.num_labels)
+        summaries = model._timeline(dataclasses.replace(series, y=draw.y), gaps=False).summaries
+        past = Past(
+            node, latest(draw.x, structure.lags[1]), latest(draw.y, structure.lags[0]), take(summaries, length - 1)
+        )
+        nodes, x, y = simulation.continue_from(longer, trellis, past, schedule, None, key)
+        return to_trajectory(model, Draw(jnp.asarray(trellis.chain_states)[nodes], x, y), exact, ahead=True)
+
+    return method._draws(model, series, keys, finish)

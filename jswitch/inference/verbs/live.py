@@ -1,0 +1,313 @@
+"""Filtering one row at a time, in constant time and memory, and smoothing with a fixed lag."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jswitch.compiling import Effort, Packed, Program, is_eager, on_cpu
+from jswitch.inference.batches import cast
+from jswitch.inference.methods.base import Method, Task, posterior_from_nodes
+from jswitch.inference.results import Posterior
+from jswitch.inference.rounding import warn_if_beyond_float32
+from jswitch.inference.verbs.request import check_span, choose_method, if_valid, resolved
+from jswitch.limits import check_count, check_total
+from jswitch.models.base import Model
+from jswitch.models.structure import Part
+from jswitch.problems import regimes as regime_problem
+from jswitch.problems.kalman import first_step, later_step, merging_filter
+from jswitch.problems.risks import MergeRisks, if_allowed, risks_at
+from jswitch.recursions import collapse, moments, regimes
+from jswitch.recursions.logspace import normalize
+from jswitch.recursions.moments import Moments
+from jswitch.recursions.scans import append, cond, over_steps, select, take, zero_absent
+from jswitch.series.arrays import Numbers, Values, is_traced, namespace
+from jswitch.series.labels import numbered, regime_names
+from jswitch.series.names import matched_row
+from jswitch.series.padding import is_small_work
+from jswitch.series.reading import Series, read
+from jswitch.series.timeline import Row, shift
+
+# A Markov model with a longer z than this steps faster by its own recursion, which takes no gaps.
+_LARGEST_FOR_GAPS = 64
+
+
+class _Known(NamedTuple):
+    """What is known after one row."""
+
+    row: Row
+    log_likelihood: Float[Array, ""]
+    log_probs: Float[Array, " nodes"]
+    moments: Moments
+
+
+class _Memory(NamedTuple):
+    num_steps: Int[Array, ""]
+    log_likelihood: Float[Array, ""]
+    recent: _Known  # the last `lag + 1` rows, oldest first
+    complete_run: Int[Array, ""]
+    risks: MergeRisks
+
+
+class _Reading(NamedTuple):
+    """One row of data, in two arrays since each one slows a call."""
+
+    numbers: Float[Array, " q+n"]  # y, then the inputs
+    labels: Int[Array, " 2"] | None  # the regime and the auxiliary state
+
+
+class LiveFilter(eqx.Module):
+    """All that a filter must remember between rows: a pytree of fixed shape, which can be the carry of a `scan`.
+
+    Attributes:
+        num_steps: How many rows it has taken.
+        log_likelihood: Of those rows.
+    """
+
+    num_steps: Int[Array, ""]
+    log_likelihood: Float[Array, ""]
+    _rest: Packed = eqx.field(repr=False)
+    _method: Method = eqx.field(static=True, repr=False)
+
+
+def _stored(memory: _Memory, method: Method) -> LiveFilter:
+    return LiveFilter(memory.num_steps, memory.log_likelihood, Packed.of(memory[2:]), method)
+
+
+def _recalled(live: LiveFilter) -> _Memory:
+    return _Memory(live.num_steps, live.log_likelihood, *live._rest.unpack())
+
+
+def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) -> LiveFilter:
+    """A filter that has seen nothing yet, for `update_filter`.
+
+    Args:
+        model: The model.
+        lag: How many earlier rows to keep for `smooth_recent`.
+        method: `Exact`, `Collapse` or `IMM`.
+
+    Example:
+        >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
+        >>> live = js.start_filter(hmm)
+        >>> live, now = js.update_filter(hmm, live, 2.0)
+        >>> now.regime_probs.round(2).tolist()
+        [0.5, 0.5]
+    """
+    model = resolved(model)
+    if model.batch_shape:
+        raise ValueError("model is a batch. Use jax.vmap over start_filter and update_filter.")
+    nothing = Series(jnp.zeros((1, model.observation_dim)), all_labelled=None)
+    method = choose_method(method, model, nothing)
+    method._require(Task.LIVE)
+    method._check(model, nothing)
+    if model._dtype == np.float32 and model.state_dim:
+        warn_if_beyond_float32(model)
+    lag = check_count("lag", lag, 0)
+    check_total(f"lag is {lag:,}", lag * method._numbers_per_row(model))
+    return _start(model._prepared(None), lag, method)
+
+
+def update_filter(
+    model: Model,
+    live: LiveFilter,
+    y: Values | None,
+    *,
+    inputs: Values | None = None,
+    regime: Values | None = None,
+    auxiliary: Values | None = None,
+) -> tuple[LiveFilter, Posterior]:
+    """Take one row. Returns the new filter, and the row that `filter` would give, with no time axis.
+
+    `y` is a number or `(q,)`, with NaN or `None` if missing; `inputs`, `regime` and `auxiliary` are that row's too.
+    The result's `log_likelihood` is that of all rows so far. The model may change, if its shapes do not.
+    """
+    model = resolved(model)
+    if not isinstance(live, LiveFilter):
+        raise TypeError("live must be the LiveFilter from start_filter, or the first result of update_filter.")
+
+    structure, eager = model._structure, is_eager((model, live, y, inputs, regime, auxiliary))
+    reading = _plain_reading(model, live, y, inputs) if eager and regime is None and auxiliary is None else None
+    if reading is None:
+        reading = _checked_reading(model, live, y, inputs, regime, auxiliary)
+    if structure.varies_with_time and not is_traced(live.num_steps):
+        check_span(model, int(live.num_steps) + 1)
+    if eager:
+        model._check_once()
+    quick = eager and on_cpu(live.num_steps) and is_small_work(live._method._numbers_per_row(model))
+    live, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
+    if (eager or not is_traced(now.log_likelihood)) and not math.isfinite(np.asarray(now.log_likelihood)):
+        model._check_values()
+        model._check_data(_as_series(model, reading), model._expected.names, int(live.num_steps) - 1)
+        raise ValueError(
+            "y or its regime is impossible under this model. Go on from the filter before, with NaN for y."
+        )
+    return live, now
+
+
+def _as_series(model: Model, reading: _Reading) -> Series:
+    y, inputs = np.split(np.asarray(reading.numbers)[None], [model.observation_dim], 1)
+    return Series(y, inputs=inputs, gaps=True)  # type: ignore[arg-type]
+
+
+def _plain_reading(model: Model, live: LiveFilter, y: Values | None, inputs: Values | None) -> _Reading | None:
+    """The usual row, of finite floats with no label, which needs none of the checks that could name a fault."""
+    expected, parts = model._structure.expected, []
+    for value, size in ((y, expected.observation_dim), (inputs, expected.input_dim)):
+        if value is None and not size:
+            continue
+        if type(value) is not np.ndarray and not isinstance(value, float | np.floating | jax.Array):
+            return None
+        parts.append(np.atleast_1d(np.asarray(value)))
+        if parts[-1].shape != (size,) or parts[-1].dtype.kind != "f":
+            return None
+    numbers, dtype = np.concatenate(parts), live.log_likelihood.dtype
+    needs_label = not (live._method._plan.may_approximate or model._structure.markov or model._structure.is_memoryless)
+    if needs_label or not abs(numbers).max() <= np.finfo(dtype).max:
+        return None
+    return _Reading(numbers.astype(dtype), None)  # type: ignore[arg-type]
+
+
+def _checked_reading(
+    model: Model, live: LiveFilter, y: Values | None, inputs: Values | None, *labels: Values | None
+) -> _Reading:
+    def as_row(name: str, value: Values | None, *shape: int) -> Numbers:
+        if name == "regimes":
+            array = numbered(name, value, regime_names(value, model._names.regimes, model.num_regimes, False))
+        else:
+            array = matched_row(name, np.nan if value is None else value, getattr(model._expected.names, name, None))
+        if array.shape == () and not is_traced(array) and np.isnan(array):
+            array = np.full(shape, np.nan, array.dtype)
+        if array.shape != shape and (array.shape, shape) != ((), (1,)) and 0 not in shape:
+            remedy = "Flatten it" if array.size == math.prod(shape) else "Pass one row, or use filter for a series"
+            raise ValueError(f"{name} has shape {array.shape}, but update_filter takes one row, {shape}. {remedy}.")
+        return array.reshape((1, -1)[: len(shape) + 1])
+
+    given: dict[str, tuple] = {"inputs": (inputs, model.input_dim), "regimes": labels[:1], "auxiliary": labels[1:]}
+    rows = {name: as_row(name, *entry) for name, entry in given.items() if entry[0] is not None}
+    series, _ = read(as_row("y", y, model.observation_dim), model._structure.expected._replace(min_steps=1), **rows)
+    live._method._check(model, dataclasses.replace(series, gaps=None))  # for an unknown regime under Exact
+    if series.gaps and not (_carries_gaps(model) or model._structure.passes_gaps):
+        raise ValueError("y has a gap, which this model cannot sum out one row at a time. Use filter on the series.")
+    xp = namespace(series)
+    numbers = xp.concatenate([xp.asarray(part)[0] for part in (series.y, series.inputs) if part is not None])
+    known = [-1 if part is None else xp.asarray(part)[0] for part in (series.regimes, series.auxiliary)]
+    unlabelled = series.regimes is None and series.auxiliary is None
+    return _Reading(numbers.astype(live.log_likelihood.dtype), None if unlabelled else xp.array(known, np.int32))
+
+
+def smooth_recent(model: Model, live: LiveFilter) -> Posterior:
+    """The last `lag + 1` rows, oldest first, given all rows so far. Row 0 is the fixed-lag smoother's estimate.
+
+    Rows from before the first update are zero.
+    """
+    return _smooth_recent(resolved(model), live)
+
+
+@Program
+def _smooth_recent(model: Model, live: LiveFilter) -> Posterior:
+    memory = _recalled(live)
+    recent = memory.recent
+    model, last = cast(model, live.log_likelihood.dtype), jnp.exp(recent.log_probs[-1])
+    rows, laws = take(recent.row, slice(1, None)), recent.moments
+    if len(rows.time) == 0:
+        probs = last[None]
+    elif _carries_gaps(model):
+        recursion = _recursion(model, live._method)
+        steps = over_steps(lambda row: later_step(model, recursion, row), rows)
+        probs, law = recursion.smooth(collapse.Belief(recent.log_probs, laws.law), steps, rows.time > 0)[0]
+        laws = Moments(*law)
+    else:
+        trellis = model._structure.trellis(live._method._plan.max_size)
+        weights = over_steps(lambda row: regime_problem.step_weights(model, trellis, row), rows)
+        origins = regimes.origins(trellis, recent.log_probs[:-1], weights)
+        probs = append(regimes.smooth_back(trellis, last, origins, rows.time > 0), last)
+    return zero_absent(
+        _posterior(model, live._method, memory, recent.log_likelihood, probs, laws), recent.row.time >= 0
+    )
+
+
+def _carries_gaps(model: Model) -> bool:
+    return model._structure.linear and (not model._structure.markov or model._structure.z_size <= _LARGEST_FOR_GAPS)
+
+
+def _recursion(model: Model, method: Method) -> collapse.MergingFilter:
+    return merging_filter(model, method._plan, gaps=True, has_states=False)
+
+
+def _posterior(model: Model, method: Method, memory: _Memory, steps: Array, probs: Array, laws: Moments) -> Posterior:
+    plan = method._plan
+    result = posterior_from_nodes(model, steps, probs, laws if plan.covariances else laws._replace(cov=None))
+    exact = memory.risks.lose_nothing(model, plan, memory.num_steps)
+    return dataclasses.replace(result, log_likelihood=memory.log_likelihood, exact=exact)
+
+
+def _first(model: Model, method: Method, row: Row) -> _Known:
+    if _carries_gaps(model):
+        recursion = _recursion(model, method)
+        belief, log_likelihood = recursion.start(*first_step(model, recursion, row))
+        return _Known(row, log_likelihood, belief.log_probs, Moments(*belief.law))
+    covariances, size = method._plan.covariances, max(model._structure.state_size, 1)
+    trellis = model._structure.trellis(method._plan.max_size, numbers_per_edge=size ** (1 + covariances))
+    log_probs, log_likelihood = normalize(regime_problem.first_weights(model, trellis, row))
+    return _Known(row, log_likelihood, log_probs, regime_problem.first_moments(model, trellis, row, covariances))
+
+
+def _next(model: Model, method: Method, last: _Known, row: Row) -> _Known:
+    if _carries_gaps(model):
+        recursion = _recursion(model, method)
+        step = later_step(model, recursion, row)
+        belief, (log_likelihood, _) = recursion.advance(collapse.Belief(last.log_probs, last.moments.law), step)
+        return _Known(row, log_likelihood, belief.log_probs, Moments(*belief.law))
+    trellis = model._structure.trellis(method._plan.max_size)
+    origin, arriving = regimes.arrive(trellis, last.log_probs, regime_problem.step_weights(model, trellis, row).total)
+    log_probs, log_likelihood = normalize(arriving)
+    advanced = moments.advance(trellis, last.moments, origin, regime_problem.state_step(model, trellis, row))
+    return _Known(row, log_likelihood, log_probs, advanced)
+
+
+@Program
+def _start(model: Model, lag: int, method: Method) -> LiveFilter:
+    dtype, zero, false = model._dtype, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    unknown = zero - 1
+    row = dataclasses.replace(
+        cast(model, dtype)._blank_row(), time=unknown, regime=unknown, auxiliary=unknown, scored=false, gaps=True
+    )
+    shapes = jax.eval_shape(lambda: _first(cast(model, dtype), method, row))
+    # The rows before the first are absent, so that any finite numbers will do.
+    entry = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(row=row)
+    recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
+    return _stored(_Memory(zero, jnp.zeros((), dtype), recent, zero, MergeRisks.none()), method)
+
+
+@Program
+def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) -> tuple[LiveFilter, Posterior]:
+    memory, method, structure = _recalled(live), live._method, model._structure
+    model, last, is_first = cast(model, memory.log_likelihood.dtype), take(memory.recent, -1), memory.num_steps == 0
+    y, inputs = jnp.split(reading.numbers, [model.observation_dim])
+    regime, auxiliary = jnp.full(2, -1, jnp.int32) if reading.labels is None else reading.labels
+    scored = memory.complete_run >= structure.conditioned_rows
+    run = jnp.where(scored, memory.complete_run, jnp.where(jnp.isnan(y).any(), 0, memory.complete_run + 1))
+    if structure.skips_gaps and not structure.takes_gaps:
+        scored, y = scored & ~jnp.isnan(y).all(), jnp.where(jnp.isnan(y).all(), last.row.y, y)
+    past_y = jnp.where(is_first, 0, shift(last.row.past_y, last.row.y))
+    row = Row(memory.num_steps, y, past_y, None, None, inputs, regime, auxiliary, scored, gaps=True)
+    if structure.has(Part.SUMMARY):
+        current = model._at(row.time)
+        row = select(is_first, current._summarized(row, None, first=True), current._summarized(row, last.row.summary))
+
+    entry = cond(is_first, lambda: _first(model, method, row), lambda: _next(model, method, last, row))
+    may_lose = _carries_gaps(model) or structure.takes_gaps
+    risks = jax.tree.map(jnp.logical_or, memory.risks, risks_at(model, row)) if may_lose else memory.risks
+    series = Series(y[None], regimes=regime[None], auxiliary=auxiliary[None], all_labelled=None, checked=checked)
+    total = if_allowed(
+        model, series, method._plan, if_valid(model, series, memory.log_likelihood + entry.log_likelihood)
+    )
+    memory = _Memory(memory.num_steps + 1, total, append(take(memory.recent, slice(1, None)), entry), run, risks)
+    newest = take(entry, None)
+    now = _posterior(model, method, memory, newest.log_likelihood, jnp.exp(newest.log_probs), newest.moments)
+    return _stored(memory, method), jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, now)

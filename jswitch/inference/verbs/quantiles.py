@@ -1,0 +1,108 @@
+"""What the predictive mixture gives beyond its moments: pseudo-residuals and quantiles."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jswitch.compiling import Program, not_inlined
+from jswitch.inference.methods.base import Method
+from jswitch.inference.predictive import Predictive, Span, extended, with_predictive
+from jswitch.inference.verbs.draws import draw_futures
+from jswitch.inference.verbs.request import Request
+from jswitch.limits import check_key
+from jswitch.models.base import Model
+from jswitch.models.structure import Part
+from jswitch.problems.plan import Plan
+from jswitch.series.arrays import Numbers, Values, is_traced, namespace, to_numbers
+from jswitch.series.reading import Series
+
+# A fan keeps apart as many recent histories of regimes as these limits allow: on their number, and on all the work.
+_MOST_HISTORIES, _MOST_WORK = 32, 2**26
+# Mixed into the default key, so that it differs from one that the data was simulated with.
+_STREAM = 0x7E51D
+
+
+def read_levels(levels: Values) -> Float[Numbers, " levels"]:
+    values = to_numbers("levels", levels)
+    if values.ndim > 1 or not values.size:
+        raise ValueError(f"levels has shape {values.shape}. Pass a list of probabilities, such as [0.05, 0.95].")
+    if not is_traced(values) and not ((np.asarray(values) > 0) & (np.asarray(values) < 1)).all():
+        raise ValueError(f"levels is {values.tolist()}, but each must be between 0 and 1. Divide percentages by 100.")
+    return namespace(values).reshape(values, -1)
+
+
+def residuals_of(request: Request, key: PRNGKeyArray | None) -> tuple[Float[Array, "... T q"], Bool[Array, "..."]]:
+    """The pseudo-residuals, and whether they are exact."""
+    model, series, shape = request.model, request.series, (*request.shape, *request.series.y.shape[-2:])
+    _require_tails(model, "pseudo-residuals")
+    key = None if key is None else check_key(key)
+    uniforms = None if model._structure.linear else _uniforms(key, shape, series.y.dtype, effort=series.effort)
+    return request.run(_residuals_of_one, per_series=uniforms, in_tails=True)
+
+
+def quantiles_of(request: Request, levels: Numbers) -> tuple[Float[Array, "... levels T q"], Bool[Array, "..."]]:
+    _require_tails(request.model, "quantiles")
+    sizes = len(levels), request.extent.num_steps
+    levels = namespace(levels).broadcast_to(levels.astype(request.series.y.dtype), (*request.shape, len(levels)))
+    return request.run(_quantiles_of_one, per_series=levels, sizes=sizes, in_tails=True)
+
+
+def quantiles_ahead(request: Request, future: Numbers, horizon: int, levels: Values) -> Float[Array, "levels H q"]:
+    """For a fan. Regimes further back than it keeps apart are merged into one Gaussian."""
+    structure, plan = request.model._structure, request.method._plan
+    depth, work = plan.depth, request.series.num_steps * structure.numbers_per_row
+    if structure.linear and (structure.reads_observations or structure.state_size) and not plan.mix_first:
+        while depth < horizon - 1 and 1 < structure.num_labels ** (depth + 1) <= min(
+            _MOST_HISTORIES, _MOST_WORK / work
+        ):
+            depth += 1
+    levels = np.asarray(levels, request.series.y.dtype)
+    options = {"per_series": (future, levels), "sizes": (len(levels), horizon), "explain": False, "in_tails": True}
+    return request.run(_quantiles_ahead_of_one, plan._replace(depth=depth), **options)  # type: ignore[arg-type]
+
+
+def _require_tails(model: Model, result: str) -> None:
+    if not model._structure.linear:
+        model._structure.require(Part.OBSERVATION_TAILS, f"model has no {result}")
+
+
+@Program
+@not_inlined()
+def _uniforms(key: PRNGKeyArray | None, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    key = jax.random.fold_in(jax.random.key(0), _STREAM) if key is None else key
+    return jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps)
+
+
+def _on_real_rows(
+    find: Callable[[Predictive], Array], model: Model, series: Series, method: Method
+) -> tuple[tuple[Array, Array], Array]:
+    def work(laws: Predictive) -> tuple[tuple[Array, Array], Array]:
+        values = jnp.where(series.real_rows[:, None], find(laws), jnp.nan)
+        return (values, method._is_exact(laws.model, series)), laws.log_likelihood
+
+    return with_predictive(model, series, method._plan, work)
+
+
+def _residuals_of_one(model: Model, series: Series, method: Method, uniforms: Array | None) -> tuple[tuple, Array]:
+    return _on_real_rows(lambda laws: laws.normal_scores(series.y, uniforms), model, series, method)
+
+
+def _quantiles_of_one(model: Model, series: Series, method: Method, levels: Array) -> tuple[tuple, Array]:
+    return _on_real_rows(lambda laws: laws.quantiles(levels), model, series, method)
+
+
+def _quantiles_ahead_of_one(
+    model: Model, series: Series, method: Method, inputs_and_levels: tuple[Array, Array], plan: Plan
+) -> tuple[Array, Array]:
+    inputs, levels = inputs_and_levels
+    if (keys := method._forecast_keys()) is not None:
+        draws, log_likelihood = draw_futures(model, series, method, keys, inputs)
+        with not_inlined():
+            return jnp.quantile(draws.observations, levels, axis=0), log_likelihood
+    span = Span(jnp.asarray(series.real_length), len(inputs))
+    return with_predictive(
+        model, extended(series, inputs), plan, lambda laws: (laws.quantiles(levels), laws.log_likelihood), span
+    )

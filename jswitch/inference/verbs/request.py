@@ -1,0 +1,258 @@
+"""What every verb does around its own work: read the data, pick a method, compile, and explain a failure."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jswitch.compiling import Effort, Program, broadcasting, is_eager, precision
+from jswitch.inference.batches import batch_shape, cast, map_series
+from jswitch.inference.methods.base import Method, Task
+from jswitch.inference.methods.exact import default_method
+from jswitch.inference.rounding import warn_if_beyond_float32
+from jswitch.limits import check_key, check_total, is_key
+from jswitch.models.base import Model
+from jswitch.parameters import PerStep
+from jswitch.problems.risks import is_markov
+from jswitch.recursions.scans import take, zero_absent
+from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
+from jswitch.series.keywords import Data
+from jswitch.series.padding import SHORT, is_small, pad, padded_length
+from jswitch.series.reading import Extent, Series, bucket, read
+from jswitch.series.scored import check_burn_in, warn_of_lost_rows
+
+# (model, series, method, per_series, *options) -> (result, log-likelihood), for one model and one series.
+Work = Callable[..., tuple[PyTree, Array]]
+
+_SINGLE = {"float64": np.float32, "int64": np.int32}
+
+
+class Request(NamedTuple):
+    model: Model
+    series: Series
+    extent: Extent
+    method: Method
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return batch_shape(self.model, self.series)
+
+    def keys(self, key: PRNGKeyArray) -> PRNGKeyArray:
+        """One key for each series."""
+        key, shape = check_key(key), self.shape
+        return jax.random.split(key, math.prod(shape)).reshape(shape) if shape else key
+
+    def padded(self, copies: int = 1, others: PyTree = None, rows: int | None = None) -> "Request":
+        """For a call from Python, the request at one of a few sizes, or at `rows`. Its work is done `copies` times."""
+        model, series, _, method = self
+        if not is_eager() or not all(map(_is_local, jax.tree.leaves((model, series, method, others)))):
+            return self
+        model._check_once()
+        numbers = method._numbers_per_row(model) * copies * math.prod(model._structure.batch_shape)
+        if rows or not model._grows_with_series:
+            series = pad(series, rows or padded_length(series.num_steps, math.prod(series.y.shape[:-2]), numbers))
+        quick = series.on_cpu and is_small(series.y, numbers)
+        noisy = model._has_noisy_observations()
+        return self._replace(series=dataclasses.replace(series, checked=True, noisy=noisy, quick=quick))
+
+    def check_rows(self, cause: str, rows: int, numbers_per_row: int | None = None) -> None:
+        """Refuse this many rows for each series, if they cannot be held. By default they are those of a draw."""
+        numbers = numbers_per_row or 2 + self.model.state_dim + self.model.observation_dim
+        check_total(cause, rows * numbers * math.prod(self.shape))
+
+    def round_up(self, count: int) -> int:
+        """A horizon or a number of draws, as one of a few sizes."""
+        return bucket(max(count, 16)) if self.series.quick and not self.model._grows_with_series else count
+
+    def run(
+        self,
+        work: Work,
+        *options: Hashable,
+        per_series: PyTree = None,
+        sizes: tuple[int, ...] | None = None,
+        may_be_impossible: bool = False,
+        explain: bool = True,
+        in_loops: bool = False,
+        in_tails: bool = False,
+    ) -> PyTree:
+        """Compile and run the work. Its results are cut to `sizes` after any batch axes: by default to the rows.
+
+        `in_loops` is for work that callers repeat, such as a likelihood in their own optimiser. `in_tails` is for
+        small probabilities, which gain from float64.
+        """
+        model, series, extent, method = self
+        double = self._needs_double(per_series) or (in_tails and self._may_widen(per_series))
+        is_tiny = series.quick and series.y.size <= SHORT * series.y.shape[-1]
+        effort = Effort.LEAST if is_tiny and not in_loops else series.effort
+        with precision(double):
+            arguments = work, model, series, method, per_series, options, double
+            result, log_likelihood = _compiled(*arguments, effort=effort)
+        batch = (
+            self.shape if model._structure.batch_shape else () if extent.num_series is None else (extent.num_series,)
+        )
+        sizes = (*batch, *((extent.num_steps,) if sizes is None else sizes))
+        result, log_likelihood = _cut((result, log_likelihood), sizes, on_host=series.checked)
+        if explain and not is_traced(log_likelihood):
+            self._explain(log_likelihood, may_be_impossible)
+        return (
+            dataclasses.replace(result, _names=extent.names) if extent.names.y and hasattr(result, "_names") else result
+        )
+
+    def _needs_double(self, per_series: PyTree) -> bool:
+        """Float32 can lose a Kalman step or a large count, and on a CPU gains little. Draws keep their streams."""
+        if self.series.y.dtype != np.float32 or not self.model._structure.prefers_double:
+            return False
+        if not self._may_widen(per_series):
+            warn_if_beyond_float32(self.model)
+        return self._may_widen(per_series)
+
+    def _may_widen(self, per_series: PyTree) -> bool:
+        has_keys = any(map(is_key, jax.tree.leaves((self.method, per_series))))
+        return self.series.y.dtype == np.float32 and self.series.checked and self.series.on_cpu and not has_keys
+
+    def _explain(self, log_likelihood: Array, may_be_impossible: bool) -> None:
+        xp, values = inspectable(log_likelihood)
+        if xp is np and np.isfinite(values).all():
+            return
+        with jax.ensure_compile_time_eval():
+            if not xp.isfinite(values).all():
+                self._refuse(xp, values, may_be_impossible)
+
+    @broadcasting()
+    def _refuse(self, xp: ModuleType, values: Numbers, may_be_impossible: bool) -> None:
+        self.model._check_values()
+        self.model._check_form()
+        where = f" in series {int(xp.argmin(xp.isfinite(values)))}" if values.ndim == 1 else ""
+        if (xp.isnan(values) | (values == np.inf)).any():
+            raise ValueError(
+                f"y has no defined likelihood{where}: the model's density is NaN or infinite at some row. Check that "
+                "every value is in its support, that each row is whole or all NaN, and that the state has not "
+                "overflowed."
+            )
+        if not may_be_impossible:
+            raise ValueError(
+                f"y is impossible under this model{where}, so it has no posterior. Check that known regimes need no "
+                "move of probability zero, that every value is in the density's support, and that noise reaches all "
+                "that is seen."
+            )
+
+
+def prepare(
+    model: Model,
+    y: Table,
+    method: Method | None,
+    task: Task | None = None,
+    *,
+    of_y_alone: bool = False,
+    burn_in: int = 0,
+    **data: Unpack[Data],
+) -> Request:
+    """With `of_y_alone`, the verb says nothing of the state, so that the model may leave it out."""
+    model = resolved(model)
+    series, extent = read(y, model._expected, **data)
+    if burn_in := check_burn_in(burn_in, extent.num_steps):
+        series = dataclasses.replace(series, burn_in=burn_in)
+    model._check_data(series, extent.names)
+    if model._structure.batch_shape and extent.num_series is not None:
+        series = take(series, slice(extent.num_series))
+    if of_y_alone and series.states is None:
+        model = model._observed_part
+    check_span(model, extent.num_steps)
+    method = choose_method(method, model, series)
+    method._check(model, series)
+    if task is not None:
+        method._require(task)
+    warn_of_lost_rows(series, model._structure.conditioned_rows)
+    return Request(model, series, extent, method)
+
+
+def choose_method(method: Method | None, model: Model, series: Series) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method is the class {method.__name__}. Add the parentheses: {method.__name__}().")
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be an inference method such as Exact() or Collapse(), not {method!r}.")
+    return default_method(model, series) if method is None else method
+
+
+def check_free_to_move(argument: str, method: Method | None, model: Model, series: Series) -> None:
+    """A model that is exact only for its present values would not stay so in a fit, or under a sampler."""
+    structure = model._structure
+    if method is None or method._plan.may_approximate or model._resolved is not model or structure.is_memoryless:
+        return
+    if not is_markov(model, series) and structure.num_labels > 1 and not series.all_labelled:
+        raise ValueError(
+            f"{argument} is {method._name}, but with unknown regimes a {structure.name} is exact only for special "
+            "values, which any step would leave. Use MemorylessSwitching, which keeps them, or Collapse()."
+        )
+
+
+def check_model(model: object) -> None:
+    if isinstance(model, type):
+        raise TypeError(f"model is the class {model.__name__}. Build one, with its constructor or its from_data.")
+    if not isinstance(model, Model):
+        hint = "Pass fit.model" if hasattr(model, "converged") else "The model comes first, then the data"
+        raise TypeError(f"model must be a jswitch model, not {type(model).__name__}. {hint}.")
+
+
+def resolved(model: Model) -> Model:
+    """The model that a verb runs."""
+    check_model(model)
+    return model._resolved
+
+
+def check_span(model: Model, num_steps: int) -> None:
+    for entry in model._resolved._declared() if model._structure.varies_with_time else ():
+        if isinstance(entry.value, PerStep) and (rows := entry.value.values.shape[len(model.batch_shape)]) < num_steps:
+            raise ValueError(
+                f"{entry.name} is a PerStep of {rows} rows, but {num_steps} are needed. Give it one for each."
+            )
+
+
+def _is_local(leaf: object) -> bool:
+    """Whether a leaf can go through the host and back with no change of place."""
+    if not isinstance(leaf, jax.Array):
+        return True
+    return not isinstance(leaf, jax.core.Tracer) and (not leaf.committed or leaf.devices() == {jax.local_devices()[0]})
+
+
+def _cut(results: PyTree, sizes: tuple[int, ...], on_host: bool) -> PyTree:
+    """Cut the leading axes of each array. On the device, each new size would compile a slice."""
+    leaves, structure = jax.tree.flatten(results)
+    places = [i for i, leaf in enumerate(leaves) if any(map(int.__lt__, sizes, leaf.shape))]
+    if not places:
+        return results
+    parts = [
+        (np.asarray(leaves[i]) if on_host else leaves[i])[tuple(map(slice, sizes[: leaves[i].ndim]))] for i in places
+    ]
+    for place, part in zip(places, jax.device_put(parts) if on_host else parts, strict=True):
+        leaves[place] = part
+    return jax.tree.unflatten(structure, leaves)
+
+
+@Program
+def _compiled(
+    work: Work, model: Model, series: Series, method: Method, per_series: PyTree, options: tuple, double: bool
+) -> PyTree:
+    def one(model: Model, series: Series, per_series: PyTree, method: Method) -> PyTree:
+        return work(model, series, method, per_series, *options)
+
+    if not double:
+        return map_series(one, model, series, per_series, method)
+    series, per_series, method = cast((series, per_series, method), np.dtype(np.float64))
+    results = map_series(one, model, series, per_series, method)
+    return jax.tree.map(lambda leaf: leaf.astype(_SINGLE.get(leaf.dtype.name, leaf.dtype)), results)
+
+
+def if_valid(model: Model, series: Series, log_likelihood: Array) -> Array:
+    """Traced parameters cannot be refused, so one that is out of range makes the data impossible."""
+    return log_likelihood if series.checked else jnp.where(model._is_valid(), log_likelihood, -jnp.inf)
+
+
+def blank_padding(result: PyTree, series: Series) -> PyTree:
+    return zero_absent(result, None if series.length is None else series.real_rows)

@@ -1,0 +1,1 @@
+"""What a fit may change, and its map to unconstrained numbers."""

@@ -1,0 +1,118 @@
+"""Which entries of a model a fit may change, and why the others are held."""
+
+import enum
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jswitch.models.base import Model
+from jswitch.parameters import Declared, Kind, PerStep
+from jswitch.series.arrays import Values
+from jswitch.series.reading import Series
+
+# Parameter names, or a mapping from names to boolean masks of their entries.
+Selection = str | Iterable[str] | Mapping[str, Values]
+
+
+class Constraints(NamedTuple):
+    """What the user asks of a fit's parameters: the keywords of `ParameterMap`."""
+
+    fixed: Selection = ()
+    tied: Selection = ()
+    stable: bool = False
+    variance_floor: float | None = None
+
+
+class Hold(enum.IntEnum):
+    NONE = 0
+    FIRST_ROW = 1  # too few series to estimate the law of row 0
+    STATE = 2  # y alone says nothing about it
+    USER = 3
+    ZERO = 4  # a probability or a variance that starts at zero, or a number on the edge of its constraint
+    FORM = 5  # part of the model's definition
+
+
+def learnable_entries(model: Model) -> list[Declared]:
+    return [entry for entry in model._declared() if not isinstance(entry.value, PerStep) and entry.value.size]
+
+
+def select(argument: str, selection: Selection, model: Model) -> dict[str, np.ndarray]:
+    """Masks by full name. A name may be full ("chain.transition"), its end ("transition") or a prefix ("chain")."""
+    names = [selection] if isinstance(selection, str) else selection
+    wanted = names if isinstance(names, Mapping) else dict.fromkeys(names, True)
+    everything = list(model._declared())
+    masks: dict[str, np.ndarray] = {}
+    for name, mask in wanted.items():
+        matches = [entry for entry in everything if f"{entry.name}.".startswith(f"{name}.")]
+        matches = matches or [entry for entry in everything if f".{name}." in f".{entry.name}."]
+        if not matches:
+            known = [entry.name for entry in everything]
+            raise ValueError(f"{argument} names {name!r}, which this model does not have. Choose from {known}.")
+        for entry in matches:
+            if not isinstance(entry.value, PerStep):
+                masks[entry.name] = masks.get(entry.name, False) | _as_mask(argument, entry, np.asarray(mask))
+    return masks
+
+
+def _as_mask(argument: str, entry: Declared, mask: np.ndarray) -> np.ndarray:
+    shape = entry.value.shape
+    if mask.dtype != bool or mask.shape not in ((), shape, shape[entry.regime_axes :]):
+        raise ValueError(
+            f"{argument}[{entry.name!r}] is {mask.dtype} of shape {mask.shape}, but must be True or a boolean mask of "
+            f"shape {shape}. The values themselves come from the starting model."
+        )
+    mask = np.broadcast_to(mask, shape)
+    return mask | mask.swapaxes(-1, -2) if entry.spec.kind is Kind.COVARIANCE else mask
+
+
+def hides_state(model: Model, series: Series | None) -> bool:
+    return series is not None and series.states is None and model.state_dim > 0
+
+
+def holds_of(model: Model, series: Series | None, fixed: Selection) -> dict[str, np.ndarray]:
+    """A `Hold` for every entry of every parameter."""
+    num_series = len(series.y) if series is not None and series.batched else 1
+    # From one series, the law of row 0 would shrink onto that row, and the likelihood would have no maximum.
+    few_series = num_series < 5 * model._structure.num_labels * (model.state_dim + model.observation_dim + 1)
+    masks = {
+        Hold.STATE: model._unlearnable() if hides_state(model, series) else {},
+        Hold.USER: select("fixed", fixed, model),
+        Hold.FORM: model._structural(),
+    }
+    holds = {}
+    for entry in learnable_entries(model):
+        value, kind = np.asarray(entry.value), entry.spec.kind
+        own = {hold: masks[hold].get(entry.name, False) for hold in masks}
+        own[Hold.FIRST_ROW] = entry.spec.initial and kind is not Kind.PROBABILITIES and few_series
+        if entry.spec.is_distribution:
+            own[Hold.ZERO] = value == 0
+        elif entry.spec.constraint is not None:
+            own[Hold.ZERO] = (value == entry.spec.bounds[0]) | (value == entry.spec.bounds[1])
+        if kind is Kind.COVARIANCE:
+            silent = np.diagonal(value, 0, -2, -1) == 0
+            own[Hold.ZERO] = silent[..., None] | silent[..., None, :]
+        holds[entry.name] = np.max([hold * np.broadcast_to(mask, value.shape) for hold, mask in own.items()], axis=0)
+    return holds
+
+
+def ties_of(model: Model, tied: Selection, holds: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Masks, without regime axes, of the entries that all regimes share."""
+    masks = select("tied", tied, model)
+    ties: dict[str, np.ndarray] = {}
+    for entry in learnable_entries(model):
+        if entry.name not in masks:
+            continue
+        if not entry.spec.regime_axes:
+            raise ValueError(f"tied names {entry.name!r}, which has no regime axis to share along. Leave it out.")
+        axes = tuple(range(entry.regime_axes))
+        ties[entry.name], free = np.asarray(masks[entry.name].any(axes)), holds[entry.name] == Hold.NONE
+        if (masks[entry.name] != ties[entry.name]).any() or (
+            ties[entry.name] & (free.any(axes) != free.all(axes))
+        ).any():
+            raise ValueError(
+                f"tied shares an entry of {entry.name!r} among all regimes, so tie and fix it in all or none."
+            )
+        if entry.spec.kind is Kind.COVARIANCE and not ties[entry.name].all():
+            raise ValueError(f"tied takes a covariance whole. Pass {entry.name!r} with no mask.")
+    return ties

@@ -1,0 +1,1 @@
+"""The ways to climb to a maximum."""

@@ -1,0 +1,144 @@
+"""What every fitting method provides."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jswitch.learning.freedom.holds import Constraints
+from jswitch.learning.methods.iteration import Result, Status, Stepper, iterate
+from jswitch.learning.methods.progress import Progress
+from jswitch.learning.objective import Objective
+from jswitch.learning.surface import Evaluation, evaluate_once
+from jswitch.limits import check_count
+from jswitch.models.base import Model
+from jswitch.models.memo import Recipe
+from jswitch.series.arrays import Numbers
+
+Starts = Float[np.ndarray, "starts size"]
+
+
+# For each start, the regimes that its run favours.
+Guesses = list[Int[np.ndarray, "... time"]] | None
+Evaluator = Callable[[Objective, Float[Numbers, " size"]], Evaluation]
+
+
+class Runner(Protocol):
+    def __call__(
+        self, objective: Objective, starts: Starts, most: int | None = None, hints: Guesses = None
+    ) -> list[Result]:
+        """Run a method from each start. `most` asks for a rough run, of at most that many iterations."""
+
+
+class Job(NamedTuple):
+    objective: Objective
+    constraints: Constraints  # what the objective's `ParameterMap` was made with
+    restarts: int
+    search: bool  # whether the start is only a guess, which a better one may replace
+    given_key: PRNGKeyArray | None
+    progress: Progress
+    recipe: Recipe | None = None  # how the start came from the data
+    evaluate: Evaluator = evaluate_once  # a fit in a batch has a program of the batch's for this
+
+    def key(self) -> PRNGKeyArray:
+        """Made only on demand, since that compiles."""
+        return jax.random.key(0) if self.given_key is None else self.given_key
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(
+            [0, 0] if self.given_key is None else np.asarray(jax.random.key_data(self.given_key))
+        )
+
+    def runner(self, stepper: Stepper, name: str) -> Runner:
+        report = functools.partial(self.progress.advance, name)
+
+        def run(objective: Objective, starts: Starts, most: int | None = None, hints: Guesses = None) -> list[Result]:
+            def favouring(guess: np.ndarray | None, starts: Starts) -> list[Result]:
+                return iterate(stepper, objective.with_series(hints=guess), starts, self.key, report, most)
+
+            if hints is not None:
+                return [favouring(guess, start[None])[0] for start, guess in zip(starts, hints, strict=True)]
+            # Hints of nothing, so that one program serves all runs.
+            nothing = np.full(objective.series.y.shape[:-1], -1, np.int32)
+            return favouring(nothing if self.search or self.restarts else None, starts)
+
+        return run
+
+
+class Outcome(NamedTuple):
+    model: Any
+    log_likelihood: float
+    history: np.ndarray
+    status: Status
+    all_starts: np.ndarray
+    name: str
+    notes: tuple[str, ...] = ()
+    regime_model: Model | None = None
+    is_maximum: bool = True  # of the likelihood
+    is_likelihood: bool = True  # whether that is what the method climbed
+    exact: bool | None = None  # of the likelihood, if that is known already
+
+
+class FitMethod(eqx.Module):
+    @abc.abstractmethod
+    def _fit(self, job: Job) -> Outcome: ...
+
+    def _runner_for_any_objective(self, job: Job) -> tuple[Runner, str]:
+        """How to climb something other than the likelihood, and the method's name."""
+        raise ValueError(f"method {type(self).__name__} climbs only the joint likelihood. Use method=Gradient().")
+
+    @property
+    def _seeks_precision(self) -> bool:
+        """Whether the method can find a maximum to more digits than float32 has."""
+        return True
+
+
+def check_stopping(max_iterations: int | None, tolerance: float | None) -> None:
+    if max_iterations is not None:
+        check_count("max_iterations", max_iterations)
+    if tolerance is not None and not tolerance >= 0:
+        raise ValueError(
+            f"tolerance is {tolerance}. Pass a gain in log-likelihood for each row, or 0 never to stop early."
+        )
+
+
+def count_floored(objective: Objective, result: Result) -> int:
+    return objective.space._count_floored(result.vector)
+
+
+def best_of(objective: Objective, results: list[Result], name: str, evaluate: Evaluator = evaluate_once) -> Outcome:
+    """The highest run. A variance on its floor lifts a run as far as that floor lets it, so the fewest of those win."""
+    rows = float(objective.num_rows)
+    if not (ranked := sorted((result for result in results if np.isfinite(result.loss)), key=lambda run: run.loss)):
+        refuse_start(objective, evaluate)
+    chosen = min(ranked, key=functools.partial(count_floored, objective)) if len(ranked) > 1 else ranked[0]
+    notes = (
+        () if chosen is ranked[0] else ("A higher restart was passed over, as a covariance of it was on its floor.",)
+    )
+    score = -rows * chosen.loss if objective.penalty is None else float(evaluate(objective, chosen.vector).score)
+    heights, history = np.array([-rows * result.loss for result in results]), -rows * chosen.losses.astype(float)
+    return Outcome(objective.space._model_of(chosen.vector), score, history, chosen.status, heights, name, notes)
+
+
+def refuse_start(objective: Objective, evaluate: Evaluator = evaluate_once) -> None:
+    space, found = objective.space, evaluate(objective, objective.space.start)
+    if np.isfinite(found.point.loss):
+        bad = np.flatnonzero(~np.isfinite(found.point.gradient))
+        names = [name for name, field in space._fields.items() if np.isin(field.places, bad).any()]
+        raise ValueError(
+            f"model has a finite likelihood, but its gradient in {', '.join(names)} is not finite. In a density of "
+            "your own, the usual cause is a jnp.where whose other branch is NaN or infinite at some row, such as the "
+            "log of zero. Give that branch a harmless argument first, as in jnp.where(y == 0, 1, y)."
+        )
+    if not np.isfinite(found.score):
+        raise ValueError(
+            "model gives the data no finite likelihood, so there is nowhere to start. Call filter on the same data "
+            "for the cause."
+        )
+    cause = "penalty is not finite" if objective.penalty is not None else "fixed holds dynamics that are not stable"
+    raise ValueError(f"{cause} at the start, so there is nowhere to go. Start from a model that it allows.")

@@ -1,0 +1,108 @@
+"""The M-step of the chain, which every model shares."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jswitch.chains.base import Chain
+from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.learning.freedom.parameter_map import ParameterMap
+from jswitch.learning.methods import logistic
+from jswitch.learning.objective import Objective
+from jswitch.models.base import Model
+from jswitch.parameters import Kind
+from jswitch.recursions.logspace import share
+from jswitch.recursions.trellis import Trellis
+from jswitch.series.arrays import inspectable
+
+# A regime or a pair that is expected for less than this many rows keeps its parameters.
+FEWEST_ROWS = 1e-3
+
+
+class ChainCounts(NamedTuple):
+    """What the E-step tells of the chain."""
+
+    moves: Float[Array, "edges nodes"]
+    first_probs: Float[Array, " nodes"]
+    logistic: logistic.LogisticSums | None  # for a chain that inputs drive
+
+
+class ChainStep(eqx.Module):
+    places: Int[np.ndarray, " p"]  # of its probabilities
+    logit_places: Int[np.ndarray, " l"]  # of a chain that inputs drive
+    input_centre: Float[np.ndarray, " n"]
+    input_extent: Float[np.ndarray, " n"]  # the farthest that each lies from its centre
+    trellis: Trellis = eqx.field(static=True)
+    prefix: str = eqx.field(static=True)  # of the chain's parameters in the whole model
+
+    @classmethod
+    def of(cls, objective: Objective, input_centre: np.ndarray) -> Self:
+        space, series, extent = objective.space, objective.series, input_centre
+        own = {name: entry for name, entry in space._entries().items() if entry.path[-2:-1] == ("chain",)}
+        probabilities = {name for name, entry in own.items() if entry.spec.kind is Kind.PROBABILITIES}
+        if series.inputs is not None:
+            xp, inputs = inspectable(series.inputs)
+            distances = xp.where(series.real_rows[..., None], abs(inputs - input_centre), 0)
+            extent = np.asarray(distances.max(tuple(range(inputs.ndim - 1))))
+        return cls(
+            space._places_of(probabilities),
+            space._places_of(own.keys() - probabilities),
+            input_centre.astype(space.start.dtype),
+            extent.astype(space.start.dtype),
+            objective.relevant(space._model)._structure.trellis(objective.inference._plan.max_size),
+            next((name.removesuffix(entry.path[-1]) for name, entry in own.items()), "chain."),
+        )
+
+    def proposals(self, model: Model, space: ParameterMap, counts: ChainCounts) -> dict[str, Array]:
+        """A natural gradient step. It gives the normalised counts, corrected for a stationary first row."""
+        fields = {entry.name: space._fields.get(self.prefix + entry.name) for entry in model.chain._declared()}
+        entries = [e for e in model.chain._declared() if e.spec.kind is Kind.PROBABILITIES and fields[e.name]]
+        slopes = jax.grad(lambda values: self._score(model.chain._with(values), counts))(
+            {entry.name: entry.value for entry in entries}
+        )
+        values = {}
+        for entry in entries:
+            free, axes = space._fields[self.prefix + entry.name].transform.free, tuple(range(-entry.spec.event_axes, 0))
+            probs = jnp.where(free, entry.value, 0)
+            uses, shares = probs * slopes[entry.name], share(probs, probs.sum(axes, keepdims=True))
+            total, size = uses.sum(axes, keepdims=True), jnp.abs(uses).sum(axes, keepdims=True)
+            new = shares + jnp.where(size > FEWEST_ROWS, share(uses - shares * total, size), 0)
+            values[self.prefix + entry.name] = jnp.where(new > 0, new, shares / 10)
+        return values
+
+    def climb(self, model_of: Callable[[Array], Model], vector: Array, proposal: Array, counts: ChainCounts) -> Array:
+        """Go toward the vector of the proposals, and then take a Newton step in any logits."""
+        move = jnp.zeros_like(vector).at[self.places].set((proposal - vector)[self.places])
+        vector = ascend(lambda vector: self._score(model_of(vector).chain, counts), vector, move)
+        if counts.logistic is None or not len(self.logit_places):
+            return vector
+
+        def coefficients(values: Array) -> Array:
+            chain = model_of(vector.at[self.logit_places].set(values)).chain
+            assert isinstance(chain, InputDrivenChain)
+            return logistic.coefficients(chain, self.input_centre)
+
+        jacobian = jax.jacfwd(coefficients)(vector[self.logit_places])
+        extent = jnp.pad(self.input_extent, (1, 0), constant_values=1)
+        return vector.at[self.logit_places].add(logistic.newton_step(counts.logistic, jacobian, extent, FEWEST_ROWS))
+
+    def _score(self, chain: Chain, counts: ChainCounts) -> Array:
+        inputs = jnp.zeros(len(self.input_centre), counts.moves.dtype)
+        logs = jnp.vstack(
+            [self.trellis.moves(chain._log_moves(inputs)), self.trellis.start(chain._log_initial(inputs))]
+        )
+        uses = jnp.vstack([counts.moves, counts.first_probs])
+        return (uses * jnp.where(uses > 0, logs, 0)).sum()
+
+
+def ascend(score: Callable[[Array], Array], start: Array, move: Array) -> Array:
+    """The longest of a few steps that does not lower the score."""
+    candidates = start + jnp.array([1, 0.5, 0.1, 0.01, 0], start.dtype)[:, None] * move
+    scores = jax.vmap(score)(candidates.at[-1].set(start))
+    accepted = scores >= scores[-1] - 100 * jnp.finfo(start.dtype).eps * jnp.abs(scores[-1])
+    return jnp.where(accepted[:-1].any(), candidates[jnp.argmax(accepted)], start)

@@ -1,0 +1,212 @@
+"""L-BFGS on the host, which stops only where the real gradient and curvature say that nothing is left to gain.
+
+Many runs advance side by side, so that they share Python's overhead. None depends on another.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jswitch.learning.methods.iteration import Result, Status
+from jswitch.learning.methods.line_search import search
+from jswitch.learning.surface import STEP, Point
+
+MEMORY = 20
+# The curvature takes two gradients for each parameter. With more than this, L-BFGS's own estimate has to do.
+MOST_FOR_CURVATURE = 200
+# In log-likelihood: what may be left at a maximum, and what may be left where rounding allows no further step.
+_NEGLIGIBLE, _HARMLESS = 1e-6, 1e-2
+_ROUGH_TOLERANCE = 1e-6
+_PROBES = np.array([0.1, -0.1, 1, -1, 4, -4, 16, -16])
+
+Runs = Int[np.ndarray, " n"]
+Vectors = Float[np.ndarray, "n size"]
+Matrices = Float[np.ndarray, "n size size"]
+# The loss of each of these runs at its vector. A run may be listed more than once.
+Evaluate = Callable[[Runs, Vectors], Point[np.ndarray]]
+
+
+class Stopping(NamedTuple):
+    max_iterations: int = 1000
+    tolerance: float = 1e-10
+    verify: bool = True  # without it, a run that has slowed down counts as converged
+
+    def within(self, most: int | None) -> "Stopping":
+        """For a rough run of at most that many iterations, if there is such a limit."""
+        return self if most is None else Stopping(min(most, self.max_iterations), _ROUGH_TOLERANCE, False)
+
+
+def climb(
+    evaluate: Evaluate,
+    starts: Vectors,
+    stopping: list[Stopping],
+    num_rows: Float[np.ndarray, " n"],
+    report: Callable[[int, float], None] = lambda iterations, log_likelihood: None,
+) -> list[Result]:
+    with np.errstate(all="ignore"):
+        runs = _Climbs(evaluate, starts, stopping, num_rows)
+        while len(live := runs.live()):
+            runs.advance(live)
+            report(len(live), float((-num_rows * runs.point.loss)[live].max()))
+    return runs.results()
+
+
+class _Climbs:
+    def __init__(
+        self, evaluate: Evaluate, starts: Vectors, stopping: list[Stopping], num_rows: Float[np.ndarray, " n"]
+    ) -> None:
+        (count, size), self.evaluate, self.num_rows = starts.shape, evaluate, num_rows
+        self.max_iterations, self.tolerance, verify = map(np.array, zip(*stopping, strict=True))
+        self.verify = verify & (size <= MOST_FOR_CURVATURE)
+        self.point = Point(*map(np.array, evaluate(np.arange(count), starts)))
+        usable = np.isfinite(self.point.loss + self.point.gradient.sum(1))
+        self.point.loss[~usable] = np.inf
+        self.status = np.where(usable, Status.RUNNING, Status.FAILED)
+        self.iteration, self.quiet, self.last_checked = 0, np.zeros(count, int), np.full(count, np.inf)
+        self.visits = [(np.flatnonzero(usable), self.point.loss[usable])]
+        self.memory = _Secants(count, size, self.point.vector.dtype)
+
+    def live(self) -> Runs:
+        return np.flatnonzero((self.status == Status.RUNNING) & (self.iteration < self.max_iterations))
+
+    def advance(self, runs: Runs) -> None:
+        old = self._at(runs)
+        direction = self.memory.direction(runs, old.gradient)
+        new = self._move(runs, -direction)
+        self.memory.add(runs, new.vector - old.vector, new.gradient - old.gradient)
+        self.iteration += 1
+
+        tolerance, verify = self.tolerance[runs], self.verify[runs]
+        least_gain = np.maximum(tolerance, 2 * np.finfo(new.vector.dtype).eps * (1 + abs(new.loss)))
+        quiet = np.where((tolerance > 0) & (old.loss - new.loss <= least_gain), self.quiet[runs] + 1, 0)
+        self.quiet[runs] = quiet
+        # A long run is an ill-conditioned one, which the curvature also mends.
+        crawling = verify & (tolerance > 0) & ((self.iteration + 1) % (50 + 4 * direction.shape[1]) == 0)
+        if (due := (quiet >= 3 - verify) | crawling).any():
+            if (checked := due & verify).any():
+                checked[checked] = self._check(runs[checked], least_gain[checked])
+            is_level = abs(np.vecdot(old.gradient, direction)) <= 0.1 * least_gain**0.5
+            ended = due & ~checked & (quiet > 0)
+            self.status[runs[ended]] = np.where(is_level, Status.CONVERGED, Status.STALLED)[ended]
+        self.visits.append((runs, self.point.loss[runs]))
+
+    def results(self) -> list[Result]:
+        runs, losses = map(np.concatenate, zip(*self.visits, strict=True))
+        ends = np.cumsum(np.bincount(runs, minlength=len(self.status)))
+        histories = np.split(losses[np.argsort(runs, kind="stable")], ends[:-1])
+        return [
+            Result(vector.copy(), float(loss), history, Status(status))
+            for vector, loss, history, status in zip(*self.point[:2], histories, self.status, strict=True)
+        ]
+
+    def _at(self, runs: Runs) -> Point[np.ndarray]:
+        return Point(*(values[runs] for values in self.point))
+
+    def _place(self, runs: Runs, point: Point[np.ndarray]) -> None:
+        for values, new in zip(self.point, point, strict=True):
+            values[runs] = new
+
+    def _move(self, runs: Runs, direction: Vectors) -> Point[np.ndarray]:
+        found = search(functools.partial(self._where_wanted, runs), self._at(runs), direction)
+        self._place(runs, found)
+        return found
+
+    def _where_wanted(self, runs: Runs, vectors: Vectors, wanted: Bool[np.ndarray, " n"]) -> Point[np.ndarray]:
+        if wanted.all():
+            return self.evaluate(runs, vectors)
+        loss, gradient = np.full(len(runs), np.nan, vectors.dtype), np.zeros_like(vectors)
+        _, loss[wanted], gradient[wanted] = self.evaluate(runs[wanted], vectors[wanted])
+        return Point(vectors, loss, gradient)
+
+    def _around(self, runs: Runs, steps: Float[np.ndarray, "#n trials size"]) -> Point[np.ndarray]:
+        vectors = self.point.vector[runs, None] + steps
+        found = self.evaluate(runs.repeat(vectors.shape[1]), vectors.reshape(-1, vectors.shape[2]))
+        return Point(*(values.reshape(*vectors.shape[:2], *values.shape[1:]) for values in found))
+
+    def _check(self, runs: Runs, least_gain: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        """End each run, or send it on, by the real curvature. Returns which runs have one."""
+        steps = STEP * np.eye(self.point.vector.shape[1])
+        up, down = np.split(self._around(runs, np.concatenate([steps, -steps])).gradient, 2, axis=1)
+        hessians = ((up - down) + (up - down).mT) / (4 * STEP)
+        if not (known := np.isfinite(hessians).all((1, 2))).any():
+            return known
+        runs, least_gain, num_rows = runs[known], least_gain[known], self.num_rows[runs[known]]
+        metric, downhill = _shape(hessians[known], num_rows)
+        _, loss, gradient = self._at(runs)
+        newton = _times(metric, gradient)
+        left, stays = np.vecdot(gradient, newton) / 2, ~self._leave_saddles(runs, downhill)
+        at_top = stays & (left <= np.maximum(10 * self.tolerance[runs], _NEGLIGIBLE / num_rows))
+        if at_top.any():
+            self._move(runs[at_top], -newton[at_top])
+        is_stuck = stays & (self.last_checked[runs] - loss <= 10 * least_gain)
+        self.status[runs[is_stuck]] = np.where(left * num_rows <= _HARMLESS, Status.CONVERGED, Status.STALLED)[is_stuck]
+        self.status[runs[at_top]] = Status.CONVERGED
+        self.memory.restart(runs, metric)
+        self.last_checked[runs], self.quiet[runs] = self.point.loss[runs], 0
+        return known
+
+    def _leave_saddles(self, runs: Runs, downhill: Vectors) -> Bool[np.ndarray, " n"]:
+        """Step off a saddle, such as two regimes that are alike, where there is a way. Returns which runs did."""
+        if not (leaves := np.array(downhill.any(1))).any():
+            return leaves
+        runs, trials = runs[leaves], self._around(runs[leaves], _PROBES[:, None] * downhill[leaves, None])
+        losses = np.where(np.isfinite(trials.loss + trials.gradient.sum(2)), trials.loss, np.inf)
+        gains = (self.point.loss[runs] - losses.min(1)) * self.num_rows[runs] > 100 * _NEGLIGIBLE
+        self._place(runs[gains], Point(*(values[gains, losses.argmin(1)[gains]] for values in trials)))
+        leaves[leaves] = gains
+        return leaves
+
+
+class _Secants:
+    """The latest moves of each run, with the changes of its gradient. A forgotten one has no weight."""
+
+    def __init__(self, count: int, size: int, dtype: np.dtype) -> None:
+        self.moves, self.changes = np.zeros((2, MEMORY, count, size), dtype)
+        self.weights = np.zeros((MEMORY, count), dtype)
+        self.metrics: dict[int, Float[np.ndarray, "size size"]] = {}
+        self.added = 0
+
+    def add(self, runs: Runs, move: Vectors, change: Vectors) -> None:
+        """A step that met no positive curvature would spoil the memory, which then starts afresh."""
+        slot, curvature = self.added % MEMORY, np.vecdot(move, change)
+        self.moves[slot, runs], self.changes[slot, runs], self.weights[slot, runs] = move, change, 1 / curvature
+        self.weights[:, runs[~(curvature > 0)]] = 0
+        self.added += 1
+
+    def restart(self, runs: Runs, metrics: Matrices) -> None:
+        self.weights[:, runs] = 0
+        self.metrics.update(zip(runs.tolist(), metrics, strict=True))
+
+    def direction(self, runs: Runs, gradient: Vectors) -> Vectors:
+        """The estimate of the inverse Hessian times the gradient, by the two-loop recursion."""
+        slots = ((self.added - 1 - np.arange(np.clip(self.added, 1, MEMORY))) % MEMORY)[:, None]
+        moves, changes, weights = self.moves[slots, runs], self.changes[slots, runs], self.weights[slots, runs]
+        weighted, direction, shares = weights[..., None] * moves, gradient.copy(), []
+        for move, change in zip(weighted, changes, strict=True):
+            shares.append(np.vecdot(move, direction)[:, None])
+            direction -= shares[-1] * change
+        sizes = weights[0] * np.vecdot(changes[0], changes[0])
+        scaled = direction / np.where(sizes > 0, sizes, np.maximum(np.vecdot(direction, direction), 1) ** 0.5)[:, None]
+        for place in np.flatnonzero(np.isin(runs, list(self.metrics))) if self.metrics else ():
+            scaled[place] = self.metrics[runs[place]] @ direction[place]
+        for move, scaled_move, change, share in zip(
+            moves[::-1], weighted[::-1], changes[::-1], shares[::-1], strict=True
+        ):
+            scaled += share * move - np.vecdot(change, scaled)[:, None] * scaled_move
+        return scaled
+
+
+def _times(matrices: Matrices, vectors: Vectors) -> Vectors:
+    return np.vecdot(matrices, vectors[:, None])
+
+
+def _shape(hessians: Matrices, num_rows: Float[np.ndarray, " n"]) -> tuple[Matrices, Vectors]:
+    """The inverses, with every curvature made positive; and a direction of negative curvature, or else zeros."""
+    scale = np.maximum(abs(np.diagonal(hessians, 0, 1, 2)), 1e-9 / num_rows[:, None]) ** -0.5
+    values, vectors = np.linalg.eigh(hessians * scale[:, None] * scale[..., None])
+    vectors *= scale[..., None]
+    lowest = vectors[..., 0] / np.linalg.norm(vectors[..., 0], axis=1, keepdims=True)
+    return vectors / np.maximum(abs(values), 1e-8)[:, None] @ vectors.mT, np.where(values[:, :1] < -1e-3, lowest, 0)

@@ -1,0 +1,155 @@
+"""EM for a `HiddenMarkov`: each argument in turn by its closed form, one Newton step in the rest, then the chain."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jswitch.inference.batches import map_series
+from jswitch.inference.methods.base import Method
+from jswitch.learning.freedom.parameter_map import ParameterMap
+from jswitch.learning.freedom.transforms import Bounded
+from jswitch.learning.freedom.units import units_of
+from jswitch.learning.methods.chain_step import FEWEST_ROWS, ChainStep, ascend
+from jswitch.learning.methods.expectations import expect_regimes
+from jswitch.learning.objective import Objective
+from jswitch.models.base import Model
+from jswitch.models.hidden_markov import HiddenMarkov
+from jswitch.recursions.linalg import einsum, matvec
+from jswitch.recursions.scans import map_in_turn
+from jswitch.series.reading import Series
+from jswitch.series.timeline import Row
+
+if TYPE_CHECKING:
+    from jswitch.models.emissions.channel import Channel
+    from jswitch.models.emissions.slots import Slot
+
+# The most that one Newton step moves along any direction, in `ParameterMap`'s numbers.
+_LONGEST_STEP = 3.0
+
+
+class _Weighted(NamedTuple):
+    """The rows of all series, end to end, with their probabilities."""
+
+    y: Float[Array, "rows q"]
+    inputs: Float[Array, "rows n"]
+    probs: Float[Array, "rows labels"]
+
+
+def closed_forms(space: ParameterMap) -> list[str]:
+    """The parameters that have one. A vector's holds only if the whole of it is free, and is its regime's own."""
+    model, names = space._model, []
+    assert isinstance(model, HiddenMarkov)
+    for channel in model._channels:
+        for slot in channel.slots:
+            if (field := space._fields.get(slot.name)) is None or channel.update(slot, model._arrays) is None:
+                continue
+            is_own = len(slot.shape) > 2 or (slot.regime_axes and field.tied is None)
+            if not channel.is_vector or (field.transform.free.all() and is_own):
+                names.append(slot.name)
+    return names
+
+
+class EmissionStep(eqx.Module):
+    closed_places: Int[np.ndarray, " c"]
+    other_places: Int[np.ndarray, " o"]
+    chain: ChainStep
+    closed: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, objective: Objective) -> Self:
+        space, closed = objective.space, closed_forms(objective.space)
+        others = [name for name in space._fields if name not in closed and not name.startswith("chain.")]
+        chain = ChainStep.of(objective, units_of(space._model, objective.series)["input"].centre)
+        return cls(space._places_of(closed), space._places_of(others), chain, tuple(closed))
+
+    def iterate(self, objective: Objective, model: Model, vector: Array) -> tuple[Array, Array]:
+        """The log-likelihood of the model, which is that of `vector`, and the next vector."""
+        assert isinstance(model, HiddenMarkov)
+        space, series = objective.space, objective.series
+
+        def of_one(model: Model, series: Series, _: None, method: Method) -> tuple:
+            return expect_regimes(model, series, method, self.chain.input_centre)
+
+        *sums, probs = map_series(of_one, model, series, None, objective.inference)
+        log_likelihood, counts = jax.tree.map(lambda values: values.sum(0), sums) if series.batched else sums
+        y, probs = series.y.reshape(-1, model.observation_dim), probs.reshape(-1, probs.shape[-1])
+        inputs = y[:, :0] if series.inputs is None else series.inputs.reshape(len(y), -1)
+        rows = _Weighted(y, inputs, probs.reshape(len(y), -1, model._structure.num_labels).sum(1))
+
+        values = self.chain.proposals(model, space, counts)
+        for channel in model._channels:
+            for slot in (slot for slot in channel.slots if slot.name in self.closed):
+                values[slot.name] = _solve(space, model._with(values), channel, slot, rows)
+        proposal = space.unconstrain(model._with(values))
+        vector = vector.at[self.closed_places].set(proposal[self.closed_places])
+        if len(self.other_places):
+            vector = self._newton(space, vector, rows, series.gaps is not False)
+        return log_likelihood, self.chain.climb(space.constrain, vector, proposal, counts)
+
+    def _newton(self, space: ParameterMap, vector: Array, rows: _Weighted, gaps: bool) -> Array:
+        def score(values: Array) -> Array:
+            model = space.constrain(vector.at[self.other_places].set(values))
+
+            def of_row(row: _Weighted) -> Array:
+                seen = Row(jnp.int32(0), row.y, row.y[None], None, None, row.inputs, None, None, jnp.array(True), gaps)
+                return (row.probs * jnp.where(row.probs > 0, model._initial_log_density(seen), 0)).sum()
+
+            return jax.vmap(of_row)(rows).sum()
+
+        values = vector[self.other_places]
+        slope, along = jax.linearize(jax.grad(score), values)
+        sizes, directions = jnp.linalg.eigh(map_in_turn(along, jnp.eye(len(values), dtype=values.dtype)))
+        # Taking every curvature as a peak's makes the step go uphill, and damping moves no fixed point.
+        steps = matvec(directions.T, slope) / (abs(sizes) + FEWEST_ROWS)
+        move = matvec(directions, jnp.clip(steps, -_LONGEST_STEP, _LONGEST_STEP))
+        return vector.at[self.other_places].set(ascend(score, values, move))
+
+
+def _solve(space: ParameterMap, model: HiddenMarkov, channel: "Channel", slot: "Slot", rows: _Weighted) -> Array:
+    update, field, old = channel.update(slot, model._arrays), space._fields[slot.name], model._arrays[slot.name]
+    assert update is not None
+
+    def terms(y: Array, inputs: Array) -> tuple[list[Array], Callable, Array | None]:
+        emission = channel.at(model._arrays, inputs)
+        safe, _, missing = channel.cells(emission, y)
+        top, bottom, finish, category = update(emission, safe)
+        counted = ~missing.reshape(missing.shape + (1,) * (old.ndim - 1 - missing.ndim))
+        parts = (jnp.where(counted, part, 0).astype(y.dtype) for part in (top, bottom, 1.0))
+        return [part.reshape((1,) * (old.ndim - part.ndim) + part.shape) for part in parts], finish, category
+
+    def total(parts: Float[Array, "rows #labels ..."], category: Array | None = None) -> Array:
+        """Over the rows, and over whatever shares an entry."""
+        probs = rows.probs.reshape(len(parts), -1, max(parts.shape[1], len(old))).sum(1)
+        if category is not None:
+            sums = _by_category(probs, parts.reshape(len(parts), -1), category.reshape(len(parts), -1), old.shape[-1])
+            sums = sums if channel.has_column_axis else sums[:, 0]
+        elif parts.shape[1] == 1:
+            sums = einsum("tk,t...->k...", probs, parts[:, 0])
+        else:
+            sums = einsum("tk,tk...->k...", probs, parts)
+        sums = jnp.broadcast_to(sums, jnp.broadcast_shapes(sums.shape, shape))
+        sums = sums.sum(tuple(axis for axis, size in enumerate(old.shape) if size == 1), keepdims=True)
+        return sums if field.tied is None else jnp.where(field.tied, sums.sum(0, keepdims=True), sums)
+
+    (top, *others), finish, category = eqx.filter_vmap(terms)(rows.y, rows.inputs)
+    shape = jnp.broadcast_shapes(old.shape[1:], *(part.shape[2:] for part in (top, *others)))
+    bottom, count = map(total, others)
+    new = finish(total(top, category), bottom)
+    new = field.transform.just_inside(new) if isinstance(field.transform, Bounded) else new
+    # Log-odds have no maximum in a regime that sees only one outcome, and then grow a step at a time.
+    new = jnp.where(jnp.isinf(new), old + jnp.sign(new), new)
+    return jnp.where((count > FEWEST_ROWS) & ~jnp.isnan(new) & field.transform.free, new, old)
+
+
+def _by_category(
+    probs: Float[Array, "rows labels"], counted: Float[Array, "rows q"], category: Int[Array, "rows q"], size: int
+) -> Float[Array, "labels q size"]:
+    def of_column(counted: Array, category: Array) -> Array:
+        return jax.ops.segment_sum(probs * counted[:, None], category, size).T
+
+    return jax.vmap(of_column, 1, 1)(counted, category)

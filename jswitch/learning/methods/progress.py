@@ -1,0 +1,41 @@
+"""The bar of a long fit."""
+
+import math
+import time
+
+from tqdm import tqdm
+
+_DELAY = 2.0
+
+
+class Progress:
+    """It appears once the iterations have run for a while. Compiling, which comes before the first, does not count."""
+
+    def __init__(self, enabled: bool, num_fits: int | None = None) -> None:
+        self._enabled, self._count, self._best = enabled, 0, -math.inf
+        self._num_fits, self._finished = num_fits, 0
+        self._began: float | None = None
+        self._bar: tqdm | None = None
+
+    def advance(self, name: str, iterations: int, log_likelihood: float) -> None:
+        self._count += iterations
+        self._best = max(self._best, log_likelihood)
+        self._began = self._began or time.perf_counter()
+        if self._bar is not None:
+            self._bar.set_description_str(name, refresh=False)
+            self._bar.set_postfix_str(self._status(), refresh=False)
+            self._bar.update(iterations)
+        elif self._enabled and time.perf_counter() - self._began > _DELAY:
+            self._bar = tqdm(initial=self._count, desc=name, postfix=self._status(), leave=False)
+
+    def finish_fit(self) -> None:
+        self._finished += 1
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _status(self) -> str:
+        if self._num_fits is None:
+            return f"log-likelihood {self._best:.3f}"
+        return f"{self._finished:,} of {self._num_fits:,} fits done"

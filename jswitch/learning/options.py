@@ -1,0 +1,94 @@
+"""What a user asks of a fit beside the model and the data, and the job that follows from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jswitch.inference.methods.base import Method
+from jswitch.inference.verbs.request import Request, check_free_to_move
+from jswitch.learning.freedom.holds import Constraints, hides_state
+from jswitch.learning.freedom.parameter_map import default_floor
+from jswitch.learning.methods import em
+from jswitch.learning.methods.base import FitMethod, Job
+from jswitch.learning.methods.climb import MOST_FOR_CURVATURE
+from jswitch.learning.methods.gradient import Gradient
+from jswitch.learning.methods.progress import Progress
+from jswitch.learning.objective import Objective
+from jswitch.learning.penalties import Freezer, Penalty, freezer
+from jswitch.learning.preparation import objective_of
+from jswitch.limits import check_count, check_key, check_total
+from jswitch.models.base import Model
+from jswitch.problems.risks import is_markov
+from jswitch.series.scales import redundant_columns
+
+# With more free parameters than this, EM's closed forms beat L-BFGS's slowly learned curvature.
+_MOST_FOR_LBFGS = 40
+_NUMBERS_OF_A_RUN = 10_000  # its history, at the most
+
+
+class FitOptions(NamedTuple):
+    method: FitMethod | None
+    constraints: Constraints
+    penalty: Penalty | None
+    restarts: int
+    search: bool | None
+    key: PRNGKeyArray | None
+    freeze: Freezer
+
+    @classmethod
+    def checked(
+        cls,
+        method: FitMethod | None,
+        constraints: Constraints,
+        penalty: Penalty | None,
+        restarts: int,
+        search: bool | None,
+        key: PRNGKeyArray | None,
+    ) -> "FitOptions":
+        if method is not None and not isinstance(method, FitMethod):
+            hint = " An inference method goes in inference=." if isinstance(method, Method) else ""
+            if isinstance(method, type):
+                hint = " Add the parentheses" + (", and pass it as inference=." if issubclass(method, Method) else ".")
+            raise TypeError(f"method must be Gradient(), EM() or DoubleEM(), not {method!r}.{hint}")
+        restarts, key = check_count("restarts", restarts, 0), None if key is None else check_key(key)
+        check_total(f"restarts is {restarts:,}", restarts * _NUMBERS_OF_A_RUN)
+        return cls(method, constraints, penalty, restarts, search, key, freezer(penalty))
+
+    def job(
+        self,
+        start: Model,
+        request: Request,
+        double: bool,
+        progress: Progress,
+        rows: int | None = None,
+        like: Objective | None = None,
+    ) -> Job:
+        """`rows` is the length to pad to, if not the usual one. `like` is from the same start on other data."""
+        check_free_to_move("inference", request.method, start, request.series)
+        constraints = self.constraints
+        if constraints.variance_floor is None:
+            constraints = constraints._replace(variance_floor=default_floor(request.series.y.dtype))
+        if start._memo.is_guess and not constraints.fixed and hides_state(start, request.series):
+            constraints = constraints._replace(fixed=start._anchors())
+        objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
+        search = start._memo.is_guess if self.search is None else self.search
+        return Job(objective, constraints, self.restarts, search, self.key, progress, start._memo.recipe)
+
+
+def default_fit_method(objective: Objective) -> FitMethod:
+    """A redundant column makes a narrow valley, which a regression crosses in one step."""
+    series = objective.series
+    is_hard = len(objective.space.start) > _MOST_FOR_LBFGS
+    if not is_hard and series.y.shape[-1] > 1 and series.sharding is None and objective.space._model._structure.linear:
+        is_hard = bool(redundant_columns(np.asarray(series.y)[np.asarray(series.real_rows)], centre=True))
+    if not (is_hard and em.has_closed_form(objective)):
+        return _GRADIENT
+    model = objective.relevant(objective.space._model)
+    if is_markov(model, series) or model._structure.num_labels == 1 or series.all_labelled:
+        return _EM
+    # With an approximate filter, L-BFGS must finish the fit in any case, so EM is only a head start.
+    return _GRADIENT if _MOST_FOR_LBFGS < len(objective.space.start) <= MOST_FOR_CURVATURE else _HEAD_START
+
+
+_GRADIENT, _EM, _HEAD_START = Gradient(), em.EM(), em.EM(max_iterations=100)

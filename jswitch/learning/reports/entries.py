@@ -1,0 +1,89 @@
+"""The lines of a fit's table: each entry's names, and its interval."""
+
+import math
+from collections.abc import Iterator
+from statistics import NormalDist
+
+import numpy as np
+
+from jswitch.learning.freedom.holds import learnable_entries
+from jswitch.learning.freedom.parameter_map import values_of
+from jswitch.learning.reports.errors import NEVER_FREE, Errors, Mark
+from jswitch.learning.reports.summary import Line
+from jswitch.models.base import Model
+from jswitch.parameters import Declared, Kind
+from jswitch.series.names import UNNAMED
+from jswitch.series.tables import Labels
+
+
+def numbered(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}{list(index) or ''}"
+
+
+def labelled(model: Model, entry: Declared, index: tuple[int, ...]) -> str:
+    """An entry in the user's own names, if the model has any."""
+    names = model._names
+    if names == UNNAMED or not index:
+        return numbered(entry.name, index)
+
+    def filled(labels: Labels | None, word: str, count: int) -> list[str]:
+        return [*(labels or ()), *(f"{word} {i}" for i in range(len(labels or ()), count))]
+
+    x, y = filled(names.states, "state", model.state_dim), filled(names.y, "y", model.observation_dim)
+    regimes = filled(names.regimes, "regime", model.num_regimes)
+    words = {"x": x, "y": y, "z": x + y, "input": filled(names.inputs, "input", model.input_dim), "regime": regimes}
+    dims, parts = ("regime",) * entry.regime_axes + entry.spec.dims, []
+    for dim, size, i in zip(dims, entry.value.shape[-len(dims) :], index, strict=True):
+        if dim in words and size == len(words[dim]):
+            parts.append(words[dim][i])
+        elif dim == "shared":
+            continue
+        elif dim == "regime":
+            parts.append(f"auxiliary {i // len(regimes)} and {regimes[i % len(regimes)]}")
+        else:
+            parts.append(
+                {"lag": f"lag {i + 1}", "duration": f"duration {i + 1}", "auxiliary": f"auxiliary {i}"}.get(dim, str(i))
+            )
+    return f"{entry.name}[{', '.join(parts)}]" if parts else entry.name
+
+
+def entries_of(model: Model, errors: Errors) -> Iterator[tuple[Declared, tuple[int, ...]]]:
+    """Each number that is no part of the model's definition, and no mirror image of another."""
+    for entry in learnable_entries(model):
+        for index in np.ndindex(entry.value.shape):
+            is_mirrored = entry.spec.kind is Kind.COVARIANCE and index[-2] > index[-1]
+            if errors.marks[entry.name][index] != Mark.FORM and not is_mirrored:
+                yield entry, index
+
+
+def values_by_entry(model: Model) -> dict[str, float]:
+    return {
+        numbered(name, index): float(values[index])
+        for name, values in values_of(model).items()
+        for index in np.ndindex(values.shape)
+    }
+
+
+def lines_of(model: Model, errors: Errors, level: float) -> Iterator[Line]:
+    """Intervals are symmetric in the log-odds between two bounds, and in the log beside one, so they stay in range."""
+    reach, values = NormalDist().inv_cdf((1 + level) / 2), values_of(model)
+    for entry, index in entries_of(model, errors):
+        value, error, mark = (part[entry.name][index] for part in (values, errors.errors, errors.marks))
+        limits = (0, 1) if entry.spec.is_distribution else entry.spec.bounds
+        lower, upper = (float(np.broadcast_to(bound, entry.value.shape)[index]) for bound in limits)
+        is_variance = entry.spec.kind is Kind.COVARIANCE and index[-2] == index[-1]
+        ends = _interval(np.float64(value), np.array([-reach, reach]) * error, 0.0 if is_variance else lower, upper)
+        numbers = float(value), float(error), *ends.tolist()
+        yield Line(
+            numbered(entry.name, index), labelled(model, entry, index), numbers, str(mark), mark not in NEVER_FREE
+        )
+
+
+@np.errstate(all="ignore")
+def _interval(value: np.float64, steps: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    below, above = value - lower, upper - value
+    if math.isfinite(upper - lower):
+        return lower + (upper - lower) / (1 + above / below * np.exp(-steps * (upper - lower) / (below * above)))
+    if math.isfinite(lower):
+        return lower + below * np.exp(steps / below)
+    return upper - above * np.exp(-steps / above) if math.isfinite(upper) else value + steps

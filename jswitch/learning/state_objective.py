@@ -1,0 +1,110 @@
+"""Learning a filter or a smoother by what it will be used for: the recorded state, given y alone."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.compiling import static
+from jswitch.inference.methods.base import Method
+from jswitch.learning.methods.base import Job, Outcome, Runner, best_of
+from jswitch.learning.objective import Objective, Score
+from jswitch.learning.surface import Surface
+from jswitch.models.base import Model
+from jswitch.recursions import gaussian
+from jswitch.recursions.logspace import logsumexp, safe_log
+from jswitch.series.reading import Series
+
+# From the firmest to the loosest: the pull toward the start, and that of each pair's parameters toward their mean
+# over the regime that is left. Both weigh squared distances in `ParameterMap`'s numbers, against log-likelihood.
+# A weaker first pull leaves long plateaus, along which rounding decides where a run ends.
+_PULLS = np.array([[30, 1000], [3, 1000], [0.3, 1000], [0.3, 10], [0.3, 0.1]])
+_HELD_OUT = 0.25
+# A looser fit must lower the held-out error by this share over the root of the rows, since less may be chance.
+_MARGIN = 0.3
+_ITERATIONS_TO_COMPARE = 150
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class StateObjective(Objective):
+    """`log p(y) + sum over t of log p(x[t] | y)`, with known regimes scored beside x. Its detail is that sum."""
+
+    pulls: Float[np.ndarray, " 2"] = dataclasses.field(kw_only=True)
+    smooth: bool = static()
+
+    @classmethod
+    def of(cls, joint: Objective, of_y_alone: Series, inference: Method, smooth: bool) -> Self:
+        series = dataclasses.replace(joint.series, gaps=of_y_alone.gaps)
+        pulls = _PULLS[0].astype(series.y.dtype)
+        return cls(
+            joint.space,
+            series,
+            inference,
+            joint.num_rows,
+            joint.penalty,
+            smooth,
+            pulls=pulls,
+            fingerprint=joint.fingerprint,
+        )
+
+    def score(self, model: Model, series: Series, method: Method) -> Score:
+        assert series.states is not None
+        unlabelled = dataclasses.replace(series, regimes=None, auxiliary=None, all_labelled=False, regimes_known=False)
+        found = method._posterior(model, dataclasses.replace(unlabelled, states=None), self.smooth)
+        assert found.regime_cov is not None
+        seen = ~jnp.isnan(series.states) & series.real_rows[:, None]
+        errors = jnp.where(seen, series.states, 0)[:, None] - found.regime_mean
+        logs = safe_log(found.regime_probs) + jax.vmap(gaussian.log_density)(errors, found.regime_cov, seen)
+        if series.regimes is not None:
+            labels = series.regimes[:, None]
+            logs = jnp.where((labels < 0) | (labels == jnp.arange(model.num_regimes)), logs, -jnp.inf)
+        of_states = jnp.where(series.real_rows, logsumexp(logs, 1), 0).sum()
+        squares = jnp.where(seen, series.states - found.mean, 0) ** 2
+        return Score(found.log_likelihood + of_states, jnp.concatenate([of_states[None], squares.sum(0)]))
+
+    def cost(self, vector: Float[Array, " size"], model: Model) -> Float[Array, ""]:
+        moves, apart = vector - self.space.start, jnp.zeros((), vector.dtype)
+        for name, entry in self.space._entries().items():
+            if entry.regime_axes == 2:
+                by_pair = self.space._fields[name].raw(jnp, moves)
+                apart += ((by_pair - by_pair.mean(0)) ** 2).sum()
+        return super().cost(vector, model) + self.pulls[0] * (moves**2).sum() + self.pulls[1] * apart
+
+
+def by_arriving_regime(model: Model) -> Model:
+    """Give each pair of regimes the parameters of staying in the second. A rare pair's own are mostly noise."""
+    values = {}
+    for entry in model._declared():
+        if entry.regime_axes == 2 and len(set((value := np.asarray(entry.value)).shape[:2])) == 1:
+            values[entry.name] = np.broadcast_to(np.einsum("kk...->k...", value), value.shape).copy()
+    return model._with(values)
+
+
+def fit_states(job: Job, objective: StateObjective, run: Runner, name: str) -> Outcome:
+    """Loosen the pulls in steps on the first rows, keep those that do best on the last, and then fit all rows."""
+    series, vector = objective.series, np.asarray(objective.space.start)
+    lengths = np.broadcast_to(series.real_length, series.y.shape[:-2])
+    training = objective.with_series(length=np.ceil((1 - _HELD_OUT) * lengths).astype(np.int32))
+    whole = objective.with_series(length=lengths.astype(np.int32))
+    margin = _MARGIN / np.sqrt(_HELD_OUT * lengths.sum())
+    least_error, chosen = np.inf, (_PULLS[0].astype(vector.dtype), vector)
+    for pulls in _PULLS.astype(vector.dtype):
+        vector = run(dataclasses.replace(training, pulls=pulls), vector[None], _ITERATIONS_TO_COMPARE)[0].vector
+        squares = (Surface(whole).evaluate(vector).details - Surface(training).evaluate(vector).details)[1:]
+        # The geometric mean over the coordinates, whose units may differ. One that was not recorded there adds nothing.
+        error = np.log(np.where(squares == 0, 1, abs(squares))).mean()
+        if error < least_error - margin:
+            least_error, chosen = error, (pulls, vector)
+    pulls, vector = chosen
+    whole = dataclasses.replace(whole, pulls=pulls)
+    outcome = best_of(whole, run(whole, vector[None]), name)
+    joint = float(job.evaluate(job.objective, job.objective.space.unconstrain(outcome.model)).score)
+    note = (
+        f"The fit maximised the score of the {'smoother' if objective.smooth else 'filter'}, shrunk toward the start "
+        "as far as held-out rows advised. That is no likelihood, so AIC and BIC do not apply."
+    )
+    return outcome._replace(log_likelihood=joint, notes=(*outcome.notes, note), is_maximum=False, is_likelihood=False)

@@ -1,0 +1,233 @@
+"""The columns of y that one distribution covers: their density, moments and draws at a row."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpyro.distributions import constraints
+
+from jswitch.alerts import warn
+from jswitch.compiling import not_inlined
+from jswitch.models.emissions import densities, links, updates
+from jswitch.models.emissions.cumulative import tails_of
+from jswitch.models.emissions.emission import Emission
+from jswitch.models.emissions.reading import Traits, emission_of, traits_of
+from jswitch.models.emissions.slots import Frame, Slot, argument_slot, weights_slot
+from jswitch.recursions import gaussian
+from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.tails import Tails
+from jswitch.series.arrays import Numbers, SomeArray, Values, as_floats, namespace
+
+Arrays = Mapping[str, Array]
+
+
+class Cells(NamedTuple):
+    """One row's values, as a density may read them."""
+
+    safe: Array  # with a harmless value in place of any that is missing or impossible
+    possible: Bool[Array, "..."]
+    missing: Bool[Array, "..."]
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    prefix: str  # of its slots' names
+    columns: range
+    has_column_axis: bool  # whether the batch is `(regimes, columns)`
+    is_wrapped: bool  # in `to_event(1)`, as the user gave it
+    outline: jax.tree_util.PyTreeDef
+    slots: tuple[Slot, ...]
+    traits: Traits = dataclasses.field(compare=False)
+
+    @property
+    def family(self) -> type:
+        return self.outline.node_data()[1][0]  # type: ignore[index]
+
+    @property
+    def is_vector(self) -> bool:
+        return bool(self.traits.event_shape)
+
+    @property
+    def can_sample(self) -> bool:
+        return self.family.sample is not dist.Distribution.sample  # type: ignore[attr-defined]
+
+    def emission(self, arrays: Arrays) -> Emission:
+        return self.outline.unflatten([arrays[slot.name] for slot in self.slots])
+
+    def as_given(self, arrays: Arrays) -> Emission:
+        emission = self.emission(arrays)
+        wrapper = Emission(dist.Independent, {"base_dist": emission}, (("reinterpreted_batch_ndims", 1),))
+        return wrapper if self.is_wrapped else emission
+
+    def at(self, arrays: Arrays, inputs: Float[Array, " n"]) -> Emission:
+        """The emission of one row."""
+        effects = {slot: (arrays[slot.weights] * inputs).sum(-1) for slot in self.slots if slot.weights in arrays}
+        probs = next((slot for slot in effects if slot.name == f"{self.prefix}probs"), None)
+        probs = probs if self.family in links.BY_LOGITS else None
+        moved = {
+            slot.name: (links.logits if slot is probs else links.moved)(slot.spec, arrays[slot.name], effect)
+            for slot, effect in effects.items()
+        }
+        emission = self.emission({**arrays, **moved})
+        if probs is None:
+            return emission
+        arguments = {"logits" if name == "probs" else name: value for name, value in emission.arguments.items()}
+        return Emission(links.BY_LOGITS[self.family], arguments, emission.settings)
+
+    def own(self, y: Float[SomeArray, "... q"]) -> SomeArray:
+        values = y[..., self.columns.start : self.columns.stop]
+        return values if self.has_column_axis or self.is_vector else values[..., 0]
+
+    def cells(self, emission: Emission, y: Float[Array, " q"]) -> Cells:
+        value, support = self.own(y), self.traits.support
+        missing = jnp.isnan(value).all() if self.is_vector else jnp.isnan(value)
+        if self.family is dist.MultivariateNormal:
+            return Cells(value, jnp.array(True), missing)
+        if support is None:
+            law = emission.distribution()
+            support, value = law.support, jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, law.shape()))
+        possible = is_within(support, value)
+        harmless = jnp.asarray(support.feasible_like(value), value.dtype)
+        return Cells(jnp.where(possible[..., None] if self.is_vector else possible, value, harmless), possible, missing)
+
+    def log_density(self, emission: Emission, y: Float[Array, " q"], gaps: bool) -> Float[Array, " #labels"]:
+        safe, possible, missing = self.cells(emission, y)
+        if gaps and self.family is dist.MultivariateNormal:
+            loc, cov = emission.arguments.values()
+            return gaussian.log_density(jnp.nan_to_num(safe) - loc, cov, ~jnp.isnan(safe))
+        logs = jnp.where(possible, densities.log_density(emission, safe), -jnp.inf)
+        logs = jnp.where(missing, 0, logs) if gaps else logs
+        return logs.sum(-1) if self.has_column_axis else logs
+
+    def moments(self, emission: Emission) -> tuple[Float[Array, "#labels width"], Array]:
+        """The mean, and the variances or for a vector the covariance."""
+        mean, spread = densities.moments(emission)
+        if self.is_vector:
+            return mean, spread
+        return tuple(self._by_column(values) for values in (mean, spread))  # type: ignore[return-value]
+
+    def tails(self, emission: Emission, values: Float[Array, " q"]) -> Tails:
+        """Of each column by itself, as `(labels, width)`."""
+        try:
+            return Tails(*map(self._by_column, jnp.broadcast_arrays(*tails_of(emission, self.own(values)))))
+        except NotImplementedError as error:
+            raise ValueError(
+                f"model has no distribution function for y, since {self.family.__name__} has no cdf. Give its class "
+                "one, or use the quantiles of sample_forecast."
+            ) from error
+
+    def given_seen(self, emission: Emission, y: Float[Array, " q"]) -> Gaussian | None:
+        """For the one family whose missing cells depend on the others."""
+        return updates.given_seen(y, **emission.arguments) if self.family is dist.MultivariateNormal else None
+
+    def draw(self, emission: Emission, key: PRNGKeyArray, y: Float[Array, " q"]) -> Float[Array, "#labels width"]:
+        if (law := self.given_seen(emission, y)) is not None:
+            return law.draw(jax.random.normal(key, y.shape, y.dtype))
+        with not_inlined():
+            drawn = emission.distribution().sample(key).astype(y.dtype)
+        return drawn if self.is_vector else self._by_column(drawn)
+
+    def _by_column(self, values: Array) -> Float[Array, "#labels width"]:
+        values = values.reshape(len(values), -1)
+        return jnp.broadcast_to(values, (len(values), len(self.columns)))
+
+    def update(self, slot: Slot, arrays: Arrays) -> updates.Update | None:
+        """EM's closed form for a slot, if it has one."""
+        path = slot.name.removeprefix(self.prefix).split(".")
+        return None if slot.weights in arrays else updates.update_for(self.emission(arrays), path)
+
+
+def is_within(support: constraints.Constraint, value: SomeArray) -> Bool[SomeArray, "..."]:
+    """NumPyro finds whole numbers by a remainder, which costs more than most densities do."""
+    if not (support.is_discrete and hasattr(support, "lower_bound")):
+        return support(value)
+    xp, largest = np if isinstance(value, np.ndarray) else jnp, np.finfo(value.dtype).max
+    return (
+        (xp.floor(value) == value)
+        & (value >= support.lower_bound)
+        & (value <= getattr(support, "upper_bound", largest))
+    )
+
+
+def read_channel(
+    name: str, law: object, first_column: int, label_counts: tuple[int, ...]
+) -> tuple[Channel, dict[str, Array]]:
+    """`name` is "emission", or "emission.column". Arrays get every axis, of size one where they are shared."""
+    emission = emission_of(name, law)
+    if is_wrapped := emission.family is dist.Independent and dict(emission.settings)["reinterpreted_batch_ndims"] == 1:
+        emission = emission.arguments["base_dist"]
+    traits = traits_of(emission)
+    batch = (1,) * (1 + is_wrapped - len(traits.batch_shape)) + traits.batch_shape
+    if isinstance(law, dist.Distribution) and law.shape()[-1:] not in ((), (batch + traits.event_shape)[-1:]):
+        raise ValueError(f"{name} has shape {law.shape()}, which its arguments do not show. Broadcast them, not it.")
+    if len(batch) + len(traits.event_shape) > 2 or batch[0] not in (1, *label_counts):
+        raise ValueError(
+            f"{name} has the batch shape {traits.batch_shape} and the event shape {traits.event_shape}, but the chain "
+            f"has {label_counts[0]} regimes. Give its arguments the shape (K,) for one column of y, or (K, columns), "
+            "with 1 for K if the regimes share them."
+        )
+    columns = range(first_column, first_column + (1, *batch[1:], *traits.event_shape)[-1])
+    leaves, outline = jax.tree.flatten_with_path(emission)
+    frame, slots, arrays = Frame(label_counts, columns, len(batch) == 2), [], {}
+    for path, value in leaves:
+        argument = jax.tree_util.keystr(path, simple=True, separator=".")
+        demand = traits.demands[argument]
+        if demand.inner_axes is not None and (lacking := len(batch) + demand.inner_axes - value.ndim) > 0:
+            value = namespace(value).reshape(value, (1,) * lacking + value.shape)
+        if demand.inner_axes is None and argument in emission.arguments and "numpyro" not in emission.family.__module__:
+            warn(f"{emission.family.__name__} has no entry for {argument!r} in arg_constraints, so a fit holds it.")
+        slot = argument_slot(f"{name}.{argument}", value.shape, demand, emission.family, frame)
+        slots.append(slot)
+        arrays[slot.name] = value
+    return Channel(f"{name}.", columns, frame.has_column_axis, is_wrapped, outline, tuple(slots), traits), arrays
+
+
+def with_input_weights(
+    channels: Sequence[Channel], given: Mapping[str, Values], label_counts: tuple[int, ...]
+) -> tuple[tuple[Channel, ...], tuple[Slot, ...], dict[str, Numbers]]:
+    """The channels with their slopes declared, the slots of those slopes, and their values."""
+    if not isinstance(given, Mapping):
+        raise TypeError("input_weights must be a dict from the names of arguments to weights, such as {'rate': w}.")
+    arrays = {}
+    for name, weights in _by_dotted_name(given):
+        slot, *others = slots_named("input_weights", name, channels)
+        if others:
+            raise ValueError(
+                f"input_weights names {name!r}, which several columns have. Name one, as {slot.argument!r}."
+            )
+        arrays[slot.weights] = as_floats(f"input_weights[{name!r}]", weights)
+    sloped, slopes = [], []
+    for channel in channels:
+        counts = tuple({slot.shape[0] for slot in channel.slots if slot.regime_axes}) or label_counts
+        frame = Frame(counts, channel.columns, channel.has_column_axis)
+        slopes += [
+            weights_slot(slot, arrays[slot.weights].shape, frame) for slot in channel.slots if slot.weights in arrays
+        ]
+        slots = tuple(slot.with_weights() if slot.weights in arrays else slot for slot in channel.slots)
+        sloped.append(dataclasses.replace(channel, slots=slots))
+    return tuple(sloped), tuple(slopes), arrays
+
+
+def _by_dotted_name(weights: Mapping[str, Values], prefix: str = "") -> Iterator[tuple[str, Values]]:
+    for key, value in weights.items():
+        yield from (
+            _by_dotted_name(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [(f"{prefix}{key}", value)]
+        )
+
+
+def slots_named(argument: str, name: str, channels: Sequence[Channel]) -> list[Slot]:
+    """A name may be whole, as "step.rate", or an end, as "rate", or both ends."""
+    slots, (head, _, tail) = [slot for channel in channels for slot in channel.slots], str(name).rpartition(".")
+    found = [slot for slot in slots if slot.argument == name] or [
+        slot
+        for slot in slots
+        if slot.name.endswith(f".{tail}") and slot.argument.startswith(f"{head}." if head else "")
+    ]
+    if not found:
+        raise ValueError(f"{argument} names {name!r}, which is no argument. Choose from {[s.argument for s in slots]}.")
+    return found

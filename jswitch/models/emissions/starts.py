@@ -1,0 +1,191 @@
+"""`HiddenMarkov.from_data`."""
+
+import functools
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Float
+from numpyro.distributions.conjugate import NegativeBinomial, NegativeBinomialProbs
+
+from jswitch.alerts import warn
+from jswitch.chains.base import Chain
+from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.chains.markov import MarkovChain
+from jswitch.limits import check_count, check_total
+from jswitch.models.emissions.channel import slots_named
+from jswitch.models.emissions.emission import Emission
+from jswitch.models.emissions.estimates import ESTIMATES, WeightedRows
+from jswitch.models.emissions.links import BY_LOGITS, effect_shape
+from jswitch.models.hidden_markov import Family, HiddenMarkov
+from jswitch.models.starts.labellings import by_level, by_noise
+from jswitch.models.starts.regressions import log_densities, regress, scatter, soften
+from jswitch.models.starts.table import Candidate, StartTable, tabulate_series
+from jswitch.parameters import Regressors
+from jswitch.series.arrays import Table, Values
+from jswitch.series.keywords import Data
+from jswitch.series.names import UNNAMED, Names
+from jswitch.series.reading import Expected, read
+
+Started = TypeVar("Started", bound=HiddenMarkov)
+# NumPyro's functions that return an instance of one of those classes.
+_CLASSES: dict[object, type] = {
+    dist.Bernoulli: dist.BernoulliProbs,
+    dist.Binomial: dist.BinomialProbs,
+    dist.Categorical: dist.CategoricalProbs,
+    dist.Geometric: dist.GeometricProbs,
+    NegativeBinomial: NegativeBinomialProbs,
+    dist.Mixture: dist.MixtureSameFamily,
+}
+_BINOMIALS, _CATEGORICALS = (dist.BinomialProbs, dist.BinomialLogits), (dist.CategoricalProbs, dist.CategoricalLogits)
+
+
+class _Columns(NamedTuple):
+    """Some columns, and their family."""
+
+    family: type
+    y: Float[np.ndarray, "rows columns"]  # with NaN where missing
+    size: int  # the number of trials, categories or components
+
+    def emission(self, weights: Float[np.ndarray, "rows K"], dtype: np.dtype) -> Emission:
+        def finish(values: np.ndarray) -> np.ndarray:
+            is_single = self.y.shape[1] == 1 and values.ndim > 1 and self.family is not dist.MultivariateNormal
+            return (values[:, 0] if is_single else values).astype(dtype)
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            arguments = ESTIMATES[self.family](WeightedRows(self.y, weights, self.size))
+        return jax.tree.map(finish, Emission(self.family, dict(arguments)))
+
+    def harmless(self) -> "_Columns":
+        """Values that every family can start from, for a model whose form is all that matters."""
+        return self._replace(y=np.broadcast_to(np.linspace(0.2, 0.8, len(self.y))[:, None], self.y.shape))
+
+
+def _read_part(name: str, family: Family, y: np.ndarray, num_components: int) -> _Columns:
+    given: dict[str, Any] = {}
+    if isinstance(family, functools.partial):
+        given = inspect.signature(family.func).bind_partial(*family.args, **family.keywords).arguments
+        family = family.func
+    elif isinstance(family, _BINOMIALS):
+        given, family = {"total_count": family.total_count}, type(family)
+    cls = _CLASSES.get(family, family) if callable(family) else None
+    if not isinstance(cls, type) or cls not in ESTIMATES:
+        is_instance = isinstance(family, dist.Distribution)
+        label = f"an instance of {type(family).__name__}" if is_instance else getattr(family, "__name__", repr(family))
+        raise ValueError(
+            f"{name} is {label}, for which from_data has no start. Build one with HiddenMarkov(chain, distribution), "
+            f"or choose a class from {', '.join(known.__name__ for known in ESTIMATES)}."
+        )
+    if others := sorted(given.keys() - ({"total_count"} if cls in _BINOMIALS else set())):
+        raise ValueError(f"{name} sets {others}, which from_data estimates. Build the start yourself, and use fixed=.")
+    if cls in _BINOMIALS:
+        return _Columns(cls, y, _count_trials(name, y, given.get("total_count")))
+    return _Columns(cls, y, _count_categories(name, y) if cls in _CATEGORICALS else num_components)
+
+
+def _count_trials(name: str, y: np.ndarray, given: Values | None) -> int:
+    if given is None:
+        given = int(max(np.nanmax(y), 1))
+        warn(
+            f"{name} is binomial with no total_count, which is taken to be the largest value in y, {given}. To set "
+            "it, pass functools.partial(dist.Binomial, total_count=n)."
+        )
+    if len(counts := np.unique(given)) > 1:
+        raise ValueError(f"{name} has several values of total_count. Give each column its own family, in a dict.")
+    return check_count("total_count", int(counts[0]))
+
+
+def _count_categories(name: str, y: np.ndarray) -> int:
+    count = int(max(np.nanmax(y), 1)) + 1
+    check_total(f"{name} is categorical, and y reaches {count - 1:,}", count * y.size // 8)
+    if len(unseen := np.setdiff1d(np.arange(count), y)) and np.nanmin(y) >= 0:
+        warn(
+            f"{name} is categorical, and y never has the categories {unseen[:5].tolist()}, which still count as "
+            "parameters. Number the categories from 0, with none left out."
+        )
+    return count
+
+
+def _chain_for(table: StartTable, labels: np.ndarray, num_inputs: int) -> Chain:
+    """With inputs to drive it, the chain starts as one that ignores them."""
+    chain = table.chain_for(labels)
+    if not num_inputs:
+        return chain
+    assert isinstance(chain, MarkovChain)
+    moves = np.asarray(chain.transition)
+    return InputDrivenChain(
+        np.log(moves / moves[:, -1:]), np.zeros((*moves.shape, num_inputs), moves.dtype), chain.initial
+    )
+
+
+def start_from_data(
+    cls: type[Started],
+    y: Table,
+    num_regimes: int,
+    family: "Family | Mapping[str, Family]",
+    regress_on: str | Iterable[str],
+    num_components: int,
+    chain: Chain | None,
+    regressors: Regressors | None,
+    data: Data,
+) -> Started:
+    count = check_count("num_regimes", num_regimes) if chain is None else chain.num_regimes
+    keys = tuple(map(str, family)) if isinstance(family, Mapping) else None
+    series, extent = read(y, Expected(num_regimes=count, names=Names(y=keys) if keys else UNNAMED), **data)
+    if keys is not None and len(keys) != series.y.shape[-1]:
+        raise ValueError(
+            f"family names the columns {list(keys)}, but y has {series.y.shape[-1]}. Give each column one."
+        )
+    table = tabulate_series(series, extent.names, count, 0, chain, regressors)
+    values, width = np.where(table.seen, table.y, np.nan), 0 if series.inputs is None else series.inputs.shape[-1]
+    regress_on = (regress_on,) if isinstance(regress_on, str) else tuple(regress_on)
+    if regress_on and not table.inputs.shape[1]:
+        raise ValueError(f"regress names {list(regress_on)}, but there is no input to regress on. Pass inputs=.")
+    if width and not regress_on and chain is not None and not chain._size("input"):
+        raise ValueError("inputs was given, but the chain takes none. Name the arguments that they act on in regress=.")
+
+    named = {"family": (family, values)}
+    if isinstance(family, Mapping):
+        named = {f"family[{key!r}]": (one, values[:, [i]]) for i, (key, one) in enumerate(family.items())}
+    parts = [_read_part(name, *pair, check_count("num_components", num_components)) for name, pair in named.items()]
+    for i, key in enumerate(keys or [None]):
+        if {"logits", f"{key}.logits"} & set(regress_on) and parts[i].family in BY_LOGITS:
+            parts[i] = parts[i]._replace(family=BY_LOGITS[parts[i].family])
+
+    def plain(parts: list[_Columns], labels: np.ndarray) -> Started:
+        emissions = [part.emission(soften(labels, count), table.dtype) for part in parts]
+        moves = _chain_for(table, labels, 0 if regress_on or chain is not None else width)
+        return cls(moves, dict(zip(keys, emissions, strict=True)) if keys else emissions[0])  # type: ignore[arg-type]
+
+    def with_inputs(start: Started) -> Started:
+        slots = [slot for name in regress_on for slot in slots_named("regress", name, start._channels)]
+        weights = {
+            slot.argument: np.zeros((*effect_shape(slot.spec, slot.shape), width), table.dtype) for slot in slots
+        }
+        read_by_y = None if table.regressors is None else np.flatnonzero(table.regressors).tolist()
+        return start.replace(input_weights=weights, regressors=read_by_y) if weights else start
+
+    form = plain([part.harmless() for part in parts], np.arange(len(values)) % count)
+    form._check_data(series, extent.names)
+    features = form._features(values)
+    features = np.where(np.isnan(features), np.nanmean(features, 0), features)
+
+    def build(labels: np.ndarray) -> Candidate[Started]:
+        """The labellings are ranked as if the features were Gaussian, which needs nothing compiled."""
+        errors = regress(features, [], weights := soften(labels, count)).residuals
+        return Candidate(
+            lambda: with_inputs(plain(parts, labels)), log_densities(errors, scatter(errors, weights, features))
+        )
+
+    steps = np.diff(features, axis=0, prepend=features[:1])
+    labellings = by_level(features, count), by_level(features[:, :1], count), by_noise(steps, count)
+    return table.best(build, [_by_increasing(features[:, 0], labels, count) for labels in labellings])
+
+
+def _by_increasing(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """Renumber groups by their level, unless they have much the same."""
+    levels = np.bincount(labels, values, count) / np.maximum(np.bincount(labels, minlength=count), 1)
+    return np.argsort(np.argsort(levels))[labels] if np.ptp(levels) > 0.4 * values.std() else labels

@@ -1,0 +1,77 @@
+"""Refusing a value that no regime could give, with its place."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import constraints
+
+from jswitch.compiling import broadcasting
+from jswitch.models.emissions.channel import Arrays, Channel, is_within
+from jswitch.series.arrays import Numbers, inspectable
+from jswitch.series.reading import Series
+from jswitch.series.tables import Labels
+
+
+@broadcasting()
+def check_support(channel: Channel, arrays: Arrays, series: Series, labels: Labels | None, first_row: int) -> None:
+    xp, y = inspectable(series.y)
+    wrong = _impossible(channel, arrays, y, series.inputs)
+    if not wrong.any() or not (wrong := wrong & series.real_rows[..., None]).any():
+        return
+    *which, row, place = map(int, np.unravel_index(int(xp.argmax(wrong)), wrong.shape))
+    column, of_series = channel.columns[place], f" of series {which[0]}" if which else ""
+    values = np.ravel(y[(*which, row, slice(None) if channel.is_vector else column)])
+    raise ValueError(
+        f"y has {', '.join(f'{value:.8g}' for value in values)} at row {first_row + row}{of_series}, column "
+        f"{repr(labels[column]) if labels else column}, which is outside the support of {channel.family.__name__}. "
+        f"That takes {_in_words(channel, arrays)}. Correct the value, make it NaN if it is missing, or use another "
+        "family."
+    )
+
+
+def _support(channel: Channel, arrays: Arrays) -> constraints.Constraint:
+    return channel.traits.support or channel.emission(jax.device_get(dict(arrays))).distribution().support
+
+
+def _follows_inputs(channel: Channel, arrays: Arrays) -> bool:
+    return channel.traits.support is None and any(slot.held and slot.weights in arrays for slot in channel.slots)
+
+
+def _impossible(
+    channel: Channel, arrays: Arrays, y: Float[Numbers, "... q"], inputs: Array | None
+) -> Bool[Numbers, "... width"]:
+    """The usual supports are tested in NumPy, which compiles nothing."""
+    xp = np if isinstance(y, np.ndarray) else jnp
+    missing = xp.isnan(y[..., channel.columns.start : channel.columns.stop])
+    if channel.family is dist.MultivariateNormal:
+        return xp.zeros_like(missing)
+    if _follows_inputs(channel, arrays):
+        assert inputs is not None
+        by_row = jax.vmap(lambda y, inputs: channel.cells(channel.at(arrays, inputs), y).possible.any(0))
+        possible = xp.asarray(by_row(*(part.reshape(-1, part.shape[-1]) for part in (y, inputs))))
+    else:
+        by_regime = xp.expand_dims(channel.own(y), y.ndim - 1)  # type: ignore[type-var]
+        possible = xp.asarray(is_within(_support(channel, arrays), by_regime)).any(y.ndim - 1)
+    return ~possible.reshape(*y.shape[:-1], -1) & ~(missing.all(-1, keepdims=True) if channel.is_vector else missing)
+
+
+def _in_words(channel: Channel, arrays: Arrays) -> str:
+    support = _support(channel, arrays)
+    if _follows_inputs(channel, arrays):
+        return "values within the bounds that the row's inputs give"
+    if channel.traits.is_circular:
+        return "angles in radians, from -pi to pi: wrap them with (angle + pi) % (2 * pi) - pi"
+    if channel.is_vector:
+        return f"rows that are whole or all missing, in {support}"
+    if support is constraints.boolean:
+        return "0 and 1"
+    if not hasattr(support, "lower_bound"):
+        return f"values in {support}"
+    lower = np.min(support.lower_bound)
+    is_open = not np.any(support(np.asarray(lower)))
+    words = f"{'whole numbers' if support.is_discrete else 'numbers'} {'above' if is_open else 'from'} {lower:g}"
+    if hasattr(support, "upper_bound"):
+        return f"{words} {'and under' if is_open else 'to'} {np.max(support.upper_bound):g}"
+    return f"{words}, and for exact zeros there is ZeroInflatedGamma" if is_open and lower == 0 else words

@@ -1,0 +1,254 @@
+import dataclasses
+from collections.abc import Mapping
+from typing import Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jswitch.chains.base import Chain
+from jswitch.compiling import Program, is_eager, not_inlined
+from jswitch.models.base import Model, Pick
+from jswitch.models.memo import keeps_recipe
+from jswitch.models.starts.labellings import by_noise, local_mean
+from jswitch.models.starts.regressions import soften
+from jswitch.models.starts.table import Candidate, tabulate
+from jswitch.models.structure import Description, Part
+from jswitch.parameters import Kind, Measure, PerStep, Range, Role, parameter
+from jswitch.recursions import tails
+from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian
+from jswitch.recursions.special import student_log_density
+from jswitch.recursions.tails import Tails
+from jswitch.series.arrays import Numbers, Table, Values, is_traced
+from jswitch.series.padding import pad, padded_length
+from jswitch.series.reading import Series, read
+from jswitch.series.timeline import Row
+
+# The most persistence that a fit reaches. Nearer to 1, float32 could not hold the variance that row 0 starts from.
+_MOST_PERSISTENT = 1 - 1e-5
+
+
+def _gamma_limits(values: Mapping[str, Numbers]) -> tuple[Numbers, Numbers]:
+    return -values["alpha"], 2 * (_MOST_PERSISTENT - values["alpha"])
+
+
+def _beta_limits(values: Mapping[str, Numbers]) -> tuple[float, Numbers]:
+    return 0.0, _MOST_PERSISTENT - values["alpha"] - values.get("gamma", 0) / 2
+
+
+def _number(lower: float, upper: float = np.inf, **options: object) -> Array:
+    return parameter(Kind.NUMBER, regime_axes=1, constraint=Range(lower, upper), **options)
+
+
+class SwitchingGARCH(Model):
+    """Returns whose variance follows a GARCH(1, 1) of its own in each regime (Haas, Mittnik and Paolella).
+
+    `y[t] = mean + sqrt(h[t]) noise`, with `h[t] = omega + (alpha + gamma (e < 0)) e**2 + beta h[t-1]`
+
+    Here `e = y[t-1] - mean`. Every regime updates its h at every row, so inference is exact. Row 0 is conditioned on,
+    and h starts from its long-run value. At a missing row h takes its expected step, and results are not `exact`.
+    Each parameter is a number, or `(K,)` with one for each regime.
+
+    Args:
+        chain: How regimes move.
+        omega: Positive.
+        alpha: The weight of the last squared error.
+        beta: The weight of the last variance. `alpha + gamma / 2 + beta` must be under 1.
+        gamma: The extra weight after a fall, as in the GJR model.
+        df: The degrees of freedom, over 2, of Student noise with unit variance. By default the noise is normal.
+        mean: By default zero.
+
+    Example:
+        >>> chain = js.MarkovChain([[0.99, 0.01], [0.02, 0.98]])
+        >>> model = js.SwitchingGARCH(chain, omega=[0.1, 0.9], alpha=0.1, beta=0.8)
+        >>> [round(float(value), 2) for value in model.regime_volatility([1.0, -4.0, 0.5])[-1]]
+        [1.58, 3.01]
+    """
+
+    chain: Chain
+    omega: Float[Array, "..."] = _number(0, measure=Measure(Role.VARIANCE))
+    alpha: Float[Array, "..."] = _number(0, _MOST_PERSISTENT)
+    gamma: Float[Array, "..."] | None = _number(-1, 2, limits=_gamma_limits)
+    beta: Float[Array, "..."] = _number(0, 1, limits=_beta_limits)
+    df: Float[Array, "..."] | None = _number(2, measure=Measure(Role.TAIL))
+    mean: Float[Array, "..."] | None = parameter(Kind.NUMBER, regime_axes=1, measure=Measure(Role.LOCATION))
+
+    def __init__(
+        self,
+        chain: Chain,
+        *,
+        omega: Values,
+        alpha: Values,
+        beta: Values,
+        gamma: Values | None = None,
+        df: Values | None = None,
+        mean: Values | None = None,
+    ) -> None:
+        values = {"omega": omega, "alpha": alpha, "gamma": gamma, "beta": beta, "df": df, "mean": mean}
+        if varying := [name for name, value in values.items() if isinstance(value, PerStep)]:
+            raise TypeError(f"{varying[0]} is a PerStep, so the variance has no long-run value. Use CustomSwitching.")
+        self._build(chain, {"y": 1}, **values)
+
+    @classmethod
+    @keeps_recipe
+    def from_data(
+        cls,
+        y: Table,
+        num_regimes: int = 2,
+        *,
+        asymmetric: bool = False,
+        noise: Literal["normal", "student"] = "normal",
+        mean: Literal["zero", "shared", "switching"] = "zero",
+        chain: Chain | None = None,
+        regimes: Table | None = None,
+        lengths: Values | None = None,
+    ) -> Self:
+        """A start for `fit`, with regimes by increasing long-run variance. They share any degrees of freedom."""
+        for name, value, choices in (
+            ("noise", noise, ("normal", "student")),
+            ("mean", mean, ("zero", "shared", "switching")),
+        ):
+            if not isinstance(value, str) or value not in choices:
+                raise ValueError(f"{name} is {value!r}. Choose from {list(choices)}.")
+        table = tabulate(y, num_regimes, 1, chain, regimes=regimes, lengths=lengths)
+        if table.y.shape[1] != 1:
+            raise ValueError(f"y has {table.y.shape[1]} columns, and a GARCH model takes one. Fit each by itself.")
+        centre, ones = table.y.mean(), np.ones(table.count)
+        if mean == "zero" and abs(centre) > table.y.std():
+            raise ValueError(
+                f"y has the mean {centre:.3g}, which is large beside its spread, and the model's is zero. Pass returns "
+                "in place of prices, or mean='shared'."
+            )
+        squares = (table.y[:, 0] - (mean != "zero") * centre) ** 2
+        if not squares.any():
+            raise ValueError("y is constant, so it has no variance to model. Check the column.")
+
+        def build(labels: np.ndarray) -> Candidate[Self]:
+            weights = soften(labels, table.count)
+            values = {
+                "omega": 0.1 * squares @ weights / weights.sum(0),
+                "alpha": (0.04 if asymmetric else 0.08) * ones,
+                "gamma": 0.08 * ones if asymmetric else None,
+                "beta": 0.82 * ones,
+                "df": np.array(8.0) if noise == "student" else None,
+                "mean": {"zero": None, "shared": np.array(centre), "switching": centre * ones}[mean],
+            }
+            return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), weights)
+
+        return table.best(build, [by_noise(table.y, table.count)])
+
+    def regime_volatility(self, y: Table) -> Float[Array, "... T K"]:
+        """Each regime's `sqrt(h[t])`. `predict` mixes their squares, by the probabilities before each row is seen."""
+        if self.batch_shape or self._structure.num_labels > self.num_regimes:
+            raise ValueError("model has more than one variance for each regime. For a batch, use jax.vmap.")
+        series, extent = read(y, self._expected._replace(input_dim=0))
+        if is_concrete := is_eager((self, series)):
+            series = pad(series, padded_length(series.num_steps, 1, self.num_regimes))
+        found = _volatilities(self, series)
+        rows = (*([] if extent.num_series is None else [slice(extent.num_series)]), slice(extent.num_steps))
+        return jax.device_put(np.asarray(found)[rows]) if is_concrete else found[rows]
+
+    def _describe(self) -> Description:
+        means_differ = self.mean is not None and self._regime_axes("mean") > 0
+        lacks = {Part.MEAN_SUMMARY: "it has both gamma and a mean that switches"}
+        return Description(
+            conditioned_rows=1, takes_gaps=True, lacks=lacks if means_differ and self.gamma is not None else {}
+        )
+
+    def _features(self, y: np.ndarray) -> np.ndarray:
+        sizes = abs(np.nan_to_num(y[:, 0] - np.nanmedian(y)))
+        return np.log(local_mean(sizes, 21) + 0.01 * sizes.mean() + np.finfo(float).tiny)[:, None]
+
+    def _landmarks(self) -> Float[np.ndarray, "K 1"]:
+        omega, alpha, gamma, beta = (
+            np.asarray(0 if a is None else a) for a in (self.omega, self.alpha, self.gamma, self.beta)
+        )
+        long_run = np.broadcast_to(omega / (1 - alpha - gamma / 2 - beta), self._structure.num_labels)
+        return np.log(long_run).reshape(-1, self.num_regimes, 1).mean(0)
+
+    def _bounds(self) -> dict[str, Array]:
+        """What must hold, by the complaint if it does not."""
+        gamma = 0 if self.gamma is None else self.gamma
+        return {
+            "omega is not positive. Make it so": self.omega > 0,
+            "alpha is negative. Make it at least zero": self.alpha >= 0,
+            "beta is negative. Make it at least zero": self.beta >= 0,
+            "gamma is under -alpha, so a fall could make the variance negative. Raise it": self.alpha + gamma >= 0,
+            "alpha + gamma / 2 + beta is 1 or more, so the variance has no long-run value. Lower beta": (
+                self.alpha + gamma / 2 + self.beta < 1
+            ),
+        } | ({} if self.df is None else {"df is 2 or less, so the noise has no variance. Raise it": self.df > 2})
+
+    def _check_own_values(self) -> None:
+        super()._check_own_values()
+        values = {name: getattr(self, name) for name, _ in self._shapes}
+        if len({shape for _, shape in self._shapes} - {()}) > 1:
+            raise ValueError(f"The parameters have the shapes {dict(self._shapes)}. Give all that switch one size.")
+        if not is_traced(values):
+            # With an axis for the regimes, a shared number of a batch lines up with the others.
+            aligned = {name: np.reshape(np.asarray(value), (*self.batch_shape, -1)) for name, value in values.items()}
+            for complaint, holds in self._with(aligned)._bounds().items():
+                if not holds.all():
+                    raise ValueError(f"{complaint}.")
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        return super()._is_valid() & jnp.stack([holds.all() for holds in self._bounds().values()]).all()
+
+    def _by_label(self, *names: str) -> list[Array]:
+        return [self._table(name, 1) for name in names]
+
+    def _first_summary(self, row: Row) -> Float[Array, " labels"]:
+        omega, alpha, gamma, beta = self._by_label("omega", "alpha", "gamma", "beta")
+        return jnp.broadcast_to(omega / (1 - alpha - gamma / 2 - beta), (self._structure.num_labels,))
+
+    def _next_summary(self, row: Row) -> Float[Array, " labels"]:
+        omega, alpha, gamma, beta, mean = self._by_label("omega", "alpha", "gamma", "beta", "mean")
+        missing = jnp.isnan(row.past_y[0, 0])
+        error = jnp.where(missing, 0, row.past_y[0, 0]) - mean
+        shock = jnp.where(missing, (alpha + gamma / 2) * row.summary, (alpha + gamma * (error < 0)) * error**2)
+        return omega + shock + beta * row.summary
+
+    def _mean_next_summary(self, row: Row) -> Float[Array, "labels labels"]:
+        omega, alpha, gamma, beta, mean = self._by_label("omega", "alpha", "gamma", "beta", "mean")
+        return omega + (alpha + gamma / 2) * (row.summary[:, None] + (mean[:, None] - mean) ** 2) + beta * row.summary
+
+    def _log_density(self, row: Row) -> Array:
+        (mean, df), variance, missing = self._by_label("mean", "df"), row.summary, row.gaps and jnp.isnan(row.y[0])
+        squares = (jnp.where(missing, 0, row.y[0]) - mean) ** 2
+        if self.df is None:
+            density = -(LOG_TWO_PI + jnp.log(variance) + squares / variance) / 2
+        else:
+            density = student_log_density(squares, variance * (1 - 2 / df), df)
+        return jnp.where(missing, 0, density)[None]
+
+    def _initial_log_density(self, row: Row) -> Array:
+        return jnp.zeros(1, row.y.dtype)
+
+    def _observation_law(self, row: Row) -> Gaussian:
+        return Gaussian(self._table("mean")[..., None], row.summary[None, :, None, None])
+
+    def _observation_tails(self, row: Row, values: Array) -> Tails:
+        mean, df, variance = self._table("mean")[..., None], self._table("df")[..., None], row.summary[None, :, None]
+        if self.df is None:
+            return tails.normal(values, mean, jnp.sqrt(variance))
+        return tails.student((values - mean) / jnp.sqrt(variance * (1 - 2 / df)), df)
+
+    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " #labels"]:
+        if self.df is None:
+            return jax.random.normal(key, (1,), dtype)
+        df = self._table("df", 1)
+        with not_inlined():
+            return jax.random.t(key, df, df.shape, dtype) * jnp.sqrt(1 - 2 / df)
+
+    def _draw(self, noise: Array, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
+        drawn = self._table("mean", 1) + jnp.sqrt(row.summary) * noise
+        return row.y[:0], jnp.where(jnp.isnan(row.y), pick(drawn if first else drawn[None]), row.y)
+
+
+@Program
+def _volatilities(model: SwitchingGARCH, series: Series) -> Float[Array, "... T K"]:
+    def of_one(series: Series) -> Array:
+        return jnp.sqrt(model._timeline(dataclasses.replace(series, y=series.y.astype(model._dtype)), False).summaries)
+
+    return jax.vmap(of_one)(series) if series.batched else of_one(series)

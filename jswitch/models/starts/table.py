@@ -1,0 +1,223 @@
+"""The data as one table of rows, which every `from_data` labels roughly and then regresses. No key is needed."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+
+from jswitch.chains.base import Chain
+from jswitch.chains.markov import MarkovChain
+from jswitch.limits import check_count, check_total
+from jswitch.models.base import Model
+from jswitch.models.starts.labellings import by_level, by_noise, cheapest_order, standardize
+from jswitch.models.starts.regressions import columns, log_densities, pair_weights, regress, scatter, soften
+from jswitch.parameters import Regressors, read_regressors
+from jswitch.series.arrays import Numbers, Table
+from jswitch.series.keywords import Data
+from jswitch.series.names import UNNAMED, Names
+from jswitch.series.reading import Expected, Series, read
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+# The keywords of a constructor.
+Arguments = dict[str, Any]
+
+
+_ROWS_TO_COMPARE = 2000
+
+
+class Candidate(NamedTuple, Generic[AnyModel]):
+    """The start that one labelling gives."""
+
+    model: Callable[[], AnyModel]
+    log_densities: np.ndarray  # of each row, in each regime or each pair of regimes
+
+
+@dataclasses.dataclass(frozen=True)
+class StartTable:
+    """The usable rows of all series, end to end."""
+
+    y: np.ndarray
+    past_y: np.ndarray
+    x: np.ndarray
+    past_x: np.ndarray
+    inputs: np.ndarray
+    regimes: np.ndarray
+    seen: np.ndarray  # which cells of y are data. The others have been interpolated.
+    count: int
+    chain: Chain | None
+    dtype: np.dtype
+    num_series: int
+    regressors: np.ndarray | None = None  # which of the user's inputs are in `inputs`, if not all
+    names: Names = UNNAMED
+
+    def label(self, labels: np.ndarray) -> np.ndarray:
+        """Renumber a labelling to agree with the known regimes, and put those in."""
+        known = self.regimes >= 0
+        if not known.any():
+            return labels
+        overlap = np.zeros((self.count, self.count))
+        np.add.at(overlap, (labels[known], self.regimes[known]), 1)
+        return np.where(known, self.regimes, cheapest_order(-overlap)[labels])
+
+    def labellings(self) -> list[np.ndarray]:
+        return [by_level(self.y, self.count), by_noise(self.y - self.past_y[:, 0], self.count)]
+
+    def chain_for(self, labels: np.ndarray) -> Chain:
+        if self.chain is not None:
+            return self.chain
+        # One series says almost nothing of its first regime, but many do, and they need not start from the long run.
+        initial = np.full(self.count, 1 / self.count, self.dtype) if self.num_series >= 5 * self.count > 5 else None
+        return MarkovChain(self._transition(labels).astype(self.dtype), initial)
+
+    def _transition(self, labels: np.ndarray) -> np.ndarray:
+        moves = pair_weights(labels, self.count).sum(0).reshape(self.count, self.count)
+        # Labels made row by row flicker more than regimes do.
+        return (moves / moves.sum(1, keepdims=True) + np.eye(self.count)) / 2
+
+    def cast(self, values: Arguments) -> Arguments:
+        """A constructor's arguments in the data's precision, with a weight for each of the user's inputs."""
+        if self.regressors is not None and self.regressors.any():
+            spread = np.eye(len(self.regressors))[self.regressors]
+            weights = {n: a @ spread for n, a in values.items() if n.endswith("input_weights") and a is not None}
+            values = values | weights | {"regressors": np.flatnonzero(self.regressors).tolist()}
+        return {name: a.astype(self.dtype) if isinstance(a, np.ndarray) else a for name, a in values.items()}
+
+    def equation(
+        self,
+        labels: np.ndarray,
+        switching: Sequence[str],
+        target: np.ndarray,
+        intercept: str | None,
+        regressors: dict[str, np.ndarray],
+        noise: str,
+    ) -> tuple[Arguments, np.ndarray]:
+        """One regression's parameters by name, and its log-densities. The shared ones are taken from all rows."""
+        regressors = {name: values for name, values in regressors.items() if values.size}
+        weights, everything = soften(labels, self.count), np.ones((len(target), 1))
+        pooled = regress(target, list(regressors.values()), everything, intercept is not None)
+        found = {name: slopes[0] for name, slopes in zip(regressors, pooled.slopes, strict=True)}
+        rest = target - sum(values @ found[name].T for name, values in regressors.items() if name not in switching)
+        own = [name for name in regressors if name in switching]
+        rest = rest if intercept in switching else rest - pooled.intercept
+        apart = regress(rest, [regressors[name] for name in own], weights, intercept in switching)
+        found |= dict(zip(own, apart.slopes, strict=True))
+        if intercept is not None:
+            found[intercept] = apart.intercept if intercept in switching else pooled.intercept[0]
+        covs = scatter(apart.residuals, weights, target)
+        covs = covs if noise in switching else np.tensordot(weights.mean(0), covs, 1)
+        return found | {noise: covs}, log_densities(apart.residuals, covs)
+
+    def best(self, build: Callable[[np.ndarray], Candidate[AnyModel]], labellings: list[np.ndarray]) -> AnyModel:
+        """The start, among those of the labellings, that gives the first rows the highest likelihood."""
+        found = [(labels, build(labels)) for labels in map(self.label, labellings)]
+        heights = [self._log_likelihood(labels, one.log_densities) for labels, one in found] if found[1:] else [0]
+        return found[np.argmax(heights)][1].model()._named(self.names)._as_guess()
+
+    def _log_likelihood(self, labels: np.ndarray, log_densities: np.ndarray) -> float:
+        """Only to rank the labellings, in NumPy: a model's own would have to be compiled."""
+        logs = log_densities[:_ROWS_TO_COMPARE]
+        tops = logs.max(1, keepdims=True)
+        steps = self._transition(labels) * np.exp(np.maximum(logs - tops, -500)).reshape(len(logs), -1, self.count)
+        probs, totals = np.full(self.count, 1 / self.count), np.empty(len(steps))
+        for t, step in enumerate(steps):
+            probs = probs @ step
+            totals[t] = probs.sum()
+            probs /= totals[t]
+        return float(np.nan_to_num(tops.sum() + np.log(totals).sum(), nan=-np.inf))
+
+
+def tabulate(
+    y: Table,
+    num_regimes: int,
+    lags: int,
+    chain: Chain | None,
+    regressors: Regressors | None = None,
+    *,
+    state_dim: int | None = None,
+    invent_states: bool = False,
+    **data: Unpack[Data],
+) -> StartTable:
+    count = check_count("num_regimes", num_regimes) if chain is None else chain.num_regimes
+    series, extent = read(y, Expected(state_dim=state_dim, num_regimes=count, min_steps=lags + 1), **data)
+    invented = check_count("state_dim", state_dim or 1) * invent_states
+    return tabulate_series(series, extent.names, count, lags, chain, regressors, invented)
+
+
+def tabulate_series(
+    series: Series,
+    names: Names,
+    count: int,
+    lags: int,
+    chain: Chain | None,
+    regressors: Regressors | None,
+    invented: int = 0,
+) -> StartTable:
+    width = (lags + 1) * series.y.shape[-1]
+    check_total(f"order is {lags:,}", count * width * (series.y.size // series.y.shape[-1] + width))
+    table = table_of(series, count, lags, chain, invented)
+    table, chosen = dataclasses.replace(table, names=names), read_regressors(regressors, names.inputs)
+    if chosen is None:
+        return table
+    if max(chosen, default=-1) >= table.inputs.shape[1]:
+        raise ValueError(
+            f"regressors is {chosen}, but inputs has {table.inputs.shape[1]} column(s). Count them from 0."
+        )
+    read_by_y = np.isin(np.arange(table.inputs.shape[1]), chosen)
+    return dataclasses.replace(table, inputs=table.inputs[:, read_by_y], regressors=read_by_y)
+
+
+def table_of(series: Series, count: int, lags: int, chain: Chain | None = None, invented: int = 0) -> StartTable:
+    present = np.asarray(series.real_rows)
+    usable = (present & (np.arange(series.num_steps) >= lags))[present]
+
+    def rows(values: Numbers | None) -> np.ndarray:
+        return np.zeros((len(usable), 0)) if values is None else np.asarray(values, float)[present]
+
+    y, x = rows(series.y), rows(series.states)
+    seen = ~np.isnan(y)
+    usable &= seen.any(1)
+    if usable.sum() < max(2 * count, 3):
+        raise ValueError(
+            f"y is too short: {usable.sum()} usable rows cannot start {count} regimes. Pass more, or ask for fewer."
+        )
+    y, x = _interpolate("y", y), _interpolate("states", x)
+    x = _components(y, invented) if invented and not x.size else x
+    past_y = np.stack([np.roll(y, lag, 0) for lag in range(lags + 1)], 1)[:, 1:]
+    regimes = np.full(len(y), -1) if series.regimes is None else rows(series.regimes).astype(int)
+    parts = y, past_y, x, np.roll(x, 1, 0), rows(series.inputs), regimes, seen
+    return StartTable(
+        *(part[usable] for part in parts), count, chain, jnp.result_type(series.y), present.size // series.num_steps
+    )  # type: ignore[call-arg]
+
+
+def _interpolate(name: str, values: np.ndarray) -> np.ndarray:
+    for i, column in enumerate(values.T):
+        seen = ~np.isnan(column)
+        if not seen.any():
+            raise ValueError(f"{name} has no value at all in column {i}. Drop that column.")
+        column[~seen] = np.interp(np.flatnonzero(~seen), np.flatnonzero(seen), column[seen])
+    return values
+
+
+def _components(y: np.ndarray, size: int) -> np.ndarray:
+    """A stand-in for a hidden state: the main components of a window of rows, each of unit variance."""
+    padded = np.pad(standardize(y), ((size + 1, 0), (0, 0)), mode="edge")
+    window = columns(*(padded[lag : lag + len(y)] for lag in range(size + 2)))
+    directions = np.linalg.svd(window, full_matrices=False)[2][:size]
+    return standardize(window @ (directions.T * np.where(directions[:, -y.shape[1]] < 0, -1, 1)))
+
+
+def check_switching(switching: Iterable[str], names: list[str]) -> tuple[str, ...]:
+    if not isinstance(switching, Iterable):
+        raise TypeError(f"switching is {switching!r}, but must name the parameters that switch. Choose from {names}.")
+    switching = (switching,) if isinstance(switching, str) else tuple(switching)
+    if unknown := sorted(set(switching) - set(names)):
+        hint = (
+            " Hamilton's form has a mean, and needs form='mean'." if "mean" in unknown and "intercept" in names else ""
+        )
+        if "coefficients" in unknown and "noise_cov" in names:
+            hint += " There are coefficients only with lags: pass order=."
+        raise ValueError(f"switching names {unknown}, which this model does not have. Choose from {names}.{hint}")
+    return switching

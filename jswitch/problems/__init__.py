@@ -1,0 +1,1 @@
+"""A model and a series, translated for the recursions."""

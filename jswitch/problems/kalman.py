@@ -1,0 +1,190 @@
+"""A linear model and a series, translated into the steps of the Kalman recursions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jswitch.compiling import Answer, anywhere
+from jswitch.models.base import Model
+from jswitch.models.structure import Part
+from jswitch.problems.plan import Plan
+from jswitch.problems.regimes import log_labels, log_moves, log_start
+from jswitch.recursions import collapse, gaussian, settled
+from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
+from jswitch.recursions.information import WhiteStep
+from jswitch.recursions.kalman import Evidence, Layout, LinearStep
+from jswitch.recursions.linalg import SMALL
+from jswitch.recursions.paths import Path
+from jswitch.recursions.regimes import Weights
+from jswitch.recursions.scans import Blocks, History, Present, RowIndex, cond, over_steps, prepend, take
+from jswitch.recursions.trellis import SINGLE_PATH
+from jswitch.series.reading import Series
+from jswitch.series.timeline import Row, Timeline
+
+_FEWEST_TO_REDUCE = 6
+
+
+def merging_filter(model: Model, plan: Plan, *, gaps: bool, has_states: bool, carry_all: bool = False) -> MergingFilter:
+    """Observations are carried along with the state only where they may be missing and matter later."""
+    structure, size = model._structure, model._structure.z_size
+    carried = size if carry_all or (gaps and structure.reads_observations) else structure.state_size
+    measured = (*range(model.state_dim * has_states), *range(size - model.observation_dim, size))
+    return MergingFilter(
+        structure.trellis(plan.max_size, plan.depth, size**2), Layout(carried, measured), plan.mix_first
+    )
+
+
+def on_z(model: Model, x: Array | None, y: Array, fill: float) -> Float[Array, " d"]:
+    """x and y in their places in z."""
+    head = y[:0] if x is None else x
+    return jnp.concatenate([head, jnp.full(model._structure.z_size - len(head) - len(y), fill, y.dtype), y])
+
+
+def evidence_of(model: Model, row: Row, covariates: Array) -> Evidence:
+    values = on_z(model, row.x, row.y, jnp.nan if row.gaps else 0)
+    if not row.gaps:
+        return Evidence(covariates, values, None)
+    return Evidence(covariates, jnp.where(jnp.isnan(values), 0, values), ~jnp.isnan(values))
+
+
+class FirstStep(NamedTuple):
+    """The arguments of `MergingFilter.start`."""
+
+    log_initial: Float[Array, " nodes"]
+    linear: LinearStep
+    evidence: Evidence
+    scored: Bool[Array, ""]
+
+
+def first_step(model: Model, recursion: MergingFilter, row: Row) -> FirstStep:
+    model, trellis = model._at(row.time), recursion.trellis
+    start, log_initial = model._linear_start(), log_start(model, trellis, row)
+    if model._structure.moves_read_y:
+        # Such a model's first row is a mixture, which its linear form only matches in moments.
+        observed, seen = start.last_rows(len(row.y)), ~jnp.isnan(row.y)
+        matched = gaussian.log_density(jnp.nan_to_num(row.y) - observed.mean(row.y[:0], row.inputs), observed.cov, seen)
+        log_initial += trellis.on_nodes(model._initial_log_density(row) - matched)
+    return FirstStep(
+        log_initial, jax.tree.map(trellis.on_nodes, start), evidence_of(model, row, row.inputs), row.scored
+    )
+
+
+def later_step(model: Model, recursion: MergingFilter, row: Row, white: bool = False) -> KalmanStep:
+    model, structure, (trellis, layout, _) = model._at(row.time), model._structure, recursion
+    reads_rest = structure.reads_observations and layout.carried < structure.z_size
+    linear = model._white_step(row) if white else model._linear_step().carrying(layout.carried, reads_rest)
+    covariates = jnp.concatenate([row.past_y[::-1].ravel(), row.inputs]) if reads_rest else row.inputs
+    return KalmanStep(
+        Weights(log_moves(model, trellis, row), log_labels(model, trellis, row)[None]),
+        jax.tree.map(lambda table: trellis.on_edges(table, structure.table_axes), linear),
+        evidence_of(model, row, covariates),
+        row.scored,
+    )
+
+
+class Filtered(NamedTuple):
+    """A filter's run over a series, with all that the passes after it need."""
+
+    recursion: MergingFilter
+    steps: KalmanStep
+    present: Present
+    step_log_likelihoods: Float[Array, " time"]
+    beliefs: Belief
+    log_densities: Float[Array, "time-1 #edges nodes"]
+
+    @property
+    def weights(self) -> Weights:
+        return dataclasses.replace(self.steps.weights, densities=self.steps.weights.densities + self.log_densities)
+
+    def smooth(self) -> collapse.Mixture:
+        if _may_settle(self.recursion, self.steps):
+            return settled.smooth(self.recursion, self.beliefs, self.steps, self.present)
+        return self.recursion.smooth(self.beliefs, self.steps, self.present)[0]
+
+
+def _may_settle(recursion: MergingFilter, steps: KalmanStep) -> bool:
+    """With small matrices, a whole step costs little more than its mean."""
+    is_large = isinstance(steps.linear, WhiteStep) and recursion.layout.carried > SMALL // 2
+    return is_large and len(steps.linear.information) == 1 and settled.applies(recursion, steps)
+
+
+def _filter(recursion: MergingFilter, belief: Belief, steps: KalmanStep, present: Present) -> History[Belief]:
+    return (settled.filter if _may_settle(recursion, steps) else MergingFilter.filter)(
+        recursion, belief, steps, present
+    )
+
+
+def run_filter(recursion: MergingFilter, first: FirstStep, steps: KalmanStep, present: Present) -> Filtered:
+    belief, log_first = recursion.start(*first)
+    _, beliefs, (log_likelihoods, log_densities) = _filter(recursion, belief, steps, present)
+    log_likelihoods, beliefs = prepend((log_first, belief), (log_likelihoods, beliefs))
+    return Filtered(recursion, steps, present, log_likelihoods, beliefs, log_densities)
+
+
+class KalmanProblem(NamedTuple):
+    model: Model
+    timeline: Timeline
+    recursion: MergingFilter
+    white: bool = False  # whether its steps are `WhiteStep`s
+
+    @classmethod
+    def of(cls, model: Model, series: Series, plan: Plan, gaps: bool, carry_all: bool = False) -> Self:
+        """With `carry_all`, the beliefs are about all of z, and so give the law of the missing observations."""
+        recursion = merging_filter(model, plan, gaps=gaps, has_states=series.states is not None, carry_all=carry_all)
+        return cls(model, model._timeline(series, gaps), recursion)
+
+    @property
+    def present(self) -> Present:
+        return self.timeline.series.present
+
+    def first(self) -> FirstStep:
+        return first_step(self.model, self.recursion, self.timeline.first_row)
+
+    def steps(self, first: RowIndex = 1, count: int | None = None) -> KalmanStep:
+        rows = self.timeline.rows(first, count or self.timeline.series.num_steps - 1)
+        return over_steps(lambda row: later_step(self.model, self.recursion, row, self.white), rows)
+
+    def log_likelihood(self) -> Float[Array, ""]:
+        numbers = self.recursion.trellis.num_nodes * (1 + self.recursion.layout.carried) ** 2
+        blocks = Blocks.plan(self.timeline.series.num_steps - 1, numbers + self.model._structure.z_size)
+
+        def visit(belief: Belief, first: RowIndex, _: None) -> tuple[Belief, Array]:
+            run = _filter(
+                self.recursion, belief, self.steps(first, blocks.size), self.timeline.present(first, blocks.size)
+            )
+            return run.last, run.results[0].sum()
+
+        belief, log_first = self.recursion.start(*self.first())
+        return log_first + blocks.scan(visit, belief)[1].sum()
+
+    def filter(self) -> Filtered:
+        return run_filter(self.recursion, self.first(), self.steps(), self.present)
+
+    def filter_along(self, path: Path) -> Filtered:
+        """The exact Kalman filter, given a path."""
+        log_initial, start, *rest = self.first()
+        first = FirstStep(*take((log_initial, start), path.nodes[:1]), *rest)
+        single = MergingFilter(SINGLE_PATH, self.recursion.layout)
+        return run_filter(single, first, collapse.along(self.steps(), path), self.present)
+
+
+def at_its_quickest(problem: KalmanProblem, work: Callable[[KalmanProblem], Answer]) -> Answer:
+    """Do the work with many observations reduced to the state's size, where they are complete and have noise."""
+    model, series = problem.model, problem.timeline.series
+    is_wide = model.observation_dim >= max(_FEWEST_TO_REDUCE, model.state_dim / 2)
+    is_plain = series.states is None and not (series.gaps or model._structure.varies_with_time)
+    # Float32 would lose a vague prior beside precise sensors.
+    if not (is_wide and is_plain and model._structure.has(Part.WHITE_FORM) and series.y.dtype == np.float64):
+        return work(problem)
+    if series.noisy and series.gaps is False:
+        return work(problem._replace(white=True))
+    unfit = jnp.isinf(lax.stop_gradient(model)._white_step(problem.timeline.first_row).log_peak).any()
+    unfit |= (jnp.isnan(series.y) & series.real_rows[:, None]).any() if series.gaps is None else False
+    # Without the checkpoint, a gradient would fill the idle branch's residuals with zeros.
+    return cond(anywhere(unfit), jax.checkpoint(lambda: work(problem)), lambda: work(problem._replace(white=True)))

@@ -1,0 +1,168 @@
+"""A model and a series, translated into the log-weights of the regime recursions."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jswitch.compiling import static
+from jswitch.limits import MAX_SIZE
+from jswitch.models.base import Model
+from jswitch.recursions import scaled
+from jswitch.recursions.moments import Moments, StateStep
+from jswitch.recursions.regimes import Weights
+from jswitch.recursions.scans import FEWEST_IN_A_CHUNK, Blocks, Present, RowIndex
+from jswitch.recursions.trellis import Trellis
+from jswitch.series.reading import Series
+from jswitch.series.timeline import Row, Timeline
+
+# The log-weight that a regime loses at a row whose hint names another.
+_HINT_WEIGHT = 30
+_SMALLER = 8
+
+
+def log_moves(model: Model, trellis: Trellis, row: Row) -> Float[Array, "edges nodes"]:
+    moves, weights = trellis.moves(model.chain._log_moves(row.inputs)), model._log_move_weights(row)
+    return moves if weights is None else trellis.normalize_leaving(moves + trellis.on_edges(weights, 2))
+
+
+def log_labels(model: Model, trellis: Trellis, row: Row) -> Float[Array, " nodes"]:
+    """Zero on the nodes that agree with the row's known labels, and `-inf` on the others."""
+    logs = jnp.zeros(trellis.num_nodes, row.y.dtype)
+    for known, labels in zip((row.auxiliary, row.regime), divmod(trellis.chain_states, model.num_regimes), strict=True):
+        if known is not None:
+            logs = jnp.where((known == -1) | (known == labels), logs, -jnp.inf)
+    regimes = trellis.chain_states % model.num_regimes
+    if row.hint is not None:
+        logs -= _HINT_WEIGHT * ((row.hint >= 0) & (row.hint != regimes)).astype(logs.dtype)
+    return logs if row.tally is None else logs + jnp.tile(row.tally, trellis.num_nodes // model.num_regimes)
+
+
+def log_start(model: Model, trellis: Trellis, row: Row) -> Float[Array, " nodes"]:
+    return trellis.start(model.chain._log_initial(row.inputs)) + log_labels(model, trellis, row)
+
+
+def _log_density(model: Model, row: Row, first: bool) -> Array:
+    """The table of a row's log-density, zero where the row does not count."""
+    row = row.for_density
+    if row.x is not None:
+        return jnp.where(row.scored, model._joint_log_density(row, first), 0)
+    return jnp.where(row.scored, model._initial_log_density(row) if first else model._log_density(row), 0)
+
+
+def first_weights(model: Model, trellis: Trellis, row: Row) -> Float[Array, " nodes"]:
+    model = model._at(row.time)
+    if model._structure.conditioned_rows:
+        return log_start(model, trellis, row)
+    return log_start(model, trellis, row) + trellis.on_nodes(_log_density(model, row, True))
+
+
+def step_weights(model: Model, trellis: Trellis, row: Row, table: Array | None = None) -> Weights:
+    """`table` is the row's log-density, if that is at hand."""
+    model = model._at(row.time)
+    table = _log_density(model, row, False) if table is None else jnp.where(row.scored, table, 0)
+    densities = trellis.on_edges(table, model._structure.table_axes)
+    return Weights(log_moves(model, trellis, row), densities + log_labels(model, trellis, row))
+
+
+def first_moments(model: Model, trellis: Trellis, row: Row, covariances: bool) -> Moments:
+    mean, cov = map(trellis.on_nodes, model._at(row.time)._initial_state(row))
+    return Moments(mean, cov if covariances else None)
+
+
+def state_step(model: Model, trellis: Trellis, row: Row) -> StateStep:
+    return jax.tree.map(
+        lambda table: trellis.on_edges(table, model._structure.table_axes), model._at(row.time)._state_step(row)
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RegimeProblem:
+    """What `recursions.passes` runs on: a Markov model, or any model with its states recorded."""
+
+    model: Model
+    timeline: Timeline
+    trellis: Trellis = static()
+    blocks: Blocks = static()
+    parallel: bool = static()
+
+    @classmethod
+    def of(cls, model: Model, series: Series, max_size: int = MAX_SIZE, parallel: bool = False, width: int = 1) -> Self:
+        """`width` is how many numbers the caller will hold for each edge of each step in a block."""
+        structure = model._structure
+        trellis = structure.trellis(max_size)
+        window = structure.z_size - (structure.state_size if series.states is None else 0)
+        edges = trellis.num_nodes**3 if parallel else trellis.sources.size
+        blocks = Blocks.plan(series.num_steps - 1, edges * max(width, model.observation_dim) + window)
+        timeline = model._timeline(series, gaps=series.gaps is not False and structure.takes_gaps)
+        if series.gaps is not False and structure.skips_gaps and not structure.takes_gaps:
+            timeline = timeline.without_missing_rows()
+        problem = cls(model, timeline, trellis, blocks, parallel)
+        if blocks.count > 1 and not parallel and width <= 1 and problem._is_by_node():
+            columns = 1 if structure.linear and series.states is None else model.observation_dim
+            numbers = max(trellis.num_nodes * columns, window // 16)
+            blocks = Blocks.plan(series.num_steps - 1, numbers)
+            # One block saves a pass. Where there must be several, small ones stay in the cache.
+            if blocks.count > 1 and blocks.size >= _SMALLER * 4 * scaled.MIN_STEPS:
+                blocks = Blocks.plan(series.num_steps - 1, _SMALLER * numbers)
+        if structure.linear and not (series.quick or structure.moves_read_y):
+            # The last block may run past the end, and so may its last chunk, by less than the number of chunks.
+            spare = series.num_steps * series.side_by_side // FEWEST_IN_A_CHUNK + 1
+            timeline = timeline.with_margins(1 + blocks.count * blocks.size + min(spare, series.num_steps))
+        return cls(model, timeline, trellis, blocks, parallel)
+
+    @property
+    def batched(self) -> bool:
+        return self.timeline.series.batched or self.timeline.series.side_by_side > 1
+
+    @property
+    def quick(self) -> bool:
+        return self.timeline.series.quick
+
+    @property
+    def shares_matrices(self) -> bool:
+        """Whether this is one of a large batch, whose densities take some work on the parameters alone."""
+        return self.batched and not self.quick and self.model.observation_dim > 1
+
+    def rows(self, first: RowIndex) -> Row:
+        return self.timeline.rows(first, self.blocks.size)
+
+    def present(self, first: RowIndex) -> Present:
+        return self.timeline.present(first, self.blocks.size)
+
+    def log_first(self) -> Float[Array, " nodes"]:
+        return first_weights(self.model, self.trellis, self.timeline.first_row)
+
+    def weights(self, first: RowIndex) -> Weights:
+        return self._weights(first, self.blocks.size)
+
+    def all_weights(self) -> Weights:
+        return self._weights(1, self.blocks.num_steps)
+
+    def _weights(self, first: RowIndex, count: int) -> Weights:
+        rows = self.timeline.rows(first, count)
+        tables = self._tables(first, count) if rows.x is None else None
+        return Weights.over_steps(lambda step: step_weights(self.model, self.trellis, *step), (rows, tables))
+
+    def _tables(self, first: RowIndex, count: int) -> Array | None:
+        """A row's residuals and lags are many more numbers than its densities, so few rows are taken at a time."""
+        if (density := self.model._density_of_many_rows()) is None:
+            return None
+        q, copies = self.model.observation_dim, self.timeline.series.side_by_side
+        chunks = Blocks.of_chunks(count, q * (self.trellis.num_nodes + self.timeline.lags[0]) if q > 1 else 1, copies)
+
+        def visit(carry: None, start: RowIndex, _: None) -> tuple[None, Array]:
+            table = density(self.timeline.rows(first + start - 1, chunks.size))
+            # Fused with the loop's own write, the sums of squares would not be vectorised.
+            return carry, table if chunks.count == 1 else jax.lax.optimization_barrier(table)
+
+        return chunks.flatten(chunks.scan(visit, None)[1])
+
+    def _is_by_node(self) -> bool:
+        """Whether the passes hold one number for each node of a step, and not for each edge."""
+        weights = eqx.filter_eval_shape(lambda problem: problem._weights(1, 2), self)
+        return not weights.moves_vary and weights.densities.shape[1] == 1

@@ -1,0 +1,47 @@
+"""Means and variances of angles.
+
+The mean of an angle is its mean direction, and its variance is `2 (1 - R)` for a mean resultant length R. That is the
+mean square of the chord to the mean, which for a narrow law is the usual variance.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.recursions import gaussian, linalg
+from jswitch.recursions.gaussian import Gaussian
+
+Angle = TypeVar("Angle", np.ndarray, Array)
+Angles = tuple[int, ...]  # which coordinates
+
+
+def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles: Angles) -> Float[Array, "... n"]:
+    """For an angle, the signed chord."""
+    gap = value - mean
+    if not angles:
+        return gap
+    return jnp.where(np.isin(np.arange(gap.shape[-1]), angles), 2 * jnp.sin(wrapped(gap) / 2), gap)
+
+
+def wrapped(angle: Angle) -> Angle:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def merge(
+    weights: Float[Array, "parts ..."],
+    parts: Gaussian,
+    angles: Angles,
+    add: Callable[[Array], Array] = lambda values: values.sum(0),
+) -> Gaussian:
+    """`gaussian.merge`, with each part's angles first laid on the tangent at the mixture's mean direction."""
+    if not angles:
+        return gaussian.merge(weights, parts, add)
+    is_angle = np.isin(np.arange(parts.mean.shape[-1]), angles)
+    lengths = jnp.where(is_angle, 1 - linalg.diagonal(parts.cov) / 2, 1)
+    centre = jnp.arctan2(*(add(weights[..., None] * lengths * part(parts.mean)) for part in (jnp.sin, jnp.cos)))
+    along, across = lengths * jnp.cos(parts.mean - centre), lengths * jnp.sin(parts.mean - centre)
+    cov = jnp.where(np.diag(is_angle), (2 * (1 - along) - across**2)[..., None], parts.cov)
+    return gaussian.merge(weights, Gaussian(jnp.where(is_angle, centre + across, parts.mean), cov), add)

@@ -1,0 +1,115 @@
+"""What must not compile again, and that the savings change no result."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from builders import as_dtype, autoregression, chains, data_for, markov, noise, state_space, zoo
+
+import jswitch as js
+from jswitch.releases import enable_x64
+
+KEY = jax.random.key(0)
+
+
+LOWERED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **details: LOWERED.append(details) if event.endswith("mlir_module_duration") else None
+)
+
+
+@contextlib.contextmanager
+def no_new_program():
+    LOWERED.clear()
+    yield
+    assert not LOWERED
+
+
+def test_a_new_program_is_noticed():
+    with pytest.raises(AssertionError), no_new_program():
+        jax.jit(lambda x: x + 1)(1.0)
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "observed")) for n in zoo()])
+def test_short_series_share_their_programs(name):
+    model = zoo()[name]
+
+    def run(rows):
+        y, data = data_for(model, rows, rows)
+        return [verb(model, y, **data) for verb in (js.log_likelihood, js.smooth, js.decode)]
+
+    run(20)
+    with no_new_program():
+        assert run(131)[2].shape == (131,)
+
+
+def test_horizons_and_numbers_of_draws_share_their_programs():
+    model = autoregression()
+    js.forecast(model, noise(30), 2), js.sample_forecast(model, KEY, noise(30), 2, 3)
+    with no_new_program():
+        assert js.forecast(model, noise(70), 9).observation_mean.shape == (9, 1)
+        assert js.sample_forecast(model, KEY, noise(70), 9, 11).observations.shape == (11, 9, 1)
+
+
+def test_one_program_serves_a_fit_its_report_restarts_and_the_next_window():
+    y = js.datasets.us_gdp().values
+    fit = js.fit(js.SwitchingAutoregression.from_data(y[:150], order=1), y[:150])
+    with no_new_program():
+        assert "noise_cov" in str(fit.summary())
+        assert js.fit(fit.model, y[:170]).converged
+        assert len(js.fit(fit.model, y, restarts=3).restart_log_likelihoods) == 4
+
+
+def test_standard_errors_in_float32_are_those_of_float64():
+    y = js.datasets.hamilton_gnp().values
+    start = js.SwitchingAutoregression.from_data(y, order=4, form="mean", switching="mean")
+    double = js.fit(start, y)
+    with enable_x64(False):
+        single = js.fit(as_dtype(start, np.float32), y.astype(np.float32))
+        errors = single.standard_errors()
+    assert single.model.noise_cov.dtype == np.float32
+    for name, expected in double.standard_errors().items():
+        np.testing.assert_allclose(errors[name], expected, rtol=2e-3, equal_nan=False)
+
+
+@pytest.mark.parametrize("chain", ["markov", pytest.param("semi_markov", marks=pytest.mark.slow)])
+@pytest.mark.slow
+def test_short_way_to_a_forecast_agrees_with_the_filter_on_missing_rows(chain):
+    model, y = autoregression(chains()[chain], order=2, form="mean", q=2), noise(12, 2)
+    found, filled = js.forecast(model, y, 3), js.impute(model, np.r_[y, np.full((3, 2), np.nan)])
+    np.testing.assert_allclose(found.observation_mean, filled.observation_mean[12:], rtol=1e-9)
+    np.testing.assert_allclose(found.observation_cov, filled.observation_cov[12:], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_eager_and_jitted_calls_agree():
+    model, y = state_space(), noise(9, 1)
+    eager, jitted = js.smooth(model, y), jax.jit(lambda model: js.smooth(model, y))(model)
+    for found, expected in zip(jax.tree.leaves(eager), jax.tree.leaves(jitted), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+
+
+def test_a_loop_in_the_users_code_is_not_unrolled():
+    traced = []
+
+    def halve(value):
+        def step(value, _):
+            traced.append(1)
+            return value / 2 + 1, None
+
+        return jax.lax.scan(step, value, length=50)[0]
+
+    class Looping(js.SwitchingAutoregression):
+        def _log_density(self, row):
+            return super()._log_density(row) + halve(row.y[0])
+
+    def log_density(params, step):
+        return -((halve(step.current[0]) - params) ** 2)
+
+    own = Looping(markov(), mean=[[0.0], [1.0]], noise_cov=[[1.0]])
+    custom = js.CustomSwitching(markov(), jnp.array([0.0, 1.0]), log_density=log_density)
+    js.filter(own, noise(9)), js.filter(custom, noise(9))
+    js.fit(autoregression(), noise(40), penalty=lambda model: halve(model.noise_cov.sum()))
+    assert 3 <= len(traced) < 50
