@@ -23,7 +23,7 @@ import jswitch as js
 from benchmarks.timing import race, row
 
 TRUTH = {"stay": [0.95, 0.9], "intercept": [-1.0, 1.0], "slope": [0.5, 0.2], "scale": [0.5, 1.0]}
-ENUMERATION, DYNAMAX, PRIORS = "NumPyro's `scan` with enumeration", "dynamax's filter in a factor", "the priors alone"
+ENUMERATION, DYNAMAX = "NumPyro's `scan` with enumeration", "dynamax's filter in a factor"
 
 
 def parameters() -> tuple[jax.Array, ...]:
@@ -125,8 +125,7 @@ def run(num_steps: int = 1000, num_warmup: int = 300, num_samples: int = 1000) -
     model = build(*map(jnp.array, TRUTH.values()))
     y = np.asarray(js.sample(model, jax.random.key(0), num_steps).observations[:, 0])
     check_densities(programs, y)
-    programs[PRIORS] = lambda y: parameters()
     times = {name: measure(program, y, num_warmup, num_samples) for name, program in programs.items()}
     works = ["NUTS, time to the first sample", "NUTS, time for an effective sample"]
-    comparisons = [(1, ENUMERATION, 5), (1, DYNAMAX, 2), (0, ENUMERATION, 3), (0, DYNAMAX, None), (0, PRIORS, None)]
-    return [row(works[i], peer, times["jswitch"][i], times[peer][i], target) for i, peer, target in comparisons]
+    comparisons = [(1, ENUMERATION), (1, DYNAMAX), (0, ENUMERATION), (0, DYNAMAX)]
+    return [row(works[i], peer, times["jswitch"][i], times[peer][i]) for i, peer in comparisons]

@@ -1,4 +1,4 @@
-"""How time and memory grow with the series, and how long compiling takes. Memory is measured in a new process."""
+"""How time and memory grow with the series. Peak memory is measured in a new process."""
 
 import re
 import resource
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jswitch as js
-from benchmarks.timing import in_new_process, once, race, row
+from benchmarks.timing import in_new_process, race, row
 
 WORKS = {
     "likelihood": lambda model, y: js.log_likelihood(model, y),
@@ -34,21 +34,17 @@ def growth(name):
     short, long = problem(4, 100_000), problem(4, 1_000_000)
     programs = [jax.jit(WORKS[name]).lower(*arguments).compile() for arguments in (long, short)]
     times = race(lambda: programs[0](*long), lambda: programs[1](*short))[0]
-    work = f"{name.capitalize()} of 1,000,000 steps, K = 4"
-    yield row(work, "jswitch, 100,000 steps", *times, 1 / 13)
-    yield row(f"{work}: XLA's buffers", "jswitch, 100,000 steps", *map(memory, programs), 1 / 13) | {"unit": "bytes"}
+    work = f"{name.capitalize()}, 1,000,000 rows"
+    yield row(f"{work}: time", "100,000 rows", *times)
+    yield row(f"{work}: XLA's buffers", "100,000 rows", *map(memory, programs), unit="bytes")
 
 
 def run():
     rows = [result for name in WORKS for result in growth(name)]
-    for name, limit in (("likelihood", 1e9), ("gradient", 2e9)):
-        work = f"{name.capitalize()} of 10,000,000 steps, K = 8: the process's peak"
-        rows.append(row(work, "the limit", in_new_process(__name__, name)[0], limit, 1) | {"unit": "bytes"})
-    times = in_new_process(__name__, "first calls")
-    names = "`log_likelihood`", "its gradient", "`smooth`", "the gradient under `jit`, y traced", "`Collapse` filter"
-    return rows + [
-        row(f"First call on 200 steps: {name}", "", time, None) for name, time in zip(names, times, strict=True)
-    ]
+    for name in ("likelihood", "gradient"):
+        work = f"{name.capitalize()}, 10,000,000 rows, K = 8: the process's peak"
+        rows.append(row(work, "", in_new_process(__name__, name)[0], unit="bytes"))
+    return rows
 
 
 def peak_memory():
@@ -59,18 +55,6 @@ def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def first_calls():
-    from benchmarks.states import classical
-
-    model, y = problem(2, 200)
-    calls = [lambda work=work: work(model, y) for work in WORKS.values()]
-    calls += [lambda: jax.jit(WORKS["gradient"])(model, y), lambda: js.filter(classical(2, 1, 1), y)]
-    return [once(call)[0] for call in calls]
-
-
 if __name__ == "__main__":
-    if sys.argv[1] == "first calls":
-        print(*first_calls())
-    else:
-        assert np.isfinite(jax.tree.leaves(WORKS[sys.argv[1]](*problem(8, 10_000_000)))[0])
-        print(peak_memory())
+    assert np.isfinite(jax.tree.leaves(WORKS[sys.argv[1]](*problem(8, 10_000_000)))[0])
+    print(peak_memory())

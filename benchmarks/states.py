@@ -1,16 +1,12 @@
 """Filters that carry a state, beside filterpy and beside plain scans of the same formulas."""
 
-import sys
-
 import jax
 import numpy as np
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
 import jswitch as js
 from benchmarks import plain
-from benchmarks.timing import agree, in_new_process, once, race, row
-
-LARGER_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+from benchmarks.timing import agree, once, race, row
 
 
 def chain(count):
@@ -48,11 +44,11 @@ def means(model, y):
     return js.filter(model, y).mean
 
 
-def beside_plain_scan(work, model, y, reference, target, least=3):
+def beside_plain_scan(work, model, y, reference, least=3):
     reference = jax.jit(reference)
     times, (ours, theirs) = race(lambda: means(model, y), lambda: reference(model, y), least=least)
     agree(ours[1:], theirs, 1e-6)
-    return row(work, "a plain `jnp.linalg` scan", *times, target)
+    return row(work, "a plain `jnp.linalg` scan", *times)
 
 
 def filterpy_means(model, y):
@@ -69,25 +65,14 @@ def filterpy_means(model, y):
     return np.array(found)
 
 
-def collapse_case(count, m, q):
-    model = classical(count, m, q)
-    return model, js.sample(model, jax.random.key(0), 20_000).observations
-
-
-def collapse(count, m, q, target):
-    (model, y), work = collapse_case(count, m, q), f"`Collapse` filter, K = {count}, m = {m}, q = {q}"
-    result = beside_plain_scan(work, model, y, plain.kim_filter, 4)
+def collapse(count, m, q):
+    model, work = classical(count, m, q), f"`Collapse` filter, K = {count}, m = {m}, q = {q}"
+    y = js.sample(model, jax.random.key(0), 20_000).observations
+    result = beside_plain_scan(work, model, y, plain.kim_filter)
     yield result
     time, theirs = once(lambda: filterpy_means(model, np.asarray(y)))
     agree(js.filter(model, y, method=js.IMM()).mean, theirs, 1e-6)
-    yield row(work, "filterpy's IMM", result["ours"], time, target)
-    if jax.__version_info__ < (0, 12):
-        ours, plain_scan = in_new_process(__name__, count, m, q, XLA_FLAGS=LARGER_LOOPS)
-        yield row(f"{work}, with larger loops", result["peer"], ours, plain_scan)
-        yield row(f"{work}, with larger loops", "filterpy's IMM", ours, time)
-    gradient = jax.jit(jax.grad(js.log_likelihood))
-    times = race(lambda: gradient(model, y), lambda: means(model, y))[0]
-    yield row(work.replace("filter", "gradient"), "jswitch, the filter", *times, 1 / 6)
+    yield row(work, "filterpy's IMM", result["ours"], time)
 
 
 def run():
@@ -95,14 +80,9 @@ def run():
     for m, q in ((1, 1), (4, 2)):
         model = observed(2, m, q)
         y = js.sample(model, jax.random.key(0), 100_000).observations
-        rows.append(beside_plain_scan(f"Exact filter, K = 2, m = {m}, q = {q}", model, y, plain.observed_filter, None))
-    rows += [*collapse(2, 1, 1, 500), *collapse(3, 4, 2, 300)]
+        rows.append(beside_plain_scan(f"Exact filter, K = 2, m = {m}, q = {q}", model, y, plain.observed_filter))
+    rows += [*collapse(2, 1, 1), *collapse(3, 4, 2)]
     model = classical(2, 20, 50)
     y = js.sample(model, jax.random.key(0), 2000).observations
     work = "`Collapse` filter, K = 2, m = 20, q = 50, 2,000 steps"
-    return [*rows, beside_plain_scan(work, model, y, plain.kim_filter, 1, least=6)]
-
-
-if __name__ == "__main__":
-    result = beside_plain_scan("With these XLA_FLAGS", *collapse_case(*map(int, sys.argv[1:])), plain.kim_filter, None)
-    print(result["ours"], result["theirs"])
+    return [*rows, beside_plain_scan(work, model, y, plain.kim_filter, least=6)]

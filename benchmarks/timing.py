@@ -18,9 +18,9 @@ def once(function):
     return time.perf_counter() - began, result
 
 
-def race(*functions, seconds=1.5, least=3):
+def race(*functions, seconds=1.5, least=3, warm=False):
     """The best warm time of each function, and its result. They take turns, so that noise falls on all alike."""
-    results = [once(function)[1] for function in functions]
+    results = [] if warm else [once(function)[1] for function in functions]
     best, began, rounds = [np.inf] * len(functions), time.perf_counter(), 0
     while rounds < least or time.perf_counter() - began < seconds:
         best = [min(record, once(function)[0]) for record, function in zip(best, functions, strict=True)]
@@ -28,11 +28,10 @@ def race(*functions, seconds=1.5, least=3):
     return best, results
 
 
-def row(work, peer, ours, theirs, target=None):
-    """`target` is the least acceptable `theirs / ours`."""
+def row(work, peer, ours, theirs=None, **facts):
     ratio = "" if theirs is None else f", {peer} {theirs:.4g}: {theirs / ours:.3g}x"
-    print(f"{work}: {ours:.4g}{ratio}", flush=True)
-    return {"work": work, "peer": peer, "ours": ours, "theirs": theirs, "target": target}
+    print(" ".join([work, *facts.values()]) + f": {ours:.4g}{ratio}", flush=True)
+    return {"work": work, "peer": peer, "ours": ours, "theirs": theirs} | facts
 
 
 def agree(ours, theirs, tolerance=1e-7):

@@ -54,42 +54,20 @@ def compare(persistence):
         (time,), (means,) = race(function, seconds=0, least=1)
         return f"{np.mean((means - x_new) ** 2) / best:.3f}", f"{time * 1e3:,.0f} ms"
 
-    def learn(count):
+    def learn(count, **options):
         start = js.ObservedSwitching.from_data(y, count, states=x)
-        return js.fit(start, y, states=x, method=js.EM(max_iterations=100), progress=False).model
+        return js.fit(start, y, states=x, progress=False, **options).model
 
-    seven = learn(7)
+    joint = js.EM(max_iterations=100)
     models = {
-        "7 regimes, EM": seven,
-        "7 regimes, then gradients on the error": refine(seven, persistence),
-        "12 regimes, EM": learn(12),
+        "7 regimes, joint": learn(7, method=joint),
+        '7 regimes, `objective="filter"`': learn(7, objective="filter"),
+        "12 regimes, joint": learn(12, method=joint),
     }
     results = {name: score(lambda model=model: js.filter(model, y_new).mean) for name, model in models.items()}
     return results | {
         f"Bootstrap, {n} particles": score(lambda n=n: bootstrap(y_new, persistence, n)) for n in (20, 100, 500)
     }
-
-
-def refine(model, persistence, steps=150):
-    """Lower the filter's own squared error on fresh simulations, which EM does not aim at."""
-    import optax
-
-    x, y = simulate(2, 20_000, persistence)
-    space, optimizer = js.ParameterMap(model, y, states=x), optax.adam(optax.cosine_decay_schedule(0.02, steps))
-
-    @jax.jit
-    def step(vector, state, x, y):
-        def loss(vector):
-            means = js.filter(space.constrain(vector), y, method=js.Exact(covariances=False, allow_gaps=False)).mean
-            return jnp.mean((means - x) ** 2)
-
-        move, state = optimizer.update(jax.grad(loss)(vector), state)
-        return vector + move, state
-
-    vector, state = space.start, optimizer.init(space.start)
-    for seed in range(steps):
-        vector, state = step(vector, state, *simulate(3 + seed, 5000, persistence))
-    return space.constrain(vector)
 
 
 def main():
