@@ -14,7 +14,7 @@ from jswitch.models.base import Model
 from jswitch.recursions import scaled
 from jswitch.recursions.moments import Moments, StateStep
 from jswitch.recursions.regimes import Weights
-from jswitch.recursions.scans import FEWEST_IN_A_CHUNK, Blocks, Present, RowIndex
+from jswitch.recursions.scans import Blocks, Present, RowIndex
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
@@ -93,27 +93,39 @@ class RegimeProblem:
     @classmethod
     def of(cls, model: Model, series: Series, max_size: int = MAX_SIZE, parallel: bool = False, width: int = 1) -> Self:
         """`width` is how many numbers the caller will hold for each edge of each step in a block."""
-        structure = model._structure
-        trellis = structure.trellis(max_size)
-        window = structure.z_size - (structure.state_size if series.states is None else 0)
+        structure, bare = model._structure, cls._bare(model, series, max_size, parallel)
+        trellis, window = bare.trellis, structure.z_size - (structure.state_size if series.states is None else 0)
         edges = trellis.num_nodes**3 if parallel else trellis.sources.size
         blocks = Blocks.plan(series.num_steps - 1, edges * max(width, model.observation_dim) + window)
-        timeline = model._timeline(series, gaps=series.gaps is not False and structure.takes_gaps)
-        if series.gaps is not False and structure.skips_gaps and not structure.takes_gaps:
-            timeline = timeline.without_missing_rows()
-        problem = cls(model, timeline, trellis, blocks, parallel)
-        if blocks.count > 1 and not parallel and width <= 1 and problem._is_by_node():
+        if blocks.count > 1 and not parallel and width <= 1 and bare._is_by_node():
             columns = 1 if structure.linear and series.states is None else model.observation_dim
             numbers = max(trellis.num_nodes * columns, window // 16)
             blocks = Blocks.plan(series.num_steps - 1, numbers)
             # One block saves a pass. Where there must be several, small ones stay in the cache.
             if blocks.count > 1 and blocks.size >= _SMALLER * 4 * scaled.MIN_STEPS:
                 blocks = Blocks.plan(series.num_steps - 1, _SMALLER * numbers)
-        if structure.linear and not (series.quick or structure.moves_read_y):
-            # The last block may run past the end, and so may its last chunk, by less than the number of chunks.
-            spare = series.num_steps * series.side_by_side // FEWEST_IN_A_CHUNK + 1
-            timeline = timeline.with_margins(1 + blocks.count * blocks.size + min(spare, series.num_steps))
-        return cls(model, timeline, trellis, blocks, parallel)
+        return bare._in(blocks)
+
+    @classmethod
+    def in_one_block(cls, model: Model, series: Series, max_size: int = MAX_SIZE) -> Self:
+        return cls._bare(model, series, max_size, parallel=False)._in(Blocks.whole(series.num_steps - 1))
+
+    @classmethod
+    def _bare(cls, model: Model, series: Series, max_size: int, parallel: bool) -> Self:
+        structure, steps = model._structure, series.num_steps - 1
+        trellis = structure.trellis(max_size)
+        timeline = model._timeline(series, gaps=series.gaps is not False and structure.takes_gaps)
+        if series.gaps is not False and structure.skips_gaps and not structure.takes_gaps:
+            timeline = timeline.without_missing_rows()
+        return cls(model, timeline, trellis, Blocks(steps, steps), parallel)
+
+    def _in(self, blocks: Blocks) -> Self:
+        structure, timeline = self.model._structure, self.timeline
+        if structure.linear and not (self.quick or structure.moves_read_y):
+            # The last block may run past the end, and so may its last chunk.
+            in_blocks = blocks.room - blocks.size + self._chunks(blocks.size).room
+            timeline = timeline.with_margins(1 + max(in_blocks, self._chunks(blocks.num_steps).room))
+        return dataclasses.replace(self, timeline=timeline, blocks=blocks)
 
     @property
     def batched(self) -> bool:
@@ -149,11 +161,9 @@ class RegimeProblem:
         return Weights.over_steps(lambda step: step_weights(self.model, self.trellis, *step), (rows, tables))
 
     def _tables(self, first: RowIndex, count: int) -> Array | None:
-        """A row's residuals and lags are many more numbers than its densities, so few rows are taken at a time."""
         if (density := self.model._density_of_many_rows()) is None:
             return None
-        q, copies = self.model.observation_dim, self.timeline.series.side_by_side
-        chunks = Blocks.of_chunks(count, q * (self.trellis.num_nodes + self.timeline.lags[0]) if q > 1 else 1, copies)
+        chunks = self._chunks(count)
 
         def visit(carry: None, start: RowIndex, _: None) -> tuple[None, Array]:
             table = density(self.timeline.rows(first + start - 1, chunks.size))
@@ -161,6 +171,13 @@ class RegimeProblem:
             return carry, table if chunks.count == 1 else jax.lax.optimization_barrier(table)
 
         return chunks.flatten(chunks.scan(visit, None)[1])
+
+    def _chunks(self, count: int) -> Blocks:
+        """A row's residuals and lags are many more numbers than its densities, so few rows are taken at a time."""
+        q, copies = self.model.observation_dim, self.timeline.series.side_by_side
+        if q == 1:
+            return Blocks(count, count)
+        return Blocks.of_chunks(count, q * (self.trellis.num_nodes + self.timeline.lags[0]), copies)
 
     def _is_by_node(self) -> bool:
         """Whether the passes hold one number for each node of a step, and not for each edge."""

@@ -62,6 +62,15 @@ def largest(values: Carried) -> Float[Array, "..."]:
     ).max(0)
 
 
+def lowered(least: Array, values: Carried) -> Array:
+    """A running minimum: one number for values that are apart, and otherwise one for each. It passes over a NaN."""
+
+    def smaller(a: Array, b: Array) -> Array:
+        return jnp.where(a < b, a, b)
+
+    return smaller(_in_pairs(smaller, list(values)) if isinstance(values, tuple) else values, least)
+
+
 def best(values: Carried) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The largest value, and the first place that has it."""
     if not isinstance(values, tuple) and len(values) > _MOST_WRITTEN_OUT:

@@ -4,6 +4,7 @@ A `dot` or a LAPACK call costs microseconds and stops XLA from compiling a loop 
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -19,6 +20,7 @@ Carry = TypeVar("Carry")
 
 SMALL = 8
 _FEWEST_FOR_THREADS, _MOST_IN_STRIPS = 1024, 160
+_MOST_PIECES, _FEWEST_FOR_PIECES, _MOST_IN_PIECES = 16, 4096, 2**12
 # A TPU multiplies in bfloat16 unless it is told otherwise.
 HIGHEST = lax.Precision.HIGHEST
 
@@ -46,8 +48,28 @@ def matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Arra
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
+def _count_pieces(rows: int, *widths: int) -> int:
+    """A long sum of small products is quicker in pieces, which the threads can share and the cache can hold."""
+    return math.gcd(rows, _MOST_PIECES) if rows > _FEWEST_FOR_PIECES and math.prod(widths) <= _MOST_IN_PIECES else 1
+
+
+def sum_of_outers(a: Float[Array, "rows i"], b: Float[Array, "rows j"]) -> Float[Array, "i j"]:
+    if (count := _count_pieces(len(a), a.shape[1], b.shape[1])) == 1:
+        return einsum("ti,tj->ij", a, b)
+    return einsum("pti,ptj->pij", a.reshape(count, -1, a.shape[1]), b.reshape(count, -1, b.shape[1])).sum(0)
+
+
 def _wide_product(parts: list[Array], matrix: Array) -> Array:
     return einsum("...v,vc->...c", jnp.concatenate(parts, -1), matrix)
+
+
+def _product_to_transpose(parts: list[Array], matrix: Array) -> Array:
+    """`_wide_product`, written so that its transpose in the matrix is `sum_of_outers`."""
+    rows = parts[0].shape[:-1]
+    if (count := _count_pieces(math.prod(rows), *matrix.shape)) == 1:
+        return _wide_product(parts, matrix)
+    pieces = jnp.concatenate(parts, -1).reshape(count, -1, len(matrix))
+    return einsum("ptv,pvc->ptc", pieces, lax.broadcast(matrix, (count,))).reshape(*rows, -1)
 
 
 @jax.custom_jvp
@@ -65,7 +87,7 @@ def _thin_product_jvp(primals: tuple[list[Array], Array], changes: tuple[list, A
     def is_still(change: object) -> bool:
         return isinstance(change, jax.custom_derivatives.SymbolicZero)
 
-    (parts, matrix), terms = primals, [] if is_still(changes[1]) else [_wide_product(primals[0], changes[1])]
+    (parts, matrix), terms = primals, [] if is_still(changes[1]) else [_product_to_transpose(primals[0], changes[1])]
     if not all(map(is_still, changes[0])):
         moves = [jnp.zeros_like(part) if is_still(move) else move for part, move in zip(parts, changes[0], strict=True)]
         terms.append(_wide_product(moves, matrix))

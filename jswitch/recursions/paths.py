@@ -46,15 +46,19 @@ def _best_of_few(trellis: Trellis, log_first: Array, weights: Weights, present: 
     """The scores stay in the registers, and all of a step's pointers fit in one integer."""
     bits = (folds.MOST_APART - 1).bit_length()
 
-    def advance(scores: Carried, densities: Carried) -> tuple[Carried, Array]:
+    def advance(carry: tuple[Carried, Array], densities: Carried) -> tuple[tuple[Carried, Array], Array]:
+        scores, every_density = carry
         found, top = [folds.best(tuple(map(jnp.add, scores, column))) for column in weights.moves[0].T], _top(scores)
         pointers = folds.total([source << bits * node for node, (_, source) in enumerate(found)])
-        return tuple(score + (density - top) for (score, _), density in zip(found, densities, strict=True)), pointers
+        scores = tuple(score + (density - top) for (score, _), density in zip(found, densities, strict=True))
+        return (scores, every_density + folds.total(densities)), pointers
 
     columns = tuple(weights.densities[:, 0, k] for k in range(trellis.num_nodes))
-    scores, pointers = scan(advance, folds.apart(log_first), columns, present)
+    (scores, every_density), pointers = scan(
+        advance, (folds.apart(log_first), jnp.zeros_like(log_first[0])), columns, present
+    )
     top, last = folds.best(scores)
-    top = jnp.where(jnp.isnan(folds.total(columns).sum()), jnp.nan, top)
+    top = jnp.where(jnp.isnan(every_density), jnp.nan, top)
     first, rest = scan(lambda node, row: ((row >> bits * node) % 2**bits, node), last, pointers, present, reverse=True)
     return prepend(first, rest), top
 

@@ -1,32 +1,34 @@
 """The forward and backward passes in plain probabilities: several times faster than in logarithms.
 
 Rescaled probabilities lose a regime whose weight underflows, which matters if later rows turn out to need it. That
-cannot happen when every move is likely enough, since each regime is then fed at each step. For any other chain, the
-forward pass is repeated with a small floor under every move. The floor feeds each regime far more than underflow can
-take from it. So if the floor hardly raises the likelihood, nothing that matters was lost. Otherwise the caller falls
-back on logarithms.
+cannot happen when every move is likely enough, since each regime is then fed at each step. Nor has it happened if no
+predicted probability came near underflow. Otherwise the forward pass is repeated with a small floor under every move.
+The floor feeds each regime far more than underflow can take from it. So if it hardly raises the likelihood, nothing
+that matters was lost. If it does, the caller falls back on logarithms.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.compiling import anywhere
 from jswitch.recursions import folds
 from jswitch.recursions.bands import Band, by_sparsity
 from jswitch.recursions.folds import Carried
-from jswitch.recursions.linalg import einsum
+from jswitch.recursions.linalg import einsum, sum_of_outers
 from jswitch.recursions.logspace import as_shift, negligible, safe_log
 from jswitch.recursions.regimes import Backward, Ends, Forward, Weights
 from jswitch.recursions.scans import Present, cond, scan, zero_absent
 from jswitch.recursions.trellis import Trellis
+
+Results = TypeVar("Results")
 
 # Below this length, the extra loops cost more to compile than they save.
 MIN_STEPS = 256
@@ -55,6 +57,11 @@ def _rows(table: Carried) -> Float[Array, "steps K"]:
     return jnp.stack(table, 1) if isinstance(table, tuple) else table
 
 
+def _exp(logs: Float[Array, "steps ..."]) -> Float[Array, "steps ..."]:
+    """XLA does not vectorise the exponential along short rows."""
+    return jnp.exp(logs) if logs.ndim == 1 else jnp.exp(lax.optimization_barrier(logs.ravel())).reshape(logs.shape)
+
+
 def _at_least(total: Array, powers: int = 1) -> Array:
     """What to divide by. It is never so small that a derivative would overflow."""
     least = negligible(total.dtype) ** powers
@@ -64,9 +71,12 @@ def _at_least(total: Array, powers: int = 1) -> Array:
 def _rescaling(total: Float[Array, ""]) -> tuple[Float[Array, ""], Array]:
     """A power of two that brings the total near 1, and its exponent. That takes no division and no logarithm."""
     info, integer = jnp.finfo(total.dtype), np.dtype(f"int{8 * total.dtype.itemsize}")
-    bias = info.maxexp - 1
-    exponent = bias - (lax.bitcast_convert_type(_at_least(lax.stop_gradient(total)), integer) >> info.nmant)
-    return lax.bitcast_convert_type((bias + exponent) << info.nmant, total.dtype), exponent.astype(jnp.int32)
+    bias, unit = info.maxexp - 1, 1 << info.nmant
+    least = bias + math.floor(math.log2(negligible(total.dtype)))
+    # The next step waits for this, so it works on the exponent's bits where they lie.
+    field = jnp.maximum(lax.bitcast_convert_type(lax.stop_gradient(total), integer) & -unit, least * unit)
+    scale = lax.bitcast_convert_type(2 * bias * unit - field, total.dtype)
+    return scale, (bias - (field >> info.nmant)).astype(jnp.int32)
 
 
 class _Kept(NamedTuple):
@@ -76,6 +86,13 @@ class _Kept(NamedTuple):
     total_before: Array
     predicted: Carried
     total_after: Array
+
+
+class _Pass(NamedTuple, Generic[Results]):
+    last: Float[Array, " K"]  # the last message
+    exponent: Int[Array, ""]  # of all the scales together
+    least: Array  # the least that the steps watched
+    results: Results
 
 
 class Block:
@@ -95,7 +112,7 @@ class Block:
         self.shifts = lax.optimization_barrier(
             as_shift(folds.largest(frozen) if isinstance(frozen, tuple) else frozen.max(1))
         )
-        self.likelihoods = _by_step(lambda logs, shift: jnp.exp(logs - shift), self.log_densities, self.shifts)
+        self.likelihoods = jax.tree.map(_exp, _by_step(jnp.subtract, self.log_densities, self.shifts))
 
     def floor_gain(self, log_start: Float[Array, " K"], by_step: bool) -> tuple[Float[Array, " K"], Float[Array, ""]]:
         """Where the pass with a floor ends, from its own start, and how far its log-likelihood is from this one's.
@@ -111,26 +128,27 @@ class Block:
             found = block.shares if by_step else block.scaled_ends.log_likelihood
             return block.scaled_ends.log_last, abs(found / own - 1 if by_step else found - own).sum()
 
-        def plain(log_start: Array, *_: PyTree) -> tuple[Array, Array]:
-            return log_start, jnp.zeros((), log_start.dtype)
+        def plain(*_: PyTree) -> tuple[Array, Array]:
+            return log_last, jnp.zeros((), log_start.dtype)
 
+        log_last, least = lax.stop_gradient((self.scaled_ends.log_last, self._forward.least))
         own = self.shares if by_step else self.scaled_ends.log_likelihood
         operands = lax.stop_gradient((log_start, self.transition, self.likelihoods, own))
-        return cond(anywhere(operands[1] < floor**0.75), floored, plain, *operands)
+        is_at_risk = (operands[1] < floor**0.75).any() & ~(least >= floor**0.75).all()
+        return cond(anywhere(is_at_risk), floored, plain, *operands)
 
     def _loop(
         self,
-        step: Callable[..., tuple[Carried, PyTree]],
+        step: Callable[..., tuple[Carried, Carried, Results]],
         first: Float[Array, " K"],
         steps: PyTree,
         reverse: bool = False,
-    ) -> tuple[Float[Array, " K"], Array, PyTree]:
-        """Over `step(move, message, scale, inputs)`. It returns the last message, the exponent of all the scales,
-        and the results."""
+    ) -> _Pass[Results]:
+        """Over `step(move, message, scale, inputs)`, which gives the next message, values to watch, and results."""
         matrix = self.transition.T if reverse else self.transition
         floored = matrix + self.floor
 
-        def loop(band: Band | None) -> tuple[Array, Array, PyTree]:
+        def loop(band: Band | None) -> _Pass[Results]:
             def move(message: Carried) -> Carried:
                 if isinstance(message, tuple):
                     return tuple(folds.total(list(map(jnp.multiply, message, column))) for column in floored.T)
@@ -139,39 +157,38 @@ class Block:
                 moved = folds.total(list(map(jnp.multiply, band.entries, band.sources(message))))
                 return moved + self.floor * message.sum() if self.floor else moved
 
-            # Scaling by the total of the message before keeps that sum off the hot chain.
-            def scaled(carry: tuple[Carried, Array], inputs: PyTree) -> tuple[tuple[Carried, Array], PyTree]:
-                scale, exponent = _rescaling(folds.total(carry[0]))
-                message, results = step(move, carry[0], scale, inputs)
-                return (message, carry[1] + exponent), results
+            def scaled(carry: tuple[Carried, Array, Array], inputs: PyTree) -> tuple[PyTree, Results]:
+                message, exponents, least = carry
+                scale, exponent = _rescaling(folds.total(message))
+                message, watched, results = step(move, message, scale, inputs)
+                return (message, exponents + exponent, folds.lowered(least, lax.stop_gradient(watched))), results
 
-            start = folds.apart(first), jnp.int32(0)
-            (last, exponent), results = scan(scaled, start, steps, self.present, reverse=reverse)
-            return folds.together(last), exponent, results
+            start = folds.apart(first), jnp.int32(0), jnp.ones_like(first[0] if folds.is_few(len(first)) else first)
+            (last, exponent, least), results = scan(scaled, start, steps, self.present, reverse=reverse)
+            return _Pass(folds.together(last), exponent, least, results)
 
         return by_sparsity(matrix, matrix > 0, loop)
 
     @functools.cached_property
-    def _forward(self) -> tuple[Array, Array, _Kept]:
-        def step(move: Callable, message: Carried, scale: Array, likelihood: Carried) -> tuple[Carried, _Kept]:
+    def _forward(self) -> _Pass[_Kept]:
+        def step(move: Callable, message: Carried, scale: Array, likelihood: Carried) -> tuple[Carried, Carried, _Kept]:
             predicted = _times(move(message), scale)
             filtered = _product(predicted, likelihood)
-            return filtered, _Kept(
-                _times(message, scale), folds.total(message) * scale, predicted, folds.total(filtered)
-            )
+            kept = _Kept(_times(message, scale), folds.total(message) * scale, predicted, folds.total(filtered))
+            return filtered, predicted, kept
 
         return self._loop(step, self.start, self.likelihoods)
 
     @functools.cached_property
     def shares(self) -> Float[Array, " steps"]:
         """Each step's likelihood, relative to its largest density."""
-        shares = self._forward[2].total_after / _at_least(self._forward[2].total_before)
+        shares = self._forward.results.total_after / _at_least(self._forward.results.total_before)
         return shares if self.present is None else jnp.where(self.present, shares, 1)
 
     @functools.cached_property
     def scaled_ends(self) -> Ends:
         """Likewise without the largest densities."""
-        last, exponent, _ = self._forward
+        last, exponent, _, _ = self._forward
         log_total = safe_log(last.sum())
         return Ends(safe_log(last) - as_shift(log_total), log_total - math.log(2) * exponent.astype(last.dtype))
 
@@ -182,7 +199,7 @@ class Block:
 
     def forward(self, in_logs: bool = True) -> Forward:
         """Without `in_logs`, the filter's results are weights that are in proportion to its probabilities."""
-        (_, totals, predicted, _), log_shares = self._forward[2], safe_log(self.shares)
+        (_, totals, predicted, _), log_shares = self._forward.results, safe_log(self.shares)
         filtered, last = _rows(_product(predicted, self.likelihoods)), jnp.exp(self.ends.log_last)
         if in_logs:
             logs = jax.tree.map(lambda weight, logs: safe_log(weight) + logs, predicted, self.log_densities)
@@ -198,17 +215,14 @@ class Block:
 
         def step(
             move: Callable, message: Carried, scale: Array, inputs: tuple[Carried, Carried]
-        ) -> tuple[Carried, PyTree]:
+        ) -> tuple[Carried, Carried, PyTree]:
             future = _product(message, _times(inputs[0], scale))
             smoothed = _product(inputs[1], future)
             factor = 1 / _at_least(folds.total(smoothed), 2)
-            return move(future), (_times(future, factor), folds.together(_times(smoothed, factor)))
+            return move(future), inputs[1], (_times(future, factor), folds.together(_times(smoothed, factor)))
 
-        before, _, predicted, _ = self._forward[2]
-        first, _, (future, smoothed) = self._loop(step, last, (self.likelihoods, predicted), reverse=True)
-        if isinstance(future, tuple):
-            counts = einsum("jt,kt->jk", jnp.stack(before), jnp.stack(future))
-        else:
-            counts = einsum("tj,tk->jk", _rows(before), future)
+        before, _, predicted, _ = self._forward.results
+        first, _, _, (future, smoothed) = self._loop(step, last, (self.likelihoods, predicted), reverse=True)
+        counts = sum_of_outers(_rows(before), _rows(future))
         moves, start = self.transition * counts, self.start * first
         return Backward(smoothed, start / _at_least(start.sum(), 2), Weights(moves[None], smoothed[:, None], False))

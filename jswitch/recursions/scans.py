@@ -29,7 +29,9 @@ RowIndex = int | Int[Array, ""]
 # How many numbers a block of steps may hold in one array.
 BLOCK_BUDGET = 2**21
 # Likewise for a chunk, which should stay in the cache, but still make a good matrix product.
-CHUNK_BUDGET, FEWEST_IN_A_CHUNK = 2**20, 256
+CHUNK_BUDGET, _FEWEST_IN_A_CHUNK = 2**20, 256
+# XLA shares a long kernel's rows among its threads, and vectorises it only if they divide evenly.
+_EVEN_SHARES, _FEWEST_TO_SHARE = 48, 1024
 
 
 def cond(
@@ -222,17 +224,26 @@ class Blocks(NamedTuple):
         return cls._of_at_most(num_steps, max(BLOCK_BUDGET // numbers_per_step, 1))
 
     @classmethod
+    def whole(cls, num_steps: int) -> "Blocks":
+        return cls._of_at_most(num_steps, num_steps)
+
+    @classmethod
     def of_chunks(cls, num_steps: int, numbers_per_step: int, copies: int = 1) -> "Blocks":
         """For `copies` series that are run side by side."""
-        return cls._of_at_most(num_steps, max(CHUNK_BUDGET // numbers_per_step, FEWEST_IN_A_CHUNK) // copies + 1)
+        return cls._of_at_most(num_steps, max(CHUNK_BUDGET // numbers_per_step, _FEWEST_IN_A_CHUNK) // copies + 1)
 
     @classmethod
     def _of_at_most(cls, num_steps: int, most: int) -> "Blocks":
-        return cls(num_steps, num_steps if num_steps <= most else math.ceil(num_steps / math.ceil(num_steps / most)))
+        size = math.ceil(num_steps / math.ceil(num_steps / most)) if num_steps > most else num_steps
+        return cls(num_steps, size + (-size % _EVEN_SHARES if size > _FEWEST_TO_SHARE else 0))
 
     @property
     def count(self) -> int:  # type: ignore[override]
         return math.ceil(self.num_steps / self.size)
+
+    @property
+    def room(self) -> int:
+        return self.count * self.size
 
     def scan(
         self,
@@ -250,10 +261,9 @@ class Blocks(NamedTuple):
 
     def cut(self, values: Array) -> Array:
         """Per-step values, from rows to blocks."""
-        spare = [(0, self.count * self.size - self.num_steps)] + [(0, 0)] * (values.ndim - 1)
+        spare = [(0, self.room - self.num_steps)] + [(0, 0)] * (values.ndim - 1)
         return jnp.pad(values, spare).reshape(self.count, self.size, *values.shape[1:])
 
     def flatten(self, results: PyTree) -> PyTree:
         """Per-step results, from blocks back to rows."""
-        length = self.count * self.size
-        return jax.tree.map(lambda leaf: leaf.reshape(length, *leaf.shape[2:])[: self.num_steps], results)
+        return jax.tree.map(lambda leaf: leaf.reshape(self.room, *leaf.shape[2:])[: self.num_steps], results)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jswitch.recursions.linalg import einsum
+from jswitch.recursions.linalg import einsum, sum_of_outers
 from jswitch.recursions.scans import sum_over_chunks
 
 # The squares are symmetric, so rows of twice this width or more are cut into strips, which skip the lower part.
@@ -41,7 +41,7 @@ def _by_products(weights: Float[Array, "rows cells"], values: Float[Array, "rows
         weights, values = chunk
         twice = jnp.concatenate([values, values], 1)
         products = [values * twice[:, gap : gap + size] for gap in range(size // 2 + 1)]
-        return einsum("tc,ti->ci", weights, jnp.concatenate(products, 1))
+        return sum_of_outers(weights, jnp.concatenate(products, 1))
 
     first, second = np.sort(np.indices((size, size)), 0)
     places = np.where(

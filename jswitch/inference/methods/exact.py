@@ -157,10 +157,10 @@ class Exact(Method):
 
     def _decode(self, model: Model, series: Series) -> tuple[Array, Array]:
         def exact() -> tuple[Array, Array]:
-            problem = RegimeProblem.of(model, series, self.max_size)
+            problem = RegimeProblem.in_one_block(model, series, self.max_size)
             log_first = normalize(problem.log_first())[0]
-            nodes, possible = paths.best_path(problem.trellis, log_first, problem.all_weights(), series.present)
-            return jnp.asarray(problem.trellis.chain_states)[nodes], possible
+            nodes, possible = paths.best_path(problem.trellis, log_first, problem.weights(1), problem.present(1))
+            return jnp.asarray(problem.trellis.chain_states)[nodes[: series.num_steps]], possible
 
         def merged(fallback: Collapse, series: Series) -> tuple[Array, Array]:
             path, possible = fallback._decode(model, series)
