@@ -191,16 +191,19 @@ def keep_loops(cls: type) -> None:
 
 
 class Effort(enum.Enum):
-    """How much a program is worth optimising. Only a call from plain Python, on a CPU, may ask for less than all."""
+    """How much a program is worth optimising. Only a call from plain Python, on a CPU, may differ from `FULL`."""
 
     LEAST = enum.auto()  # a small problem, which is likely to run a few times
     SOME = enum.auto()  # a small problem, which is likely to run in a loop
     FULL = enum.auto()
+    MOST = enum.auto()  # a large problem, which gets the widest vectors that the CPU has
 
     @property
     def options(self) -> dict[str, Any] | None:
         if self is Effort.FULL:
             return None
+        if self is Effort.MOST:
+            return {"xla_cpu_prefer_vector_width": 512}
         # A short sum is accurate without being split into two kernels.
         options: dict[str, int | str] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
         if HAS_OLDER_EMITTERS:

@@ -17,7 +17,7 @@ from jswitch.releases import reshard
 from jswitch.series.reading import Series, spread_of
 
 # On a CPU, up to about this many rows or densities at a time keep a batch's arrays in the cache.
-_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 20_000, 2**18
+_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 2**15, 2**18
 
 
 def cast(tree: PyTree, dtype: np.dtype) -> PyTree:

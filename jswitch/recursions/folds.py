@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jswitch.compiling import on_cpu
@@ -89,12 +88,22 @@ def first_true(flags: Array) -> Int[Array, ""]:
 
 def first_reaching(weights: Float[Array, " n"], share: Float[Array, ""]) -> Int[Array, ""]:
     """The first place at which the running total reaches this positive share of the whole. It has some weight."""
-    if len(weights) <= MOST_APART:
-        *parts, whole = itertools.accumulate(weights)
-        return sum(((part < share * whole).astype(jnp.int32) for part in parts), jnp.int32(0))
-    # XLA's own running total takes quadratic time. This one's rounding can rise across a weight of zero.
-    sums = jnp.where(weights > 0, lax.associative_scan(jnp.add, weights), 0)
-    return first_true(sums >= share * sums.max())
+    return _reached(weights, share)[0]
+
+
+def _reached(weights: Float[Array, " n"], share: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """That place, and the share of its own weight that is needed. Of many weights, the group is found first."""
+    if len(weights) > MOST_APART:
+        groups = jnp.pad(weights, (0, -len(weights) % MOST_APART)).reshape(-1, MOST_APART)
+        group, share = _reached(total(groups.T), share)
+        place, share = _reached(groups[group], share)
+        return group * MOST_APART + place, share
+    *parts, whole = itertools.accumulate(weights)
+    goal, place, before, own = share * whole, jnp.int32(0), jnp.zeros_like(whole), weights[0]
+    for part, weight in zip(parts, weights[1:], strict=True):
+        place += (part < goal).astype(jnp.int32)
+        before, own = jnp.where(part < goal, part, before), jnp.where(part < goal, weight, own)
+    return place, jnp.minimum((goal - before) / own, 1)
 
 
 @jax.custom_jvp

@@ -19,7 +19,7 @@ from jswitch.compiling import anywhere, not_inlined, vary_like
 Carry = TypeVar("Carry")
 
 SMALL = 8
-_FEWEST_FOR_THREADS, _MOST_IN_STRIPS = 1024, 160
+_FEWEST_FOR_THREADS, _SMALLEST_WITH_THREADS, _MOST_IN_STRIPS = 1024, 128, 256
 _MOST_PIECES, _FEWEST_FOR_PIECES, _MOST_IN_PIECES = 16, 4096, 2**12
 # A TPU multiplies in bfloat16 unless it is told otherwise.
 HIGHEST = lax.Precision.HIGHEST
@@ -160,7 +160,7 @@ def ldl(cov: Float[Array, "... n n"]) -> Factors:
 
 def _may_be_singular(cov: Float[Array, "... n n"]) -> Bool[Array, ""]:
     frozen = lax.stop_gradient(cov)
-    pivots = diagonal(jnp.linalg.cholesky(frozen, symmetrize_input=False)) ** 2
+    pivots = diagonal(_cholesky(frozen)) ** 2
     return anywhere(~(pivots > 2 * _rounding(cov) * diagonal(frozen)))
 
 
@@ -168,8 +168,19 @@ def _rounding(cov: Array) -> float:
     return 4 * cov.shape[-1] * float(jnp.finfo(cov.dtype).eps)
 
 
+def _cholesky(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """OpenBLAS would start threads for a matrix of middling size, as in `solve_lower`. So that goes in halves."""
+    if not _SMALLEST_WITH_THREADS <= cov.shape[-1] <= 2 * _MOST_IN_STRIPS:
+        return jnp.linalg.cholesky(cov)
+    half, cov = cov.shape[-1] // 2, symmetric(cov)
+    first = _cholesky(cov[..., :half, :half])
+    below = solve_lower(first, cov[..., :half, half:]).mT
+    second = _cholesky(cov[..., half:, half:] - matmul(below, below.mT))
+    return block([[first, jnp.zeros_like(below.mT)], [below, second]])
+
+
 def _by_cholesky(cov: Float[Array, "... n n"]) -> Factors:
-    root = jnp.linalg.cholesky(cov)
+    root = _cholesky(cov)
     lower = root / diagonal(root)[..., None, :]
     identity = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=cov.dtype), cov.shape)
     return Factors(lower, solve_lower(lower, identity), diagonal(root) ** 2)
@@ -206,9 +217,7 @@ def root(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular square root of a covariance that may be singular."""
     if cov.shape[-1] <= SMALL:
         return _root(ldl(cov))
-    return lax.cond(
-        _may_be_singular(cov), jax.checkpoint(lambda cov: _root(_eliminated(cov))), jnp.linalg.cholesky, cov
-    )
+    return lax.cond(_may_be_singular(cov), jax.checkpoint(lambda cov: _root(_eliminated(cov))), _cholesky, cov)
 
 
 def whitening(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Float[Array, "..."]]:

@@ -4,12 +4,13 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jswitch.recursions.linalg import einsum, sum_of_outers
+from jswitch.recursions.linalg import einsum, outer, sum_of_outers
 from jswitch.recursions.scans import sum_over_chunks
 
-# The squares are symmetric, so rows of twice this width or more are cut into strips, which skip the lower part.
+# The squares are symmetric, so rows of twice this width or more are cut into strips, which skip the upper part.
 _NARROWEST_STRIP = 48
 _MOST_STRIPS = 4
 
@@ -22,15 +23,16 @@ def weighted_squares(weights: Float[Array, "rows cells"], values: Float[Array, "
 
     def of_chunk(chunk: tuple[Array, Array]) -> list[Array]:
         weights, values = chunk
-        strips = [
-            (weights.T[:, None] * values.T[first:end], values[:, first:]) for first, end in itertools.pairwise(cuts)
+        columns = lax.optimization_barrier(values.T)
+        return [
+            einsum("at,ti->ai", columns[first:], outer(weights, values[:, first:end]).reshape(len(values), -1))
+            for first, end in itertools.pairwise(cuts)
         ]
-        return [einsum("it,tb->ib", left.reshape(-1, len(right)), right) for left, right in strips]
 
     strips = sum_over_chunks(of_chunk, (weights, values), 2 * cells * size)
-    strips = [jnp.pad(part, [(0, 0), (size - part.shape[1], 0)]).reshape(cells, -1, size) for part in strips]
-    upper = jnp.concatenate(strips, 1)
-    return jnp.where(np.tri(size, dtype=bool), upper.mT, upper)
+    strips = [jnp.pad(part, [(size - len(part), 0), (0, 0)]).reshape(size, cells, -1) for part in strips]
+    lower = jnp.concatenate(strips, 2).swapaxes(0, 1)
+    return jnp.where(np.tri(size, dtype=bool), lower, lower.mT)
 
 
 def _by_products(weights: Float[Array, "rows cells"], values: Float[Array, "rows v"]) -> Float[Array, "cells v v"]:

@@ -78,7 +78,7 @@ class Series:
 
     @property
     def effort(self) -> Effort:
-        return Effort.SOME if self.quick else Effort.FULL
+        return Effort.SOME if self.quick else Effort.MOST if self.checked and self.on_cpu else Effort.FULL
 
     @property
     def num_steps(self) -> int:

@@ -1,5 +1,7 @@
 """The units of the data, which make starts, fits and priors independent of them."""
 
+import math
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from jswitch.series.arrays import Numbers, inspectable
 
 # For Gaussian noise, the geometric mean of an increment's size is this many standard deviations.
 _GEOMETRIC_INCREMENT = 0.7493
+_NUMBERS_AT_ONCE = 2**16  # which stay in the cache
 
 
 class Scale(NamedTuple):
@@ -20,18 +23,30 @@ class Scale(NamedTuple):
 def measure(values: Numbers, length: Numbers | None = None) -> Scale:
     """The scale of each column of a series or a batch. It takes only sums, so the batch may span machines."""
     xp, values = inspectable(values)
-    axes = tuple(range(values.ndim - 1))
-    if length is not None:
-        values = xp.where((xp.arange(values.shape[-2]) < xp.asarray(length)[..., None])[..., None], values, xp.nan)
+    columns = xp.moveaxis(values, -1, 0)
+    is_real = True if length is None else xp.arange(values.shape[-2]) < xp.asarray(length)[..., None]
+    step = max(_NUMBERS_AT_ONCE * len(columns) // max(values.size, 1), 1) if xp is np else len(columns)
+    if step >= len(columns):
+        return _measure_columns(xp, columns, is_real)
+    parts = [_measure_columns(xp, columns[first : first + step], is_real) for first in range(0, len(columns), step)]
+    return Scale(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _measure_columns(xp: ModuleType, columns: Float[Numbers, "n ... time"], is_real: Numbers | bool) -> Scale:
+    # NumPy sums far faster along numbers that lie together.
+    columns = xp.where(is_real, np.ascontiguousarray(columns) if xp is np else columns, xp.nan)
+    axes, shape = tuple(range(1, columns.ndim)), (-1,) + (1,) * (columns.ndim - 1)
 
     def average(terms: Numbers, counted: Numbers) -> Numbers:
+        if xp is np and counted.size and counted.all():
+            return terms.sum(axes) / math.prod(terms.shape[1:])
         return xp.where(counted, terms, 0).sum(axes) / xp.maximum(counted.sum(axes), 1)
 
-    seen = ~xp.isnan(values)
-    centre = average(values, seen)
-    centre += average(values - centre, seen)
-    spread = np.asarray(average((values - centre) ** 2, seen), float) ** 0.5
-    sizes = abs(values[..., 1:, :] - values[..., :-1, :])
+    seen = ~xp.isnan(columns)
+    centre = average(columns, seen)
+    centre += average(columns - centre.reshape(shape), seen)
+    spread = np.asarray(average((columns - centre.reshape(shape)) ** 2, seen), float) ** 0.5
+    sizes = abs(columns[..., 1:] - columns[..., :-1])
     moved = sizes > 0
     noise = np.exp(np.asarray(average(xp.log(xp.where(moved, sizes, 1)), moved), float)) / _GEOMETRIC_INCREMENT
     centre = np.asarray(centre, float)
@@ -46,14 +61,15 @@ def redundant_columns(rows: Float[np.ndarray, "rows n"], centre: bool) -> dict[i
     rows = rows[~np.isnan(rows).any(1)].astype(float)
     if len(rows) < 2 * rows.shape[1] + 2:
         return {}
-    design = np.concatenate([np.ones((len(rows), int(centre))), rows], 1)
-    basis, found = design[:, :0], {}
-    for column, values in enumerate(design.T, -centre):
-        rest = values - basis @ (basis.T @ values)
+    design = np.ascontiguousarray(np.concatenate([np.ones((int(centre), len(rows))), rows.T]))
+    rank, found = 0, {}
+    for column, values in enumerate(design, -centre):
+        # The first rows of the design have become a basis of the columns so far.
+        rest = values - (design[:rank] @ values) @ design[:rank]
         if (size := np.linalg.norm(rest)) <= 2e-7 * np.linalg.norm(values) and (
             size < 1e-4 * np.ptp(values) * len(rows) ** 0.5 or not np.ptp(values)
         ):
             found[column] = not np.ptp(values)
         else:
-            basis = np.concatenate([basis, rest[:, None] / size], 1)
+            design[rank], rank = rest / size, rank + 1
     return found
