@@ -14,7 +14,7 @@ from jswitch.recursions.scans import Present, RowIndex, take, zero_absent
 from jswitch.series.arrays import Numbers
 from jswitch.series.reading import Series
 
-_MOST_SLICES = 12
+_MOST_SLICES, _MOST_COLUMNS = 12, 8
 
 
 @jax.tree_util.register_dataclass
@@ -79,9 +79,9 @@ class Timeline:
         return dataclasses.replace(self, series=dataclasses.replace(self.series, y=y), skipped=missing)
 
     def with_margins(self, num_steps: int) -> "Timeline":
-        """Any lag of up to this many rows of y is then a plain slice, which is far quicker than a gather."""
+        """Any lag of up to this many rows of y is then a plain slice, which for short rows beats a gather."""
         series, lags = self.series, self.lags[0]
-        if not 0 < lags <= _MOST_SLICES:
+        if not 0 < lags <= _MOST_SLICES or series.y.shape[-1] > _MOST_COLUMNS:
             return self
         y = zero_absent(series.y, None if series.length is None else series.real_rows)
         # The barrier keeps XLA from fusing the padding into each reader, which it could then not vectorise.
