@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jswitch.compiling import precision
+from jswitch.compiling import Effort, precision
 from jswitch.evaluation.stack import Stack, count_lanes
 from jswitch.evaluation.together import padded_lengths
 from jswitch.evaluation.windows import Arrays, cut
@@ -29,6 +29,8 @@ from jswitch.series.padding import pad
 from jswitch.series.reading import Series
 
 _ORIGINS_AT_ONCE = 256
+# The work, in numbers, under which optimising the program takes longer than it saves.
+_QUICK_WORK = 2**23
 
 
 class Verdict(NamedTuple):
@@ -65,14 +67,18 @@ class Judge(NamedTuple):
             if models[number] is not None:
                 groups.setdefault(sizes[end - first], []).append(number)
         numbers, parts = [], []
+        per_row = self.whole.method._numbers_per_row(self.whole.model)
         for size, group in groups.items():
+            quick = self.whole.series.on_cpu and len(group) * size * per_row <= _QUICK_WORK
             for done in range(0, len(group), _ORIGINS_AT_ONCE):
                 chosen = group[done : done + _ORIGINS_AT_ONCE]
                 with precision(double):
-                    problems = [self._problem(models[number], rows[number], size) for number in chosen]
+                    problems = [self._problem(models[number], rows[number], size, quick) for number in chosen]
                     problems = cast(problems, np.dtype(np.float64) if double else dtype)
-                    lanes = count_lanes(problems[0].past, self.whole.method._numbers_per_row(self.whole.model), None)
-                    parts.append(Stack(problems, lanes).map(_verdict, np.arange(len(chosen))))
+                    stack = Stack(problems, count_lanes(problems[0].past, per_row, None))
+                    parts.append(
+                        stack.map(_verdict, np.arange(len(chosen)), effort=Effort.LEAST if quick else Effort.FULL)
+                    )
                 numbers += chosen
                 self.progress.advance("forecasts", len(chosen), -np.inf)
 
@@ -84,11 +90,11 @@ class Judge(NamedTuple):
 
         return jax.tree.map(in_order, *parts)
 
-    def _problem(self, model: Model | None, rows: list[int], size: int) -> _AtOrigin:
+    def _problem(self, model: Model | None, rows: list[int], size: int, quick: bool) -> _AtOrigin:
         assert model is not None
         first, end = rows
         whole, model = self.whole, to_host(model)._resolved
-        past = dataclasses.replace(whole.series, length=None, checked=True, **cut(self.arrays, first, end))
+        past = dataclasses.replace(whole.series, length=None, checked=True, quick=quick, **cut(self.arrays, first, end))
         model = to_host(model._observed_part if past.states is None else model)
         ahead, levels = cut(self.arrays, end, end + self.horizon), self.levels.astype(past.y.dtype)
         return _AtOrigin(model, pad(past, size), whole.method, ahead, levels)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Int, PyTree
 
-from jswitch.compiling import Program, Skeleton, split
+from jswitch.compiling import Effort, Program, Skeleton, split
 from jswitch.series.reading import Series
 
 # The work of one call on a CPU, in numbers, at which its arrays still fit in the cache.
@@ -51,10 +51,16 @@ class Stack:
         self._arrays = [np.array(column) for column in zip(*(arrays for arrays, _ in each), strict=True)]
         self._skeleton, self.lanes, self.sharding = each[0][1], lanes, sharding
 
-    def map(self, function: Callable[..., PyTree], members: Int[np.ndarray, " n"], *arguments: Picked) -> PyTree:
+    def map(
+        self,
+        function: Callable[..., PyTree],
+        members: Int[np.ndarray, " n"],
+        *arguments: Picked,
+        effort: Effort = Effort.FULL,
+    ) -> PyTree:
         """`function(tree, *arguments)` for each of these members, with its own row of each argument."""
         count, results = len(members), []
-        program = _side_by_side.bind(function, _StackForm(self._skeleton, self.sharding))
+        program = _side_by_side.bind(function, _StackForm(self._skeleton, self.sharding), effort=effort)
         for first in range(0, count, self.lanes):
             # The last call is filled with copies.
             rows = np.minimum(np.arange(first, first + self.lanes), count - 1)

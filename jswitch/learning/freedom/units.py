@@ -15,16 +15,18 @@ LARGEST_TAIL = 1e6
 
 def units_of(model: Model, series: Series | None) -> Units:
     """Scales for "x", "y", "z" and "input": from the data where it has them, and otherwise from the model's noise."""
-    units = {"x": _from_model(model, "x"), "y": _from_model(model, "y")}
-    units["input"] = Scale(np.zeros(model.input_dim), np.ones(model.input_dim), np.ones(model.input_dim))
+    units = {}
     if series is not None:
         columns = {"x": series.states, "y": series.y, "input": series.inputs}
-        units |= {dim: measure(values, series.length) for dim, values in columns.items() if values is not None}
+        units = {dim: measure(values, series.length) for dim, values in columns.items() if values is not None}
+    units |= {dim: _from_model(model, dim) for dim in ("x", "y", "input") if dim not in units}
     return units | {"z": Scale(*map(np.concatenate, zip(units["x"], units["y"], strict=True)))}
 
 
 def _from_model(model: Model, dim: str) -> Scale:
-    size = model.state_dim if dim == "x" else model.observation_dim
+    size = {"x": model.state_dim, "y": model.observation_dim, "input": model.input_dim}[dim]
+    if dim == "input" or not size:
+        return Scale(np.zeros(size), np.ones(size), np.ones(size))
     part = slice(size) if dim == "x" else slice(-size, None)
     centre, variance = np.zeros(size), np.zeros(size)
     for entry in model._declared():
