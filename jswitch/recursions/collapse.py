@@ -104,29 +104,25 @@ class MergingFilter(NamedTuple):
         beliefs: Belief,
         steps: KalmanStep,
         present: Present,
-        add: Callable[[PyTree, Pair, PyTree], PyTree] = lambda total, pair, extra: total,
+        add: Callable[[PyTree, Pair, PyTree], tuple[PyTree, PyTree]] = lambda total, pair, extra: (total, None),
         total: PyTree = None,
         extras: PyTree = None,
         last: Mixture | None = None,
-    ) -> tuple[Mixture, PyTree]:
-        """Smooth the beliefs of all rows, and fold `add` over the pairs of rows. `last` is the last row, smoothed."""
+    ) -> tuple[Mixture, PyTree, PyTree]:
+        """Smooth the beliefs of all rows, and scan `add` over the pairs of rows. `last` is the last row, smoothed."""
 
-        def step(carry: tuple[Mixture, PyTree], inputs: tuple) -> tuple[tuple[Mixture, PyTree], None]:
+        def step(carry: tuple[Mixture, PyTree], inputs: tuple) -> tuple[tuple[Mixture, PyTree], PyTree]:
             (later, total), (*arguments, extra) = carry, inputs
             earlier, pair = self.retreat(later, *arguments)
-            return (earlier, add(total, pair, extra)), None
+            total, kept = add(total, pair, extra)
+            return (earlier, total), kept
 
         last = last or Mixture(jnp.exp(beliefs.log_probs[-1]), take(beliefs.law, -1))
         inputs = steps, take(beliefs, slice(-1)), take(beliefs.law, slice(1, None)), extras
-        (_, total), earlier, _ = history(
-            step,
-            (last, total),
-            inputs,
-            present,
-            reverse=True,
-            keep=lambda both: both[0],
+        (_, total), earlier, kept = history(
+            step, (last, total), inputs, present, reverse=True, keep=lambda both: both[0]
         )
-        return append(earlier, last), total
+        return append(earlier, last), total, kept
 
     def draw(
         self, beliefs: Belief, steps: KalmanStep, present: Present, noises: Float[Array, "time n"]

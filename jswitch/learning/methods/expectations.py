@@ -1,13 +1,11 @@
 """The E-step: expected counts of moves, and second moments of `(z[t], z[t-1], inputs[t], 1)` on each edge."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.inference.methods.base import Method
@@ -20,6 +18,7 @@ from jswitch.problems.regimes import RegimeProblem
 from jswitch.problems.risks import is_markov
 from jswitch.recursions import linalg, passes
 from jswitch.recursions.collapse import Mixture, Pair
+from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.path_smoother import smooth_path
 from jswitch.recursions.paths import Path
 from jswitch.recursions.regimes import Backward
@@ -39,14 +38,55 @@ class Expectations(NamedTuple):
     logistic: LogisticSums | None  # for a chain that inputs drive
 
 
-# (the vector where it is known, the law of two rows) -> its second moment.
-_Square = Callable[[Array, Pair], Array]
-# (expected moves, inputs), with a time axis -> their sums, if the chain needs them.
-_Logistic = Callable[[Array, Array], LogisticSums | None]
 # Of the moves, of the moments, and for the chain.
 _Sums = tuple[Array, Array, LogisticSums | None]
-# Each row's log-likelihood, the sums, and the law of row 0.
-_Smoothing = tuple[Array, _Sums, Mixture]
+
+
+class _Smoothing(NamedTuple):
+    """The hidden entries of the vector, given all the data."""
+
+    step_log_likelihoods: Float[Array, " time"]
+    first: Mixture
+    probs: Float[Array, "steps edges nodes"]
+    means: Float[Array, "steps #edges #nodes h"]
+    cov_sums: Float[Array, "edges nodes h h"]  # over the rows that count, each weighted by its probability
+
+
+class _Hidden(NamedTuple):
+    """Which of the used columns the filter carries, and where they are in the law of two rows."""
+
+    columns: Int[np.ndarray, " h"]
+    sources: Int[np.ndarray, " h"]
+
+    @classmethod
+    def of(cls, columns: np.ndarray, z_size: int, carried: int) -> "_Hidden":
+        places = np.concatenate([np.arange(carried), z_size + np.arange(carried)])
+        return cls(*np.intersect1d(columns, places, return_indices=True)[1:])
+
+    def law(self, pair: Pair) -> Gaussian:
+        mean = linalg.join([pair.after.mean, pair.before.mean], -1, 1)
+        cov = linalg.block([[pair.after.cov, pair.cross_cov.mT], [pair.cross_cov, pair.before.cov]])
+        if len(self.sources) == mean.shape[-1]:
+            return Gaussian(mean, cov)
+        return Gaussian(mean[..., self.sources], cov[..., self.sources[:, None], self.sources])
+
+    def moments(
+        self,
+        weights: Float[Array, "rows edges nodes"],
+        known: Float[Array, "rows v"],
+        means: Float[Array, "rows #edges #nodes h"],
+        cov_sums: Float[Array, "edges nodes h h"],
+    ) -> Float[Array, "edges nodes v v"]:
+        """The known entries may be many, so their products are taken for all rows at once, and not in the loop."""
+        size = known.shape[1]
+        spread = np.eye(size, dtype=known.dtype)[self.columns]
+        known, weighted = jnp.where(spread.any(0), 0, known), weights[..., None] * means
+        squares = weighted_squares(weights.reshape(len(weights), -1), known).reshape(*weights.shape[1:], size, size)
+        if not len(self.columns):
+            return squares
+        cross = linalg.matmul(spread.T, linalg.einsum("tenh,tv->enhv", weighted, known))
+        own = cov_sums + linalg.einsum("tenh,teng->enhg", weighted, jnp.broadcast_to(means, weighted.shape))
+        return squares + cross + cross.mT + linalg.sandwich(spread.T, own)
 
 
 def used_columns(model: Model, has_states: bool) -> np.ndarray:
@@ -158,58 +198,44 @@ def _of_hidden(model: Model, series: Series, plan: Plan, centre: np.ndarray, col
     gaps = bool(series.gaps)
     problem = KalmanProblem.of(model, series, plan, gaps, carry_all=gaps)
     rows = problem.timeline.all_rows
-    values = jax.vmap(lambda row: _values(model, row))(rows)
-    square = functools.partial(_expected_square, model._structure.z_size, centre, columns)
-
-    logistic = functools.partial(_logistic, model, problem.recursion.trellis, _of_inputs(model, centre))
+    known = (jax.vmap(lambda row: _values(model, row))(rows) - centre)[:, columns]
+    hidden = _Hidden.of(columns, model._structure.z_size, problem.recursion.layout.carried)
     smoother = _along_labels if series.all_labelled and problem.recursion.trellis.dense else _over_edges
-    log_likelihoods, totals, first = at_its_quickest(problem, lambda own: smoother(own, rows, values, square, logistic))
-    nothing, first_probs = jax.tree.map(jnp.zeros_like, first.law), first.probs
-    first_square = square(values[0], Pair(first_probs, nothing, first.law, nothing.cov))
-    first_moments = (first_probs * rows.scored[0])[:, None, None] * first_square
-    return Expectations(log_likelihoods.sum(), totals[0], totals[1], first_probs, first_moments, totals[2])
+    found = at_its_quickest(problem, lambda own: smoother(own, rows, hidden))
+
+    hidden_centre, weights = centre[columns[hidden.columns]], found.probs * rows.scored[1:, None, None]
+    moments = hidden.moments(weights, known[1:], found.means - hidden_centre, found.cov_sums)
+    first, nothing = found.first, jax.tree.map(jnp.zeros_like, found.first.law)
+    law, weights = hidden.law(Pair(first.probs, nothing, first.law, nothing.cov)), first.probs * rows.scored[0]
+    first_moments = hidden.moments(
+        weights[None, None], known[:1], (law.mean - hidden_centre)[None, None], weights[:, None, None] * law.cov
+    )
+    logistic = _logistic(model, problem.recursion.trellis, _of_inputs(model, centre), found.probs, rows.inputs[1:])
+    log_likelihood = found.step_log_likelihoods.sum()
+    return Expectations(log_likelihood, found.probs.sum(0), moments, first.probs, first_moments[0], logistic)
 
 
-def _expected_square(size: int, centre: np.ndarray, columns: np.ndarray, known: Array, pair: Pair) -> Array:
-    """The vector's second moment, with its hidden entries from the law of two rows."""
-    mean, carried = (known - centre)[columns], np.arange(pair.after.mean.shape[-1])
-    if not len(carried):
-        return linalg.outer(mean, mean)
-    places = np.concatenate([carried, size + carried])
-    is_hidden, source = np.isin(columns, places), np.searchsorted(places, columns).clip(0, len(places) - 1)
-    hidden_mean = linalg.join([pair.after.mean, pair.before.mean], -1, 1)
-    cov = linalg.block([[pair.after.cov, pair.cross_cov.mT], [pair.cross_cov, pair.before.cov]])
-    mean = jnp.where(is_hidden, hidden_mean[..., source] - centre[columns], mean)
-    return linalg.outer(mean, mean) + jnp.where(is_hidden[:, None] & is_hidden, cov[..., source[:, None], source], 0)
-
-
-def _along_labels(problem: KalmanProblem, rows: Row, values: Array, square: _Square, logistic: _Logistic) -> _Smoothing:
+def _along_labels(problem: KalmanProblem, rows: Row, hidden: _Hidden) -> _Smoothing:
     """With every regime known, one Kalman smoother does the work of all the edges'."""
     assert rows.regime is not None
     nodes = jnp.maximum(rows.regime + (0 if rows.auxiliary is None else rows.auxiliary * problem.model.num_regimes), 0)
     filtered = problem.filter_along(Path(nodes, nodes[:-1]))
     law, pairs = smooth_path(problem.recursion.layout, filtered.beliefs, filtered.steps, filtered.present)
-    visits = jax.nn.one_hot(nodes, problem.recursion.trellis.num_nodes, dtype=values.dtype)
-    edges = zero_absent(linalg.outer(visits[:-1], visits[1:]), filtered.present)
-    moments = linalg.einsum("tes,tab->esab", edges * rows.scored[1:, None, None], jax.vmap(square)(values[1:], pairs))
-    return (
-        filtered.step_log_likelihoods,
-        (edges.sum(0), moments, logistic(edges, rows.inputs[1:])),
-        Mixture(visits[0], take(law, 0)),
+    visits = jax.nn.one_hot(nodes, problem.recursion.trellis.num_nodes, dtype=rows.y.dtype)
+    edges, (means, covs) = zero_absent(linalg.outer(visits[:-1], visits[1:]), filtered.present), hidden.law(pairs)
+    cov_sums = linalg.einsum("ten,tab->enab", edges * rows.scored[1:, None, None], covs)
+    first = Mixture(visits[0], take(law, 0))
+    return _Smoothing(filtered.step_log_likelihoods, first, edges, means[:, None, None], cov_sums)
+
+
+def _over_edges(problem: KalmanProblem, rows: Row, hidden: _Hidden) -> _Smoothing:
+    def add(cov_sums: Array, pair: Pair, scored: Array) -> tuple[Array, tuple[Array, Array]]:
+        mean, cov = hidden.law(pair)
+        return cov_sums + (pair.probs * scored)[..., None, None] * cov, (pair.probs, mean)
+
+    filtered, size = problem.filter(), len(hidden.columns)
+    nothing = jnp.zeros((*problem.recursion.trellis.sources.shape, size, size), rows.y.dtype)
+    smoothed, cov_sums, (probs, means) = problem.recursion.smooth(
+        filtered.beliefs, filtered.steps, filtered.present, add, nothing, rows.scored[1:]
     )
-
-
-def _over_edges(problem: KalmanProblem, rows: Row, values: Array, square: _Square, logistic: _Logistic) -> _Smoothing:
-    def add(totals: _Sums, pair: Pair, row: tuple[Array, Array, Array]) -> _Sums:
-        known, scored, inputs = row
-        moments = (pair.probs * scored)[..., None, None] * square(known, pair)
-        return jax.tree.map(jnp.add, totals, (pair.probs, moments, logistic(pair.probs[None], inputs[None])))
-
-    size = len(used_columns(problem.model, rows.x is not None))
-    filtered, zeros = problem.filter(), jnp.zeros((*problem.recursion.trellis.sources.shape, size, size), values.dtype)
-    nothing = zeros[..., 0, 0], zeros, logistic(zeros[None, ..., 0, 0], rows.inputs[:1])
-    extras = values[1:], rows.scored[1:], rows.inputs[1:]
-    smoothed, totals = problem.recursion.smooth(
-        filtered.beliefs, filtered.steps, filtered.present, add, nothing, extras
-    )
-    return filtered.step_log_likelihoods, totals, take(smoothed, 0)
+    return _Smoothing(filtered.step_log_likelihoods, take(smoothed, 0), probs, means, cov_sums)
