@@ -1,5 +1,7 @@
 """The paths that large problems take give the answers of the plain ones."""
 
+import pickle
+
 import builders
 import enumeration
 import jax
@@ -13,8 +15,9 @@ import jswitch as js
 from jswitch.compiling import broadcasting
 from jswitch.learning.methods import least_squares
 from jswitch.problems import kalman
-from jswitch.recursions import linalg, scans
+from jswitch.recursions import folds, linalg, scans
 from jswitch.recursions.squares import weighted_squares
+from jswitch.series import scales
 
 ROWS = 1300
 
@@ -233,6 +236,9 @@ def test_a_default_factor_model_keeps_its_scale_and_converges():
     assert fit.converged and np.sum(np.asarray(fit.model.emission) == np.asarray(start.emission)) == 1
     np.testing.assert_allclose(fit.model.emission[1, 0] / fit.model.emission[0, 0], 2, rtol=0.15)
     np.testing.assert_allclose(fit.model.dynamics.ravel(), 0.8, atol=0.1)
+    again = js.fit(pickle.loads(pickle.dumps(fit.model)), y)
+    assert again.aic == pytest.approx(fit.aic, abs=0.01)
+    assert np.sum(np.asarray(again.model.emission) == np.asarray(start.emission)) == 1
 
 
 @pytest.mark.parametrize(
@@ -250,3 +256,53 @@ def test_the_default_method_suits_the_problem(count, columns, expected, monkeypa
     with pytest.raises(InterruptedError) as stop:
         js.fit(js.SwitchingStateSpace.from_data(y, count), y)
     assert stop.value.args[0] == expected
+
+
+@pytest.mark.parametrize("name", ["hamilton", "observed", "custom", "hidden_markov", "garch", "state_space"])
+@pytest.mark.slow
+def test_steps_that_round_up_a_block_change_nothing(name, monkeypatch):
+    model = builders.zoo()[name]
+    y, data = builders.data_for(model, 300)
+
+    def results(model):
+        smoothed, slope = js.smooth(model, y, **data), jax.grad(js.log_likelihood)(model, y, **data)
+        return smoothed.step_log_likelihoods, smoothed.regime_probs, smoothed.mean, js.decode(model, y, **data), slope
+
+    plain = jax.jit(results)(model)
+    monkeypatch.setattr(scans, "_FEWEST_TO_SHARE", 10)
+    jax.clear_caches()
+    assert scans.Blocks.whole(299).size > 299
+    for found, wanted in zip(*map(jax.tree.leaves, (jax.jit(results)(model), plain)), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-10, equal_nan=False)
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("count", [1, 5, 12, 70])
+@pytest.mark.quick_case(3)
+def test_a_draw_among_many_weights_inverts_their_running_total(count):
+    rng = np.random.default_rng(count)
+    weights = rng.random(count) * np.isin(range(count), rng.choice(count, count // 2 + 1))
+    shares = np.append(rng.random(500), [1e-300, 1])
+    found = jax.jit(jax.vmap(folds.first_reaching, (None, 0)))(weights, shares)
+    np.testing.assert_array_equal(found, np.searchsorted(weights.cumsum(), shares * weights.cumsum()[-1]))
+
+
+def test_a_long_product_in_pieces_and_its_gradient():
+    rows, weights, matrix = noise(4800, 3), noise(4800, 2, seed=1), noise(3, 2, seed=2)
+    np.testing.assert_allclose(jax.jit(linalg.sum_of_outers)(rows, weights), rows.T @ weights)
+    slope = jax.jit(jax.grad(lambda matrix: (linalg.thin_product([rows], matrix) * weights).sum()))(matrix)
+    np.testing.assert_allclose(slope, rows.T @ weights)
+
+
+@pytest.mark.slow
+def test_a_root_in_halves():
+    cov = covariances(np.random.default_rng(0), (2,), 261)
+    np.testing.assert_allclose(jax.jit(broadcasting()(linalg.root))(cov), np.linalg.cholesky(cov), atol=1e-9)
+
+
+def test_columns_measured_in_groups_have_their_own_scales():
+    y, lengths = 3 + noise(4, 5000, 7) * np.arange(1, 8), np.array([5000, 4000, 5000, 10])
+    y[0, 5, 2] = np.nan
+    rows = np.concatenate([one[:length] for one, length in zip(y, lengths, strict=True)])
+    centre, spread, _ = scales.measure(y, lengths)
+    np.testing.assert_allclose([centre, spread], [np.nanmean(rows, 0), np.nanstd(rows, 0)])

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding
 from jswitch.series.arrays import Table, is_list_of_series, to_numbers
 from jswitch.series.keywords import Data, check_keywords
 from jswitch.series.reading import split_joined, spread_of
-from jswitch.series.tables import is_pandas, is_table, other_columns
+from jswitch.series.tables import is_groupby, is_pandas, is_table, other_columns
 
 
 class Panel(NamedTuple):
@@ -53,7 +53,7 @@ def _has_one_each(series: Any, lengths: Any) -> bool:
 
 
 def _named(series: Any, observation_dim: int) -> tuple[list[Hashable], list[Any]]:
-    if hasattr(series, "ngroups"):
+    if is_groupby(series):
         series = dict(iter(series))
     elif is_table(series) and observation_dim == 1 and len(getattr(series, "shape", ())) == 2:
         series = series if is_pandas(series) else {column.name: column for column in other_columns(series) or ()}
@@ -77,7 +77,7 @@ def _is_batch(shape: tuple[int, ...], observation_dim: int) -> bool:
 
 def _for_each(name: str, value: Any, names: list[Hashable], each: list[Table]) -> list[Table]:
     """A data argument for each series. One that has a series' own shape serves them all."""
-    if hasattr(value, "ngroups"):
+    if is_groupby(value):
         value = dict(iter(value))
     if isinstance(value, Mapping):
         if lacking := [key for key in names if key not in value]:

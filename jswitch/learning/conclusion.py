@@ -32,6 +32,7 @@ def conclude(
     if outcome.is_maximum:
         model = match_regimes(job, model, outcome.log_likelihood, like or objective.space._model)
     fitted = narrowed(model, dtype)._named(names)
+    fitted._memo.anchors = job.anchors
     of_regimes = None if outcome.regime_model is None else narrowed(outcome.regime_model, dtype)._named(names)
     message, converged = _message(outcome), outcome.status is Status.CONVERGED
     error = state_error(fitted._resolved, own_series(request), trained == "smoother")

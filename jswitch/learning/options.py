@@ -69,11 +69,15 @@ class FitOptions(NamedTuple):
         constraints = self.constraints
         if constraints.variance_floor is None:
             constraints = constraints._replace(variance_floor=default_floor(request.series.y.dtype))
-        if start._memo.is_guess and not constraints.fixed and hides_state(start, request.series):
-            constraints = constraints._replace(fixed=start._anchors())
+        anchors = None
+        if not constraints.fixed and hides_state(start, request.series):
+            anchors = start._anchors() if start._memo.is_guess else start._memo.anchors
+            constraints = constraints._replace(fixed=anchors or ())
         objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
         search = start._memo.is_guess if self.search is None else self.search
-        return Job(objective, constraints, self.restarts, search, self.key, progress, start._memo.recipe)
+        return Job(
+            objective, constraints, self.restarts, search, self.key, progress, start._memo.recipe, anchors=anchors
+        )
 
 
 def default_fit_method(objective: Objective) -> FitMethod:

@@ -6,6 +6,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+import numpy as np
+
 from jswitch.habits import refuse_foreign_keywords
 from jswitch.models.structure import Structure
 from jswitch.parameters import read_regressors
@@ -53,6 +55,7 @@ class Memo:
     structure: Structure | None = None
     is_checked: bool = False
     is_guess: bool = False  # it came from `from_data`
+    anchors: dict[str, np.ndarray] | None = None  # what the fit that made it held, to set the scale of its state
     has_noise: bool | None = None  # in every direction of the observations
     recipe: Recipe | None = None
     built: "Model | None" = None  # for a `Parametric`
@@ -69,9 +72,9 @@ class Remembering:
             object.__setattr__(self, "_kept", Memo())
         return self._kept  # type: ignore[attr-defined]
 
-    def __getstate__(self) -> tuple[dict[str, object], bool]:
-        return vars(self), self._memo.is_guess
+    def __getstate__(self) -> tuple[dict[str, object], Memo]:
+        return vars(self), Memo(is_guess=self._memo.is_guess, anchors=self._memo.anchors)
 
-    def __setstate__(self, state: tuple[dict[str, object], bool]) -> None:
+    def __setstate__(self, state: tuple[dict[str, object], Memo]) -> None:
         vars(self).update(state[0])
-        self._memo.is_guess = state[1]
+        object.__setattr__(self, "_kept", state[1])

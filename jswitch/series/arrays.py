@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jswitch.limits import is_key
-from jswitch.series.tables import is_pandas, is_table, objects_to_numbers, table_to_numbers
+from jswitch.series.tables import is_groupby, is_pandas, is_table, objects_to_numbers, table_to_numbers
 
 Numbers = np.ndarray | jax.Array
 SomeArray = TypeVar("SomeArray", np.ndarray, jax.Array)
@@ -48,7 +48,7 @@ def inspectable(values: Numbers) -> tuple[ModuleType, Numbers]:
 
 def to_numbers(name: str, value: object) -> Numbers:
     """Real numbers, with NaN for whatever is marked as missing. Text, dates and complex numbers are refused."""
-    if hasattr(value, "ngroups"):
+    if is_groupby(value):
         raise TypeError(f"{name} is a groupby. Pass a list of its frames: [rows for _, rows in {name}].")
     if (table := table_to_numbers(name, value)) is not None:
         return table

@@ -23,6 +23,10 @@ def is_pandas(value: object) -> TypeGuard[Frame]:
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
+def is_groupby(value: object) -> bool:
+    return hasattr(value, "ngroups")
+
+
 def other_columns(value: object) -> "list[narwhals.Series] | None":
     """The columns of a table or a series of Polars, Arrow or the like."""
     if isinstance(value, _PLAIN) or is_pandas(value):

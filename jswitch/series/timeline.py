@@ -116,6 +116,8 @@ class Timeline:
         else:
             lags = self.lags[0]
             window = lax.dynamic_slice_in_dim(self.margined, first, count + lags)
+            # Likewise for a slice whose place is not known.
+            window = window if isinstance(first, int) else lax.optimization_barrier(window)
             y, past_y = window[lags:], jnp.stack([window[lags - lag : -lag] for lag in range(1, lags + 1)], 1)
         scored = time >= self.first_scored
         inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None

@@ -44,6 +44,7 @@ class Job(NamedTuple):
     progress: Progress
     recipe: Recipe | None = None  # how the start came from the data
     evaluate: Evaluator = evaluate_once  # a fit in a batch has a program of the batch's for this
+    anchors: dict[str, np.ndarray] | None = None  # what is fixed only to set the state's scale
 
     def key(self) -> PRNGKeyArray:
         """Made only on demand, since that compiles."""
