@@ -1,10 +1,13 @@
 """The paths that large problems take give the answers of the plain ones."""
 
 import pickle
+import subprocess
+import sys
 
 import builders
 import enumeration
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from builders import covariances, markov, noise, state_space
@@ -15,7 +18,7 @@ import jswitch as js
 from jswitch.compiling import broadcasting
 from jswitch.learning.methods import least_squares
 from jswitch.problems import kalman
-from jswitch.recursions import folds, linalg, scans
+from jswitch.recursions import folds, lapack, linalg, scans
 from jswitch.recursions.squares import weighted_squares
 from jswitch.series import scales
 
@@ -222,7 +225,7 @@ def test_a_batch_in_chunks_has_the_likelihood_and_gradient_of_its_series(budget,
 def test_a_triangular_solve_in_strips(transpose):
     rng = np.random.default_rng(0)
     lower, right = np.tril(rng.normal(size=(2, 40, 40))) + 8 * np.eye(40), rng.normal(size=(2, 40, 61))
-    found = jax.jit(linalg.solve_lower, static_argnums=2)(lower, right, transpose)
+    found = jax.jit(lapack.solve_lower, static_argnums=2)(lower, right, transpose)
     np.testing.assert_allclose((lower.mT if transpose else lower) @ np.asarray(found), right, atol=1e-10)
 
 
@@ -306,3 +309,52 @@ def test_columns_measured_in_groups_have_their_own_scales():
     rows = np.concatenate([one[:length] for one, length in zip(y, lengths, strict=True)])
     centre, spread, _ = scales.measure(y, lengths)
     np.testing.assert_allclose([centre, spread], [np.nanmean(rows, 0), np.nanstd(rows, 0)])
+
+
+@pytest.mark.slow
+def test_a_stack_taken_in_turn_has_the_usual_values_and_derivatives(monkeypatch):
+    monkeypatch.setattr(lapack, "HANGS_ON_STACKS", True)
+    covs, right = covariances(np.random.default_rng(0), (3, 4), 20), noise(4, 20, 9)
+
+    def results(cholesky, solve):
+        def value(cov, right):
+            lower = cholesky(cov)
+            return (solve(lower, solve(lower, right, False) ** 2, True) * right).sum() + lower.sum()
+
+        def both(cov):
+            slopes = jax.grad(value, (0, 1))
+            return value(cov, right), jax.jvp(slopes, (cov, right), (cov**2, right**2))
+
+        return jax.tree.leaves(jax.jit(jax.vmap(both))(covs))
+
+    plain = results(jnp.linalg.cholesky, lapack._solve)
+    for found, wanted in zip(results(lapack.cholesky, lapack.solve_lower), plain, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_large_factor_inside_shard_map():
+    covs = covariances(np.random.default_rng(0), (2,), 12)
+    mesh = jax.make_mesh((2,), ("s",), axis_types=(jax.sharding.AxisType.Auto,))
+    inverse = jax.shard_map(broadcasting()(linalg.inverse), mesh=mesh, in_specs=jax.P("s"), out_specs=jax.P("s"))
+    sums = np.linalg.inv(covs).sum(2)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(lambda covs: inverse(covs).sum()))(covs), -sums[:, None] * sums[..., None]
+    )
+
+
+MANY_STACKS = """
+import jax, numpy as np
+from jswitch.recursions import lapack
+
+jax.config.update("jax_enable_x64", True)
+rows = jax.device_put(np.random.default_rng(0).normal(size=(16, 50, 200)))
+covs = rows @ rows.mT
+roots = jax.jit(lambda covs: [jax.vmap(lapack.cholesky)(covs * (i + 1.5)).sum() for i in range(12)])
+for _ in range(300):
+    assert np.isfinite(roots(covs)).all()
+"""
+
+
+def test_many_stacks_of_matrices_at_once_do_not_hang():
+    subprocess.run([sys.executable, "-c", MANY_STACKS], check=True, timeout=120)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jswitch.recursions import linalg
+from jswitch.recursions import lapack, linalg
 from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian, isolate
 from jswitch.recursions.information import WhiteStep, inform
 from jswitch.recursions.linalg import matmul, matvec, outer, sandwich
@@ -192,9 +192,9 @@ def _condition_together(
     cov = cov if evidence.seen is None else isolate(cov, evidence.seen[index])
     certain = (linalg.diagonal(cov) <= 0).any(-1)
     cov = jnp.where(certain[..., None, None], jnp.eye(len(index), dtype=cov.dtype), cov)
-    lower = jnp.linalg.cholesky(cov, symmetrize_input=False)
-    white = linalg.solve_lower(lower, linalg.block([[residual[..., None], cross.mT]]))
-    gain = linalg.solve_lower(lower, white[..., 1:], transpose=True).mT
+    lower = lapack.cholesky(cov)
+    white = lapack.solve_lower(lower, linalg.block([[residual[..., None], cross.mT]]))
+    gain = lapack.solve_lower(lower, white[..., 1:], transpose=True).mT
 
     mean = law.mean + matvec(gain, residual)
     if (itself := positions[:, None] == index).any():

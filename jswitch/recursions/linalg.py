@@ -15,11 +15,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jswitch.compiling import anywhere, not_inlined, vary_like
+from jswitch.recursions.lapack import cholesky, solve_lower
 
 Carry = TypeVar("Carry")
 
 SMALL = 8
-_FEWEST_FOR_THREADS, _SMALLEST_WITH_THREADS, _MOST_IN_STRIPS = 1024, 128, 256
 _MOST_PIECES, _FEWEST_FOR_PIECES, _MOST_IN_PIECES = 16, 4096, 2**12
 # A TPU multiplies in bfloat16 unless it is told otherwise.
 HIGHEST = lax.Precision.HIGHEST
@@ -160,7 +160,7 @@ def ldl(cov: Float[Array, "... n n"]) -> Factors:
 
 def _may_be_singular(cov: Float[Array, "... n n"]) -> Bool[Array, ""]:
     frozen = lax.stop_gradient(cov)
-    pivots = diagonal(_cholesky(frozen)) ** 2
+    pivots = diagonal(cholesky(frozen)) ** 2
     return anywhere(~(pivots > 2 * _rounding(cov) * diagonal(frozen)))
 
 
@@ -168,19 +168,8 @@ def _rounding(cov: Array) -> float:
     return 4 * cov.shape[-1] * float(jnp.finfo(cov.dtype).eps)
 
 
-def _cholesky(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    """OpenBLAS would start threads for a matrix of middling size, as in `solve_lower`. So that goes in halves."""
-    if not _SMALLEST_WITH_THREADS <= cov.shape[-1] <= 2 * _MOST_IN_STRIPS:
-        return jnp.linalg.cholesky(cov)
-    half, cov = cov.shape[-1] // 2, symmetric(cov)
-    first = _cholesky(cov[..., :half, :half])
-    below = solve_lower(first, cov[..., :half, half:]).mT
-    second = _cholesky(cov[..., half:, half:] - matmul(below, below.mT))
-    return block([[first, jnp.zeros_like(below.mT)], [below, second]])
-
-
 def _by_cholesky(cov: Float[Array, "... n n"]) -> Factors:
-    root = _cholesky(cov)
+    root = cholesky(cov)
     lower = root / diagonal(root)[..., None, :]
     identity = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=cov.dtype), cov.shape)
     return Factors(lower, solve_lower(lower, identity), diagonal(root) ** 2)
@@ -217,7 +206,7 @@ def root(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular square root of a covariance that may be singular."""
     if cov.shape[-1] <= SMALL:
         return _root(ldl(cov))
-    return lax.cond(_may_be_singular(cov), jax.checkpoint(lambda cov: _root(_eliminated(cov))), _cholesky, cov)
+    return lax.cond(_may_be_singular(cov), jax.checkpoint(lambda cov: _root(_eliminated(cov))), cholesky, cov)
 
 
 def whitening(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Float[Array, "..."]]:
@@ -229,21 +218,6 @@ def whitening(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Fl
 def _root(factors: Factors) -> Float[Array, "... n n"]:
     lower, _, pivots = factors
     return lower * jnp.where(pivots == 0, 0, jnp.sqrt(jnp.where(pivots == 0, 1, pivots)))[..., None, :]
-
-
-def solve_lower(
-    lower: Float[Array, "... n n"], right: Float[Array, "... n k"], transpose: bool = False
-) -> Float[Array, "... n k"]:
-    """OpenBLAS would start threads for a larger right side, and they then spin against XLA's. So it goes in strips."""
-    *lead, size, columns = right.shape
-    solve = functools.partial(jax.scipy.linalg.solve_triangular, trans=int(transpose), lower=True)
-    if size * columns < _FEWEST_FOR_THREADS or size > _MOST_IN_STRIPS:
-        return solve(lower, right)
-    width = (_FEWEST_FOR_THREADS - 1) // size
-    strips = jnp.pad(right, [(0, 0)] * (right.ndim - 1) + [(0, -columns % width)]).reshape(*lead, size, -1, width)
-    strips = strips.swapaxes(-2, -3)
-    solved = solve(jnp.broadcast_to(lower[..., None, :, :], (*strips.shape[:-1], size)), strips)
-    return solved.swapaxes(-2, -3).reshape(*lead, size, -1)[..., :columns]
 
 
 def is_definite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:
