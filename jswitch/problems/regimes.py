@@ -21,6 +21,7 @@ from jswitch.series.timeline import Row, Timeline
 
 # The log-weight that a regime loses at a row whose hint names another.
 _HINT_WEIGHT = 30
+# How many times smaller the blocks are made, where there must be several.
 _SMALLER = 8
 
 

@@ -13,7 +13,6 @@ from jswitch.inference.batches import map_series
 from jswitch.inference.methods.base import Method
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.freedom.transforms import Bounded
-from jswitch.learning.freedom.units import units_of
 from jswitch.learning.methods.chain_step import FEWEST_ROWS, ChainStep, ascend
 from jswitch.learning.methods.expectations import expect_regimes
 from jswitch.learning.objective import Objective
@@ -22,6 +21,7 @@ from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.recursions.linalg import einsum, matvec
 from jswitch.recursions.scans import map_in_turn
 from jswitch.series.reading import Series
+from jswitch.series.scales import measure
 from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:
@@ -64,7 +64,8 @@ class EmissionStep(eqx.Module):
     def of(cls, objective: Objective) -> Self:
         space, closed = objective.space, closed_forms(objective.space)
         others = [name for name in space._fields if name not in closed and not name.startswith("chain.")]
-        chain = ChainStep.of(objective, units_of(space._model, objective.series)["input"].centre)
+        inputs, length = objective.series.inputs, objective.series.length
+        chain = ChainStep.of(objective, np.zeros(0) if inputs is None else measure(inputs, length).centre)
         return cls(space._places_of(closed), space._places_of(others), chain, tuple(closed))
 
     def iterate(self, objective: Objective, model: Model, vector: Array) -> tuple[Array, Array]:
