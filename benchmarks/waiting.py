@@ -4,6 +4,7 @@ Each task prints its seconds and then a number to compare. The imports are left 
 """
 
 import importlib
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -194,6 +195,13 @@ def second_run():
     return row("The same, run again with JAX's cache", "statsmodels", ours[0], theirs[0])
 
 
+def demo():
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "jswitch.demo"]
+        seconds, _ = once(lambda: subprocess.run(command, check=True, capture_output=True, cwd=folder).returncode)
+    return row("`make demo`, once installed, with its imports and its figure", "", seconds)
+
+
 def run():
     return [
         beside("Hamilton's model: `from_data`, `fit` and `summary`", "hamilton", "statsmodels"),
@@ -203,6 +211,7 @@ def run():
         beside("A Gaussian hidden Markov model of 500 rows: `fit` and `decode`", "gaussian_hmm", "hmmlearn", 0.01, 1),
         alone("A switching state-space model of 202 rows: `fit`", "state_space"),
         alone("`sample_parameters`, to the first draw", "first_draw"),
+        demo(),
         beside("Each `update_filter` after the first, in a plain loop", "live", "filterpy's IMM"),
         beside("Each `log_likelihood` of 135 rows after the first", "likelihood", "statsmodels"),
     ]
