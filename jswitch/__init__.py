@@ -31,6 +31,7 @@ from jswitch.learning.methods.em import EM
 from jswitch.learning.methods.gradient import Gradient
 from jswitch.learning.reports.estimates import Estimate
 from jswitch.learning.reports.fit import Fit
+from jswitch.learning.reports.maxima import Maximum
 from jswitch.learning.reports.summary import Summary
 from jswitch.limits import set_size_limit
 from jswitch.models.autoregression import SwitchingAutoregression
@@ -120,6 +121,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "LiveFilter",
     "Fit",
     "Fits",
+    "Maximum",
     "Summary",
     "Estimate",
     "Comparison",

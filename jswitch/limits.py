@@ -26,7 +26,7 @@ def check_size(size: int, max_size: int, cause: str, remedy: str) -> None:
 def set_size_limit(numbers: int) -> int:
     """Set the most numbers that one call may hold, and return the old limit, which is 2³⁰ at first.
 
-    A horizon, a number of draws or restarts, a lag or an order that would need more is refused at once.
+    A horizon, an order, a number of draws or any other size that would need more is refused at once.
 
     Example:
         >>> old = js.set_size_limit(2**33)

@@ -66,7 +66,8 @@ class Role(enum.Enum):
     LOG_LOCATION = "is in those of its logarithm"
     SPREAD = "is a standard deviation, which can collapse"
     LOG_SPREAD = "is that of its logarithm"
-    VARIANCE = "is in the square of its units"
+    INVERSE_SPREAD = "is one over a standard deviation"
+    VARIANCE = "adds up to a variance over many rows"
     SIZE = "grows with its values"
     RATE = "falls with them"
     SHARPNESS = "grows without bound as the law collapses"
@@ -99,6 +100,7 @@ class Spec:
     regime_axes: int = 0  # the most that may lead: one for the arriving regime, two for the pair
     slopes: tuple[str, ...] = ()  # for an offset, the slopes in the same equation
     initial: bool = False  # belongs to row 0 alone
+    weighs_moves: bool = False  # part of a law for the last observation, by which the chain's moves are weighed
     recurrent: bool = False  # feeds its own output back, so that it can be unstable
     definite: bool = False  # a covariance that may not be singular
     event_axes: int = 1  # how many last axes of a distribution sum to one
@@ -429,14 +431,19 @@ def _is_symmetric(xp: ModuleType, cov: Numbers) -> Numbers:
     return abs(cov - xp.swapaxes(cov, -1, -2)) <= slack
 
 
+def least_correlation_eigenvalue(cov: Float[Numbers, "... n n"]) -> Float[np.ndarray, "..."]:
+    """How far each covariance is from singular, whatever its units: 1 if it is diagonal, and 0 if it is singular."""
+    scale = np.sqrt(abs(np.diagonal(cov, axis1=-2, axis2=-1)))
+    scale = np.where(scale == 0, 1, scale).astype(float)
+    return np.linalg.eigvalsh(cov / scale[..., :, None] / scale[..., None, :]).min(-1, initial=1)
+
+
 def definite_rule(name: str, part: slice, strict: bool, where: str = "") -> Rule:
     def holds(xp: ModuleType, cov: Numbers) -> Numbers:
         cov = cov[..., part, part]
         if xp is jnp:
             return (linalg.is_definite if strict else linalg.is_semidefinite)(jnp.asarray(cov))
-        scale = np.sqrt(abs(np.diagonal(cov, axis1=-2, axis2=-1)))
-        scale = np.where(scale == 0, 1, scale).astype(float)
-        lowest = np.linalg.eigvalsh(cov / scale[..., :, None] / scale[..., None, :]).min(initial=1)
+        lowest = least_correlation_eigenvalue(cov).min(initial=1)
         eps = np.finfo(cov.dtype).eps
         return lowest > 4 * cov.shape[-1] * eps if strict else lowest >= -(eps**0.5)
 

@@ -19,6 +19,8 @@ if version("jaxlib").startswith("0.10."):
 
 import jax
 
+from jswitch.releases import enable_x64
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -60,4 +62,11 @@ def pytest_terminal_summary(terminalreporter):
 def usual_promotion():
     """For tests of code that is not ours, such as NumPyro's samplers and the examples of a user's own functions."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision, which users have unless they ask for more."""
+    with enable_x64(False):
         yield

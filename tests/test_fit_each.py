@@ -139,3 +139,28 @@ def test_options_and_models_match_a_loop(name):
         alone = js.fit(start[i] if isinstance(start, list) else start, series[i], **own)
         assert fit.log_likelihood == pytest.approx(alone.log_likelihood, abs=1e-4)
         assert (fit.exact, fit.num_parameters) == (alone.exact, alone.num_parameters)
+
+
+def test_a_whole_number_is_a_position_and_by_name_takes_an_id(fits):
+    named = js.Fits(fits, [1, 2, 3, 4])
+    assert named.by_name[1] is fits[0] and list(named) == list(fits) and fits[1:][1] is fits[2]
+    with pytest.warns(UserWarning, match=r"by_name\[1\]"):
+        assert named[1] is fits[1]
+    with pytest.raises(IndexError, match=r"by_name\[4\]"):
+        named[4]
+
+
+def test_a_batch_of_models_does_not_all_read_one_column():
+    frame = pd.DataFrame({"north": SERIES[0], "south": SERIES[1][:80]})
+    found = js.fit_each(START, frame)
+    with pytest.raises(ValueError, match="y has"):
+        js.log_likelihood(found.models, frame)
+    np.testing.assert_allclose(js.log_likelihood(found.models, [frame.north, frame.south]), heights(found))
+
+
+@pytest.mark.slow
+def test_a_start_is_made_again_for_each_series_but_for_what_is_fixed():
+    start = js.SwitchingAutoregression.from_data(SERIES[0])
+    first, shifted = js.fit_each(start, [SERIES[0], SERIES[0] + 300], fixed="transition", search=False)
+    assert shifted.log_likelihood == pytest.approx(first.log_likelihood, abs=1e-4)
+    np.testing.assert_array_equal(shifted.model.chain.transition, start.chain.transition)

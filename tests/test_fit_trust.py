@@ -10,15 +10,8 @@ from numpyro.distributions import constraints
 from scipy import stats
 
 import jswitch as js
-from jswitch.releases import enable_x64
 
 AR = js.SwitchingAutoregression
-
-
-@pytest.fixture
-def float32():
-    with enable_x64(False):
-        yield
 
 
 def switches(rng, rows, stay=0.97):

@@ -1,9 +1,12 @@
 """Summaries of the past, and the GARCH model that is built on one."""
 
+import itertools
+
 import enumeration
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from builders import chains, long_memory, markov, noise, with_gaps
 from scipy import stats
@@ -19,7 +22,7 @@ SHIFTING = PLAIN | {"mean": np.array([0.5, -1.0]), "alpha": 0.1}
 def variances(y, omega, alpha, beta, gamma=0, mean=0, df=None):
     found = [omega / (1 - alpha - gamma / 2 - beta)]
     for error in (value - mean for value in y[:-1]):
-        shock = (alpha + gamma / 2) * found[-1] if np.isnan(error).any() else (alpha + gamma * (error < 0)) * error**2
+        shock = (alpha + gamma * (error < 0)) * error**2
         found.append(omega + shock + beta * found[-1])
     return np.array(found)
 
@@ -45,7 +48,8 @@ def test_it_is_exact(chain, values):
 def test_a_gap_is_bridged_and_said_to_be():
     model, y = js.SwitchingGARCH(markov(), **FULL), with_gaps(noise(6), 3)
     found, live = js.filter(model, y), js.start_filter(model)
-    assert not found.exact and float(found.log_likelihood) == pytest.approx(expected(markov(), FULL, y)[0])
+    assert not found.exact
+    assert float(found.step_log_likelihoods[:4].sum()) == pytest.approx(expected(markov(), FULL, y[:3])[0])
     for t, value in enumerate(y):
         live, now = js.update_filter(model, live, value)
         np.testing.assert_allclose(now.regime_probs, found.regime_probs[t])
@@ -55,6 +59,26 @@ def test_a_gap_is_bridged_and_said_to_be():
     assert late.exact and float(late.log_likelihood) == pytest.approx(float(js.log_likelihood(model, y[:3])))
     with pytest.warns(UserWarning, match="approximation"):
         js.distributions.Switching(model, 6).log_prob(y)
+
+
+@pytest.mark.parametrize("chain", chains().values(), ids=chains())
+@pytest.mark.quick_case(0)
+def test_variances_across_missing_rows_are_the_mean_over_all_paths(chain):
+    omega, alpha, beta = np.array([[0.0007, 0.2813], [0.0515, 0.4805], [0.9178, 0.3996]])
+    model, y = js.SwitchingGARCH(chain, omega=omega, alpha=alpha, beta=beta), np.array([0.3, -1.0, *[np.nan] * 3])
+    inputs = noise(5, 1, seed=1) if model.input_dim else None
+    total = weight = 0
+    for path in itertools.product(range(2), repeat=4):
+        variance = variances(y[:3], omega=omega, alpha=alpha, beta=beta)[2]
+        for regime in path[1:3]:
+            variance = omega + alpha * variance[regime] + beta * variance
+        moves = js.log_likelihood(
+            js.HiddenMarkov(chain, dist.Normal()), np.full(5, np.nan), inputs=inputs, regimes=[-1, *path]
+        )
+        spread = variances(y[:2], omega=omega, alpha=alpha, beta=beta)[1, path[0]] ** 0.5
+        chance = np.exp(moves) * stats.norm.pdf(y[1], 0, spread)
+        total, weight = total + chance * variance[path[3]], weight + chance
+    assert js.predict(model, y, inputs=inputs).observation_cov[-1, 0, 0] == pytest.approx(total / weight, rel=1e-9)
 
 
 @pytest.mark.slow

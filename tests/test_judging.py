@@ -1,6 +1,8 @@
 """Comparison, the bootstrap test, backtests and impulse responses."""
 
 import itertools
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import builders
 import jax
@@ -199,3 +201,40 @@ def test_the_residuals_of_several_series_are_plotted_together():
     series = [np.array([0.5, -1.0, 2.0]), np.array([1.5, 0.0])]
     quantiles = js.plot.residuals(js.pseudo_residuals(white, series))[1]
     np.testing.assert_allclose(quantiles.lines[0].get_ydata(), [-1, 0, 0.5, 1.5, 2], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_held_out_rows_that_the_fit_has_seen_get_a_warning():
+    y = pd.Series(noise(120), pd.date_range("2000-01-01", periods=120, freq="MS"))
+    fits = [js.fit(js.SwitchingAutoregression.from_data(y[:100], 1), y[:100])]
+    for held_out, cause in ((y, "not after the fits' last row"), (y.values[80:], "seen"), ([y.values], "seen")):
+        with pytest.warns(UserWarning, match=cause):
+            js.compare(fits, held_out)
+    with warnings.catch_warnings(action="error"):
+        js.compare(fits, y[100:])
+
+
+@pytest.mark.slow
+def test_the_bootstrap_leaves_other_threads_their_warnings(monkeypatch):
+    y = noise(60)
+    fits = [js.fit(js.SwitchingAutoregression.from_data(y, 1, order=order), y, burn_in=1) for order in (0, 1)]
+
+    def elsewhere(*_):
+        with ThreadPoolExecutor() as pool:
+            pool.submit(js.MarkovChain, [[0.9, 0.1], [0.0, 1.0]]).result()
+
+    monkeypatch.setattr("jswitch.learning.methods.progress.Progress.finish_fit", elsewhere)
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        js.likelihood_ratio_test(*fits, jax.random.key(0), 2)
+    assert len(heard) == 4
+
+
+@pytest.mark.slow
+def test_a_garch_backtest_has_the_quantiles_of_simulated_paths():
+    model = js.SwitchingGARCH(
+        js.MarkovChain([[0.92, 0.08], [0.6, 0.4]]), omega=[1e-3, 0.3], alpha=[0.05, 0.5], beta=[0.9, 0.4]
+    )
+    y = np.asarray(js.sample(model, jax.random.key(0), 250).observations)
+    found = js.backtest(model, y, first=240, horizon=10, levels=[0.01], fixed=("omega", "alpha", "beta"))
+    paths = js.sample_forecast(jax.tree.map(lambda leaf: leaf[0], found.models), jax.random.key(1), y[:240], 10, 50_000)
+    np.testing.assert_allclose(found.quantiles[:, 0], paths.quantiles([0.01]), rtol=0.15)

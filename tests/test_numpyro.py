@@ -200,3 +200,10 @@ def test_a_plate_over_time_warns_and_one_over_series_does_not():
 def test_data_in_place_of_its_length_is_explained():
     with pytest.raises(TypeError, match=r"len\(y\).*obs="):
         Switching(hmm(), Y)
+
+
+def test_a_mask_of_one_flag_takes_a_series_with_no_column_axis():
+    model = js.SwitchingAutoregression(js.MarkovChain(MOVES), mean=[[-0.4], [1.2]], noise_cov=[[0.6]])
+    law, y, (yes, no) = Switching(model, 3), np.array([0.1, 1.2, 0.7]), jnp.array([True, False])
+    assert law.mask(yes).log_prob(y) == pytest.approx(float(js.log_likelihood(model, y)))
+    assert law.mask(yes).mask(no).log_prob(y) == 0

@@ -3,9 +3,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, recurrent_states, stationary
+from jswitch.compiling import broadcasting
 from jswitch.parameters import Kind, Parameter, PerStep, parameter
+from jswitch.recursions import linalg
 from jswitch.recursions.logspace import safe_log
+from jswitch.recursions.scans import scan
 from jswitch.series.arrays import SomeArray, Values, is_traced
+
+# A run of two to this power rows is long enough to forget its start.
+_DOUBLINGS = 50
 
 
 class AuxiliaryChain(Chain):
@@ -52,10 +58,30 @@ class AuxiliaryChain(Chain):
     def _log_initial(self, inputs: Array) -> Array:
         return safe_log(stationary(self._matrix(inputs)) if self.initial is None else self.initial.ravel())
 
+    def _auxiliary_given_regime(self) -> Array:
+        time = self._time_in_each_state().reshape(self.num_auxiliary, self.num_regimes)
+        time = jnp.where(time.sum(0) > 0, time, 1)  # a regime that never occurs has no shares of its own
+        return time / time.sum(0)
+
     def _expected_durations(self) -> np.ndarray:
+        joint = np.asarray(_joint(self.auxiliary_transition, self.transition), float)
+        shares, count = np.asarray(self._auxiliary_given_regime(), float), self.num_regimes
+        leaves = (joint * np.tile(1 - np.eye(count), (self.num_auxiliary,) * 2)).sum(1)
+        with np.errstate(divide="ignore"):
+            return 1 / (shares * leaves.reshape(-1, count)).sum(0)
+
+    @broadcasting()
+    def _time_in_each_state(self) -> Float[Array, " states"]:
+        """The expected rows in each state of a very long run. Unlike the stationary law, it counts passing states."""
+
+        def double(carry: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
+            time, moves = carry
+            twice = linalg.matmul(moves, moves)
+            return (time + linalg.matvec(moves.T, time), twice / twice.sum(1, keepdims=True)), None
+
         joint = _joint(self.auxiliary_transition, self.transition)
-        flows = (stationary(joint)[:, None] * joint).reshape((self.num_auxiliary, self.num_regimes) * 2).sum((0, 2))
-        return np.asarray(flows.sum(1) / (flows.sum(1) - jnp.diagonal(flows)))
+        first = jnp.exp(self._log_initial(joint[0, :0]))
+        return scan(double, (first.astype(joint.dtype), joint), jnp.arange(_DOUBLINGS))[0][0]
 
 
 def _joint(auxiliary: SomeArray, regimes: SomeArray) -> SomeArray:

@@ -13,6 +13,7 @@ from jswitch.compiling import broadcasting
 from jswitch.parameters import Component, PerStep, Rule
 from jswitch.recursions import linalg
 from jswitch.recursions.logspace import share
+from jswitch.recursions.scans import scan
 from jswitch.recursions.trellis import build_trellis, dense_sources
 from jswitch.series.arrays import Numbers, is_traced
 
@@ -60,6 +61,10 @@ class Chain(Component):
         weights = jnp.exp(self._log_initial(inputs)).reshape(-1, num_labels)
         weights = jnp.where(weights.sum(0) > 0, weights, 1)
         return (share(weights, weights.sum(0))[..., None] * matrix).sum(0)
+
+    def _auxiliary_given_regime(self) -> Float[Array, "auxiliary K"]:
+        """The share of its time that each regime spends with each auxiliary state."""
+        return jnp.ones((1, self.num_regimes), np.float32)
 
     def _support(self) -> tuple[Bool[np.ndarray, "K K"], Bool[np.ndarray, " K"]]:
         """Which moves between regimes, and which first regimes, are possible at all."""
@@ -112,17 +117,29 @@ def stationary_rule(name: str) -> Iterator[Rule]:
 
 
 def stationary(transition: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The law that a transition matrix leaves unchanged, or NaN if it has more than one.
+
+    This is the elimination of Grassmann, Taksar and Heyman. It never subtracts, so that rare moves keep their digits.
+    """
     size = len(transition)
     if size == 1:
         return jnp.ones(1, transition.dtype)
     if size == 2:
         rates = jnp.stack([transition[1, 0], transition[0, 1]])
         return rates / rates.sum()
-    # Built from the off-diagonal entries alone, since `1 - stay` has no digits left in a persistent regime.
-    rates = jnp.where(jnp.eye(size, dtype=bool), 0, transition)
-    rates /= rates.max()
-    balance = (rates - jnp.diag(rates.sum(1))).T.at[-1].set(1)
-    law = jnp.linalg.solve(balance, jnp.zeros(size, transition.dtype).at[-1].set(1))
-    # Rounding would leave a trace, of either sign, on a state that the chain leaves for good.
-    law = jnp.where(recurrent_states(jnp, transition), jnp.abs(law), 0)
-    return law / law.sum()
+    states = jnp.arange(size)
+
+    def eliminate(moves: Array, last: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Watch the chain only in the states before `last`: a move into it goes on to wherever it next leaves for."""
+        into, out_of = jnp.where(states < last, moves[:, last], 0), jnp.where(states < last, moves[last], 0)
+        return moves + linalg.outer(into, share(out_of, out_of.sum())), (into, out_of.sum())
+
+    def restore(law: Array, step: tuple[Array, tuple[Array, Array]]) -> tuple[Array, None]:
+        """Bring a state back, with the mass that balances its flows. One that is never left takes it all."""
+        state, (into, outflow) = step
+        law = jnp.where(states == state, jnp.where(outflow > 0, (law * into).sum(), 1), law * outflow)
+        return law / law.sum(), None
+
+    flows = scan(eliminate, transition, states[1:], reverse=True)[1]
+    law = scan(restore, (states == 0).astype(transition.dtype), (states[1:], flows))[0]
+    return jnp.where(recurrent_states(jnp, transition).any(), law, jnp.nan)

@@ -6,9 +6,9 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, stationary
 from jswitch.compiling import broadcasting
-from jswitch.parameters import Kind, Parameter, Regressors, parameter, read_regressors
+from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
 from jswitch.recursions.logspace import safe_log
-from jswitch.series.arrays import Values
+from jswitch.series.arrays import Values, to_numbers
 
 
 class InputDrivenChain(Chain):
@@ -49,15 +49,24 @@ class InputDrivenChain(Chain):
         self._store({}, logits=logits, weights=weights, initial=initial)
 
     @broadcasting()
-    def transition_at(self, inputs: Values) -> Float[Array, "K K"]:
-        """The transition matrix for one row of inputs."""
-        return jnp.exp(self._log_moves(jnp.asarray(inputs)))
+    def transition_at(self, inputs: Values) -> Float[Array, "... K K"]:
+        """The transition matrix for one row of inputs `(n,)`, or one for each row of a grid `(..., n)`.
+
+        With a single input, a number is one row, and a list of several numbers is a grid.
+        """
+        if isinstance(self.logits, PerStep) or isinstance(self.weights, PerStep):
+            raise ValueError("chain has PerStep parameters, so inputs alone give no matrix. Use one row's values.")
+        rows, count = jnp.asarray(to_numbers("inputs", inputs)), self._size("input")
+        rows = rows[..., None] if count == 1 and rows.shape[-1:] != (1,) else rows
+        if rows.shape[-1:] != (count,):
+            raise ValueError(f"inputs has shape {rows.shape}, but each row must have the chain's {count} inputs.")
+        return jnp.exp(self._log_moves(rows[..., None, None, :]))
 
     def _log_moves(self, inputs: Array) -> Array:
-        return jax.nn.log_softmax(self.logits + (self.weights * inputs).sum(-1), axis=1)
+        return jax.nn.log_softmax(self.logits + (self.weights * inputs).sum(-1), axis=-1)
 
     def _log_initial(self, inputs: Array) -> Array:
-        return safe_log(stationary(self.transition_at(inputs)) if self.initial is None else self.initial)
+        return safe_log(stationary(jnp.exp(self._log_moves(inputs))) if self.initial is None else self.initial)
 
     def _structural(self) -> dict[str, np.ndarray]:
         last = np.arange(self.num_regimes) == self.num_regimes - 1

@@ -56,9 +56,16 @@ class SemiMarkovChain(Chain):
         return jnp.pad(renewals.reshape(self.num_regimes, -1), ((0, 1), (0, 0)))
 
     def _log_initial(self, inputs: Array) -> Array:
-        survival = lax.cumsum(self.duration_probs.T, reverse=True)
+        survival = self._survival()
         law = survival * (stationary(self.transition) if self.initial is None else self.initial / survival.sum(0))
         return safe_log((law / law.sum()).ravel())
+
+    def _auxiliary_given_regime(self) -> Array:
+        return self._survival() / self._survival().sum(0)
+
+    def _survival(self) -> Float[Array, "D K"]:
+        """The probability that a visit lasts more than each number of steps, from zero."""
+        return lax.cumsum(self.duration_probs.T, reverse=True)
 
     def _expected_durations(self) -> np.ndarray:
         visit = np.asarray(self.duration_probs) @ np.arange(1, self.num_auxiliary + 1)

@@ -174,7 +174,7 @@ def _number(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, 
     raw = np.asarray(link(known).inverse(np, start) - origin(known)) / spread
     if np.isfinite(entry.spec.bounds[1] - entry.spec.bounds[0]).all():
         width, raw = SHARE_WIDTH, np.clip(raw, np.log(_START_MARGIN), -np.log(_START_MARGIN))
-    elif entry.spec.role in (Role.NONE, Role.OWN_SIZE, Role.SHARPNESS, Role.RATE):
+    elif entry.spec.role in (Role.NONE, Role.OWN_SIZE, Role.SHARPNESS, Role.RATE, Role.INVERSE_SPREAD):
         width = _number_width(raw[free] / WIDTH)
     else:
         width, raw = WIDTH, raw if entry.spec.constraint is None else np.clip(raw, -3 * WIDTH, 2 * WIDTH)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, MaskedDistribution, constraints
 
 from jswitch.alerts import warn
 from jswitch.compiling import Program, broadcasting
@@ -118,7 +118,7 @@ class Switching(Distribution):
                 f"A mask of shape {shape} is being put on a Switching of {num_steps} rows. A mask leaves out whole "
                 "series, so one over rows would count the series once for each. To leave out rows, set them to NaN."
             )
-        return super().mask(mask)  # type: ignore[arg-type]
+        return self if mask is True else _MaskedSwitching(self, mask)  # type: ignore[arg-type]
 
     @broadcasting()
     def log_prob(self, value: Values, intermediates: object = None) -> Float[Array, "..."]:
@@ -193,6 +193,16 @@ class Switching(Distribution):
             return jnp.broadcast_to(leaf.reshape(needed + core), shape + core)
 
         return jax.tree.map(restore, result)
+
+
+class _MaskedSwitching(MaskedDistribution):
+    """NumPyro's mask picks among values of the event's own shape, so a `(T,)` value or a frame is read first."""
+
+    def log_prob(self, value: Values, intermediates: object = None) -> Float[Array, "..."]:
+        return super().log_prob(self.base_dist._read_value(value))
+
+    def mask(self, mask: Values) -> Distribution:
+        return self if mask is True else self.base_dist.mask(jnp.logical_and(self._mask, jnp.asarray(mask)))
 
 
 def filter_of_y(model: Model, y: Numbers, method: Method | None, **data: Unpack[Data]) -> Posterior:

@@ -1,7 +1,6 @@
 """What `backtest` returns."""
 
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -112,5 +111,6 @@ class Backtest:
 
 def _mean(values: np.ndarray, axis: int) -> np.ndarray:
     """Of those that are not NaN, if there are any."""
-    with warnings.catch_warnings(action="ignore"):
-        return np.nanmean(np.asarray(values, float), axis)
+    values = np.asarray(values, float)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis) / (~np.isnan(values)).sum(axis)

@@ -13,7 +13,7 @@ from jswitch.evaluation.backtest_report import Backtest
 from jswitch.evaluation.each import stacked
 from jswitch.evaluation.origins import Judge
 from jswitch.evaluation.together import Case, Fitter
-from jswitch.evaluation.windows import Arrays, arrays_of, cut, start_from
+from jswitch.evaluation.windows import Arrays, arrays_of, cut, remade
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.verbs.quantiles import read_levels
 from jswitch.inference.verbs.request import Request, prepare
@@ -22,7 +22,7 @@ from jswitch.learning.methods.base import FitMethod
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.options import FitOptions
 from jswitch.learning.penalties import Penalty
-from jswitch.limits import check_count
+from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.frames import known_names
@@ -62,15 +62,16 @@ def backtest(
     arguments are as in `fit`.
 
     Args:
-        start: Where each fit starts. One from `from_data` is made again from the first window alone. Any other is
-            used as it is, so one that was fitted to later rows could pass on something of them.
+        start: Where each fit starts. One from `from_data` is made again from each window alone, and what is `fixed`
+            from the first. Any other is used as it is, so one that was fitted to later rows could pass on something
+            of them.
         y: One series.
         first: The first row to forecast, which is the number of rows before it.
         horizon: How many rows to forecast from each origin.
         refit_every: How many origins each fit serves. The filter takes in every row in any case.
         window: How many of the latest rows a fit and its filter see. By default all.
         levels: The probabilities of the quantiles.
-        search: By default, a start from `from_data` gets a short search on each window. `True` asks for all of it.
+        search: As in `fit`. With many refits, `False` is several times quicker, and may miss the best maximum.
 
     Example:
         >>> y = js.datasets.hamilton_gnp().values
@@ -85,6 +86,7 @@ def backtest(
     levels = np.array(read_levels(levels), float)
     whole = prepare(start, y, inference, Task.PREDICT, of_y_alone=True, **data)
     origins, arrays = _origins(whole, first, horizon, window), arrays_of(whole.series)
+    _check_size(whole.model, len(origins), horizon, len(levels))
     rows = np.stack([np.maximum(origins - (window or origins[-1]), 0), origins], 1).tolist()
     fitted_rows = rows[:: check_count("refit_every", refit_every)]
     start = _without_hindsight(start, cut(arrays, *rows[0]))
@@ -95,8 +97,8 @@ def backtest(
         return request._replace(extent=request.extent._replace(names=whole.extent.names))
 
     with contextlib.closing(Progress(progress, len(fitted_rows))) as bar:
-        fitter = Fitter(options, bar, short_search=search is None, in_sequence=True)
-        cases = [Case(start, functools.partial(read, *own), own[1] - own[0]) for own in fitted_rows]
+        fitter = Fitter(options, bar, in_sequence=True)
+        cases = [Case(start, functools.partial(read, *own), own[1] - own[0], start._memo.recipe) for own in fitted_rows]
         models, converged = zip(*((fit.model, fit.converged) for fit in fitter.fit(cases)), strict=True)
         fitter.warn([f"rows {first} to {end - 1}" for first, end in fitted_rows])
         serving = [None if n // refit_every in fitter.failures else models[n // refit_every] for n in range(len(rows))]
@@ -145,9 +147,15 @@ def _origins(whole: Request, first: int, horizon: int, window: int | None) -> np
     return np.arange(first, num_steps - horizon + 1)
 
 
+def _check_size(model: Model, num_origins: int, horizon: int, num_levels: int) -> None:
+    q = model.observation_dim
+    numbers = num_origins * horizon * (q * (2 + q + num_levels) + model.num_regimes + 1)
+    check_total(f"horizon is {horizon:,} and levels has {num_levels:,} entries, at {num_origins:,} origins", numbers)
+
+
 def _without_hindsight(start: Model, first_window: Arrays) -> Model:
     """A start from `from_data` has usually seen all the rows."""
-    made = start_from(start._memo.recipe, start, first_window)
+    made = remade(start._memo.recipe, start, first_window)
     if made is None and start._memo.is_guess:
         warn(
             "start came from from_data, but cannot be made again from the first window, so it is used as it is. If it "

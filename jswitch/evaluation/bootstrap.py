@@ -3,18 +3,17 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jswitch.alerts import warn
+from jswitch.alerts import silenced, warn
 from jswitch.compiling import Program, broadcasting
 from jswitch.evaluation.shared_rows import Subject, read_subjects
 from jswitch.evaluation.together import Case, Fitter
-from jswitch.evaluation.windows import Arrays, start_from
+from jswitch.evaluation.windows import Arrays, remade
 from jswitch.inference.batches import map_series
 from jswitch.inference.methods.base import Draw, Method
 from jswitch.inference.simulation import simulate
@@ -78,9 +77,8 @@ def likelihood_ratio_test(
     if statistic < -_SAME:
         warn("other_fit has a lower likelihood than null_fit. If it contains that model, fit it again with restarts=.")
     samples = list(_samples(null, key, count))
-    with contextlib.closing(Progress(progress, 2 * count)) as bar, warnings.catch_warnings():
-        # What is odd about a simulated series is no news of the user's data.
-        warnings.simplefilter("ignore", UserWarning)
+    # What is odd about a simulated series is no news of the user's data.
+    with contextlib.closing(Progress(progress, 2 * count)) as bar, silenced():
         lower, higher = (_maxima(subject, null, samples, bar) for subject in (null, other))
     simulated = 2 * (higher - lower)
     if failed := np.isnan(simulated).sum():
@@ -147,7 +145,7 @@ def _maxima(subject: Subject, null: Subject, samples: list[Arrays], progress: Pr
             order = positions(*(getattr(one.fit.model._names, part) for one in (null, subject)))
             arrays[part] = arrays[part] if order is None else arrays[part][..., order]
         with findings.in_precision():
-            start = start_from(findings.recipe, given, arrays) or given
+            start = remade(findings.recipe, given, arrays) or given
         y = arrays.pop("y")
         keywords: Arrays = {"of_y_alone": True, "burn_in": objective.series.burn_in} | arrays
         cases.append(Case(start, functools.partial(prepare, start, y, objective.inference, **keywords), y.shape[-2]))

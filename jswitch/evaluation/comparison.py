@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.alerts import warn
 from jswitch.compiling import broadcasting
@@ -22,10 +22,13 @@ from jswitch.series.arrays import Table, is_list_of_series
 from jswitch.series.frames import import_pandas
 from jswitch.series.reading import Series, read
 from jswitch.series.scored import scored_rows
+from jswitch.series.tables import is_pandas
 
 if TYPE_CHECKING:
     import pandas
 
+# Held-out rows are looked for in the fitted data by this many of the first, of which this many must differ.
+_ROWS_TO_RECOGNISE, _VARIED_ROWS = 16, 6
 _HEADERS = {
     "log_likelihood": "log-likelihood",
     "num_parameters": "parameters",
@@ -149,6 +152,8 @@ def _held_out(subjects: list[Subject], y: Table, inputs: Table | None) -> list[f
         own: Arrays = {"y": y, "inputs": inputs if model.input_dim else None}
         later, extent = read(y, model._expected._replace(min_steps=1), inputs=own["inputs"])
         is_sequel = not (later.batched or is_list_of_series(y) or "lengths" in subject.arrays)
+        if subject is subjects[0]:
+            _warn_if_seen(subject, y, later, is_sequel)
         if is_sequel:
             parts = arrays_of(later).items()
             own = {name: np.concatenate([subject.arrays[name].astype(part.dtype), part]) for name, part in parts}
@@ -159,3 +164,31 @@ def _held_out(subjects: list[Subject], y: Table, inputs: Table | None) -> list[f
             scored[: -extent.num_steps] = False
         rows.append(scored[: extent.num_series] if later.batched else scored)
     return [_sum(request, np.logical_and.reduce(rows)) for request in requests]
+
+
+def _warn_if_seen(subject: Subject, y: Table, later: Series, is_sequel: bool) -> None:
+    """Rows that a fit has seen favour the largest model. They are known by their dates, or else by their values."""
+    if is_sequel and is_pandas(y) and (past := subject.findings.index) is not None:
+        from jswitch.series.indexes import is_after
+
+        if is_after(y.index, past) is False:
+            warn(
+                f"held_out starts at {y.index[0]}, which is not after the fits' last row, {past[-1]}. Pass only the "
+                "rows that follow it; or for another series, a list with that series in it."
+            )
+            return
+    seen = subject.arrays["y"].astype(np.float32).reshape(-1, later.y.shape[-1])
+    for rows in np.asarray(later.y, np.float32).reshape(-1, *later.y.shape[-2:]):
+        if _is_among(rows[:_ROWS_TO_RECOGNISE], seen):
+            warn("held_out begins with rows that the fits have seen, which flatters them. Pass only new rows.")
+            return
+
+
+def _is_among(rows: Float[np.ndarray, "few q"], others: Float[np.ndarray, "many q"]) -> bool:
+    """Whether these rows come in this order among the others, and are too varied to do so by chance."""
+    if len(np.unique(rows[~np.isnan(rows).any(1)], axis=0)) < _VARIED_ROWS:
+        return False
+    starts = np.arange(len(others) - len(rows) + 1)
+    for lag, row in enumerate(rows):
+        starts = starts[((others[starts + lag] == row) | np.isnan(row)).all(1)]
+    return bool(len(starts))

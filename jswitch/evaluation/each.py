@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jswitch.alerts import warn
 from jswitch.evaluation.panel import read_panel
 from jswitch.evaluation.stack import alike
 from jswitch.evaluation.together import Case, Fitter
@@ -26,15 +27,16 @@ from jswitch.recursions.scans import take
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.frames import import_pandas
 from jswitch.series.keywords import Data, takes_data
+from jswitch.series.names import COLUMNS, Names
 
 if TYPE_CHECKING:
     import pandas
 
-_MOST_FOR_WHOLE_SEARCH = 100
-
 
 class Fits(Sequence[Fit]):
     """The `Fit` of each series, in order. Index it by position, or by a series' name if that is no whole number.
+
+    `by_name` takes every name, such as an id.
 
     A fit that failed has NaN for its `log_likelihood`, the cause in its `message`, and the start for its `model`.
 
@@ -46,6 +48,13 @@ class Fits(Sequence[Fit]):
 
     def __init__(self, fits: Sequence[Fit], names: Sequence[Hashable]) -> None:
         self._fits, self.names = list(fits), list(names)
+        self._has_own_names = self.names != list(range(len(self.names)))
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self._fits)
+
+    def __reversed__(self) -> Iterator[Fit]:
+        return reversed(self._fits)
 
     def __len__(self) -> int:
         return len(self._fits)
@@ -58,12 +67,31 @@ class Fits(Sequence[Fit]):
 
     def __getitem__(self, index: slice | Hashable) -> "Fit | Fits":
         if isinstance(index, slice):
-            return Fits(self._fits[index], self.names[index])
+            part = Fits(self._fits[index], self.names[index])
+            part._has_own_names = self._has_own_names
+            return part
         if isinstance(index, int | np.integer):
-            return self._fits[index]
+            return self._at(int(index))
         if index not in self.names:
             raise KeyError(f"No series is named {index!r}. Choose from names, or give a position.")
         return self._fits[self.names.index(index)]
+
+    def _at(self, position: int) -> Fit:
+        is_a_name = self._has_own_names and position in self.names
+        if not -len(self) <= position < len(self):
+            hint = f" For the series of that name, use by_name[{position}]." * is_a_name
+            raise IndexError(f"A whole number is a position, and {position} is outside these {len(self)} fits.{hint}")
+        if is_a_name and self.names[position] != position:
+            warn(
+                f"A whole number is a position, so [{position}] is the fit of the series {self.names[position]!r}. For "
+                f"the series named {position}, use by_name[{position}]."
+            )
+        return self._fits[position]
+
+    @property
+    def by_name(self) -> dict[Hashable, Fit]:
+        """Each fit under its series' name, whole numbers included."""
+        return dict(zip(self.names, self._fits, strict=True))
 
     @property
     def models(self) -> Any:
@@ -110,13 +138,13 @@ def fit_each(
     for each series, or else serves them all.
 
     Args:
-        start: One model for all the series, or a list or a batch with one for each.
+        start: One model for all the series, or a list or a batch with one for each. A single one from `from_data` is
+            made again from each series, but for what is `fixed`.
         series: A list or a dict of series of any lengths, a pandas `groupby`, an array `(B, T, q)`, or for one column
             an array `(B, T)` or a frame with a column for each series. A sharded array is fitted on its own devices.
         method: By default L-BFGS, on many series at a time. Other methods, and the models for which `fit` picks EM,
             take the series in turn.
-        search: As in `fit`, except that the default search is a short one for more than 100 series. `True` asks for
-            the whole of it.
+        search: As in `fit`. With many series, `False` is several times quicker, and may miss the best maximum.
 
     Example:
         >>> y = js.datasets.hamilton_gnp().values
@@ -132,18 +160,19 @@ def fit_each(
     starts = _read_starts(start)
     panel = read_panel(series, data, starts[0].observation_dim)
     count = len(panel.series)
+    recipe = None
     if not isinstance(start, Model) or start.batch_shape:
         if len(starts) != count:
             raise ValueError(f"start has {len(starts)} models, but there are {count} series. Give one, or one each.")
     else:
-        starts *= count
+        starts, recipe = starts * count, start._memo.recipe
     read = functools.partial(prepare, method=inference, of_y_alone=True, burn_in=burn_in)
     cases = [
-        Case(model, functools.partial(read, model, y, **own), len(y))  # type: ignore[arg-type]
+        Case(model, functools.partial(read, model, y, **own), len(y), recipe)  # type: ignore[arg-type]
         for model, y, own in zip(starts, panel.series, panel.data, strict=True)
     ]
     with contextlib.closing(Progress(progress, count)) as bar:
-        fitter = Fitter(options, bar, search is None and count > _MOST_FOR_WHOLE_SEARCH, panel.sharding)
+        fitter = Fitter(options, bar, panel.sharding)
         fits = list(fitter.fit(cases))
     fitter.warn([f"series {name!r}" for name in panel.names])
     return Fits(fits, panel.names)
@@ -152,7 +181,10 @@ def fit_each(
 def stacked(models: Sequence[Model]) -> Model:
     if len(alike(models)) > 1:
         raise ValueError("The models differ in class or in shape, so they make no batch. Take each fit's own model.")
-    return jax.tree.map(lambda *leaves: jax.device_put(np.array(leaves)), *models)
+    batch = jax.tree.map(lambda *leaves: jax.device_put(np.array(leaves)), *models)
+    # A batch has one set of names, by which every model in it would read the same column of a frame.
+    each = {part: {getattr(model._names, part) for model in models} for part in (*COLUMNS, "regimes")}
+    return batch._named(Names(**{part: labels.pop() for part, labels in each.items() if len(labels) == 1}))
 
 
 def _read_starts(start: Model | Sequence[Model]) -> list[Model]:

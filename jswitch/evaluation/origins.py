@@ -28,7 +28,8 @@ from jswitch.series.arrays import to_host
 from jswitch.series.padding import pad
 from jswitch.series.reading import Series
 
-_ORIGINS_AT_ONCE = 256
+# Each origin has a copy of its past, so this many of them, or of their rows, are on the host at a time.
+_ORIGINS_AT_ONCE, _ROWS_AT_ONCE = 256, 2**22
 # The work, in numbers, under which optimising the program takes longer than it saves.
 _QUICK_WORK = 2**23
 
@@ -70,8 +71,9 @@ class Judge(NamedTuple):
         per_row = self.whole.method._numbers_per_row(self.whole.model)
         for size, group in groups.items():
             quick = self.whole.series.on_cpu and len(group) * size * per_row <= _QUICK_WORK
-            for done in range(0, len(group), _ORIGINS_AT_ONCE):
-                chosen = group[done : done + _ORIGINS_AT_ONCE]
+            at_once = int(np.clip(_ROWS_AT_ONCE // size, 1, _ORIGINS_AT_ONCE))
+            for done in range(0, len(group), at_once):
+                chosen = group[done : done + at_once]
                 with precision(double):
                     problems = [self._problem(models[number], rows[number], size, quick) for number in chosen]
                     problems = cast(problems, np.dtype(np.float64) if double else dtype)
@@ -119,7 +121,7 @@ def _verdict(problem: _AtOrigin) -> Verdict:
 
     def work(laws: Predictive) -> Verdict:
         mean = cov = None
-        if horizon > 1 and not structure.linear and not mixtures.why_no_forecast(model):
+        if horizon > 1 and structure.has(Part.MEAN_SUMMARY) and not mixtures.why_no_forecast(model):
             mean, cov = mixtures.forecast(RegimeProblem.of(model, past, method._plan.max_size), inputs)[1]
         elif structure.linear or structure.has(Part.OBSERVATION_MOMENTS):
             mean, cov = laws.moments()

@@ -14,6 +14,7 @@ from jswitch.inference.verbs.request import Request, prepare
 from jswitch.learning.reports import diagnostics
 from jswitch.learning.reports.summary import PlainSummary, Summary
 from jswitch.models.base import Model
+from jswitch.recursions.circular import is_on_cut
 from jswitch.series import frames
 from jswitch.series.arrays import Table, Values, is_list_of_series, is_traced
 from jswitch.series.keywords import Data, takes_data
@@ -71,8 +72,9 @@ def pseudo_residuals(
     """How surprising each value is given the rows before it, as a standard normal score.
 
     Under the true model they are standard normal and independent from row to row, whatever the noise. Each column is
-    scored by itself, so those of one row may be correlated. They are NaN where y is missing, and on the rows that the
-    model conditions on. Under `jit` the result is a plain array. The other arguments are as in `log_likelihood`.
+    scored by itself, so those of one row may be correlated. They are NaN where y is missing, on the rows that the
+    model conditions on, and at an angle of exactly pi. Under `jit` the result is a plain array. The other arguments are
+    as in `log_likelihood`.
 
     Args:
         key: A JAX random key, since a count gets a random score within its own probability. There is a fixed default.
@@ -87,6 +89,12 @@ def pseudo_residuals(
     if is_traced(values):
         return values  # type: ignore[return-value]
     residuals = Residuals._of(values, **_facts(request, y, exact))
+    angles = request.model._structure.angles
+    if count := angles and is_on_cut(np.asarray(request.series.y)[: request.extent.num_series], angles).sum():
+        warn(
+            f"y has {count} angle(s) of exactly pi, where the circle is cut, so they lie in neither tail. Their "
+            "residuals are NaN, and the tests leave them out."
+        )
     if count := np.isinf(residuals).sum():
         warn(
             f"y has {count} value(s) on the edge of the model's support, or too far in a tail to compute, so their "
@@ -115,6 +123,11 @@ def predictive_quantiles(
     values, exact = quantiles_of(request, levels)
     if is_traced(values):
         return jnp.moveaxis(values, -3, 0)  # type: ignore[return-value]
+    if np.isnan(np.asarray(values)[..., request.model._structure.history_rows :, :]).all((-2, -1)).any():
+        warn(
+            "levels has a quantile that cannot be computed, so it is NaN. A count with no formula for its tails is "
+            "summed only up to a million. Ask for a level nearer the middle, or use the quantiles of sample_forecast."
+        )
     return Quantiles._of(np.moveaxis(np.asarray(values), -3, 0), levels=np.array(levels), **_facts(request, y, exact))
 
 

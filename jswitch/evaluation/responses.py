@@ -1,6 +1,7 @@
 """How a switching autoregression answers a shock."""
 
 import functools
+import math
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jswitch.chains.base import stationary
 from jswitch.compiling import Effort, Program, broadcasting, is_eager, on_cpu
 from jswitch.evaluation.arrays import DescribedArray
 from jswitch.inference.verbs.request import resolved
@@ -18,8 +18,8 @@ from jswitch.limits import check_count, check_total
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.base import Model
 from jswitch.recursions import linalg
-from jswitch.recursions.logspace import share
 from jswitch.recursions.scans import prepend, scan
+from jswitch.recursions.trellis import build_trellis
 from jswitch.series.arrays import Numbers, Values, is_traced
 from jswitch.series.frames import import_pandas, known_names
 from jswitch.series.names import matched_row
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 @runtime_checkable
 class ParameterDraws(Protocol):
     """A `distributions.Draws`, which is in a later layer."""
+
+    _shape: tuple[int, ...]  # the chains and the draws of each
 
     def _map_models(self, function: Callable[[Model], Array]) -> Array: ...
 
@@ -103,7 +105,10 @@ def impulse_response(
         model.model if isinstance(model, Fit) else model._model if isinstance(model, ParameterDraws) else model
     )
     row = _check_model(one, switching, inputs)
-    check_total(f"horizon is {horizon:,}", horizon * one.chain._num_states * one._structure.z_size**2)
+    copies = math.prod(model._shape) if isinstance(model, ParameterDraws) else 1
+    size, states = one.num_regimes * one.observation_dim**2, one.chain._num_states
+    check_total(f"horizon is {horizon:,}", horizon * size * copies)
+    check_total(f"model has a chain of {states:,} states", size * one._structure.lags[0] * one.chain._sources().size)
     respond = functools.partial(_respond, horizon=horizon, switching=bool(switching), inputs=row)
     bands: Any = None, None
     if isinstance(model, ParameterDraws):
@@ -152,16 +157,19 @@ def _responses(model: SwitchingAutoregression, inputs: Array, horizon: int, swit
 
     roots = by_state(linalg.root(model._table("noise_cov", 1)))
     lags = by_state(model._table("coefficients", 1)) if model.order else jnp.zeros((states, 1, q, q), roots.dtype)
-    matrix, weights = chain._matrix(inputs.astype(roots.dtype)), jnp.eye(count, dtype=roots.dtype)
-    if states > count:
-        # A regime does not tell the auxiliary state or the time left in it, so those take their long-run law.
-        weights = jnp.tile(weights, states // count) * stationary(matrix)
-        weights = share(weights, weights.sum(1, keepdims=True))
-    matrix = matrix if switching else jnp.eye(states, dtype=matrix.dtype)
+    # A regime does not tell the auxiliary state or the time left in it, so those take their shares of its time.
+    weights = np.tile(np.eye(count, dtype=roots.dtype), states // count) * chain._auxiliary_given_regime().ravel()
+    trellis = build_trellis(chain._sources(), states)
+    moves = jnp.exp(trellis.moves(chain._log_moves(inputs.astype(roots.dtype))))
+
+    def moved(past: Array) -> Array:
+        if trellis.dense:
+            return linalg.einsum("ij...,jk->ik...", past, moves)
+        return linalg.einsum("iek...,ek->ik...", past[:, trellis.sources], moves)
 
     def step(past: Float[Array, "K states order q q"], _: Array) -> tuple[Array, Array]:
         """It carries the mean of the latest responses jointly with the chain's state."""
-        past = linalg.einsum("ij...,jk->ik...", past, matrix)
+        past = moved(past) if switching else past
         newest = linalg.einsum("klab,iklbs->ikas", lags, past)
         return jnp.concatenate([newest[:, :, None], past[:, :, :-1]], 2), newest.sum(1)
 

@@ -13,23 +13,23 @@ from jaxtyping import Array
 from jswitch.alerts import warn
 from jswitch.compiling import broadcasting, precision
 from jswitch.evaluation.stack import Picked, Stack, alike, count_lanes
+from jswitch.evaluation.windows import arrays_of, remade
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.conclusion import conclude, failure
-from jswitch.learning.methods.base import Job, Outcome, best_of
+from jswitch.learning.methods.base import FitMethod, Job, Outcome, Searched, best_of
 from jswitch.learning.methods.climb import MOST_FOR_CURVATURE, Stopping, climb
-from jswitch.learning.methods.gradient import ROUGH_LBFGS_ITERATIONS, Gradient
+from jswitch.learning.methods.gradient import LBFGS_ITERATIONS_TO_SUIT, Gradient
 from jswitch.learning.methods.iteration import Result
 from jswitch.learning.methods.progress import Progress
-from jswitch.learning.objective import Objective, count_inexact
+from jswitch.learning.objective import Objective
 from jswitch.learning.options import FitOptions, default_fit_method
-from jswitch.learning.preparation import needs_double
+from jswitch.learning.preparation import needs_double, own_series
 from jswitch.learning.reports.fit import Fit
-from jswitch.learning.search import Ask, search_for
+from jswitch.learning.search import Runs, search_for
 from jswitch.learning.surface import Evaluation, Point, packed_evaluation
 from jswitch.limits import is_key
 from jswitch.models.base import Model
-from jswitch.recursions.scans import take
-from jswitch.series.arrays import Numbers
+from jswitch.models.memo import Recipe
 from jswitch.series.padding import SHORT
 from jswitch.series.reading import bucket
 
@@ -45,6 +45,7 @@ class Case(NamedTuple):
     start: Model
     read: Callable[[], Request]
     rows: int  # of its series, before any padding
+    recipe: Recipe | None = None  # by which to make the start again from this case's own data
 
 
 class _Ready(NamedTuple):
@@ -63,21 +64,21 @@ def padded_lengths(lengths: Sequence[int]) -> dict[int, int]:
 
 
 class Fitter:
-    """With `in_sequence`, each fit's regimes are numbered as those of the fit before."""
+    """Each fit's regimes are numbered as those of its case's start, or with `in_sequence` of the fit before."""
 
     def __init__(
         self,
         options: FitOptions,
         progress: Progress,
-        short_search: bool = False,
         sharding: NamedSharding | None = None,
         in_sequence: bool = False,
     ) -> None:
-        self.options, self.progress, self.short_search = options, progress, short_search
+        self.options, self.progress = options, progress
         self.sharding, self.in_sequence = sharding, in_sequence
         self.failures: dict[int, str] = {}
         self.cautions: dict[int, str] = {}
         self.latest: Model | None = None
+        self._remade: Model | None = None
         self._first_error: Exception | None = None
         self._double: bool | None = None
         self._before: tuple[Model, Objective] | None = None
@@ -117,34 +118,40 @@ class Fitter:
         done: dict[int, Fit] = {}
         with precision(bool(self._double)):
             endings = self._endings({number: job for number, (_, job) in ready.items()})
-            for number, (request, _) in ready.items():
+            for number, (request, job) in ready.items():
                 with apart(number):
-                    job, outcome = endings[number]()
-                    done[number], cautions = conclude(job, outcome, request, like=self.latest)
+                    like = self.latest or (cases[number].start if cases[number].recipe else None)
+                    done[number], cautions = conclude(job, *endings[number](), request, like=like)
                     self.cautions |= {number: cautions[0]} if cautions else {}
                     self.latest = done[number].model if self.in_sequence else None
-        return [done.get(number) or failure(case.start, self.failures[number]) for number, case in cases.items()]
+        # A start that was made again has the shapes of the other results.
+        return [done.get(n) or failure(self._remade or case.start, self.failures[n]) for n, case in cases.items()]
 
     def _prepare(self, case: Case, rows: int) -> _Ready:
         request, options = case.read(), self.options
+        start = (
+            remade(case.recipe, case.start, arrays_of(own_series(request)), options.constraints.fixed)
+            if case.recipe
+            else None
+        )
+        self._remade, start = start or self._remade, start or case.start
         if self._double is None:
-            self._double = needs_double(case.start, request, options.penalty, options.method)
+            self._double = needs_double(start, request, options.penalty, options.method)
         with precision(self._double):
-            like = self._before[1] if self._before and self._before[0] is case.start else None
-            job = options.job(case.start, request, self._double, self.progress, rows, like)
-        self._before = case.start, job.objective
+            like = self._before[1] if self._before and self._before[0] is start else None
+            job = options.job(start, request, self._double, self.progress, rows, like)
+        self._before = start, job.objective
         return _Ready(request, job)
 
-    def _endings(self, jobs: dict[int, Job]) -> dict[int, Callable[[], tuple[Job, Outcome]]]:
-        """For each job, what gives its outcome or raises its error."""
+    def _endings(self, jobs: dict[int, Job]) -> dict[int, Callable[[], tuple[FitMethod, Outcome]]]:
+        """For each job, what gives its method and outcome, or raises its error."""
         endings = {number: functools.partial(self._alone, job) for number, job in jobs.items()}
         batched = [number for number, job in jobs.items() if self._suits_a_batch(job.objective)]
         for group in alike(jobs[number].objective for number in batched):
             numbers = [batched[member] for member in group]
-            batch = _Batch([jobs[number] for number in numbers], self.sharding)
-            found = batch.search(self.short_search)
-            for number, job, results, exact in zip(numbers, batch.jobs, found, batch.are_exact(found), strict=True):
-                endings[number] = functools.partial(_best, job, results, exact)
+            found = _Batch([jobs[number] for number in numbers], self.sharding).search()
+            for number, searched in zip(numbers, found, strict=True):
+                endings[number] = functools.partial(_best, jobs[number], searched)
         return dict(endings)
 
     def _suits_a_batch(self, objective: Objective) -> bool:
@@ -152,39 +159,37 @@ class Fitter:
         is_small = len(objective.space.start) <= MOST_FOR_CURVATURE
         return is_default and is_small and not any(map(is_key, jax.tree.leaves(objective.inference)))
 
-    def _alone(self, job: Job) -> tuple[Job, Outcome]:
-        outcome = (self.options.method or default_fit_method(job.objective))._fit(job)
+    def _alone(self, job: Job) -> tuple[FitMethod, Outcome]:
+        method = self.options.method or default_fit_method(job.objective)
+        outcome = method._fit(job)
         self.progress.finish_fit()
-        return job, outcome
+        return method, outcome
 
 
-def _best(job: Job, results: list[Result], exact: bool) -> tuple[Job, Outcome]:
-    return job, best_of(job.objective, results, "L-BFGS", job.evaluate)._replace(exact=exact)
+def _best(job: Job, searched: Searched) -> tuple[FitMethod, Outcome]:
+    return Gradient(), best_of(job.objective, searched, "L-BFGS")
 
 
-def _in_a_batch(objective: Objective, lanes: int) -> Objective:
-    return objective.with_series(quick=False, side_by_side=lanes)
-
-
-def _count_inexact_at(objective: Objective, vector: Array) -> Array:
-    return count_inexact(objective, objective.space.constrain(vector))
+def _packed(objective: Objective, vector: Array, hints: Array) -> Array:
+    return packed_evaluation(objective, vector, hints)[0]
 
 
 class _Batch:
     """Jobs whose objectives have one shape."""
 
     def __init__(self, jobs: list[Job], sharding: NamedSharding | None) -> None:
-        self.jobs = [job._replace(evaluate=self._evaluate_one) for job in jobs]
-        first = jobs[0].objective
+        self.jobs, first = jobs, jobs[0].objective
         numbers = first.inference._numbers_per_row(first.relevant(first.space._model))
         lanes = count_lanes(first.series, numbers, sharding)
-        self.stack = Stack([_in_a_batch(job.objective, lanes) for job in jobs], lanes, sharding)
+        self.stack = Stack(
+            [job.objective.with_series(quick=False, side_by_side=lanes) for job in jobs], lanes, sharding
+        )
         self.num_rows = np.array([job.objective.num_rows for job in jobs], float)
         self.no_hints = np.full(first.series.y.shape[:-1], -1, np.int32)
 
-    def search(self, is_short: bool) -> list[list[Result]]:
+    def search(self) -> list[Searched]:
         """Each job's results. The runs that the searches ask for are made together, round after round."""
-        searches = [search_for(job, ROUGH_LBFGS_ITERATIONS, is_short) for job in self.jobs]
+        searches = [search_for(job, LBFGS_ITERATIONS_TO_SUIT) for job in self.jobs]
         asks, found = dict(enumerate(map(next, searches))), {}
         while asks:
             results = iter(self._climb(asks))
@@ -197,34 +202,20 @@ class _Batch:
                     self.jobs[member].progress.finish_fit()
         return [found[member] for member in range(len(self.jobs))]
 
-    def are_exact(self, found: list[list[Result]]) -> list[bool]:
-        members, vectors = np.arange(len(found)), np.array([results[0].vector for results in found])
-        return (self.stack.map(_count_inexact_at, members, Picked(vectors, members)) == 0).tolist()
-
-    def _climb(self, asks: dict[int, Ask]) -> list[Result]:
+    def _climb(self, asks: dict[int, Runs]) -> list[Result]:
         members = np.array([member for member, ask in asks.items() for _ in ask.starts])
         hints = np.array([hint for ask in asks.values() for hint in ask.hints or [self.no_hints] * len(ask.starts)])
         whole = Stopping(verify=self.jobs[0].objective.has_differences)
 
         def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point[np.ndarray]:
-            return self._evaluate(self.stack, members[runs], vectors, Picked(hints, runs)).point
+            vectors = np.asarray(vectors, self.jobs[0].objective.space.start.dtype)
+            found = self.stack.map(_packed, members[runs], Picked(vectors, np.arange(len(runs))), Picked(hints, runs))
+            return Evaluation.unpack(vectors, found).point
 
         return climb(
             evaluate,
             np.concatenate([ask.starts for ask in asks.values()]),
-            [whole.within(ask.most) for ask in asks.values() for _ in ask.starts],
+            [whole.within(ask.most, self.num_rows[member]) for member, ask in asks.items() for _ in ask.starts],
             self.num_rows[members],
             functools.partial(self.jobs[0].progress.advance, "L-BFGS"),
         )
-
-    def _evaluate(self, stack: Stack, members: np.ndarray, vectors: np.ndarray, hints: Picked) -> Evaluation:
-        space = self.jobs[0].objective.space
-        vectors = np.asarray(vectors, space.start.dtype)
-        found = stack.map(packed_evaluation, members, Picked(vectors, np.arange(len(vectors))), hints)
-        return Evaluation.unpack(vectors, found, space._model.num_regimes)
-
-    def _evaluate_one(self, objective: Objective, vector: Numbers) -> Evaluation:
-        lanes = self.stack.lanes
-        stack, first = Stack([_in_a_batch(objective, lanes)], lanes, self.stack.sharding), np.zeros(1, int)
-        found = self._evaluate(stack, first, np.asarray(vector)[None], Picked(self.no_hints[None], first))
-        return take(found, 0)

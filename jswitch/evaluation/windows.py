@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jswitch.alerts import silenced
+from jswitch.learning.freedom.holds import Selection, learnable_entries, select
 from jswitch.models.base import Model
 from jswitch.models.memo import Recipe
 from jswitch.series.reading import Series
@@ -25,13 +27,33 @@ def cut(arrays: Arrays, first: int, end: int) -> Arrays:
     return {name: values[first:end] for name, values in arrays.items()}
 
 
-def start_from(recipe: Recipe | None, start: Model, arrays: Arrays) -> Model | None:
-    """The start that `from_data` makes of other rows, if it made this one and can make another of its shape."""
+def remade(recipe: Recipe | None, start: Model, arrays: Arrays, fixed: Selection = ()) -> Model | None:
+    """The start that `from_data` makes of other rows, if it made this one and can make another like it.
+
+    A parameter that is `fixed` keeps the values that the user saw.
+    """
     if recipe is None:
         return None
     try:
-        made = recipe.start(arrays)
+        with silenced():
+            made = recipe.start(arrays)
     except ValueError:
         return None
-    shapes = [[(entry.name, entry.value.shape) for entry in model._declared()] for model in (made, start)]
-    return made if shapes[0] == shapes[1] else None
+    held = select("fixed", fixed, start)
+
+    def shapes(model: Model) -> dict[str, tuple[int, ...]]:
+        """A law for the first regime comes with many series, and rightly goes for one."""
+        found = {entry.name: entry.value.shape for entry in learnable_entries(model)}
+        return {name: shape for name, shape in found.items() if name in held or not name.endswith("chain.initial")}
+
+    if shapes(made) != shapes(start):
+        return None
+    if not held:
+        return made
+    made = made._with({entry.name: entry.value for entry in start._declared() if entry.name in held})._as_guess()
+    made._memo.recipe = recipe
+    try:
+        made._check_values()
+    except ValueError:
+        return None
+    return made

@@ -23,7 +23,7 @@ def why_no_forecast(model: Model) -> str | None:
     structure = model._structure
     if structure.state_size or structure.moves_read_y:
         return f"this {structure.name} is not linear-Gaussian"
-    if structure.reads_observations and not structure.has(Part.MEAN_SUMMARY):
+    if structure.reads_observations and not (structure.has(Part.MEAN_SUMMARY) or structure.gaps_keep_moments):
         return structure.cause(Part.MEAN_SUMMARY) or f"this {structure.name} is not linear-Gaussian"
     return None if structure.has(Part.OBSERVATION_MOMENTS) else structure.lack(Part.OBSERVATION_MOMENTS)
 

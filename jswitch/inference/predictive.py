@@ -17,11 +17,11 @@ from jswitch.models.structure import Part
 from jswitch.problems.kalman import KalmanProblem
 from jswitch.problems.plan import Plan
 from jswitch.problems.regimes import RegimeProblem, log_moves
-from jswitch.recursions import gaussian, linalg, passes, tails
+from jswitch.recursions import circular, gaussian, linalg, passes, tails
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.logspace import logsumexp, safe_log
-from jswitch.recursions.scans import RowIndex, map_steps, prepend, take
+from jswitch.recursions.scans import RowIndex, map_in_turn, map_steps, prepend, take
 from jswitch.recursions.tails import Tails
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Values
@@ -86,13 +86,13 @@ class Predictive(NamedTuple):
         def at(level: Array) -> Array:
             return tails.quantile(self.tails, jnp.full(self.rows.y.shape, level))
 
-        return jnp.where(self.has_law[:, None], jax.vmap(at)(levels), jnp.nan)
+        return jnp.where(self.has_law[:, None], map_in_turn(at, levels), jnp.nan)
 
     def normal_scores(
         self, y: Float[Array, "rows q"], uniforms: Float[Array, "rows q"] | None
     ) -> Float[Array, "rows q"]:
         """Where y has a mass of its own, the uniform number says how far through it the score is taken."""
-        seen = ~jnp.isnan(y) & self.has_law[:, None]
+        seen = ~jnp.isnan(y) & self.has_law[:, None] & ~circular.is_on_cut(y, self.model._structure.angles)
         y = jnp.where(seen, y, 1)
         if uniforms is None:
             found = self.tails(y)

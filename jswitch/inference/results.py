@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.compiling import broadcasting
+from jswitch.limits import check_total
 from jswitch.recursions.linalg import outer
 from jswitch.series import frames
 from jswitch.series.arrays import Table, Values, is_traced, to_numbers
@@ -180,6 +181,9 @@ class Trajectory(eqx.Module):
         levels = to_numbers("levels", levels)
         if not is_traced(levels) and not (((values := np.asarray(levels)) >= 0) & (values <= 1)).all():
             raise ValueError(f"levels is {values.tolist()}, but each must be from 0 to 1. Divide percentages by 100.")
+        check_total(
+            f"levels has {levels.size:,} entries", levels.size * self.observations.size // self.observations.shape[-3]
+        )
         return jnp.quantile(self.observations, jnp.asarray(levels, self.observations.dtype), axis=-3)
 
     def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":

@@ -1,14 +1,38 @@
-"""A warning for the models whose Kalman steps float32 cannot do."""
+"""The models whose densities or Kalman steps float32 cannot do."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jswitch.alerts import warn
 from jswitch.models.base import Model
-from jswitch.parameters import Kind, PerStep
+from jswitch.parameters import Kind, PerStep, least_correlation_eigenvalue
 from jswitch.series.arrays import is_traced
 
 # Beyond this ratio of two variances, the smaller has under one digit left in their sum.
 _LARGEST_RATIO = 1e6
+# Beyond this factor, a row's log-density keeps too few of float32's digits for a sum over many rows.
+_LARGEST_CANCELLATION = 1e3
+_ROWS_SAMPLED = 8
+
+
+def loses_digits(model: Model, y: Float[np.ndarray, "... time q"]) -> bool:
+    """Whether y's noise is too small for float32: beside the size of y, or in one direction beside the others."""
+    if model._memo.largest_y is None:
+        model._memo.largest_y = _largest_y(model)
+    return bool((abs(y[..., :: y.shape[-2] // _ROWS_SAMPLED + 1, :]) >= model._memo.largest_y).any())
+
+
+def _largest_y(model: Model) -> Float[np.ndarray, " q"]:
+    """The size of each column from which float32's rounding matters: zero if a covariance is nearly singular."""
+    least = np.full(model.observation_dim, np.inf)
+    for entry in model._declared():
+        if entry.spec.kind is Kind.COVARIANCE and entry.spec.dims[-1] != "x":
+            covs = np.asarray(entry.value.values if isinstance(entry.value, PerStep) else entry.value)
+            covs = covs[..., -len(least) :, -len(least) :].reshape(-1, len(least), len(least))
+            least = np.minimum(least, np.diagonal(covs, 0, 1, 2).min(0))
+            if len(least) > 1 and least_correlation_eigenvalue(covs).min() < 1 / _LARGEST_CANCELLATION:
+                return np.zeros_like(least)
+    return _LARGEST_CANCELLATION * np.sqrt(least)
 
 
 def warn_if_beyond_float32(model: Model) -> None:

@@ -5,47 +5,74 @@ import math
 import numpy as np
 
 from jswitch.inference.verbs.request import Request
+from jswitch.learning.freedom.holds import ties_of
 from jswitch.learning.labels import match_regimes, wrap_angles
-from jswitch.learning.methods.base import Job, Outcome
+from jswitch.learning.methods.base import FitMethod, Job, Outcome
 from jswitch.learning.methods.iteration import Status
+from jswitch.learning.methods.progress import Progress
 from jswitch.learning.preparation import narrowed, own_series
-from jswitch.learning.reports.cautions import (
-    about_columns,
-    about_floors,
-    about_kinks,
-    about_rounding,
-    about_the_filter,
-    about_the_state,
-)
-from jswitch.learning.reports.findings import Findings, NoFindings
+from jswitch.learning.rare_pairs import without_rare_pairs
+from jswitch.learning.reports import cautions, collapses
+from jswitch.learning.reports.findings import Attempts, Findings, NoFindings
 from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.state_error import state_error
+from jswitch.learning.soundness import assess
 from jswitch.models.base import Model
 
 
 def conclude(
-    job: Job, outcome: Outcome, request: Request, trained: str = "joint", like: Model | None = None
+    job: Job, method: FitMethod, outcome: Outcome, request: Request, trained: str = "joint", like: Model | None = None
 ) -> tuple[Fit, list[str]]:
     """The fit, and what to warn of. Its regimes are numbered as those of `like`, or else of the start."""
-    objective, names, dtype = job.objective, request.extent.names, request.series.y.dtype
-    model = wrap_angles(objective.space, outcome.model)
+    runs, names, dtype = (
+        Attempts(job._replace(progress=Progress(False)), outcome.runs),
+        request.extent.names,
+        request.series.y.dtype,
+    )
+    outcome = outcome._replace(model=wrap_angles(job.objective.space, outcome.model))
     if outcome.is_maximum:
-        model = match_regimes(job, model, outcome.log_likelihood, like or objective.space._model)
+        outcome = outcome._replace(model=match_regimes(job, outcome.model, outcome.log_likelihood, like))
+        job, outcome = without_rare_pairs(job, outcome, method)
+    objective, model = job.objective, outcome.model
     fitted = narrowed(model, dtype)._named(names)
     fitted._memo.anchors = job.anchors
     of_regimes = None if outcome.regime_model is None else narrowed(outcome.regime_model, dtype)._named(names)
-    message, converged = _message(outcome), outcome.status is Status.CONVERGED
-    error = state_error(fitted._resolved, own_series(request), trained == "smoother")
-    cautions = [*about_the_state(job), *about_columns(job, names), *about_floors(job, model), *about_kinks(job)]
-    cautions += about_rounding(model, fitted) + about_the_filter(error, trained == "joint")
+    # Rounding the model to the data's precision may have cost something, and the report is of what the user gets.
+    is_rounded = dtype != objective.series.y.dtype
+    log_likelihood, exact = (
+        objective.report(fitted) if is_rounded else (outcome.log_likelihood, objective.is_exact(model))
+    )
 
-    exact = objective.is_exact(model) if outcome.exact is None else outcome.exact
-    sizes = len(objective.space.start), round(float(objective.num_rows))
-    kind = outcome.is_maximum, outcome.is_likelihood
-    account = Account(outcome.name, (*outcome.notes, *cautions), *sizes, *kind, "" if error is None else str(error))
-    facts = outcome.log_likelihood, outcome.history, converged, message, exact, outcome.all_starts
-    findings = Findings(objective, job.constraints, model, restarts=job.restarts, recipe=job.recipe)
-    return Fit(fitted, *facts, of_regimes, account, findings), cautions + ([] if converged else [f"The fit {message}"])
+    at_fit = objective.about(model, job.constraints)
+    soundness = assess(at_fit, at_fit.space.start)
+    error = state_error(fitted._resolved, own_series(request), trained == "smoother")
+    warnings = [
+        *cautions.about_columns(job, names),
+        *collapses.about_floors(at_fit, soundness),
+        *collapses.about_built_variances(at_fit, objective.space),
+        *collapses.about_thin_regimes(at_fit, soundness.usage),
+        *cautions.about_the_state(job),
+        *cautions.about_emissions(job),
+        *cautions.about_rounding(model, fitted, outcome.log_likelihood - log_likelihood),
+        *cautions.about_the_filter(error, trained == "joint"),
+    ]
+
+    message, converged = _message(job, outcome), outcome.status is Status.CONVERGED
+    account = Account(
+        method=outcome.name,
+        notes=(*outcome.notes, *warnings),
+        num_parameters=len(objective.space.start),
+        num_observations=round(float(objective.num_rows)),
+        is_maximum=outcome.is_maximum,
+        is_likelihood=outcome.is_likelihood,
+        state_error="" if error is None else str(error),
+        penalty=None if objective.penalty is None else float(objective.penalty(at_fit.space._model)),
+    )
+    ties = ties_of(objective.space._model, job.constraints.tied, objective.space._holds)
+    usage = soundness.usage.rows_by_regime, soundness.flaw
+    findings = Findings(objective, job.constraints, model, converged, *usage, ties, runs, job.restarts, job.recipe)
+    facts = log_likelihood, outcome.history, converged, message, exact, outcome.all_starts
+    return Fit(fitted, *facts, of_regimes, account, findings), warnings + ([] if converged else [f"The fit {message}"])
 
 
 def failure(start: Model, cause: str) -> Fit:
@@ -54,14 +81,23 @@ def failure(start: Model, cause: str) -> Fit:
     return Fit(start, math.nan, nothing, False, f"failed: {cause}", False, nothing, None, account, NoFindings(cause))
 
 
-def _message(outcome: Outcome) -> str:
+def _message(job: Job, outcome: Outcome) -> str:
     after = f"after {max(len(outcome.history) - 1, 0)} iterations"
+    if outcome.has_learning_rate:
+        remedy = "Try a smaller learning rate, or the default method."
+    elif cautions.has_unguarded_numbers(job.objective.space):
+        remedy = (
+            "A scale that has no floor here may have collapsed onto a few rows or equal values: look at the estimates, "
+            "and bound it. Otherwise try restarts=."
+        )
+    else:
+        remedy = "Try restarts=, or fewer parameters" + ("." if job.objective.has_differences else ", or float64.")
     return {
         Status.CONVERGED: f"converged {after}.",
         Status.RUNNING: f"reached its limit {after}, still improving. Raise that limit, or fit the result again.",
-        Status.STALLED: f"stalled {after}, short of a maximum. Try a smaller learning rate, float64 or restarts=.",
+        Status.STALLED: f"stalled {after}, short of a maximum. {remedy}",
         Status.FAILED: (
             f"failed {after}: a step gave a likelihood or a gradient that is not finite. The model is the last good "
-            "one. Try a smaller learning rate, or constraints that keep the parameters in range."
+            f"one. {remedy}"
         ),
     }[outcome.status]

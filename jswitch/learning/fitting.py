@@ -17,11 +17,13 @@ from jswitch.learning.methods.progress import Progress
 from jswitch.learning.options import FitOptions, default_fit_method
 from jswitch.learning.penalties import Penalty
 from jswitch.learning.preparation import needs_double
+from jswitch.learning.reports.findings import Findings
 from jswitch.learning.reports.fit import Fit
 from jswitch.learning.state_objective import StateObjective, by_arriving_regime, fit_states
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.keywords import Data, takes_data
+from jswitch.series.tables import is_pandas
 
 
 @takes_data
@@ -48,8 +50,8 @@ def fit(
     """Maximise the likelihood, starting from `model`. The data arguments are as in `log_likelihood`.
 
     The result has the start's structure: what was shared stays shared, zero probabilities and variances stay zero,
-    and regimes keep their order. It warns if it did not converge, if a covariance is on its floor, and if the data
-    cannot teach the state's parameters.
+    and regimes keep their order. It warns if it did not converge, if a variance is on its floor, if a regime has only a
+    handful of rows, and if the data cannot teach the state's parameters.
 
     Args:
         model: The start, such as one from `from_data`.
@@ -89,12 +91,16 @@ def fit(
     with precision(double), contextlib.closing(Progress(progress)) as bar:
         job = options.job(model, request, double, bar)
         if objective == "joint":
-            outcome = (method or default_fit_method(job.objective))._fit(job)
+            method = method or default_fit_method(job.objective)
+            outcome = method._fit(job)
         else:
             alone = prepare(model, y, inference, inputs=data.get("inputs"), lengths=data.get("lengths"))
             of_states = StateObjective.of(job.objective, alone.series, alone.method, objective == "smoother")
-            outcome = fit_states(job, of_states, *(method or Gradient())._runner_for_any_objective(job))
-        found, cautions = conclude(job, outcome, request, objective)
+            method = method or Gradient()
+            outcome = fit_states(job, of_states, *method._runner_for_any_objective(job))
+        found, cautions = conclude(job, method, outcome, request, objective)
+    if is_pandas(y) and isinstance(found._findings, Findings):
+        found._findings.index = y.index
     for caution in cautions:
         warn(caution)
     return found

@@ -1,136 +1,249 @@
-"""Random segmentations of the data: guesses at the regime of every row, of several kinds."""
+"""Random segmentations of the data: guesses at the regime of every row, afresh or near a maximum that was found."""
 
 import functools
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jswitch.models.base import Model
-from jswitch.models.starts import labellings
-from jswitch.models.starts.labellings import local_mean, standardize
+from jswitch.learning.freedom.holds import Hold
+from jswitch.learning.freedom.parameter_map import ParameterMap
+from jswitch.learning.surface import RegimeProbs
+from jswitch.models.starts.labellings import cheapest_order, local_mean, standardize
+from jswitch.models.starts.regressions import regress
 from jswitch.series.reading import Series
 
 Labels = Int[np.ndarray, " rows"]
+Scores = Float[np.ndarray, " rows"]
+Probs = Float[np.ndarray, "rows K"]
 Hints = Int[np.ndarray, "... time"]
+# For a chain with forbidden moves, every numbering of up to this many regimes is tried.
+_MOST_TO_PERMUTE = 6
+# In rows: the widths over which a level, and the size of the noise, are averaged before they are cut into groups.
+_LEVEL_WIDTHS, _SIZE_WIDTHS = (1, 1, 5, 13), (1, 5, 13, 41, 121)
 
 
-def guesses(model: Model, series: Series, generator: np.random.Generator) -> Iterator[Hints]:
-    """Runs that the chain allows, and cuts of the level, the noise and the changes. Padding gets no guess."""
-    moves, first = model.chain._support()
-    count, real = model.num_regimes, np.asarray(series.real_rows)
-    lengths = real.sum(-1).ravel()
+class Guesser:
+    """Makes guesses for one fit. They depend on neither the units of the data nor the order of its columns."""
 
-    def runs(turn: int) -> Labels:
-        # A chain that cannot come back has few visits, and otherwise their length is anything from two rows up.
-        longest = max(lengths.max() / count, 2)
-        typical = (
-            longest
-            if not (moves & ~np.eye(count, dtype=bool)).any(1).all()
-            else 2 * (longest / 2) ** generator.random()
-        )
-        return np.concatenate([_runs(length, typical, moves, first, generator) for length in lengths])
+    def __init__(self, space: ParameterMap, series: Series, start: RegimeProbs, generator: np.random.Generator) -> None:
+        """`start` has the regimes' probabilities under the start, whose numbering the guesses follow."""
+        self._model, self._series, self._start, self._generator = space._model, series, start, generator
+        self._count, self._real = self._model.num_regimes, np.asarray(series.real_rows)
+        self._times = np.nonzero(self._real)[-1]  # each row's place in its own series
+        self._moves, self._first = self._model.chain._support()
+        self._is_symmetric = _is_symmetric(space)
+        self._is_one_way = self._count > 1 and not np.tril(self._moves, -1).any()
+        changes = [
+            self._merge_and_split,
+            self._reassign,
+            self._repaint,
+            self._merge_and_split,
+            self._resize,
+            self._blur,
+        ]
+        if self._is_one_way:
+            changes = [self._move_a_break, self._merge_and_split, self._move_a_break, self._resize]
+        self._changes = itertools.cycle(changes)
 
-    if series.sharding is not None:
-        kinds = [runs]
-    else:
-        values, allowed = _values(model, series), functools.partial(_renumbered, moves=moves, first=first)
+    def afresh(self) -> Iterator[Hints]:
+        """Guesses of each kind in turn, without end. Data that is spread over devices is not read."""
+        kinds = [self._runs]
+        if self._series.sharding is None:
+            kinds = [self._runs, self._by_clusters, self._by_size, self._by_level, self._by_clusters, self._by_size]
+            kinds += [self._runs, self._by_window, self._by_surprise, self._by_clusters, self._by_size, self._at_random]
+        return (self._as_hints(kind()) for kind in itertools.cycle(kinds))
 
-        def cut(scores: np.ndarray, turn: int) -> Labels:
-            return allowed(_cut(scores, count, turn, generator))
+    def near(self, probs: RegimeProbs) -> Hints:
+        """A change to the regimes of a maximum, of another kind at each call."""
+        return self._as_hints(next(self._changes)(np.asarray(probs)[self._real]))
 
-        def by_level(turn: int) -> Labels:
-            return cut(
-                local_mean(values @ generator.standard_normal(values.shape[1]), generator.choice([1, 1, 7])), turn
-            )
+    # The data, as the guesses read it.
 
-        def by_noise(turn: int) -> Labels:
-            steps = abs(np.diff(values, axis=0, prepend=values[:1])) @ generator.dirichlet(np.ones(values.shape[1]))
-            return cut(local_mean(steps, generator.choice([5, 13, 41])), turn)
+    @functools.cached_property
+    def _levels(self) -> Float[np.ndarray, "rows n"]:
+        y, *states = (np.asarray(a)[self._real] for a in (self._series.y, self._series.states) if a is not None)
+        values = np.nan_to_num(standardize(np.concatenate([self._model._features(y), *states], -1)))
+        return values[:, np.argsort(abs(np.diff(values, axis=0)).sum(0))]
 
-        def by_turn(turn: int) -> Labels:
-            """Rises against falls, or rows that go on against rows that turn back."""
-            steps = np.diff(values @ generator.standard_normal(values.shape[1]), prepend=0)
-            return cut(steps if turn % 2 else local_mean(steps * np.roll(steps, 1), 5), turn)
+    @functools.cached_property
+    def _surprises(self) -> Float[np.ndarray, "rows n"]:
+        """What a regression on the model's own lags and inputs leaves, whitened."""
+        order = self._model._structure.conditioned_rows or int(self._model.state_dim > 0)
+        known = [np.roll(self._levels, lag, 0) for lag in range(1, order + 1)]
+        known += [] if self._series.inputs is None else [np.asarray(self._series.inputs, float)[self._real]]
+        counts = (self._times >= order)[:, None]
+        return _whitened(counts * regress(self._levels, known, 1.0 * counts).residuals[0])
 
-        def by_spread(turn: int) -> Labels:
-            """Tight clusters, and one wide regime for the rows that are far from all of them."""
-            labels = clusters()
-            centres = np.array([np.median(values[labels == k], 0) for k in range(count - 1)])
-            distances = np.linalg.norm(values - centres[labels], axis=1)
-            return allowed(
-                np.where(distances > np.quantile(distances, generator.uniform(0.6, 0.95)), count - 1, labels)
-            )
+    def _along_a_direction(self, values: Float[np.ndarray, "rows n"]) -> Scores:
+        return values @ self._generator.standard_normal(values.shape[1])
 
-        clusters = functools.cache(lambda: labellings.by_level(values, count - 1))
-        kinds = [by_level, runs, by_noise, by_spread, runs, by_turn, by_level, runs, by_noise]
-    for turn in itertools.count():
-        for kind in kinds:
-            yield _as_hints(kind(turn), real)
+    def _averaged(self, scores: Scores, widths: tuple[int, ...]) -> Scores:
+        return local_mean(scores, self._generator.choice(widths))
 
+    def _cut(self, scores: Scores) -> Labels:
+        """Groups of random sizes by increasing score. A rare regime lies in a tail, so some groups are small."""
+        evenness = self._generator.choice([0.6, 2.0])
+        shares = 0.04 / self._count + self._generator.dirichlet(np.full(self._count, evenness))
+        return np.searchsorted(np.quantile(scores, np.cumsum(shares)[:-1] / shares.sum()), scores)
 
-def neighbours(model: Model, series: Series, found: Hints, generator: np.random.Generator) -> Iterator[Hints]:
-    """Guesses near the regimes that were found: one is merged into another, and takes a new share of the rows."""
-    count, real, values = model.num_regimes, np.asarray(series.real_rows), _values(model, series)
-    for turn in itertools.count():
-        freed, kept = generator.choice(count, 2, replace=False)
-        labels = np.where(found[real] == freed, kept, found[real])
-        centres = np.array([values[labels == k].sum(0) / max((labels == k).sum(), 1) for k in range(count)])
-        errors = values - centres[labels]
-        spread, level = np.linalg.norm(errors, axis=1), errors @ generator.standard_normal(values.shape[1])
-        nearness = -abs(np.arange(len(labels)) - generator.integers(len(labels)))
-        scores = (spread, level, nearness, local_mean(level, 7), local_mean(spread, 7))[turn % 5]
-        # The share is of one regime, or of all of them.
-        among = (labels == generator.choice(labels)) | (generator.random() < 0.3)
-        labels[among & (scores > np.quantile(scores[among], generator.uniform(0.5, 0.9)))] = freed
-        yield _as_hints(_renumbered(labels, *model.chain._support()), real)
+    def _window(self, shortest: float, longest: float) -> slice:
+        """A stretch of rows, whose share of them all lies between these two."""
+        rows = len(self._times)
+        half = max(round(rows * shortest * (longest / shortest) ** self._generator.random() / 2), 1)
+        middle = self._generator.integers(rows)
+        return slice(max(middle - half, 0), middle + half)
 
+    # Fresh guesses.
 
-def _values(model: Model, series: Series) -> Float[np.ndarray, "rows n"]:
-    y, *states = (
-        np.asarray(values)[np.asarray(series.real_rows)] for values in (series.y, series.states) if values is not None
-    )
-    return np.nan_to_num(standardize(np.concatenate([model._features(y), *states], -1)))
+    def _by_level(self) -> Labels:
+        return self._cut(self._averaged(self._along_a_direction(self._levels), _LEVEL_WIDTHS))
 
+    def _by_surprise(self) -> Labels:
+        return self._cut(self._averaged(self._along_a_direction(self._surprises), _LEVEL_WIDTHS))
 
-def _as_hints(labels: Labels, real: Bool[np.ndarray, "... time"]) -> Hints:
-    hints = np.full(real.shape, -1, np.int32)
-    hints[real] = labels
-    return hints
+    def _by_size(self) -> Labels:
+        """By the size of the noise: in all directions, or in one."""
+        is_whole = self._generator.random() < 1 / 3
+        sizes = np.linalg.norm(self._surprises, axis=1) if is_whole else abs(self._along_a_direction(self._surprises))
+        return self._cut(self._averaged(sizes, _SIZE_WIDTHS))
 
-
-def _runs(
-    length: int,
-    typical: float,
-    moves: Bool[np.ndarray, "K K"],
-    first: Bool[np.ndarray, " K"],
-    generator: np.random.Generator,
-) -> Labels:
-    ends = np.sort(generator.integers(1, max(length, 2), max(round(length / typical) - 1, 1)))
-    others = [np.flatnonzero(row) for row in moves & ~np.eye(len(moves), dtype=bool)]
-    visits = [generator.choice(np.flatnonzero(first))]
-    for draw in generator.random(len(ends)):
-        choices = others[visits[-1]]
-        visits.append(choices[int(draw * len(choices))] if len(choices) else visits[-1])
-    return np.repeat(visits, np.diff([0, *ends, length]))
-
-
-def _cut(scores: Float[np.ndarray, " rows"], count: int, turn: int, generator: np.random.Generator) -> Labels:
-    """Groups of random sizes by increasing score. A rare regime lies in a tail, so some groups are small."""
-    shares = 0.04 / count + generator.dirichlet(np.full(count, 0.6 if turn % 2 else 2.0))
-    return np.searchsorted(np.quantile(scores, np.cumsum(shares)[:-1] / shares.sum()), scores)
-
-
-def _renumbered(labels: Labels, moves: Bool[np.ndarray, "K K"], first: Bool[np.ndarray, " K"]) -> Labels:
-    """The numbering that suits a chain with zeros: by when the groups come, or as they are, whichever breaks fewer."""
-    if moves.all() and first.all():
+    def _by_clusters(self) -> Labels:
+        """Each row joins the nearest of a few rows that are drawn far apart, as k-means++ starts."""
+        points = self._levels if self._generator.random() < 0.5 else _whitened(self._levels)
+        width = self._generator.choice(_LEVEL_WIDTHS)
+        points = np.stack([local_mean(column, width) for column in points.T], 1)
+        labels, nearest = np.zeros(len(points), int), np.full(len(points), np.inf)
+        for regime in range(self._count):
+            odds = np.minimum(nearest, np.quantile(nearest, 0.9)) + 1e-12 if regime else np.ones(len(points))
+            distances = ((points - points[self._generator.choice(len(points), p=odds / odds.sum())]) ** 2).sum(1)
+            labels[distances < nearest], nearest = regime, np.minimum(nearest, distances)
         return labels
-    times = np.bincount(labels, np.arange(len(labels)), len(moves)) / np.maximum(
-        np.bincount(labels, None, len(moves)), 1
-    )
-    by_time = np.argsort(np.argsort(times))[labels]
-    if not np.tril(moves, -1).any():
-        return by_time
-    options = by_time, labels, len(moves) - 1 - by_time
-    return min(options, key=lambda option: (~moves[option[:-1], option[1:]]).sum() + (not first[option[0]]))
+
+    def _by_window(self) -> Labels:
+        """One episode has a regime to itself."""
+        labels = self._by_size() % (self._count - 1)
+        labels[self._window(0.06, 0.4)] = self._count - 1
+        return labels
+
+    def _at_random(self) -> Labels:
+        """Regimes that are nearly alike, which then part in whatever way the data pulls hardest."""
+        return self._generator.integers(self._count, size=len(self._times))
+
+    def _runs(self) -> Labels:
+        """Visits that the chain allows, of a typical length from two rows up; or few, if it cannot come back."""
+        lengths = self._real.sum(-1).ravel()
+        longest = max(lengths.max() / self._count, 2)
+        typical = longest if self._is_one_way else 2 * (longest / 2) ** self._generator.random()
+        others = [np.flatnonzero(row) for row in self._moves & ~np.eye(self._count, dtype=bool)]
+        labels = []
+        for length in lengths:
+            ends = np.sort(self._generator.integers(1, max(length, 2), max(round(length / typical) - 1, 1)))
+            visits = [self._generator.choice(np.flatnonzero(self._first))]
+            for draw in self._generator.random(len(ends)):
+                choices = others[visits[-1]]
+                visits.append(choices[int(draw * len(choices))] if len(choices) else visits[-1])
+            labels.append(np.repeat(visits, np.diff([0, *np.minimum(ends, length), length])))
+        return np.concatenate(labels)
+
+    # Guesses near a maximum.
+
+    def _merge_and_split(self, probs: Probs) -> Labels:
+        """One regime is merged into another, and takes a new share of the rows."""
+        labels = probs.argmax(1)
+        freed = self._generator.integers(self._count)
+        others = np.where(np.arange(self._count) == freed, -1, probs + 1e-30 * self._generator.random(self._count))
+        labels = np.where(labels == freed, others.argmax(1), labels)
+        distance = -abs(np.arange(len(labels)) - self._generator.integers(len(labels)))
+        level = self._averaged(self._along_a_direction(self._levels), _LEVEL_WIDTHS)
+        surprise = self._along_a_direction(self._surprises)
+        options = distance, level, surprise, self._averaged(abs(surprise), _SIZE_WIDTHS)
+        scores = options[self._generator.integers(len(options))]
+        among = labels == self._generator.choice(labels)
+        labels[among & (scores > np.quantile(scores[among], self._generator.uniform(0.4, 0.9)))] = freed
+        return labels
+
+    def _resize(self, probs: Probs) -> Labels:
+        """One regime takes the rows where it came second, or gives up those where it barely won."""
+        regime, labels = self._generator.integers(self._count), probs.argmax(1)
+        odds = np.log(probs + 1e-300)
+        lead = self._averaged(odds[:, regime] - np.delete(odds, regime, 1).max(1), _LEVEL_WIDTHS)
+        share = np.mean(labels == regime) * self._generator.choice([0.4, 0.7, 1.4, 2.0])
+        odds[:, regime] = np.where(lead > np.quantile(lead, 1 - np.clip(share, 0.02, 0.9)), np.inf, -np.inf)
+        return odds.argmax(1)
+
+    def _repaint(self, probs: Probs) -> Labels:
+        """A few stretches of rows each go to one regime."""
+        labels = probs.argmax(1)
+        for _ in range(self._generator.integers(1, 4)):
+            labels[self._window(0.03, 0.3)] = self._generator.integers(self._count)
+        return labels
+
+    def _reassign(self, probs: Probs) -> Labels:
+        """Some whole visits go to another regime."""
+        labels = probs.argmax(1)
+        visits = np.cumsum(np.diff(labels, prepend=labels[0]) != 0)
+        is_moved = self._generator.random(visits[-1] + 1) < max(0.2, 1 / (visits[-1] + 1))
+        return (labels + (is_moved * self._generator.integers(1, self._count, len(is_moved)))[visits]) % self._count
+
+    def _blur(self, probs: Probs) -> Labels:
+        """Each row is drawn by itself from flattened probabilities, so that regimes persist less."""
+        logs = self._generator.uniform(0.2, 1) * np.log(probs + 1e-3)
+        return (logs + self._generator.gumbel(size=probs.shape)).argmax(1)
+
+    def _move_a_break(self, probs: Probs) -> Labels:
+        """For a chain that cannot come back: two neighbouring regimes become one, and then one is cut in two.
+
+        Half the time that is the same one, which only shifts the break.
+        """
+        labels, merged = probs.argmax(1), self._generator.integers(self._count - 1)
+        labels -= labels > merged
+        is_shift = self._generator.random() < 0.5 and (labels == merged).any()
+        row = self._generator.choice(np.flatnonzero((labels == merged) | (not is_shift)))
+        return labels + ((labels > labels[row]) | ((labels == labels[row]) & (self._times >= self._times[row])))
+
+    # Numbering.
+
+    def _as_hints(self, labels: Labels) -> Hints:
+        """Padding gets no guess."""
+        hints = np.full(self._real.shape, -1, np.int32)
+        hints[self._real] = labels if self._series.sharding is not None else self._numbers(labels)[labels]
+        return hints
+
+    def _numbers(self, labels: Labels) -> Int[np.ndarray, " K"]:
+        """The regime that each group of a guess should be."""
+        count = self._count
+        if not (self._moves.all() and self._first.all()):
+            return self._numbers_for_the_chain(labels)
+        if not self._is_symmetric:
+            return self._generator.permutation(count)
+        start = np.asarray(self._start)[self._real]
+        return cheapest_order(-np.stack([np.bincount(labels, probs, count) for probs in start.T], 1))
+
+    def _numbers_for_the_chain(self, labels: Labels) -> Int[np.ndarray, " K"]:
+        """Of the numberings with the fewest forbidden moves, the nearest to the order of the groups in time."""
+        count, is_later = self._count, self._times[1:] > 0
+        times = np.bincount(labels, self._times, count) / np.maximum(np.bincount(labels, None, count), 1)
+        by_time = np.argsort(np.argsort(times))
+        if count > _MOST_TO_PERMUTE:
+            options = np.stack([by_time, count - 1 - by_time, np.arange(count)])
+        else:
+            options = np.array(list(itertools.permutations(range(count))))
+        pairs = np.bincount((labels[:-1] * count + labels[1:])[is_later], None, count**2).reshape(count, count)
+        faults = (pairs * ~self._moves[options[:, :, None], options[:, None]]).sum((1, 2))
+        faults += ~self._first[options] @ np.bincount(labels[self._times == 0], None, count)
+        return options[np.lexsort((abs(options - by_time).sum(1), faults))[0]]
+
+
+def _is_symmetric(space: ParameterMap) -> bool:
+    """Whether any numbering of the regimes is as good as another, as far as their declared parameters show."""
+    own = [entry for entry in space._model._declared() if entry.regime_axes or "regime" in entry.spec.dims]
+    is_held = (np.isin(space._holds.get(entry.name, Hold.USER), (Hold.USER, Hold.ZERO)).any() for entry in own)
+    return any(entry.regime_axes for entry in own) and not any(is_held)
+
+
+def _whitened(values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
+    """By the symmetric root of the covariance, which does not depend on the signs that eigenvectors happen to get."""
+    sizes, axes = np.linalg.eigh(values.T @ values / len(values))
+    return values @ (axes / np.sqrt(sizes.clip(0) + 1e-6 * sizes[-1] + np.finfo(float).tiny)) @ axes.T

@@ -2,26 +2,35 @@
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
-from jswitch.learning.freedom import transforms
+from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods.base import Job
+from jswitch.learning.surface import RegimeProbs, Surface
 from jswitch.models.base import Model
 from jswitch.models.starts.labellings import cheapest_order
 from jswitch.parameters import Kind, PerStep, Role
 from jswitch.recursions import circular
+from jswitch.series.arrays import to_host
+
+# Another model can number the regimes if its log-likelihood for each row is no more than this under the start's.
+_COMPARABLE = 0.25
 
 
-def renumber(model: Model, order: np.ndarray) -> Model:
+def renumber(model: Model, order: Int[np.ndarray, " K"]) -> Model:
     """The same model, with old regime `order[k]` called k."""
     values = {}
     for entry in model._declared():
         varies = isinstance(entry.value, PerStep)
-        value = np.asarray(entry.value.values if varies else entry.value)
+        value = old = np.asarray(entry.value.values if varies else entry.value)
         for axis, dim in enumerate(("regime",) * entry.regime_axes + entry.spec.dims, varies):
             if dim == "regime":
                 value = value.take(np.arange(value.shape[axis]).reshape(-1, len(order))[:, order].ravel(), axis)
+        if isinstance(model.chain, InputDrivenChain) and entry.path[-2:] in (("chain", "logits"), ("chain", "weights")):
+            # Only differences between destinations matter, and the last one stays their reference.
+            value = value - value.take([-1], 1 + varies) + old.take([-1], 1 + varies)
         values[entry.name] = PerStep(value) if varies else value
     return jax.device_put(model._with(values))
 
@@ -35,44 +44,44 @@ def wrap_angles(space: ParameterMap, model: Model) -> Model:
     return jax.device_put(model._with(wrapped)) if wrapped else model
 
 
-def _portraits(space: ParameterMap, model: Model) -> np.ndarray:
-    """A row of numbers for each regime, in comparable units."""
-    if (landmarks := model._landmarks()) is not None:
-        return landmarks
-    count, parts = model.num_regimes, [np.zeros((model.num_regimes, 0))]
-    for entry in model._declared():
-        if entry.name not in space._fields or not entry.regime_axes:
-            continue
-        transform, value = space._fields[entry.name].transform, np.asarray(entry.value, float)
-        if isinstance(transform, transforms.Linear):
-            value = value / np.asarray(transform.scale * transform.restart_scale)
-        elif isinstance(transform, transforms.Bounded):
-            value = 2 * np.log(np.maximum(abs(value), 1e-3 * abs(value).max() + np.finfo(float).tiny))
-        elif isinstance(transform, transforms.Covariance):
-            value = np.log(np.maximum(np.diagonal(value, 0, -2, -1), np.finfo(float).tiny))
-        else:
-            value = 4 * value
-        value = np.einsum("kk...->k...", value) if entry.regime_axes == 2 and len(set(value.shape[:2])) == 1 else value
-        parts.append(value.reshape(-1, count, value[0].size).mean(0))
-    return np.concatenate(parts, axis=1)
+def match_regimes(job: Job, model: Model, log_likelihood: float, like: Model | None = None) -> Model:
+    """Number the regimes as those that take the same rows, where that changes neither the fit nor what was held.
 
-
-def match_regimes(job: Job, model: Model, log_likelihood: float, like: Model) -> Model:
-    """Number the regimes as the nearest ones of `like`, where that changes neither the fit nor what was held."""
-    space = job.objective.space
-    found = _portraits(space, model)
-    distances = np.array([((portrait - found) ** 2).sum(-1) for portrait in _portraits(space, like)])
-    if (np.diagonal(distances) <= distances.min(1)).all():
+    They are those of `like` if it describes this data about as well as the start does, and otherwise the start's.
+    """
+    if model.num_regimes == 1:
         return model
-    order = cheapest_order(distances)
-    if (order == np.arange(len(order))).all():
+    space, surface = job.objective.space, Surface(job.objective)
+    known = np.asarray(space.start)
+    if like is not None:
+        other = _vector_of(space, like)
+        known = other if surface(other).loss <= surface(known).loss + _COMPARABLE else known
+    likeness = _correlations(surface.regime_probs(known), surface.regime_probs(_vector_of(space, model)))
+    order = cheapest_order(-likeness)
+    if likeness[np.arange(len(order)), order].sum() <= np.trace(likeness):
         return model
     renumbered = renumber(model, order)
     for old, new in zip(model._declared(), renumbered._declared(), strict=True):
-        held = np.asarray(space._holds.get(old.name, Hold.NONE)) > Hold.FIRST_ROW
+        held = np.asarray(space._holds.get(old.name, Hold.NONE)) > Hold.RARE
         if held.any() and (np.asarray(old.value) != np.asarray(new.value))[held].any():
             return model
     # Known labels, or regimes inside a custom model's functions, are not renumbered along with the rest.
     objective = job.objective.about(renumbered, job.constraints)
-    score = job.evaluate(objective, objective.space.start).score
-    return renumbered if np.isclose(score, log_likelihood, rtol=1e-5) else model
+    score = Surface(objective).evaluate(objective.space.start).score
+    return renumbered if np.isclose(score, log_likelihood, rtol=1e-5, atol=1e-3) else model
+
+
+def _vector_of(space: ParameterMap, model: Model) -> Float[np.ndarray, " size"]:
+    return np.asarray(space._vector({entry.name: entry.value for entry in to_host(model)._declared()}))
+
+
+def _correlations(first: RegimeProbs, second: RegimeProbs) -> Float[np.ndarray, "K K"]:
+    """Over the scored rows. Unlike overlaps, they still tell something where a poor start all but ignores a regime."""
+
+    def products(left: RegimeProbs, right: RegimeProbs) -> np.ndarray:
+        return np.asarray((left.mT @ right).sum(tuple(range(left.ndim - 2))), float)
+
+    axes, is_scored = tuple(range(first.ndim - 1)), first.sum(-1, keepdims=True) > 0
+    first, second = (is_scored * (probs - probs.sum(axes) / (is_scored.sum() + 1e-9)) for probs in (first, second))
+    sizes = np.outer(*(np.sqrt(np.diagonal(products(probs, probs))) for probs in (first, second)))
+    return np.nan_to_num(products(first, second) / np.where(sizes > 0, sizes, np.inf))

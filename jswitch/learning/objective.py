@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jswitch.compiling import Program, static
-from jswitch.inference.batches import map_series
+from jswitch.compiling import Effort, Program, static
+from jswitch.inference.batches import cast, map_series
 from jswitch.inference.methods.base import Method
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.freedom.parameter_map import ParameterMap
@@ -45,7 +45,7 @@ class Objective:
 
     def about(self, model: Model, constraints: Constraints) -> Self:
         """The same objective, with the map drawn about another model."""
-        return dataclasses.replace(self, space=ParameterMap(model, self.series, **constraints._asdict()))
+        return dataclasses.replace(self, space=ParameterMap(model, self.series, **constraints.keywords))
 
     def with_series(self, **changes: PyTree) -> Self:
         return dataclasses.replace(self, series=dataclasses.replace(self.series, **changes))
@@ -90,11 +90,23 @@ class Objective:
 
     def is_exact(self, model: Model) -> bool:
         """Whether the likelihood is the model's own, and not an approximation of it."""
-        return not _compiled_count(self, model, effort=self.series.effort)
+        return not _count_inexact(self, model, effort=self.series.effort)
+
+    def report(self, model: Model) -> tuple[float, bool]:
+        """The log-likelihood of any model, at the objective's own precision, and whether it is exact."""
+        effort = Effort.LEAST if self.series.quick else self.series.effort
+        score, inexact = _score_and_count_inexact(self, model, effort=effort)
+        return float(score), not inexact
 
 
-def count_inexact(objective: Objective, model: Model) -> Array:
+@Program
+def _count_inexact(objective: Objective, model: Model) -> Array:
     return objective.over_series(lambda model, series, method: ~method._is_exact(model, series), model)
 
 
-_compiled_count = Program(count_inexact)
+@Program
+def _score_and_count_inexact(objective: Objective, model: Model) -> tuple[Array, Array]:
+    def of_one(model: Model, series: Series, method: Method) -> tuple[Array, Array]:
+        return method._score(model, series), ~method._is_exact(model, series)
+
+    return objective.over_series(of_one, cast(model, objective.series.y.dtype))

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jswitch.inference.methods.base import Method
 from jswitch.inference.verbs.request import Request, check_free_to_move
-from jswitch.learning.freedom.holds import Constraints, hides_state
+from jswitch.learning.freedom.holds import Constraints, Hold, first_row_references, hides_state, select
 from jswitch.learning.freedom.parameter_map import default_floor
 from jswitch.learning.methods import em
 from jswitch.learning.methods.base import FitMethod, Job
@@ -69,15 +69,16 @@ class FitOptions(NamedTuple):
         constraints = self.constraints
         if constraints.variance_floor is None:
             constraints = constraints._replace(variance_floor=default_floor(request.series.y.dtype))
-        anchors = None
+        references = first_row_references(start, request.series)
+        tied = select("tied", constraints.tied, start) if references else {}
+        references = {name: np.array(True) if name in tied else mask for name, mask in references.items()}
+        constraints, anchors = constraints._replace(held={Hold.FIRST_ROW: references}), None
         if not constraints.fixed and hides_state(start, request.series):
             anchors = start._anchors() if start._memo.is_guess else start._memo.anchors
             constraints = constraints._replace(fixed=anchors or ())
         objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
         search = start._memo.is_guess if self.search is None else self.search
-        return Job(
-            objective, constraints, self.restarts, search, self.key, progress, start._memo.recipe, anchors=anchors
-        )
+        return Job(objective, constraints, self.restarts, search, self.key, progress, start._memo.recipe, anchors)
 
 
 def default_fit_method(objective: Objective) -> FitMethod:

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jswitch.compiling import precision
 from jswitch.inference.batches import cast
@@ -15,13 +15,16 @@ from jswitch.learning.methods.base import FitMethod
 from jswitch.learning.objective import Objective
 from jswitch.learning.penalties import Freezer, Penalty
 from jswitch.models.base import Model
-from jswitch.parameters import PerStep
+from jswitch.parameters import Kind, PerStep, least_correlation_eigenvalue
 from jswitch.recursions.scans import take
 from jswitch.series.arrays import to_host
 from jswitch.series.reading import Series
+from jswitch.series.scales import RANGE_REMEDY
 from jswitch.series.scored import count_scored
 
 _DOUBLE = np.dtype(np.float64)
+# A model's own check of a covariance asks for half as many.
+_ROUNDINGS_OF_ROOM = 8
 
 
 def needs_double(model: Model, request: Request, penalty: Penalty | None, method: FitMethod | None) -> bool:
@@ -46,16 +49,36 @@ def needs_double(model: Model, request: Request, penalty: Penalty | None, method
 
 
 def narrowed(model: Model, dtype: np.dtype) -> Model:
-    """A fitted model at the data's precision. A number that was inside its bounds is not rounded onto one."""
-    model, inside = to_host(model), {}
+    """A fitted model at the data's precision, which is still valid there.
+
+    A number that was inside its bounds is not rounded onto one, nor a definite covariance to a singular one.
+    """
+    model, kept_valid = to_host(model), {}
     for entry in model._declared():
-        if entry.spec.is_bounded and not isinstance(entry.value, PerStep) and entry.value.dtype != dtype:
+        if isinstance(entry.value, PerStep) or entry.value.dtype == dtype:
+            continue
+        if entry.spec.is_bounded:
             lower, upper = (bound.astype(dtype) for bound in entry.spec.bounds)
             # XLA takes the smallest numbers for zero.
             least, most = np.maximum(np.nextafter(lower, upper), lower + 1e-30), np.nextafter(upper, lower)
             is_inside = (entry.value > lower) & (entry.value < upper)
-            inside[entry.name] = np.where(is_inside, np.clip(entry.value, least, most), entry.value)
-    return jax.device_put(cast(model._with(inside), dtype))
+            kept_valid[entry.name] = np.where(is_inside, np.clip(entry.value, least, most), entry.value)
+        elif entry.spec.kind is Kind.COVARIANCE and entry.value.shape[-1] > 1:
+            kept_valid[entry.name] = _definite_at(entry.value, dtype)
+    with np.errstate(over="ignore"):
+        rounded = cast(model._with(kept_valid), dtype)
+    for entry in rounded._declared():
+        if not isinstance(entry.value, PerStep) and not np.isfinite(entry.value).all():
+            raise ValueError(f"The fitted {entry.name} is too large for {dtype}. {RANGE_REMEDY}.")
+    return jax.device_put(rounded)
+
+
+def _definite_at(cov: Float[np.ndarray, "... n n"], dtype: np.dtype) -> Float[np.ndarray, "... n n"]:
+    """Raise the variances by the least share that rounding cannot take away. A singular covariance stays as it is."""
+    size = cov.shape[-1]
+    least, needed = least_correlation_eigenvalue(cov), _ROUNDINGS_OF_ROOM * size * np.finfo(dtype).eps
+    is_definite = least > _ROUNDINGS_OF_ROOM * size * np.finfo(cov.dtype).eps
+    return cov * (1 + np.eye(size) * (is_definite * np.maximum(needed - least, 0))[..., None, None])
 
 
 def own_series(request: Request) -> Series:
@@ -87,7 +110,7 @@ def objective_of(
         space = like.space._measured_on(series, constraints.variance_floor)
         rows_counted = np.asarray(num_rows, space.start.dtype)
         return Objective(space, series, inference, rows_counted, like.penalty, fingerprint=like.fingerprint)
-    space = ParameterMap(model, series, **constraints._asdict())
+    space = ParameterMap(model, series, **constraints.keywords)
     if not len(space.start):
         raise ValueError("fixed leaves no parameter to fit. Free one, or call log_likelihood.")
     frozen, built = freeze(space._model)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jswitch.compiling import static
 from jswitch.inference.methods.base import Method
-from jswitch.learning.methods.base import Job, Outcome, Runner, best_of
+from jswitch.learning.methods.base import Job, Outcome, Runner, Searched, best_of
 from jswitch.learning.objective import Objective, Score
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
@@ -101,10 +101,12 @@ def fit_states(job: Job, objective: StateObjective, run: Runner, name: str) -> O
             least_error, chosen = error, (pulls, vector)
     pulls, vector = chosen
     whole = dataclasses.replace(whole, pulls=pulls)
-    outcome = best_of(whole, run(whole, vector[None]), name)
-    joint = float(job.evaluate(job.objective, job.objective.space.unconstrain(outcome.model)).score)
+    outcome = best_of(whole, Searched(run(whole, vector[None]), []), name)
+    joint = float(Surface(job.objective).evaluate(job.objective.space.unconstrain(outcome.model)).score)
     note = (
         f"The fit maximised the score of the {'smoother' if objective.smooth else 'filter'}, shrunk toward the start "
         "as far as held-out rows advised. That is no likelihood, so AIC and BIC do not apply."
     )
-    return outcome._replace(log_likelihood=joint, notes=(*outcome.notes, note), is_maximum=False, is_likelihood=False)
+    return outcome._replace(
+        log_likelihood=joint, notes=(*outcome.notes, note), is_maximum=False, is_likelihood=False, runs=()
+    )

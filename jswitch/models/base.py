@@ -100,10 +100,6 @@ class Model(Component, Remembering):
         """The columns of y that are known to have probabilities, and not densities."""
         return ()
 
-    def _landmarks(self) -> Float[np.ndarray, "K n"] | None:
-        """What says which regime is which, if the parameters one by one do not."""
-        return None
-
     # The optional parts, which `Part` lists.
 
     def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> PyTree:

@@ -1,23 +1,27 @@
 import dataclasses
 from collections.abc import Mapping
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jswitch.alerts import warn
 from jswitch.chains.base import Chain
 from jswitch.compiling import Program, is_eager, not_inlined
+from jswitch.limits import MAX_SIZE
 from jswitch.models.base import Model, Pick
 from jswitch.models.memo import keeps_recipe
-from jswitch.models.starts.labellings import by_noise, local_mean
+from jswitch.models.starts.labellings import by_noise
 from jswitch.models.starts.regressions import soften
 from jswitch.models.starts.table import Candidate, tabulate
 from jswitch.models.structure import Description, Part
 from jswitch.parameters import Kind, Measure, PerStep, Range, Role, parameter
-from jswitch.recursions import tails
+from jswitch.problems.regimes import log_labels, log_moves, log_start
+from jswitch.recursions import regimes, tails
 from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian
+from jswitch.recursions.logspace import normalize, softmax
 from jswitch.recursions.special import student_log_density
 from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, Table, Values, is_traced
@@ -41,14 +45,29 @@ def _number(lower: float, upper: float = np.inf, **options: object) -> Array:
     return parameter(Kind.NUMBER, regime_axes=1, constraint=Range(lower, upper), **options)
 
 
+class _Bridge(NamedTuple):
+    """What carries the variances across a missing return, after which they depend on the regimes that passed."""
+
+    log_probs: Float[Array, " states"]  # of the chain's states, before this row's return is seen
+    by_state: Float[Array, "states labels"]  # the mean of every regime's variance, given each of those states
+    is_scored: Bool[Array, ""]  # whether this row's return will tell of its regime
+
+
+class _Volatility(NamedTuple):
+    """A row's summary of the past."""
+
+    by_label: Float[Array, " labels"]  # each regime's variance; after a gap, its mean given that regime
+    bridge: _Bridge | None  # only for data that may have gaps
+
+
 class SwitchingGARCH(Model):
     """Returns whose variance follows a GARCH(1, 1) of its own in each regime (Haas, Mittnik and Paolella).
 
     `y[t] = mean + sqrt(h[t]) noise`, with `h[t] = omega + (alpha + gamma (e < 0)) e**2 + beta h[t-1]`
 
     Here `e = y[t-1] - mean`. Every regime updates its h at every row, so inference is exact. Row 0 is conditioned on,
-    and h starts from its long-run value. At a missing row h takes its expected step, and results are not `exact`.
-    Each parameter is a number, or `(K,)` with one for each regime.
+    and h starts from its long-run value. After a missing row, h is replaced by its mean given the regime, and results
+    are not `exact`. Each parameter is a number, or `(K,)` with one for each regime.
 
     Args:
         chain: How regimes move.
@@ -138,11 +157,23 @@ class SwitchingGARCH(Model):
 
         return table.best(build, [by_noise(table.y, table.count)])
 
-    def regime_volatility(self, y: Table) -> Float[Array, "... T K"]:
-        """Each regime's `sqrt(h[t])`. `predict` mixes their squares, by the probabilities before each row is seen."""
+    def regime_volatility(self, y: Table, *, inputs: Table | None = None) -> Float[Array, "... T K"]:
+        """Each regime's `sqrt(h[t])`. `predict` mixes their squares, by the probabilities before each row is seen.
+
+        After a missing row, h is its mean given that regime. It then depends on the chain, and on any `inputs` of it.
+        """
         if self.batch_shape or self._structure.num_labels > self.num_regimes:
             raise ValueError("model has more than one variance for each regime. For a batch, use jax.vmap.")
-        series, extent = read(y, self._expected._replace(input_dim=0))
+        series, extent = read(
+            y, self._expected._replace(input_dim=0 if inputs is None else self.input_dim), inputs=inputs
+        )
+        if inputs is None and self.input_dim:
+            if series.gaps:
+                warn(
+                    "y has gaps, across which the variances depend on the chain's inputs, taken as zero. Pass inputs=."
+                )
+            zeros = np.zeros((*series.y.shape[:-1], self.input_dim), self._dtype)
+            series = dataclasses.replace(series, inputs=zeros)  # type: ignore[arg-type]
         if is_concrete := is_eager((self, series)):
             series = pad(series, padded_length(series.num_steps, 1, self.num_regimes))
         found = _volatilities(self, series)
@@ -151,21 +182,10 @@ class SwitchingGARCH(Model):
 
     def _describe(self) -> Description:
         means_differ = self.mean is not None and self._regime_axes("mean") > 0
-        lacks = {Part.MEAN_SUMMARY: "it has both gamma and a mean that switches"}
-        return Description(
-            conditioned_rows=1, takes_gaps=True, lacks=lacks if means_differ and self.gamma is not None else {}
-        )
-
-    def _features(self, y: np.ndarray) -> np.ndarray:
-        sizes = abs(np.nan_to_num(y[:, 0] - np.nanmedian(y)))
-        return np.log(local_mean(sizes, 21) + 0.01 * sizes.mean() + np.finfo(float).tiny)[:, None]
-
-    def _landmarks(self) -> Float[np.ndarray, "K 1"]:
-        omega, alpha, gamma, beta = (
-            np.asarray(0 if a is None else a) for a in (self.omega, self.alpha, self.gamma, self.beta)
-        )
-        long_run = np.broadcast_to(omega / (1 - alpha - gamma / 2 - beta), self._structure.num_labels)
-        return np.log(long_run).reshape(-1, self.num_regimes, 1).mean(0)
+        if means_differ and self.gamma is not None:
+            lacks = {Part.MEAN_SUMMARY: "it has both gamma and a mean that switches"}
+            return Description(conditioned_rows=1, takes_gaps=True, lacks=lacks)
+        return Description(conditioned_rows=1, takes_gaps=True, gaps_keep_moments=True)
 
     def _bounds(self) -> dict[str, Array]:
         """What must hold, by the complaint if it does not."""
@@ -198,38 +218,59 @@ class SwitchingGARCH(Model):
     def _by_label(self, *names: str) -> list[Array]:
         return [self._table(name, 1) for name in names]
 
-    def _first_summary(self, row: Row) -> Float[Array, " labels"]:
+    def _first_summary(self, row: Row) -> _Volatility:
         omega, alpha, gamma, beta = self._by_label("omega", "alpha", "gamma", "beta")
-        return jnp.broadcast_to(omega / (1 - alpha - gamma / 2 - beta), (self._structure.num_labels,))
+        long_run = jnp.broadcast_to(omega / (1 - alpha - gamma / 2 - beta), (self._structure.num_labels,))
+        if not row.gaps:
+            return _Volatility(long_run, None)
+        trellis = self._structure.trellis(MAX_SIZE)
+        by_state = jnp.broadcast_to(long_run, (trellis.num_nodes, len(long_run)))
+        return _Volatility(long_run, _Bridge(log_start(self, trellis, _as_given(row)), by_state, row.scored))
 
-    def _next_summary(self, row: Row) -> Float[Array, " labels"]:
+    def _next_summary(self, row: Row) -> _Volatility:
         omega, alpha, gamma, beta, mean = self._by_label("omega", "alpha", "gamma", "beta", "mean")
-        missing = jnp.isnan(row.past_y[0, 0])
-        error = jnp.where(missing, 0, row.past_y[0, 0]) - mean
-        shock = jnp.where(missing, (alpha + gamma / 2) * row.summary, (alpha + gamma * (error < 0)) * error**2)
-        return omega + shock + beta * row.summary
+        (variances, bridge), last = row.summary, row.past_y[0, 0]
+        error = jnp.where(jnp.isnan(last), 0, last) - mean
+        shock = (alpha + gamma * (error < 0)) * error**2
+        if bridge is None:
+            return _Volatility(omega + shock + beta * variances, None)
+        trellis, count = self._structure.trellis(MAX_SIZE), len(variances)
+        # The missing return was drawn by the regime of its row, and every regime's variance reads that same return.
+        own = jnp.take_along_axis(bridge.by_state, trellis.chain_states[:, None] % count, 1)
+        expected = (alpha + gamma / 2) * (own + (trellis.on_nodes(mean)[:, None] - mean) ** 2)
+        by_state = omega + jnp.where(jnp.isnan(last), expected, shock) + beta * bridge.by_state
+        densities = jnp.where(bridge.is_scored, self._log_density_of(last, variances), 0)
+        log_filtered = normalize(bridge.log_probs + trellis.on_nodes(densities))[0]
+        origin, log_probs = regimes.arrive(trellis, log_filtered, log_moves(self, trellis, row))
+        by_state = _average(origin, trellis.leaving(by_state), by_state.mean(0))
+        on_labels = jnp.diagonal(by_state.reshape(-1, count, count), 0, 1, 2)
+        shares = softmax(log_probs.reshape(-1, count), 0)[0]
+        variances = _average(shares, on_labels[..., None], on_labels.mean(0)[:, None])[:, 0]
+        log_probs += log_labels(self, trellis, _as_given(row))
+        return _Volatility(variances, _Bridge(log_probs, by_state, row.scored))
 
-    def _mean_next_summary(self, row: Row) -> Float[Array, "labels labels"]:
-        omega, alpha, gamma, beta, mean = self._by_label("omega", "alpha", "gamma", "beta", "mean")
-        return omega + (alpha + gamma / 2) * (row.summary[:, None] + (mean[:, None] - mean) ** 2) + beta * row.summary
+    def _log_density_of(self, value: Float[Array, ""], variances: Float[Array, " labels"]) -> Float[Array, " labels"]:
+        """Zero for a value that is missing."""
+        (mean, df), missing = self._by_label("mean", "df"), jnp.isnan(value)
+        squares = (jnp.where(missing, 0, value) - mean) ** 2
+        if self.df is None:
+            density = -(LOG_TWO_PI + jnp.log(variances) + squares / variances) / 2
+        else:
+            density = student_log_density(squares, variances * (1 - 2 / df), df)
+        return jnp.where(missing, 0, density)
 
     def _log_density(self, row: Row) -> Array:
-        (mean, df), variance, missing = self._by_label("mean", "df"), row.summary, row.gaps and jnp.isnan(row.y[0])
-        squares = (jnp.where(missing, 0, row.y[0]) - mean) ** 2
-        if self.df is None:
-            density = -(LOG_TWO_PI + jnp.log(variance) + squares / variance) / 2
-        else:
-            density = student_log_density(squares, variance * (1 - 2 / df), df)
-        return jnp.where(missing, 0, density)[None]
+        return self._log_density_of(row.y[0], row.summary.by_label)[None]
 
     def _initial_log_density(self, row: Row) -> Array:
         return jnp.zeros(1, row.y.dtype)
 
     def _observation_law(self, row: Row) -> Gaussian:
-        return Gaussian(self._table("mean")[..., None], row.summary[None, :, None, None])
+        return Gaussian(self._table("mean")[..., None], row.summary.by_label[None, :, None, None])
 
     def _observation_tails(self, row: Row, values: Array) -> Tails:
-        mean, df, variance = self._table("mean")[..., None], self._table("df")[..., None], row.summary[None, :, None]
+        mean, df = self._table("mean")[..., None], self._table("df")[..., None]
+        variance = row.summary.by_label[None, :, None]
         if self.df is None:
             return tails.normal(values, mean, jnp.sqrt(variance))
         return tails.student((values - mean) / jnp.sqrt(variance * (1 - 2 / df)), df)
@@ -242,13 +283,29 @@ class SwitchingGARCH(Model):
             return jax.random.t(key, df, df.shape, dtype) * jnp.sqrt(1 - 2 / df)
 
     def _draw(self, noise: Array, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
-        drawn = self._table("mean", 1) + jnp.sqrt(row.summary) * noise
+        drawn = self._table("mean", 1) + jnp.sqrt(row.summary.by_label) * noise
         return row.y[:0], jnp.where(jnp.isnan(row.y), pick(drawn if first else drawn[None]), row.y)
+
+
+def _as_given(row: Row) -> Row:
+    """Without what a fit adds to steer or to read the regimes, which is no part of the model."""
+    return dataclasses.replace(row, hint=None, tally=None)
+
+
+def _average(
+    weights: Float[Array, "parts owners"], values: Float[Array, "parts #owners n"], otherwise: Float[Array, "... n"]
+) -> Float[Array, "owners n"]:
+    """An owner that cannot occur has no weights, but its variance must still be positive."""
+    return jnp.where(weights.sum(0)[:, None] > 0, (weights[..., None] * values).sum(0), otherwise)
 
 
 @Program
 def _volatilities(model: SwitchingGARCH, series: Series) -> Float[Array, "... T K"]:
     def of_one(series: Series) -> Array:
-        return jnp.sqrt(model._timeline(dataclasses.replace(series, y=series.y.astype(model._dtype)), False).summaries)
+        inputs = None if series.inputs is None else series.inputs.astype(model._dtype)
+        timeline = model._timeline(
+            dataclasses.replace(series, y=series.y.astype(model._dtype), inputs=inputs), gaps=series.gaps is not False
+        )
+        return jnp.sqrt(timeline.summaries.by_label)
 
     return jax.vmap(of_one)(series) if series.batched else of_one(series)

@@ -190,8 +190,7 @@ class HiddenMarkov(Model):
         masks, names = super()._structural(), {slot.argument: slot for slot in self._slots[::-1]}
         for slot in self._slots:
             own, held = names[slot.argument], np.array(slot.held)
-            is_logits = own.name.endswith("logits") and own.spec.dims[-1:] not in ((), ("y",), ("shared",))
-            if is_logits or (own.spec.is_distribution and slot is not own):
+            if own.is_log_odds or (own.spec.is_distribution and slot is not own):
                 last = np.arange(own.shape[-1]) == own.shape[-1] - 1
                 held = held | (last if slot is own else last[:, None])
             masks[slot.name] = masks.get(slot.name, False) | held

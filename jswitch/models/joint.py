@@ -8,7 +8,7 @@ from jswitch.chains.base import Chain
 from jswitch.limits import check_count
 from jswitch.models.base import Equation
 from jswitch.models.linear import LinearModel, given_start, linear_step, residual
-from jswitch.models.starts.regressions import columns, log_densities, pair_weights, regress, scatter, soften
+from jswitch.models.starts.regressions import columns, joined, log_densities, pair_weights, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable
 from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
 from jswitch.recursions.kalman import LinearStep
@@ -81,25 +81,27 @@ def start_from_pairs(
     """A joint model, regressed on rows whose states and regimes are taken as known."""
     m, count = table.x.shape[1], table.count
     now, before = columns(table.x, table.y), columns(table.past_x, table.past_y[:, 0])
-    weights = pair_weights(labels, count) if by_pair else soften(labels, count)
-    state = regress(table.x, [before, table.inputs], weights)
-    observed = regress(table.y, [before * (not exact or np.arange(now.shape[1]) >= m), table.inputs], weights)
-    margins = regress(now, [], soften(labels, count))
-    lead = (count, count) if by_pair else (count,)
+    weights = soften(labels, count)
 
-    def stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        both = np.concatenate([first, second], axis=1)
-        return both.reshape(lead + both.shape[1:])
+    def regressions(weights: np.ndarray) -> dict[str, np.ndarray]:
+        state = regress(table.x, [before, table.inputs], weights)
+        observed = regress(table.y, [before * (not exact or np.arange(now.shape[1]) >= m), table.inputs], weights)
+        residuals = np.concatenate([state.residuals, observed.residuals], -1)
+        noise_cov = scatter(residuals, weights, now)
+        return {
+            "dynamics": columns(state.slopes[0], observed.slopes[0]),
+            "offset": columns(state.intercept, observed.intercept),
+            "input_weights": columns(state.slopes[1], observed.slopes[1]),
+            "noise_cov": noise_cov,
+            "densities": log_densities(residuals, noise_cov).T,
+        }
 
-    residuals = np.concatenate([state.residuals, observed.residuals], -1)
-    noise_cov = scatter(residuals, weights, now)
-    values = {
-        "dynamics": stacked(state.slopes[0], observed.slopes[0]),
-        "offset": stacked(state.intercept, observed.intercept),
-        "input_weights": stacked(state.slopes[1], observed.slopes[1]) if table.inputs.size else None,
-        "noise_cov": noise_cov.reshape(lead + noise_cov.shape[1:]),
+    found = joined(map(regressions, pair_weights(labels, count))) if by_pair else regressions(weights)
+    densities, margins = np.moveaxis(found.pop("densities"), -1, 0), regress(now, [], weights)
+    values = found | {
+        "input_weights": found["input_weights"] if table.inputs.size else None,
         "initial_mean": margins.intercept,
-        "initial_cov": scatter(margins.residuals, soften(labels, count), now),
+        "initial_cov": scatter(margins.residuals, weights, now),
         "state_dim": m,
     }
-    return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), log_densities(residuals, noise_cov))
+    return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), densities)

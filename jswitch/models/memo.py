@@ -57,6 +57,7 @@ class Memo:
     is_guess: bool = False  # it came from `from_data`
     anchors: dict[str, np.ndarray] | None = None  # what the fit that made it held, to set the scale of its state
     has_noise: bool | None = None  # in every direction of the observations
+    largest_y: np.ndarray | None = None  # in each column, beside whose noise float32 keeps enough digits
     recipe: Recipe | None = None
     built: "Model | None" = None  # for a `Parametric`
     has_float64: bool | None = None  # when that was built

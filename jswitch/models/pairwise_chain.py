@@ -11,7 +11,7 @@ from jswitch.models.base import Equation, Pick
 from jswitch.models.linear import LinearModel, linear_step, residual
 from jswitch.models.memo import keeps_recipe
 from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
-from jswitch.models.starts.regressions import log_densities, pair_weights, regress, scatter, soften
+from jswitch.models.starts.regressions import joined, log_densities, pair_weights, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable, tabulate
 from jswitch.models.structure import Description, Part
 from jswitch.parameters import Kind, Parameter, parameter
@@ -62,8 +62,10 @@ class PairwiseChain(LinearModel):
     dynamics: Float[Array, "... q q"] | None = parameter(Kind.SLOPE, "y", "y", regime_axes=2, recurrent=True)
     offset: Float[Array, "... q"] = parameter(Kind.LEVEL, "y", regime_axes=2, slopes=("dynamics",))
     noise_cov: Float[Array, "... q q"] = parameter(Kind.COVARIANCE, "y", "y", regime_axes=2, definite=True)
-    previous_mean: Float[Array, "... q"] | None = parameter(Kind.LEVEL, "y", regime_axes=2)
-    previous_cov: Float[Array, "... q q"] | None = parameter(Kind.COVARIANCE, "y", "y", regime_axes=2, definite=True)
+    previous_mean: Float[Array, "... q"] | None = parameter(Kind.LEVEL, "y", regime_axes=2, weighs_moves=True)
+    previous_cov: Float[Array, "... q q"] | None = parameter(
+        Kind.COVARIANCE, "y", "y", regime_axes=2, definite=True, weighs_moves=True
+    )
 
     def __init__(
         self,
@@ -121,17 +123,20 @@ class PairwiseChain(LinearModel):
     @classmethod
     def _from_labels(cls, table: StartTable, labels: np.ndarray, variant: Variant) -> Candidate:
         count, before = table.count, table.past_y[:, 0]
-        lead = (count,) if variant == "hmm-in" else (count, count)
-        weights = soften(labels, count) if variant == "hmm-in" else pair_weights(labels, count)
-        step = regress(table.y, [] if variant.endswith("-in") else [before], weights)
-        values = {"offset": step.intercept, "noise_cov": scatter(step.residuals, weights, table.y)}
-        values |= {"dynamics": step.slopes[0]} if step.slopes else {}
-        if variant.startswith("pmm"):
-            law = regress(before, [], weights)
-            values |= {"previous_mean": law.intercept, "previous_cov": scatter(law.residuals, weights, table.y)}
-        arguments = table.cast({name: value.reshape(lead + value.shape[1:]) for name, value in values.items()})
-        densities = log_densities(step.residuals, values["noise_cov"])
-        return Candidate(lambda: cls(table.chain_for(labels), **arguments), densities)
+
+        def regressions(weights: np.ndarray) -> dict[str, np.ndarray]:
+            step = regress(table.y, [] if variant.endswith("-in") else [before], weights)
+            values = {"offset": step.intercept, "noise_cov": scatter(step.residuals, weights, table.y)}
+            values |= {"dynamics": step.slopes[0]} if step.slopes else {}
+            if variant.startswith("pmm"):
+                law = regress(before, [], weights)
+                values |= {"previous_mean": law.intercept, "previous_cov": scatter(law.residuals, weights, table.y)}
+            return values | {"densities": log_densities(step.residuals, values["noise_cov"]).T}
+
+        by_pair = variant != "hmm-in"
+        found = joined(map(regressions, pair_weights(labels, count))) if by_pair else regressions(soften(labels, count))
+        densities = np.moveaxis(found.pop("densities"), -1, 0)
+        return Candidate(lambda: cls(table.chain_for(labels), **table.cast(found)), densities)
 
     def _describe(self) -> Description:
         by_pair = max(self._regime_axes("offset"), self._regime_axes("noise_cov")) == 2

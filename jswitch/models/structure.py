@@ -55,6 +55,7 @@ class Description:
     num_labels: int | None = None  # the size of a table's axes, if the declared parameters do not show it
     reads_observations: bool | None = None  # whether a step depends on earlier ones, if that need not be traced
     takes_gaps: bool = False  # whether its own hooks take NaN in y, and give a missing value the density one
+    gaps_keep_moments: bool = False  # whether y's moments are then exact across gaps, which so give its forecasts
     angles: tuple[int, ...] = ()  # the columns of y that are in radians, whose means are circular
     cancels: bool = False  # whether its density is a small difference of large terms, which float32 would lose
     is_memoryless: bool = False  # whether `_forgets_state` is true whatever the values
@@ -91,6 +92,7 @@ class Structure:
             described.angles,
             described.is_memoryless,
         )
+        self.gaps_keep_moments = described.takes_gaps and described.gaps_keep_moments
         self.moves_read_y = self.has(Part.MOVE_WEIGHTS)
         # Regimes and observations form a Markov chain, which makes inference exact, if no density can see the state.
         self.markov = not model.state_dim or (self.has(Part.STATE_LAW) and getattr(model, "_markov", True))

@@ -9,13 +9,14 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import gaussian, linalg
 from jswitch.recursions.gaussian import Gaussian
 
 Angle = TypeVar("Angle", np.ndarray, Array)
 Angles = tuple[int, ...]  # which coordinates
+_NEARLY_PI = np.pi - 1e-6
 
 
 def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles: Angles) -> Float[Array, "... n"]:
@@ -24,6 +25,11 @@ def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles
     if not angles:
         return gap
     return jnp.where(np.isin(np.arange(gap.shape[-1]), angles), 2 * jnp.sin(wrapped(gap) / 2), gap)
+
+
+def is_on_cut(value: Float[Array | np.ndarray, "... n"], angles: Angles) -> Bool[Array | np.ndarray, "... n"]:
+    """Where an angle is pi or minus pi, to float32's rounding: both the least value of its range and the greatest."""
+    return ((value > _NEARLY_PI) | (value < -_NEARLY_PI)) & np.isin(np.arange(value.shape[-1]), angles)
 
 
 def wrapped(angle: Angle) -> Angle:

@@ -47,8 +47,7 @@ def mix(log_weights: Array, parts: Tails, axis: int) -> Tails:
 def normal(value: Array, mean: Array | float, deviation: Array | float) -> Tails:
     is_certain = deviation == 0
     score = (value - mean) / jnp.where(is_certain, 1, deviation)
-    far = special.log_ndtr(-jnp.abs(score), 5)
-    tails = select(score < 0, tails := Tails(far, jnp.log1p(-jnp.exp(far))), tails.mirrored())
+    tails = symmetric(score, special.log_ndtr(-jnp.abs(score), 5))
     return tails.within(is_certain & (score < 0), is_certain & (score >= 0))
 
 
@@ -61,10 +60,22 @@ def beta(value: Array, a: Array, b: Array, rest: Array | None = None) -> Tails:
     return select(is_low, tails := Tails(safe_log(near), jnp.log1p(-near)), tails.mirrored())
 
 
+def symmetric(score: Array, log_far: Array) -> Tails:
+    """Of a law that is symmetric about a score of zero, from the logarithm of its smaller tail."""
+    return select(score < 0, tails := Tails(log_far, jnp.log1p(-jnp.exp(log_far))), tails.mirrored())
+
+
+def between(low: Tails, high: Tails) -> Array:
+    """The logarithm of the mass between two values, from whichever side keeps its digits."""
+    from_below = high.lower < low.upper
+    larger, smaller = jnp.where(from_below, high.lower, low.upper), jnp.where(from_below, low.lower, high.upper)
+    return larger + safe_log(-jnp.expm1(jnp.where(larger > smaller, smaller - larger, 0)))
+
+
 def student(score: Array, df: Array) -> Tails:
     squares = score**2
     far = beta(df / (df + squares), df / 2, jnp.full_like(df, 0.5), 1 / (1 + df / squares)).lower - math.log(2)
-    return select(score < 0, tails := Tails(far, jnp.log1p(-jnp.exp(far))), tails.mirrored())
+    return symmetric(score, far)
 
 
 @not_inlined()
@@ -109,8 +120,16 @@ def normal_score(tails: Tails) -> Array:
     return jnp.where(tails.lower < tails.upper, -size, size)
 
 
+class _BitRange(NamedTuple):
+    """The bits of two floats, the higher of which reaches a level."""
+
+    low: Array
+    high: Array
+    is_known: Array  # whether the tail at the higher one could be computed
+
+
 def quantile(tails_at: Callable[[Array], Tails], level: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The least number whose lower tail reaches the level, for each entry.
+    """The least number whose lower tail reaches the level, for each entry; or NaN if that cannot be computed.
 
     Floats have the order of their bits. Bisecting those needs no bracket, and lands on a count exactly.
     """
@@ -121,22 +140,37 @@ def quantile(tails_at: Callable[[Array], Tails], level: Float[Array, "..."]) -> 
             lower, upper = tails_at(value)
             return jnp.where(level <= 0.5, lower - jnp.log(level), jnp.log1p(-level) - upper)
 
+    def as_bits(value: float) -> np.ndarray:
+        return np.asarray(value, level.dtype).view(integer)
+
+    one, fourfold = as_bits(1), as_bits(4) - as_bits(1)
+
     def as_float(bits: Array) -> Array:
         size = lax.bitcast_convert_type(abs(bits), level.dtype)
         return jnp.where(size < info.tiny, 0, jnp.where(bits < 0, -size, size))
 
     def bisect(excess: Callable[[Array], Array], guess: Array) -> Array:
-        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
+        def is_open(bracket: _BitRange) -> Array:
+            return (bracket.low + 1 < bracket.high).any()
+
+        def halve(bracket: _BitRange) -> _BitRange:
+            low, high, is_known = bracket
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            # A sum of masses costs as much as the value is large, so the bracket grows upward by steps.
+            middle = jnp.minimum(middle, jnp.maximum(low, one) + fourfold)
             found = excess(as_float(middle))
             # A formula can overflow only far out, where the side is plain.
             reached = jnp.where(jnp.isnan(found), middle > 0, found >= 0)
-            return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
+            moved = _BitRange(
+                jnp.where(reached, low, middle),
+                jnp.where(reached, middle, high),
+                jnp.where(reached, ~jnp.isnan(found), is_known),
+            )
+            return select(low + 1 < high, moved, bracket)
 
-        most = jnp.zeros_like(guess, integer) + np.asarray(info.max / 4, level.dtype).view(integer)
-        value = as_float(lax.fori_loop(0, info.bits, halve, (-most, most))[1])
-        return jnp.where(jnp.isnan(excess(guess)), jnp.nan, value)
+        most = jnp.zeros_like(guess, integer) + as_bits(info.max / 4)
+        found = lax.while_loop(is_open, halve, _BitRange(-most, most, jnp.zeros_like(guess, bool)))
+        return jnp.where(found.is_known, as_float(found.high), jnp.nan)
 
     def by_slope(linear: Callable[[Array], Array], change: Array) -> Array:
         slope = linear(jnp.ones_like(change))

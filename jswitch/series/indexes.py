@@ -118,12 +118,20 @@ def check_index(name: str, index: pd.Index) -> None:
         warn(f"{name} {found.doubt}")
 
 
+def is_after(index: pd.Index, past: pd.Index) -> bool | None:
+    """Whether the first of these times is after the last of `past`; `None` if they are not times of one kind."""
+    later, times = time_index(index).times, time_index(past)._best[0]
+    if later is None or times is None or (later.dtype.kind in "iuf") != (times.dtype.kind in "iuf"):
+        return None
+    return bool(_instant(later) > _instant(times[-1:]))
+
+
 def check_follows(name: str, index: pd.Index, past: pd.Index) -> None:
     """Rows that are meant for the times after those of `past`."""
-    later, (times, calendar) = time_index(index).times, time_index(past)._best
-    if later is None or times is None or (later.dtype.kind in "iuf") != (times.dtype.kind in "iuf"):
+    if (follows := is_after(index, past)) is None:
         return
-    if _instant(later) <= _instant(times[-1:]):
+    later, calendar = time_index(index).times, time_index(past)._best[1]
+    if not follows:
         raise ValueError(
             f"{name} starts at {index[0]}, which is not after the last row of y, {past[-1]}. Pass the inputs of the "
             "rows ahead, on their own dates."

@@ -61,9 +61,9 @@ class Series:
     auxiliary: Int[Array, "... time"] | None = None
     length: Int[Array, "..."] | None = None
     # For a fit: regimes that are favoured but not imposed; and zeros, in which the likelihood's derivative is the
-    # expected number of rows in each regime.
+    # probability of each regime at each row.
     hints: Int[Array, "... time"] | None = None
-    tally: Float[Array, "... K"] | None = None
+    tally: Float[Array, "... time K"] | None = None
     gaps: bool | None = static(False)
     all_labelled: bool | None = static(False)
     batched: bool = static(False)

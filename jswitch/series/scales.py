@@ -12,6 +12,7 @@ from jswitch.series.arrays import Numbers, inspectable
 # For Gaussian noise, the geometric mean of an increment's size is this many standard deviations.
 _GEOMETRIC_INCREMENT = 0.7493
 _NUMBERS_AT_ONCE = 2**16  # which stay in the cache
+RANGE_REMEDY = "Put the data in units nearer to 1, or call jax.config.update('jax_enable_x64', True) first"
 
 
 class Scale(NamedTuple):

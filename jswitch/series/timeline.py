@@ -137,7 +137,7 @@ class Timeline:
             scored if self.skipped is None else scored & ~at(self.skipped),
             self.gaps,
             None if series.hints is None else at(series.hints),
-            None if series.tally is None else jnp.broadcast_to(series.tally, (count, len(series.tally))),
+            None if series.tally is None else at(series.tally),
             source,
             jax.tree.map(at, self.summaries),
         )

@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
+from jswitch.learning.freedom.parameter_map import values_of
 from jswitch.learning.reports.errors import Errors
 from jswitch.learning.reports.findings import KeptFindings
 from jswitch.learning.reports.fit import Account, Fit
+from jswitch.learning.reports.maxima import Maximum
 from jswitch.models.base import Model
 from jswitch.storage.archive import Node
 from jswitch.storage.building import rebuild_names, rebuild_part
@@ -28,11 +31,12 @@ def within(prefix: str, arrays: Arrays) -> Arrays:
 
 
 def describe_fit(fit: Fit) -> tuple[Node, Arrays]:
-    findings = fit._findings.kept(fit._has_errors)
+    findings = fit._findings.kept(fit._has_errors, fit._as_maximum())
     arrays = {"history": fit.history, "restarts": fit.restart_log_likelihoods, "rows": findings.rows_by_regime}
     for kind, found in findings.found.items():
         arrays |= under(f"{kind}:errors", found.errors) | under(f"{kind}:loadings", found.loadings)
         arrays |= under(f"{kind}:flats", found.flats)
+    arrays |= under("tied", findings.ties)
     marks = {"none": findings.marks} | {kind: found.marks for kind, found in findings.found.items()}
     node = fit._account._asdict() | {
         "log_likelihood": float(fit.log_likelihood),
@@ -41,8 +45,25 @@ def describe_fit(fit: Fit) -> tuple[Node, Arrays]:
         "exact": fit.exact,
         "marks": {kind: {name: mark.tolist() for name, mark in each.items()} for kind, each in marks.items()},
         "regime_model": describe(fit.regime_model, "regime_model", fit.regime_model or fit.model, arrays),
+        "maxima": [_describe_maximum(maximum, place, arrays) for place, maximum in enumerate(findings.found_maxima)],
     }
     return node, arrays
+
+
+def _describe_maximum(maximum: Maximum, place: int, arrays: Arrays) -> Node:
+    """Its model is the fit's own with other values, so that only those are kept."""
+    arrays |= under(f"maximum{place}", values_of(maximum.model) if place else {})
+    facts = {"log_likelihood": float(maximum.log_likelihood), "rows_by_regime": maximum.rows_by_regime.tolist()}
+    return facts | {"num_runs": maximum.num_runs, "flaw": maximum.flaw}
+
+
+def _rebuild_maximum(node: Node, place: int, arrays: Arrays, fitted: Model) -> Maximum:
+    values, like = within(f"maximum{place}", arrays), values_of(fitted)
+    if any(value.shape != like[name].shape for name, value in values.items()):
+        raise ValueError(f"its maximum {place} has other shapes than its model.")
+    model = jax.device_put(fitted._with({name: value.astype(like[name].dtype) for name, value in values.items()}))
+    model._check_values()
+    return Maximum(model, node["log_likelihood"], np.array(node["rows_by_regime"]), node["num_runs"], node["flaw"])
 
 
 def rebuild_fit(node: Node, arrays: Arrays, model: Model) -> Fit:
@@ -58,10 +79,12 @@ def rebuild_fit(node: Node, arrays: Arrays, model: Model) -> Fit:
         for kind, each in marks.items()
         if kind != "none"
     }
-    account = Account(**{name: node[name] for name in Account._fields})._replace(notes=tuple(node["notes"]))
+    known = Account._field_defaults | node
+    account = Account(**{name: known[name] for name in Account._fields})._replace(notes=tuple(node["notes"]))
     facts = node["log_likelihood"], arrays["history"], node["converged"], node["message"], node["exact"]
     regime_model = rebuild_part(node["regime_model"], "regime_model", arrays)
-    findings = KeptFindings(marks["none"], arrays["rows"], found)
+    maxima = tuple(_rebuild_maximum(one, place, arrays, model) for place, one in enumerate(node.get("maxima", ())))
+    findings = KeptFindings(marks["none"], arrays["rows"], found, within("tied", arrays), maxima)
     return Fit(model, *facts, arrays["restarts"], regime_model, account, findings)
 
 

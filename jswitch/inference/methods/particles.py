@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jswitch.inference.methods.base import Draw, Finish, Method, Task, map_keys,
 from jswitch.inference.methods.collapse import draw_along
 from jswitch.inference.results import Posterior
 from jswitch.inference.simulation import Past, picker, redraw
-from jswitch.limits import MAX_SIZE, check_count, check_key
+from jswitch.limits import MAX_SIZE, check_count, check_key, check_total
 from jswitch.models.base import Model
 from jswitch.models.structure import Part
 from jswitch.problems.kalman import KalmanProblem
@@ -71,16 +72,29 @@ class Particles(Method):
         return jax.random.split(jax.random.fold_in(self.key, 2), self.num_particles)
 
     def _check(self, model: Model, series: Series) -> None:
+        self._check_size(model, series, "num_particles", self.num_particles, model._structure.numbers_per_row)
         if not _is_gaussian(model) and series.states is not None:
             raise ValueError("method Particles takes recorded states only for a linear model. Use Exact().")
         if series.gaps:
             model._structure.require(Part.SAMPLER, "y has gaps to fill")
+
+    def _check_size(self, model: Model, series: Series, name: str, count: int, numbers: int) -> None:
+        num_series = max(math.prod(series.y.shape[:-2]), series.side_by_side, math.prod(model._structure.batch_shape))
+        check_total(f"{name} is {count:,}", count * numbers * num_series)
+
+    def _check_history(self, model: Model, series: Series) -> None:
+        """Going back in time needs every row's particles, which a filter lets go."""
+        numbers = series.num_steps * (1 + model._structure.z_size) ** 2
+        self._check_size(model, series, "num_particles", self.num_particles, numbers)
+        self._check_size(model, series, "num_paths", self.num_paths, numbers)
 
     def _run(self, model: Model, series: Series, fill: bool = False) -> "_KalmanRun | _MarkovRun":
         keys = jax.random.split(jax.random.fold_in(self.key, 0), series.num_steps)
         return (_KalmanRun if _is_gaussian(model) else _MarkovRun)(self, model, series, keys, fill)
 
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
+        if smooth:
+            self._check_history(model, series)
         run = self._run(model, series)
         probs, law = (
             run.smooth(jax.random.split(jax.random.fold_in(self.key, 1), self.num_paths)) if smooth else run.summary
@@ -88,6 +102,7 @@ class Particles(Method):
         return posterior_from_nodes(model, run.log_likelihoods, probs, Moments(*law))
 
     def _draws(self, model: Model, series: Series, keys: PRNGKeyArray, finish: Finish) -> tuple[PyTree, Array]:
+        self._check_history(model, series)
         run = self._run(model, series, fill=True)
         numbers = 16 * (series.num_steps + self.num_particles) * (model.state_dim + model.observation_dim) ** 2
         return map_keys(run.draw, finish, keys, numbers), run.log_likelihoods.sum()

@@ -25,7 +25,7 @@ from jswitch.problems.risks import MergeRisks, if_allowed, risks_at
 from jswitch.recursions import collapse, moments, regimes
 from jswitch.recursions.logspace import normalize
 from jswitch.recursions.moments import Moments
-from jswitch.recursions.scans import append, cond, over_steps, select, take, zero_absent
+from jswitch.recursions.scans import append, cond, select, take, zero_absent
 from jswitch.series.arrays import Numbers, Values, is_traced, namespace
 from jswitch.series.labels import numbered, regime_names
 from jswitch.series.names import matched_row
@@ -44,11 +44,39 @@ class _Known(NamedTuple):
     log_likelihood: Float[Array, ""]
     log_probs: Float[Array, " nodes"]
     moments: Moments
+    # For the smoother, the step into this row under the model of its own time: a Kalman step, or each node's origins.
+    step: collapse.KalmanStep | Float[Array, "edges nodes"] | None = None
+
+
+class _Shape(NamedTuple):
+    """What decides the shapes of a filter's memory, in the words of a refusal."""
+
+    regimes: int
+    auxiliary_states: int
+    labels: int
+    columns: int
+    states: int
+    inputs: int
+    lags: tuple[int, int]
+    regime_lags: int
+    reads_earlier_rows: bool
+    is_linear: bool
+    has_summary: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "_Shape":
+        structure = model._structure
+        q, m, n, count, auxiliary = map(int, structure.expected[:5])  # type: ignore[arg-type]
+        sizes = count, auxiliary, structure.num_labels, q, m, n, structure.lags, structure.table_axes - 1
+        return cls(
+            *sizes, structure.linear and structure.reads_observations, structure.linear, structure.has(Part.SUMMARY)
+        )
 
 
 class _Memory(NamedTuple):
     num_steps: Int[Array, ""]
     log_likelihood: Float[Array, ""]
+    rounding: Float[Array, ""]  # what that sum has lost so far, by Kahan's method
     recent: _Known  # the last `lag + 1` rows, oldest first
     complete_run: Int[Array, ""]
     risks: MergeRisks
@@ -73,10 +101,24 @@ class LiveFilter(eqx.Module):
     log_likelihood: Float[Array, ""]
     _rest: Packed = eqx.field(repr=False)
     _method: Method = eqx.field(static=True, repr=False)
+    _shape: _Shape = eqx.field(static=True, repr=False)
 
 
-def _stored(memory: _Memory, method: Method) -> LiveFilter:
-    return LiveFilter(memory.num_steps, memory.log_likelihood, Packed.of(memory[2:]), method)
+def _stored(model: Model, memory: _Memory, method: Method) -> LiveFilter:
+    return LiveFilter(memory.num_steps, memory.log_likelihood, Packed.of(memory[2:]), method, _Shape.of(model))
+
+
+def _check_live(model: Model, live: object) -> None:
+    if not isinstance(live, LiveFilter):
+        raise TypeError("live must be the LiveFilter from start_filter, or the first result of update_filter.")
+    if model._structure.batch_shape:
+        raise ValueError("model is a batch. Use jax.vmap over start_filter and update_filter.")
+    if (shape := _Shape.of(model)) != live._shape:
+        name, now, before = next(row for row in zip(shape._fields, shape, live._shape, strict=True) if row[1] != row[2])
+        raise ValueError(
+            f"model has another shape than the one that this filter was started with: {name.replace('_', ' ')} is "
+            f"{now}, and was {before}. Only its values may change. Call start_filter with this model."
+        )
 
 
 def _recalled(live: LiveFilter) -> _Memory:
@@ -127,9 +169,7 @@ def update_filter(
     The result's `log_likelihood` is that of all rows so far. The model may change, if its shapes do not.
     """
     model = resolved(model)
-    if not isinstance(live, LiveFilter):
-        raise TypeError("live must be the LiveFilter from start_filter, or the first result of update_filter.")
-
+    _check_live(model, live)
     structure, eager = model._structure, is_eager((model, live, y, inputs, regime, auxiliary))
     reading = _plain_reading(model, live, y, inputs) if eager and regime is None and auxiliary is None else None
     if reading is None:
@@ -203,9 +243,11 @@ def _checked_reading(
 def smooth_recent(model: Model, live: LiveFilter) -> Posterior:
     """The last `lag + 1` rows, oldest first, given all rows so far. Row 0 is the fixed-lag smoother's estimate.
 
-    Rows from before the first update are zero.
+    Each row keeps the model that it was filtered with. Rows from before the first update are zero.
     """
-    return _smooth_recent(resolved(model), live)
+    model = resolved(model)
+    _check_live(model, live)
+    return _smooth_recent(model, live)
 
 
 @Program
@@ -213,19 +255,16 @@ def _smooth_recent(model: Model, live: LiveFilter) -> Posterior:
     memory = _recalled(live)
     recent = memory.recent
     model, last = cast(model, live.log_likelihood.dtype), jnp.exp(recent.log_probs[-1])
-    rows, laws = take(recent.row, slice(1, None)), recent.moments
+    (rows, steps), laws = take((recent.row, recent.step), slice(1, None)), recent.moments
     if len(rows.time) == 0:
         probs = last[None]
     elif _carries_gaps(model):
         recursion = _recursion(model, live._method)
-        steps = over_steps(lambda row: later_step(model, recursion, row), rows)
         probs, law = recursion.smooth(collapse.Belief(recent.log_probs, laws.law), steps, rows.time > 0)[0]
         laws = Moments(*law)
     else:
         trellis = model._structure.trellis(live._method._plan.max_size)
-        weights = over_steps(lambda row: regime_problem.step_weights(model, trellis, row), rows)
-        origins = regimes.origins(trellis, recent.log_probs[:-1], weights)
-        probs = append(regimes.smooth_back(trellis, last, origins, rows.time > 0), last)
+        probs = append(regimes.smooth_back(trellis, last, steps, rows.time > 0), last)
     return zero_absent(
         _posterior(model, live._method, memory, recent.log_likelihood, probs, laws), recent.row.time >= 0
     )
@@ -262,26 +301,36 @@ def _next(model: Model, method: Method, last: _Known, row: Row) -> _Known:
         recursion = _recursion(model, method)
         step = later_step(model, recursion, row)
         belief, (log_likelihood, _) = recursion.advance(collapse.Belief(last.log_probs, last.moments.law), step)
-        return _Known(row, log_likelihood, belief.log_probs, Moments(*belief.law))
+
+        def on_every_edge(table: Array) -> Array:
+            """A later model may switch a parameter that this one shares."""
+            return jnp.broadcast_to(table, recursion.trellis.sources.shape + table.shape[2:])
+
+        step = step._replace(linear=jax.tree.map(on_every_edge, step.linear))
+        return _Known(row, log_likelihood, belief.log_probs, Moments(*belief.law), step)
     trellis = model._structure.trellis(method._plan.max_size)
     origin, arriving = regimes.arrive(trellis, last.log_probs, regime_problem.step_weights(model, trellis, row).total)
     log_probs, log_likelihood = normalize(arriving)
     advanced = moments.advance(trellis, last.moments, origin, regime_problem.state_step(model, trellis, row))
-    return _Known(row, log_likelihood, log_probs, advanced)
+    return _Known(row, log_likelihood, log_probs, advanced, origin)
 
 
 @Program
 def _start(model: Model, lag: int, method: Method) -> LiveFilter:
     dtype, zero, false = model._dtype, jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     unknown = zero - 1
+    model = cast(model, dtype)
     row = dataclasses.replace(
-        cast(model, dtype)._blank_row(), time=unknown, regime=unknown, auxiliary=unknown, scored=false, gaps=True
+        model._blank_row(), time=unknown, regime=unknown, auxiliary=unknown, scored=false, gaps=True
     )
-    shapes = jax.eval_shape(lambda: _first(cast(model, dtype), method, row))
+    row = model._at(zero)._summarized(row, None, first=True)
+    shapes = jax.eval_shape(lambda: _next(model, method, _first(model, method, row), row))
+    shapes = shapes if lag else shapes._replace(step=None)
     # The rows before the first are absent, so that any finite numbers will do.
     entry = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(row=row)
     recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
-    return _stored(_Memory(zero, jnp.zeros((), dtype), recent, zero, MergeRisks.none()), method)
+    nothing = jnp.zeros((), dtype)
+    return _stored(model, _Memory(zero, nothing, nothing, recent, zero, MergeRisks.none()), method)
 
 
 @Program
@@ -300,14 +349,25 @@ def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) ->
         current = model._at(row.time)
         row = select(is_first, current._summarized(row, None, first=True), current._summarized(row, last.row.summary))
 
-    entry = cond(is_first, lambda: _first(model, method, row), lambda: _next(model, method, last, row))
+    def later() -> _Known:
+        entry = _next(model, method, last, row)
+        return entry._replace(step=None) if last.step is None else entry
+
+    entry = cond(is_first, lambda: _first(model, method, row)._replace(step=last.step), later)
     may_lose = _carries_gaps(model) or structure.takes_gaps
     risks = jax.tree.map(jnp.logical_or, memory.risks, risks_at(model, row)) if may_lose else memory.risks
     series = Series(y[None], regimes=regime[None], auxiliary=auxiliary[None], all_labelled=None, checked=checked)
-    total = if_allowed(
-        model, series, method._plan, if_valid(model, series, memory.log_likelihood + entry.log_likelihood)
-    )
-    memory = _Memory(memory.num_steps + 1, total, append(take(memory.recent, slice(1, None)), entry), run, risks)
+    total, rounding = _add(memory.log_likelihood, memory.rounding, entry.log_likelihood)
+    total = if_allowed(model, series, method._plan, if_valid(model, series, total))
+    recent = append(take(memory.recent, slice(1, None)), entry)
+    memory = _Memory(memory.num_steps + 1, total, rounding, recent, run, risks)
     newest = take(entry, None)
     now = _posterior(model, method, memory, newest.log_likelihood, jnp.exp(newest.log_probs), newest.moments)
-    return _stored(memory, method), jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, now)
+    return _stored(model, memory, method), jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, now)
+
+
+def _add(total: Float[Array, ""], rounding: Float[Array, ""], term: Float[Array, ""]) -> tuple[Array, Array]:
+    """One step of Kahan's sum. A plain one drifts once the total dwarfs a row's share, as in float32 it soon does."""
+    term += rounding
+    new = total + term
+    return new, jnp.where(jnp.isfinite(new), term - (new - total), 0)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jswitch.alerts import warn
 from jswitch.inference import mixtures
 from jswitch.inference.methods.base import Method, Task, mixture, posterior_from_nodes
-from jswitch.inference.predictive import Predictive, extended, has_tails, with_predictive
+from jswitch.inference.predictive import Predictive, Span, extended, has_tails, with_predictive
 from jswitch.inference.results import Forecast, Imputation, Origin, Prediction, Trajectory
 from jswitch.inference.verbs.draws import draw_futures, read_future
 from jswitch.inference.verbs.quantiles import quantiles_ahead, residuals_of
@@ -141,10 +141,8 @@ def _forecast_of_one(model: Model, series: Series, method: Method, inputs: Array
         return moments_of_draws(model, draws), log_likelihood
     if not model._structure.linear:
         _refuse_if(mixtures.why_no_forecast(model), "forecast", _SIMULATE)
-        probs, observed, log_likelihood = mixtures.forecast(
-            RegimeProblem.of(model, series, method._plan.max_size), inputs
-        )
-        probs, exact = probs.reshape(len(probs), -1, model.num_regimes).sum(1), method._is_exact(model, series)
+        probs, observed, log_likelihood = _ahead_of_mixture(model, series, inputs, method._plan)
+        exact = method._is_exact(model, series)
         result = Forecast(probs, *gaussian.certain(probs[:, :0]), *observed, exact & is_anchored(model, series))
         return result, log_likelihood
     # A forecast is the filter on rows that are all missing.
@@ -160,6 +158,20 @@ def _forecast_of_one(model: Model, series: Series, method: Method, inputs: Array
     assert hidden.cov is not None
     observed = _observation_moments(model, probs, law)
     return Forecast(hidden.regime_probs, hidden.mean, hidden.cov, *observed, ahead.exact), ahead.log_likelihood
+
+
+def _ahead_of_mixture(model: Model, series: Series, inputs: Array, plan: Plan) -> tuple[Array, Gaussian, Array]:
+    """For a model with no state: the regimes' probabilities and y's moments ahead, and the data's log-likelihood."""
+    if model._structure.gaps_keep_moments:
+
+        def work(laws: Predictive) -> tuple[Array, Gaussian, Array]:
+            return laws.regime_probs(), laws.moments(), laws.log_likelihood
+
+        return with_predictive(
+            model, extended(series, inputs), plan, work, Span(jnp.asarray(series.real_length), len(inputs))
+        )
+    probs, observed, log_likelihood = mixtures.forecast(RegimeProblem.of(model, series, plan.max_size), inputs)
+    return probs.reshape(len(probs), -1, model.num_regimes).sum(1), observed, log_likelihood
 
 
 class _Ahead(NamedTuple):

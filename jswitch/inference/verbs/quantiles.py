@@ -1,5 +1,6 @@
 """What the predictive mixture gives beyond its moments: pseudo-residuals and quantiles."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -46,6 +47,7 @@ def residuals_of(request: Request, key: PRNGKeyArray | None) -> tuple[Float[Arra
 def quantiles_of(request: Request, levels: Numbers) -> tuple[Float[Array, "... levels T q"], Bool[Array, "..."]]:
     _require_tails(request.model, "quantiles")
     sizes = len(levels), request.extent.num_steps
+    request.check_rows(f"levels has {len(levels):,} entries", math.prod(sizes))
     levels = namespace(levels).broadcast_to(levels.astype(request.series.y.dtype), (*request.shape, len(levels)))
     return request.run(_quantiles_of_one, per_series=levels, sizes=sizes, in_tails=True)
 

@@ -15,7 +15,7 @@ from jswitch.compiling import Effort, Program, broadcasting, is_eager, precision
 from jswitch.inference.batches import batch_shape, cast, map_series
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.exact import default_method
-from jswitch.inference.rounding import warn_if_beyond_float32
+from jswitch.inference.rounding import loses_digits, warn_if_beyond_float32
 from jswitch.limits import check_key, check_total, is_key
 from jswitch.models.base import Model
 from jswitch.parameters import PerStep
@@ -106,8 +106,10 @@ class Request(NamedTuple):
 
     def _needs_double(self, per_series: PyTree) -> bool:
         """Float32 can lose a Kalman step or a large count, and on a CPU gains little. Draws keep their streams."""
-        if self.series.y.dtype != np.float32 or not self.model._structure.prefers_double:
+        if self.series.y.dtype != np.float32:
             return False
+        if not self.model._structure.prefers_double:
+            return self._may_widen(per_series) and loses_digits(self.model, np.asarray(self.series.y))
         if not self._may_widen(per_series):
             warn_if_beyond_float32(self.model)
         return self._may_widen(per_series)

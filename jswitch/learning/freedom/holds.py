@@ -1,8 +1,9 @@
 """Which entries of a model a fit may change, and why the others are held."""
 
+import dataclasses
 import enum
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,22 +16,38 @@ from jswitch.series.reading import Series
 Selection = str | Iterable[str] | Mapping[str, Values]
 
 
+class Hold(enum.IntEnum):
+    NONE = 0
+    FIRST_ROW = 1  # too few series to estimate the law of row 0
+    RARE = 2  # too few rows to estimate a pair of regimes
+    STATE = 3  # y alone says nothing about it
+    USER = 4
+    ZERO = 5  # a probability or a variance that starts at zero, or a number on the edge of its constraint
+    FORM = 6  # part of the model's definition
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed:
+    """What the user fixes, and beside it masks of what a fit holds for reasons of its own."""
+
+    by_user: Selection
+    by_fit: Mapping[Hold, Mapping[str, np.ndarray]]
+
+
 class Constraints(NamedTuple):
-    """What the user asks of a fit's parameters: the keywords of `ParameterMap`."""
+    """What is asked of a fit's parameters: by the user, and in `held` by the fit itself."""
 
     fixed: Selection = ()
     tied: Selection = ()
     stable: bool = False
     variance_floor: float | None = None
+    held: Mapping[Hold, Mapping[str, np.ndarray]] = {}
 
-
-class Hold(enum.IntEnum):
-    NONE = 0
-    FIRST_ROW = 1  # too few series to estimate the law of row 0
-    STATE = 2  # y alone says nothing about it
-    USER = 3
-    ZERO = 4  # a probability or a variance that starts at zero, or a number on the edge of its constraint
-    FORM = 5  # part of the model's definition
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of `ParameterMap`."""
+        fixed = Fixed(self.fixed, self.held)
+        return {"fixed": fixed, "tied": self.tied, "stable": self.stable, "variance_floor": self.variance_floor}
 
 
 def learnable_entries(model: Model) -> list[Declared]:
@@ -70,21 +87,38 @@ def hides_state(model: Model, series: Series | None) -> bool:
     return series is not None and series.states is None and model.state_dim > 0
 
 
-def holds_of(model: Model, series: Series | None, fixed: Selection) -> dict[str, np.ndarray]:
-    """A `Hold` for every entry of every parameter."""
+def has_few_series(model: Model, series: Series | None) -> bool:
+    """From few series, the law of row 0 would shrink onto those rows, and the likelihood would have no maximum."""
     num_series = len(series.y) if series is not None and series.batched else 1
-    # From one series, the law of row 0 would shrink onto that row, and the likelihood would have no maximum.
-    few_series = num_series < 5 * model._structure.num_labels * (model.state_dim + model.observation_dim + 1)
+    return num_series < 5 * model._structure.num_labels * (model.state_dim + model.observation_dim + 1)
+
+
+def first_row_references(model: Model, series: Series) -> dict[str, np.ndarray]:
+    """Masks of the laws that weigh staying in a regime. Only their ratios to the other moves' count after row 0."""
+    masks = {}
+    for entry in learnable_entries(model) if has_few_series(model, series) else ():
+        if entry.spec.weighs_moves:
+            owners = entry.value.shape[: entry.regime_axes]
+            stays = np.equal(*np.indices(owners)) if len(owners) == 2 else np.indices(owners).sum(0) == 0
+            masks[entry.name] = np.reshape(stays, owners + (1,) * len(entry.spec.dims))
+    return masks
+
+
+def holds_of(model: Model, series: Series | None, fixed: Selection | Fixed) -> dict[str, np.ndarray]:
+    """A `Hold` for every entry of every parameter."""
+    fixed, few_series = fixed if isinstance(fixed, Fixed) else Fixed(fixed, {}), has_few_series(model, series)
     masks = {
+        **fixed.by_fit,
         Hold.STATE: model._unlearnable() if hides_state(model, series) else {},
-        Hold.USER: select("fixed", fixed, model),
+        Hold.USER: select("fixed", fixed.by_user, model),
         Hold.FORM: model._structural(),
     }
     holds = {}
     for entry in learnable_entries(model):
         value, kind = np.asarray(entry.value), entry.spec.kind
         own = {hold: masks[hold].get(entry.name, False) for hold in masks}
-        own[Hold.FIRST_ROW] = entry.spec.initial and kind is not Kind.PROBABILITIES and few_series
+        if entry.spec.initial and kind is not Kind.PROBABILITIES and few_series:
+            own[Hold.FIRST_ROW] = True
         if entry.spec.is_distribution:
             own[Hold.ZERO] = value == 0
         elif entry.spec.constraint is not None:

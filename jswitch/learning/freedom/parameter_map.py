@@ -17,7 +17,7 @@ from jswitch.inference.verbs.request import check_model
 from jswitch.learning.freedom import transforms
 from jswitch.learning.freedom.holds import Hold, Selection, hides_state, holds_of, learnable_entries, ties_of
 from jswitch.learning.freedom.transforms import Transform
-from jswitch.learning.freedom.units import Units, guarded_bounds, is_floored, unit_of, units_of
+from jswitch.learning.freedom.units import Units, guarded_bounds, unit_of, units_of
 from jswitch.models.base import Model
 from jswitch.parameters import Declared, Kind
 from jswitch.series.arrays import Numbers, Table, Values, namespace
@@ -80,6 +80,7 @@ class ParameterMap(eqx.Module):
     start: Float[Array, " size"]
     _model: Model
     _fields: dict[str, _Field]
+    _floor: Float[np.ndarray, ""]  # as a share of the variance of the data's usual step
     _held: tuple[tuple[str, Constant], ...] = eqx.field(static=True)
     _stable: bool = eqx.field(static=True)
     _hides_state: bool = eqx.field(static=True)
@@ -131,6 +132,7 @@ class ParameterMap(eqx.Module):
             self._fields[entry.name] = _Field(
                 transform, _centre_of(entry, units), Constant(index), None if tie is None else Constant(tie)
             )
+        self._floor = np.asarray(floor, dtype)
         self._held = tuple((name, Constant(holds)) for name, holds in all_holds.items())
         self._model, self._stable, self._hides_state = model, bool(stable), hides_state(model, series)
         self.start = np.zeros(size, dtype)  # type: ignore[assignment]
@@ -249,31 +251,6 @@ class ParameterMap(eqx.Module):
         for field in self._fields.values():
             reach[np.asarray(field.places)] = field.transform.reach()
         return reach[:-1]
-
-    def _floored(self, values: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
-        """For each covariance that is on its floor, a mask of those pivots. A standard deviation has one pivot."""
-        found = {}
-        for name, field in self._fields.items():
-            if isinstance(bounds := field.transform, transforms.Bounded) and is_floored(self._entries()[name].spec):
-                value = np.asarray(values[name])
-                near = value > bounds.upper / 2 if bounds.upper is not None else value < 2**0.5 * bounds.lower  # type: ignore[operator]
-                found[name] = (bounds.free & near)[..., None]
-            if isinstance(transform := field.transform, transforms.Covariance):
-                movable = np.diagonal(transform.live(), 0, -2, -1)
-                found[name] = movable & (transforms.factor(np.asarray(values[name]))[1] < 2 * transform.floor)
-        return {name: where for name, where in found.items() if where.any()}
-
-    def _count_floored(self, vector: np.ndarray) -> int:
-        """How many pivots `_floored` marks. A covariance's show in the vector itself, which is far quicker."""
-        if any(isinstance(field.transform, transforms.Bounded) for field in self._fields.values()):
-            return sum(int(where.sum()) for where in self._floored(self._values(vector)).values())
-        count = 0
-        for field in self._fields.values():
-            if isinstance(transform := field.transform, transforms.Covariance):
-                places = field.places.diagonal(0, -2, -1)
-                excess = transform.scale**2 * np.exp(np.minimum(vector[places], 0))
-                count += int(((places >= 0) & (excess < transform.floor)).sum())
-        return count
 
     def _radii(self, model: Model) -> dict[str, Numbers]:
         """The spectral radii that `stable` keeps under 1."""

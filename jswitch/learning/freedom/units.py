@@ -11,6 +11,12 @@ Units = dict[str, Scale]
 
 # With this many degrees of freedom, a law is its limit to six digits.
 LARGEST_TAIL = 1e6
+# Noise of unit variance collapses as its degrees of freedom fall to 2, so they stay this share above their bound.
+TAIL_MARGIN = 5e-4
+# The numbers that can collapse, each with the power of it that goes as a variance.
+VARIANCE_POWERS = {Role.SPREAD: 2, Role.LOG_SPREAD: 2, Role.INVERSE_SPREAD: -2, Role.VARIANCE: 1, Role.SHARPNESS: -1}
+# A GARCH variance builds up from its constant over as many rows as this, so the constant may be that much smaller.
+_ROWS_OF_MEMORY = 100
 
 
 def units_of(model: Model, series: Series | None) -> Units:
@@ -65,6 +71,7 @@ def unit_of(entry: Declared, units: Units) -> Scale:
         Role.SIZE: size,
         Role.LOG_LOCATION: size,
         Role.RATE: 1 / size,
+        Role.INVERSE_SPREAD: 1 / size,
     }
     return Scale(np.log(typical.get(role, one)), one, one)
 
@@ -73,20 +80,26 @@ def guarded_bounds(spec: Spec, units: Units, floor: float) -> tuple[np.ndarray, 
     """The bounds of a number, drawn in where the likelihood could be infinite, or could no longer be computed."""
     lower, upper = map(np.asarray, spec.bounds)
     if spec.role is Role.TAIL:
-        return lower, np.minimum(upper, LARGEST_TAIL)
+        return lower * (1 + TAIL_MARGIN), np.minimum(upper, LARGEST_TAIL)
     if not is_floored(spec) or not floor:
         return lower, upper
     column = _column(spec, units)
     relative = column.noise / np.hypot(column.centre, column.spread)
-    if spec.role is Role.SHARPNESS:
-        return lower, 1 / (floor * relative**2)
-    return floor**0.5 * (column.noise if spec.role is Role.SPREAD else relative), upper
+    least_variance = {
+        Role.SPREAD: floor * column.noise**2,
+        Role.LOG_SPREAD: floor * relative**2,
+        Role.SHARPNESS: floor * relative**2,
+        Role.VARIANCE: floor * column.noise**2 / _ROWS_OF_MEMORY,
+        # Waiting times differ by orders of magnitude, and collapse only on exact zeros.
+        Role.INVERSE_SPREAD: (floor * column.noise) ** 2,
+    }[spec.role]
+    power = VARIANCE_POWERS[spec.role]
+    return (least_variance ** (1 / power), upper) if power > 0 else (lower, least_variance ** (1 / power))
 
 
 def is_floored(spec: Spec) -> bool:
     """With slopes, the number is only the value at inputs of zero, which may be far from any data."""
-    can_collapse = spec.role in (Role.SPREAD, Role.LOG_SPREAD, Role.SHARPNESS)
-    return spec.kind is Kind.NUMBER and can_collapse and not spec.slopes
+    return spec.kind is Kind.NUMBER and spec.role in VARIANCE_POWERS and not spec.slopes
 
 
 def _column(spec: Spec, units: Units) -> Scale:

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -14,18 +14,20 @@ from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.methods.iteration import Result, Status, Stepper, iterate
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
-from jswitch.learning.surface import Evaluation, evaluate_once
+from jswitch.learning.soundness import assess
+from jswitch.learning.surface import Surface
 from jswitch.limits import check_count
 from jswitch.models.base import Model
 from jswitch.models.memo import Recipe
-from jswitch.series.arrays import Numbers
+
+# Two maxima that are closer than this in log-likelihood count as one.
+SAME_MAXIMUM = 0.05
 
 Starts = Float[np.ndarray, "starts size"]
 
 
 # For each start, the regimes that its run favours.
 Guesses = list[Int[np.ndarray, "... time"]] | None
-Evaluator = Callable[[Objective, Float[Numbers, " size"]], Evaluation]
 
 
 class Runner(Protocol):
@@ -43,7 +45,6 @@ class Job(NamedTuple):
     given_key: PRNGKeyArray | None
     progress: Progress
     recipe: Recipe | None = None  # how the start came from the data
-    evaluate: Evaluator = evaluate_once  # a fit in a batch has a program of the batch's for this
     anchors: dict[str, np.ndarray] | None = None  # what is fixed only to set the state's scale
 
     def key(self) -> PRNGKeyArray:
@@ -71,6 +72,13 @@ class Job(NamedTuple):
         return run
 
 
+class Searched(NamedTuple):
+    """The runs of one fit."""
+
+    ends: list[Result]  # the best from the given start and any search, and then each restart
+    others: list[Result]  # those that the search passed over
+
+
 class Outcome(NamedTuple):
     model: Any
     log_likelihood: float
@@ -82,7 +90,8 @@ class Outcome(NamedTuple):
     regime_model: Model | None = None
     is_maximum: bool = True  # of the likelihood
     is_likelihood: bool = True  # whether that is what the method climbed
-    exact: bool | None = None  # of the likelihood, if that is known already
+    has_learning_rate: bool = False  # whether the method has one, which may be why it did not converge
+    runs: Sequence[Result] = ()  # all that reached a maximum, or nearly
 
 
 class FitMethod(eqx.Module):
@@ -108,26 +117,28 @@ def check_stopping(max_iterations: int | None, tolerance: float | None) -> None:
         )
 
 
-def count_floored(objective: Objective, result: Result) -> int:
-    return objective.space._count_floored(result.vector)
+def merit(objective: Objective, run: Result) -> float:
+    """What maxima are ranked by: the log-likelihood, less any penalty and whatever it owes to unsound variances."""
+    return -float(objective.num_rows) * run.loss - assess(objective, run.vector).unearned
 
 
-def best_of(objective: Objective, results: list[Result], name: str, evaluate: Evaluator = evaluate_once) -> Outcome:
-    """The highest run. A variance on its floor lifts a run as far as that floor lets it, so the fewest of those win."""
-    rows = float(objective.num_rows)
+def best_of(objective: Objective, searched: Searched, name: str) -> Outcome:
+    """The run of the highest merit, among those that were taken to their ends."""
+    rows, (results, others) = float(objective.num_rows), searched
     if not (ranked := sorted((result for result in results if np.isfinite(result.loss)), key=lambda run: run.loss)):
-        refuse_start(objective, evaluate)
-    chosen = min(ranked, key=functools.partial(count_floored, objective)) if len(ranked) > 1 else ranked[0]
-    notes = (
-        () if chosen is ranked[0] else ("A higher restart was passed over, as a covariance of it was on its floor.",)
-    )
-    score = -rows * chosen.loss if objective.penalty is None else float(evaluate(objective, chosen.vector).score)
+        refuse_start(objective)
+    chosen = max(ranked, key=lambda run: merit(objective, run)) if len(ranked) > 1 else ranked[0]
+    runs, notes = [*ranked, *others], []
+    if (gain := rows * (chosen.loss - min(run.loss for run in runs))) > SAME_MAXIMUM:
+        notes.append(f"A maximum that is higher by {gain:.2f} was passed over as unsound. It is in the fit's maxima.")
+    score = -rows * chosen.loss if objective.penalty is None else Surface(objective).evaluate(chosen.vector).score
     heights, history = np.array([-rows * result.loss for result in results]), -rows * chosen.losses.astype(float)
-    return Outcome(objective.space._model_of(chosen.vector), score, history, chosen.status, heights, name, notes)
+    model = objective.space._model_of(chosen.vector)
+    return Outcome(model, float(score), history, chosen.status, heights, name, tuple(notes), runs=runs)
 
 
-def refuse_start(objective: Objective, evaluate: Evaluator = evaluate_once) -> None:
-    space, found = objective.space, evaluate(objective, objective.space.start)
+def refuse_start(objective: Objective) -> None:
+    space, found = objective.space, Surface(objective).evaluate(objective.space.start)
     if np.isfinite(found.point.loss):
         bad = np.flatnonzero(~np.isfinite(found.point.gradient))
         names = [name for name, field in space._fields.items() if np.isin(field.places, bad).any()]

@@ -19,7 +19,9 @@ MEMORY = 20
 MOST_FOR_CURVATURE = 200
 # In log-likelihood: what may be left at a maximum, and what may be left where rounding allows no further step.
 _NEGLIGIBLE, _HARMLESS = 1e-6, 1e-2
-_ROUGH_TOLERANCE = 1e-6
+# A rough run stops once it gains less than the first for each row, or less than the second in all.
+_ROUGH_TOLERANCE, _ROUGH_GAIN = 1e-6, 1e-3
+_FASTEST_FALL = 1e-3  # of an estimated curvature in one step, since rounding could take it to zero
 _PROBES = np.array([0.1, -0.1, 1, -1, 4, -4, 16, -16])
 
 Runs = Int[np.ndarray, " n"]
@@ -34,9 +36,10 @@ class Stopping(NamedTuple):
     tolerance: float = 1e-10
     verify: bool = True  # without it, a run that has slowed down counts as converged
 
-    def within(self, most: int | None) -> "Stopping":
+    def within(self, most: int | None, num_rows: float) -> "Stopping":
         """For a rough run of at most that many iterations, if there is such a limit."""
-        return self if most is None else Stopping(min(most, self.max_iterations), _ROUGH_TOLERANCE, False)
+        tolerance = max(_ROUGH_TOLERANCE, _ROUGH_GAIN / num_rows)
+        return self if most is None else Stopping(min(most, self.max_iterations), tolerance, False)
 
 
 def climb(
@@ -59,8 +62,7 @@ class _Climbs:
         self, evaluate: Evaluate, starts: Vectors, stopping: list[Stopping], num_rows: Float[np.ndarray, " n"]
     ) -> None:
         (count, size), self.evaluate, self.num_rows = starts.shape, evaluate, num_rows
-        self.max_iterations, self.tolerance, verify = map(np.array, zip(*stopping, strict=True))
-        self.verify = verify & (size <= MOST_FOR_CURVATURE)
+        self.max_iterations, self.tolerance, self.verify = map(np.array, zip(*stopping, strict=True))
         self.point = Point(*map(np.array, evaluate(np.arange(count), starts)))
         usable = np.isfinite(self.point.loss + self.point.gradient.sum(1))
         self.point.loss[~usable] = np.inf
@@ -166,6 +168,7 @@ class _Secants:
     def __init__(self, count: int, size: int, dtype: np.dtype) -> None:
         self.moves, self.changes = np.zeros((2, MEMORY, count, size), dtype)
         self.weights = np.zeros((MEMORY, count), dtype)
+        self.diagonal = np.ones((count, size), dtype)  # of the inverse Hessian, which the recursion starts from
         self.metrics: dict[int, Float[np.ndarray, "size size"]] = {}
         self.added = 0
 
@@ -175,6 +178,14 @@ class _Secants:
         self.moves[slot, runs], self.changes[slot, runs], self.weights[slot, runs] = move, change, 1 / curvature
         self.weights[:, runs[~(curvature > 0)]] = 0
         self.added += 1
+        curved = curvature > 0
+        self._rescale(runs[curved], move[curved], change[curved], curvature[curved, None])
+
+    def _rescale(self, runs: Runs, move: Vectors, change: Vectors, curvature: Float[np.ndarray, "n 1"]) -> None:
+        """Gilbert and Lemaréchal's update of the diagonal. A rare regime's numbers are far flatter than the others."""
+        old = np.vecdot(change, change * self.diagonal[runs])[:, None] / curvature / self.diagonal[runs]
+        new = old + change**2 / curvature - (old * move) ** 2 / np.vecdot(move, old * move)[:, None]
+        self.diagonal[runs] = np.where(np.isfinite(new) & (old > 0), 1 / np.maximum(new, _FASTEST_FALL * old), 1)
 
     def restart(self, runs: Runs, metrics: Matrices) -> None:
         self.weights[:, runs] = 0
@@ -188,8 +199,9 @@ class _Secants:
         for move, change in zip(weighted, changes, strict=True):
             shares.append(np.vecdot(move, direction)[:, None])
             direction -= shares[-1] * change
-        sizes = weights[0] * np.vecdot(changes[0], changes[0])
-        scaled = direction / np.where(sizes > 0, sizes, np.maximum(np.vecdot(direction, direction), 1) ** 0.5)[:, None]
+        diagonal = self.diagonal[runs]
+        sizes, scaled = weights[0] * np.vecdot(changes[0], diagonal * changes[0]), diagonal * direction
+        scaled /= np.where(sizes > 0, sizes, np.maximum(np.vecdot(scaled, scaled), 1) ** 0.5)[:, None]
         for place in np.flatnonzero(np.isin(runs, list(self.metrics))) if self.metrics else ():
             scaled[place] = self.metrics[runs[place]] @ direction[place]
         for move, scaled_move, change, share in zip(

@@ -18,8 +18,8 @@ from jswitch.inference.verbs.request import Request, Work
 from jswitch.learning.freedom.holds import select
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.labels import renumber
-from jswitch.learning.methods.base import FitMethod, Job, Outcome, best_of, check_stopping
-from jswitch.learning.methods.em import EM, ROUGH_ITERATIONS, obstacle
+from jswitch.learning.methods.base import FitMethod, Job, Outcome, Searched, best_of, check_stopping
+from jswitch.learning.methods.em import EM, EM_ITERATIONS_TO_SUIT, obstacle
 from jswitch.learning.search import run_all
 from jswitch.models.base import Model
 from jswitch.models.pairwise import PairwiseSwitching
@@ -92,6 +92,7 @@ class DoubleEM(FitMethod):
             all_starts=second.all_starts if first is None else first.all_starts,
             regime_model=None if first is None else first.model,
             is_maximum=False,
+            runs=(),
         )
 
     def _find_regimes(self, job: Job, count: int) -> Outcome:
@@ -104,18 +105,17 @@ class DoubleEM(FitMethod):
         job = job._replace(objective=dataclasses.replace(job.objective, space=space, inference=Exact()))
         run = EM(max_iterations=self.regime_iterations, tolerance=self.tolerance)._runner(job, "Double-EM: regimes")
         by_noise = run(job.objective, np.asarray(space.unconstrain(models[1]))[None])
-        return best_of(
-            job.objective, by_noise + run_all(job._replace(search=False), run, ROUGH_ITERATIONS), "Double-EM"
-        )
+        ends = run_all(job._replace(search=False), run, EM_ITERATIONS_TO_SUIT).ends
+        return best_of(job.objective, Searched(by_noise + ends, []), "Double-EM")
 
     def _find_dynamics(self, job: Job, start: PairwiseSwitching, series: Series, hold_chain: bool) -> Outcome:
         fixed = select("fixed", job.constraints.fixed, job.objective.space._model)
         fixed |= {"initial_mean": np.array(True)} | ({"chain": np.array(True)} if hold_chain else {})
-        space = ParameterMap(start, series, **job.constraints._replace(fixed=fixed)._asdict())
+        space = ParameterMap(start, series, **job.constraints._replace(fixed=fixed).keywords)
         objective = dataclasses.replace(job.objective, space=space, series=series, inference=Collapse())
         em = EM(max_iterations=self.state_iterations, tolerance=self.tolerance)
         run = em._runner(job._replace(objective=objective), "Double-EM: dynamics")
-        return best_of(objective, run(objective, np.asarray(space.start)[None]), "Double-EM")
+        return best_of(objective, Searched(run(objective, np.asarray(space.start)[None]), []), "Double-EM")
 
 
 def _checked_start(job: Job) -> PairwiseSwitching:

@@ -11,7 +11,7 @@ from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.inference.methods.base import Task
 from jswitch.learning.freedom import transforms
 from jswitch.learning.freedom.holds import Hold
-from jswitch.learning.methods.base import FitMethod, Job, Outcome, Runner, best_of, check_stopping
+from jswitch.learning.methods.base import SAME_MAXIMUM, FitMethod, Job, Outcome, Runner, best_of, check_stopping
 from jswitch.learning.methods.emission_step import EmissionStep, closed_forms
 from jswitch.learning.methods.gradient import Gradient
 from jswitch.learning.methods.iteration import Status, Stepper, Visit
@@ -23,7 +23,8 @@ from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.structure import Part
 from jswitch.parameters import Kind, PerStep
 
-ROUGH_ITERATIONS = 2, 8
+# How many iterations suit a start to a guess at the regimes.
+EM_ITERATIONS_TO_SUIT = 2
 
 
 class EM(FitMethod):
@@ -49,13 +50,19 @@ class EM(FitMethod):
         objective = job.objective
         if reason := obstacle(objective):
             raise ValueError(f"method EM has no M-step for {reason}. Use method=Gradient().")
-        outcome = best_of(objective, run_all(job, self._runner(job, "EM"), ROUGH_ITERATIONS), "EM")
+        outcome = best_of(objective, run_all(job, self._runner(job, "EM"), EM_ITERATIONS_TO_SUIT), "EM")
         if outcome.status is Status.FAILED or ends_at_maximum(objective, outcome.model):
             return outcome
         last = Gradient()._fit(job, np.asarray(objective.space.unconstrain(outcome.model)))
         history = np.concatenate([outcome.history, last.history[1:]])
+        height = outcome.log_likelihood / float(objective.num_rows)
+        others = [run for run in outcome.runs if abs(run.loss + height) * objective.num_rows > SAME_MAXIMUM]
         return last._replace(
-            history=history, all_starts=outcome.all_starts, name="EM, then L-BFGS", notes=outcome.notes
+            history=history,
+            all_starts=outcome.all_starts,
+            name="EM, then L-BFGS",
+            notes=outcome.notes,
+            runs=[*last.runs, *others],
         )
 
     def _runner(self, job: Job, name: str) -> Runner:

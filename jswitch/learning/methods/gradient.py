@@ -11,8 +11,18 @@ import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jswitch.compiling import broadcasting, not_inlined
-from jswitch.learning.methods.base import FitMethod, Guesses, Job, Outcome, Runner, Starts, best_of, check_stopping
-from jswitch.learning.methods.climb import MEMORY, Stopping, climb
+from jswitch.learning.methods.base import (
+    FitMethod,
+    Guesses,
+    Job,
+    Outcome,
+    Runner,
+    Searched,
+    Starts,
+    best_of,
+    check_stopping,
+)
+from jswitch.learning.methods.climb import MEMORY, MOST_FOR_CURVATURE, Stopping, climb
 from jswitch.learning.methods.iteration import Result, Stepper, Visit
 from jswitch.learning.methods.line_search import search
 from jswitch.learning.objective import Objective
@@ -22,7 +32,8 @@ from jswitch.limits import check_count, is_key
 from jswitch.recursions.scans import scan, select, take
 
 _DIRECTION = optax.scale_by_lbfgs(memory_size=MEMORY)
-ROUGH_LBFGS_ITERATIONS = 11, 6
+# How many iterations suit a start to a guess at the regimes.
+LBFGS_ITERATIONS_TO_SUIT = 12
 _ADAM = optax.adam(0.02)
 
 
@@ -56,11 +67,12 @@ class Gradient(FitMethod):
         """From a `start`, the fit only goes on: there is no search."""
         run, name = self._runner_for_any_objective(job)
         if start is not None:
-            return best_of(job.objective, run(job.objective, start[None]), name)
+            return best_of(job.objective, Searched(run(job.objective, start[None]), []), name)
         if self.optimizer is None and self.batch_size is None:
-            return best_of(job.objective, run_all(job, run, ROUGH_LBFGS_ITERATIONS), name)
-        seed = Gradient()._runner_for_any_objective(job)[0]
-        return best_of(job.objective, run_all(job._replace(search=False), run, ROUGH_LBFGS_ITERATIONS, seed), name)
+            return best_of(job.objective, run_all(job, run, LBFGS_ITERATIONS_TO_SUIT), name)
+        suit = Gradient()._runner_for_any_objective(job)[0]
+        searched = run_all(job._replace(search=False), run, LBFGS_ITERATIONS_TO_SUIT, suit)
+        return best_of(job.objective, searched, name)._replace(has_learning_rate=True)
 
     @property
     def _seeks_precision(self) -> bool:
@@ -98,7 +110,8 @@ def _on_host(job: Job, max_iterations: int, tolerance: float) -> Runner:
 
     def run(objective: Objective, starts: Starts, most: int | None = None, hints: Guesses = None) -> list[Result]:
         surfaces = [Surface(objective, guess) for guess in hints] if hints else [Surface(objective)] * len(starts)
-        stopping = Stopping(max_iterations, tolerance, objective.has_differences).within(most)
+        verify = objective.has_differences and len(objective.space.start) <= MOST_FOR_CURVATURE
+        stopping = Stopping(max_iterations, tolerance, verify).within(most, surfaces[0].num_rows)
 
         def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point[np.ndarray]:
             return evaluate_in_turn([surfaces[run] for run in runs], vectors).point

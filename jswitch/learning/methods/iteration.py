@@ -19,7 +19,11 @@ from jswitch.limits import is_key
 from jswitch.recursions.scans import select, take
 
 # The loop returns to the host about this often, to draw the bar.
-_CHUNK_SECONDS = 0.25
+_CHUNK_SECONDS, _LONGEST_CHUNK = 0.25, 1000
+
+
+# A rough run ends once it has less than this much log-likelihood left to gain.
+_ROUGHLY = 1e-2
 
 
 class Status(enum.IntEnum):
@@ -67,7 +71,7 @@ class _Loop(NamedTuple):
     done: Int[Array, ""]
     quiet: Int[Array, ""]
     status: Int[Array, ""]
-    losses: Float[Array, " most"]
+    losses: Float[Array, " chunk"]  # the latest, in a ring
 
 
 class Result(NamedTuple):
@@ -85,20 +89,27 @@ def iterate(
     report: Callable[[int, float], None],
     max_iterations: int | None = None,
 ) -> list[Result]:
-    """Run from each start, in compiled chunks. A CPU takes them in turn, so that their number compiles nothing."""
+    """Run from each start, in compiled chunks. A CPU takes them in turn, so that their number compiles nothing.
+
+    A run with `max_iterations` of its own is a rough one.
+    """
     if len(starts) > 1 and objective.series.on_cpu:
         return [iterate(stepper, objective, start[None], key, report, max_iterations)[0] for start in starts]
     advance = _advance.bind(stepper, objective, effort=objective.series.effort)
     runs = _begin(stepper, starts, key() if stepper.is_random else None, effort=objective.series.effort)
     most, done, chunk = min(stepper.max_iterations, max_iterations or stepper.max_iterations) + 1, 0, 4
+    histories, tolerance = [], stepper.tolerance
+    if max_iterations is not None:
+        tolerance = max(tolerance, _ROUGHLY / float(objective.num_rows))
     while done < most and (np.asarray(runs.status) == Status.RUNNING).any():
         began, until = time.perf_counter(), min(done + chunk, most)
-        runs = advance(runs, np.int32(until))
+        runs = advance(runs, np.int32(until), np.asarray(tolerance, starts.dtype))
+        histories.append(np.asarray(runs.losses)[:, np.arange(done, until) % _LONGEST_CHUNK])
         report(until - done, -np.asarray(runs.best.loss).min() * float(objective.num_rows))
         # Processes whose own clocks chose the chunks would wait for each other in different calls.
         growth = 1 if jax.process_count() > 1 else _CHUNK_SECONDS / (time.perf_counter() - began)
-        done, chunk = until, int(np.clip(chunk * growth, 1, 1000))
-    parts = jax.device_get((runs.best.vector, runs.best.loss, runs.losses, runs.done, runs.status))
+        done, chunk = until, int(np.clip(chunk * growth, 1, _LONGEST_CHUNK))
+    parts = jax.device_get((runs.best.vector, runs.best.loss, np.concatenate(histories, 1), runs.done, runs.status))
     return [
         Result(vector, float(loss), losses[:count], Status(status))
         for vector, loss, losses, count, status in zip(*parts, strict=True)
@@ -109,7 +120,7 @@ def iterate(
 def _begin(stepper: Stepper, starts: Array, key: PRNGKeyArray | None) -> _Loop:
     def one(vector: Array) -> _Loop:
         never, zero = jnp.array(jnp.inf, vector.dtype), jnp.zeros((), jnp.int32)
-        losses = jnp.zeros(stepper.max_iterations + 1, vector.dtype)
+        losses = jnp.zeros(_LONGEST_CHUNK, vector.dtype)
         return _Loop(stepper.start(vector, key), Visit(vector, never, never, jnp.array(True)), zero, zero, zero, losses)
 
     # Strong types from the outset, or the second chunk would compile again.
@@ -117,18 +128,21 @@ def _begin(stepper: Stepper, starts: Array, key: PRNGKeyArray | None) -> _Loop:
 
 
 @Program
-def _advance(stepper: Stepper, objective: Objective, runs: _Loop, until: np.int32) -> _Loop:
+def _advance(
+    stepper: Stepper, objective: Objective, runs: _Loop, until: np.int32, least_gain: Float[Array, ""]
+) -> _Loop:
     def step(run: _Loop) -> _Loop:
         state, visit = stepper.step(objective, run.state)
         rounding = 2 * jnp.finfo(visit.loss.dtype).eps * (1 + jnp.abs(visit.loss))
-        tolerance = jnp.maximum(stepper.tolerance, rounding) if stepper.tolerance else -jnp.inf
+        tolerance = jnp.maximum(least_gain, rounding) if stepper.tolerance else -jnp.inf
         quiet = jnp.where(stepper.gain(run.best, visit) <= tolerance, run.quiet + 1, 0)
         finite = jnp.isfinite(visit.loss)
         best = select(finite & (visit.loss <= run.best.loss + rounding), visit, run.best)
         settled = jnp.where(best.promise <= 0.1 * jnp.sqrt(jnp.abs(tolerance)), Status.CONVERGED, Status.STALLED)
         status = jnp.where(quiet >= stepper.patience, settled, Status.RUNNING)
         status = jnp.where(finite & visit.usable, status, Status.FAILED).astype(jnp.int32)
-        return _Loop(state, best, run.done + finite, quiet, status, run.losses.at[run.done].set(visit.loss))
+        losses = run.losses.at[run.done % _LONGEST_CHUNK].set(visit.loss)
+        return _Loop(state, best, run.done + finite, quiet, status, losses)
 
     def one(run: _Loop) -> _Loop:
         return lax.while_loop(lambda run: (run.status == Status.RUNNING) & (run.done < until), step, run)

@@ -15,6 +15,9 @@ from jswitch.learning.surface import Point
 from jswitch.series.arrays import Numbers, namespace
 
 _MOST_TRIALS, _DECREASE, _CURVATURE = 30, 1e-4, 0.9
+# The most that a first trial moves any number. Where the loss is flat, a longer step would be taken, and would leave a
+# variance or a probability that no later step can bring back, and that float32 cannot hold.
+_LONGEST_FIRST_STEP = 10.0
 
 
 class _Bracket(NamedTuple):
@@ -29,7 +32,9 @@ def search(evaluate: Callable[[Numbers, Numbers], Point], start: Point, directio
 
     On the host, a leading axis holds separate searches, and `evaluate(vectors, wanted)` may skip those that have ended.
     """
-    xp, slope = namespace(direction), (start.gradient * direction).sum(-1)
+    xp = namespace(direction)
+    direction = direction / xp.maximum(xp.abs(direction).max(-1, keepdims=True) / _LONGEST_FIRST_STEP, 1)
+    slope = (start.gradient * direction).sum(-1)
     # Near the optimum, a true decrease is smaller than the loss's rounding.
     rounding = 2 * np.finfo(slope.dtype).eps * abs(start.loss)
 

@@ -64,7 +64,7 @@ def values_by_entry(model: Model) -> dict[str, float]:
     }
 
 
-def lines_of(model: Model, errors: Errors, level: float) -> Iterator[Line]:
+def lines_of(model: Model, errors: Errors, ties: dict[str, np.ndarray], level: float) -> Iterator[Line]:
     """Intervals are symmetric in the log-odds between two bounds, and in the log beside one, so they stay in range."""
     reach, values = NormalDist().inv_cdf((1 + level) / 2), values_of(model)
     for entry, index in entries_of(model, errors):
@@ -74,9 +74,10 @@ def lines_of(model: Model, errors: Errors, level: float) -> Iterator[Line]:
         is_variance = entry.spec.kind is Kind.COVARIANCE and index[-2] == index[-1]
         ends = _interval(np.float64(value), np.array([-reach, reach]) * error, 0.0 if is_variance else lower, upper)
         numbers = float(value), float(error), *ends.tolist()
-        yield Line(
-            numbered(entry.name, index), labelled(model, entry, index), numbers, str(mark), mark not in NEVER_FREE
-        )
+        is_tied = entry.name in ties and mark not in NEVER_FREE and ties[entry.name][index[entry.regime_axes :]]
+        text = ", ".join(filter(None, ["tied" if is_tied else "", mark]))
+        printed = mark not in NEVER_FREE and not (is_tied and any(index[: entry.regime_axes]))
+        yield Line(numbered(entry.name, index), labelled(model, entry, index), numbers, text, printed)
 
 
 @np.errstate(all="ignore")

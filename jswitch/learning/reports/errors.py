@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 
 from jswitch.compiling import Program, precision
 from jswitch.inference.methods.base import Method
+from jswitch.learning.freedom.floors import floored
 from jswitch.learning.freedom.holds import Hold, learnable_entries
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
 from jswitch.learning.freedom.transforms import STABILITY_CEILING
-from jswitch.learning.freedom.units import LARGEST_TAIL
+from jswitch.learning.freedom.units import LARGEST_TAIL, TAIL_MARGIN
 from jswitch.learning.objective import Objective
 from jswitch.learning.surface import STEP, Surface
 from jswitch.models.base import Model
@@ -34,17 +35,19 @@ class Mark(enum.StrEnum):
     NONE = ""
     FIXED = "fixed"
     HELD = "held"
+    RARE = "rare pair"
     NOT_LEARNED = "not learned"
     BOUNDARY = "boundary"
     UNIDENTIFIED = "not identified"
     FORM = "form"
 
 
-NEVER_FREE = Mark.FIXED, Mark.HELD, Mark.NOT_LEARNED
+NEVER_FREE = Mark.FIXED, Mark.HELD, Mark.RARE, Mark.NOT_LEARNED
 
 _MARKS = {
     Hold.NONE: Mark.NONE,
     Hold.FIRST_ROW: Mark.HELD,
+    Hold.RARE: Mark.RARE,
     Hold.STATE: Mark.NOT_LEARNED,
     Hold.USER: Mark.FIXED,
     Hold.ZERO: Mark.FIXED,
@@ -70,7 +73,7 @@ class Errors(NamedTuple):
 def marks_of(objective: Objective, model: Model) -> dict[str, np.ndarray]:
     """What can be said of each entry without derivatives: that it was held, or has reached a boundary."""
     space, marks = objective.space, {}
-    floored, near_unit = space._floored(values_of(model)), _near_unit_roots(space, model)
+    on_floor, near_unit = floored(space, values_of(model)), _near_unit_roots(space, model)
     for entry in learnable_entries(model):
         value = np.asarray(entry.value)
         holds = space._holds.get(entry.name, np.zeros(()))
@@ -86,15 +89,16 @@ def marks_of(objective: Objective, model: Model) -> dict[str, np.ndarray]:
             alone = ((holds == Hold.NONE) & ~edge).sum(axes, keepdims=True) == 1
             holds = np.where(alone & ~edge.any(axes, keepdims=True), np.maximum(holds, Hold.USER), holds)
             edge |= alone
-        elif entry.spec.kind is Kind.COVARIANCE and entry.name in floored:
-            edge = floored[entry.name][..., None] | floored[entry.name][..., None, :]
+        elif entry.spec.kind is Kind.COVARIANCE and entry.name in on_floor:
+            edge = on_floor[entry.name][..., None] | on_floor[entry.name][..., None, :]
         elif entry.name in near_unit:
             edge |= near_unit[entry.name].reshape(value.shape[: entry.regime_axes] + (1,) * len(entry.spec.dims))
         elif entry.spec.constraint is not None and entry.name in space._fields:
             bounds = entry.spec.bounds if entry.spec.limits is None else entry.limits(values_of(model))
             edge = _at_bound(value, bounds, space._fields[entry.name].transform.start, float(objective.num_rows))
-            edge = edge | (entry.spec.role is Role.TAIL) & (value > LARGEST_TAIL / 10)
-            edge = edge | floored[entry.name][..., 0] if entry.name in floored else edge
+            if entry.spec.role is Role.TAIL:
+                edge = edge | (value > LARGEST_TAIL / 10) | (value < (1 + 2 * TAIL_MARGIN) * bounds[0])
+            edge = edge | on_floor[entry.name][..., 0] if entry.name in on_floor else edge
         by_hold = np.array([_MARKS[hold] for hold in Hold], object)[holds.ravel()].reshape(value.shape)
         marks[entry.name] = np.where(edge & (holds == Hold.NONE), np.array(Mark.BOUNDARY, object), by_hold)
     return marks

@@ -3,8 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple, NoReturn
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -13,18 +13,44 @@ from jaxtyping import Float
 from jswitch.compiling import broadcasting, precision
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import Constraints
+from jswitch.learning.methods.base import Job
+from jswitch.learning.methods.climb import Stopping, climb
+from jswitch.learning.methods.iteration import Result
 from jswitch.learning.objective import Objective
 from jswitch.learning.reports.errors import ErrorKind, Errors, marks_of, standard_errors
-from jswitch.learning.surface import Surface
+from jswitch.learning.reports.maxima import Maximum, list_maxima
+from jswitch.learning.surface import Point, Surface, evaluate_in_turn
 from jswitch.models.base import Model
 from jswitch.models.memo import Recipe
 from jswitch.series.reading import Extent
+
+if TYPE_CHECKING:
+    import pandas
+
+
+# A point whose log-likelihood has no slope above this, in `ParameterMap`'s numbers, is at its maximum.
+_LEVEL = 1e-4
+# A fit that can still gain more than this was not near a maximum, so its errors are taken where it ended.
+_MOST_TO_POLISH = 0.5
+_ITERATIONS_TO_POLISH = 200
+
+
+class Attempts(NamedTuple):
+    """The runs of a fit that reached a maximum, with the job in whose numbers they are."""
+
+    job: Job
+    runs: Sequence[Result]
 
 
 class KeptFindings(NamedTuple):
     marks: dict[str, np.ndarray]
     rows_by_regime: Float[np.ndarray, " K"]
     found: dict[str, Errors]
+    ties: dict[str, np.ndarray]
+    found_maxima: tuple[Maximum, ...]  # empty in a file that 0.2.0 wrote
+
+    def maxima(self, fitted: Maximum) -> tuple[Maximum, ...]:
+        return self.found_maxima or (fitted,)
 
     def errors(self, kind: ErrorKind) -> Errors:
         if kind not in self.found:
@@ -34,7 +60,7 @@ class KeptFindings(NamedTuple):
             )
         return self.found[kind]
 
-    def kept(self, with_errors: bool) -> "KeptFindings":
+    def kept(self, with_errors: bool, fitted: Maximum) -> "KeptFindings":
         return self
 
 
@@ -47,15 +73,13 @@ class NoFindings:
     def refuse(self, *_: object) -> NoReturn:
         raise ValueError(f"This fit failed, so it has no report. {self.cause}")
 
-    errors = kept = refuse
+    errors = kept = maxima = refuse
 
     @property
     def marks(self) -> NoReturn:
         self.refuse()
 
-    @property
-    def rows_by_regime(self) -> NoReturn:
-        self.refuse()
+    rows_by_regime = ties = marks
 
 
 @dataclasses.dataclass(eq=False)
@@ -63,26 +87,36 @@ class Findings:
     objective: Objective  # about the start
     constraints: Constraints
     model: Model  # at the objective's precision
-    found: dict[str, Errors] = dataclasses.field(default_factory=dict)
+    converged: bool
+    rows_by_regime: Float[np.ndarray, " K"]
+    flaw: str
+    ties: dict[str, np.ndarray]  # by parameter, a mask with no regime axes of the entries that all regimes share
+    attempts: Attempts
     # What a bootstrap needs to fit other data in the same way.
     restarts: int = 0
     recipe: Recipe | None = None
+    index: "pandas.Index | None" = None  # of the data, which held-out rows should follow
+    found: dict[str, Errors] = dataclasses.field(default_factory=dict)
+    found_maxima: tuple[Maximum, ...] = ()
 
     @functools.cached_property
     def marks(self) -> dict[str, np.ndarray]:
         with self.in_precision():
             return marks_of(self.objective, self.model)
 
-    @functools.cached_property
-    def rows_by_regime(self) -> Float[np.ndarray, " K"]:
-        with self._about_the_fit() as objective:
-            return Surface(objective).evaluate(objective.space.start).rows_by_regime.clip(0)
-
     def errors(self, kind: ErrorKind) -> Errors:
         if kind not in self.found:
-            with self._about_the_fit() as objective:
-                self.found[kind] = standard_errors(objective, self.marks, kind)
+            with self.in_precision(), broadcasting():
+                model = self._at_the_maximum()
+                objective = self.objective.about(model, self.constraints)
+                self.found[kind] = standard_errors(objective, marks_of(self.objective, model), kind)
         return self.found[kind]
+
+    def maxima(self, fitted: Maximum) -> tuple[Maximum, ...]:
+        if not self.found_maxima:
+            with self.in_precision(), broadcasting():
+                self.found_maxima = list_maxima(*self.attempts, dataclasses.replace(fitted, flaw=self.flaw))
+        return self.found_maxima
 
     def request(self) -> Request:
         """For a verb on the fitted model and its own data, under `in_precision`."""
@@ -90,22 +124,35 @@ class Findings:
         extent = Extent(len(series.y) if series.batched else None, series.num_steps)
         return Request(self.objective.relevant(self.model), series, extent, self.objective.inference)
 
-    def kept(self, with_errors: bool) -> KeptFindings:
+    def kept(self, with_errors: bool, fitted: Maximum) -> KeptFindings:
         observed = {"observed": self.errors("observed")} if with_errors else {}
-        return KeptFindings(self.marks, self.rows_by_regime, self.found | observed)
+        return KeptFindings(self.marks, self.rows_by_regime, self.found | observed, self.ties, self.maxima(fitted))
 
-    def portable(self, with_errors: bool) -> "Findings | KeptFindings":
+    def portable(self, with_errors: bool, fitted: Maximum) -> "Findings | KeptFindings":
         """What can be pickled. NumPy's arrays keep their precision in a process whose JAX has less."""
         if self.objective.penalty is not None or self.objective.series.sharding is not None:
-            return self.kept(with_errors)
+            return self.kept(with_errors, fitted)
         objective, model = jax.device_get((self.objective, self.model))
-        return Findings(objective, self.constraints, model, self.found, self.restarts)
+        job, runs = self.attempts
+        searched = objective if job.objective is self.objective else jax.device_get(job.objective)
+        attempts = Attempts(job._replace(objective=searched, given_key=None, recipe=None), runs)
+        return dataclasses.replace(self, objective=objective, model=model, attempts=attempts, recipe=None)
 
     def in_precision(self) -> contextlib.AbstractContextManager:
         return precision(self.objective.series.y.dtype == np.float64)
 
-    @contextlib.contextmanager
-    def _about_the_fit(self) -> Iterator[Objective]:
-        """The fit's own objective and precision, so that its compiled gradient serves again."""
-        with self.in_precision(), broadcasting():
-            yield self.objective.about(self.model, self.constraints)
+    def _at_the_maximum(self) -> Model:
+        """The top that the fit stopped just short of, so that errors do not depend on how near its method came."""
+        objective = self.objective.about(self.model, self.constraints)
+        surface, start = Surface(objective), np.asarray(objective.space.start)
+        point = surface(start)
+        if not self.converged or surface.num_rows * abs(point.gradient).max() < _LEVEL:
+            return self.model
+        stopping = Stopping(_ITERATIONS_TO_POLISH + 4 * len(start), verify=objective.has_differences)
+
+        def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point[np.ndarray]:
+            return evaluate_in_turn([surface] * len(runs), vectors).point
+
+        (top,) = climb(evaluate, start[None], [stopping], np.array([surface.num_rows]))
+        is_near = surface.num_rows * (point.loss - top.loss) < _MOST_TO_POLISH
+        return objective.space._model_of(top.vector) if is_near else self.model

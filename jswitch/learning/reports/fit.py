@@ -14,9 +14,10 @@ from jswitch.inference.verbs.quantiles import residuals_of
 from jswitch.learning.reports import estimates
 from jswitch.learning.reports.diagnostics import MEANING, residual_tests
 from jswitch.learning.reports.entries import lines_of
-from jswitch.learning.reports.errors import ErrorKind, Errors, Mark
+from jswitch.learning.reports.errors import NEVER_FREE, ErrorKind, Errors, Mark
 from jswitch.learning.reports.estimates import Estimate
 from jswitch.learning.reports.findings import Findings, KeptFindings, NoFindings
+from jswitch.learning.reports.maxima import Maximum
 from jswitch.learning.reports.summary import Summary
 from jswitch.models.base import Model
 from jswitch.parameters import PerStep
@@ -30,6 +31,7 @@ _MOST_FOR_ERRORS = 500
 
 _MEANINGS = {
     Mark.HELD: "held: the law of row 0 is learned only from a batch of many series.",
+    Mark.RARE: "rare pair: too few rows make this move, so it has the values of the commonest move into its regime.",
     Mark.NOT_LEARNED: "not learned: y alone says nothing about the state's parameters.",
     Mark.BOUNDARY: "boundary: at the edge of what is allowed. The other errors take these entries as known.",
     Mark.UNIDENTIFIED: "not identified: other values fit the data as well. Fix some, or use fewer regimes.",
@@ -46,6 +48,7 @@ class Account(NamedTuple):
     is_maximum: bool  # of the likelihood
     is_likelihood: bool  # whether that is what the method climbed
     state_error: str
+    penalty: float | None = None  # its value at the fit, if there is one
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -96,9 +99,19 @@ class Fit:
 
     @property
     def expected_durations(self) -> np.ndarray | None:
-        """The mean length of a visit to each regime under the chain, or `None` if its moves change with time."""
+        """The mean length of a visit to each regime, or `None` if the moves change with time, inputs or the data."""
         chain = self.model.chain
-        return None if any(isinstance(e.value, PerStep) for e in chain._declared()) else chain._expected_durations()
+        if self.model._structure.moves_read_y or any(isinstance(entry.value, PerStep) for entry in chain._declared()):
+            return None
+        return chain._expected_durations()
+
+    @property
+    def maxima(self) -> tuple[Maximum, ...]:
+        """The maxima that the search and any restarts found: the fit's own, and then up to 19 others from the highest.
+
+        One that is nearly as high as the first, with other regimes, means that the data does not settle those.
+        """
+        return self._findings.maxima(self._as_maximum())
 
     def standard_errors(self, kind: ErrorKind = "observed") -> dict[str, np.ndarray]:
         """An array like each parameter, under its dotted name, such as `"chain.transition"`.
@@ -144,6 +157,7 @@ class Fit:
         if self._has_errors:
             found = self._findings.errors(kind)
             source = "the observed information" if kind == "observed" else "the sandwich estimator"
+            source += "" if self._account.penalty is None else " of the penalised likelihood"
             notes.append(
                 f"Errors are from {source}" + ("." if self.converged else ", and unreliable short of a maximum.")
             )
@@ -152,21 +166,25 @@ class Fit:
             notes.append(
                 "No errors: " + ("call standard_errors." if self._account.is_maximum else "this is not a maximum.")
             )
-        lines = list(lines_of(model, found, level))
+        lines = list(lines_of(model, found, self._findings.ties, level))
         if hidden := dict.fromkeys(
-            f"{line.parameter.partition('[')[0]} ({line.mark})" for line in lines if not line.printed
+            f"{line.parameter.partition('[')[0]} ({line.mark})" for line in lines if line.mark in NEVER_FREE
         ):
             notes.append(f"Entries that were never free are only in to_frame(). They are in {', '.join(hidden)}.")
         notes += [text for mark, text in _MEANINGS.items() if any((m == mark).any() for m in found.marks.values())]
         rows = self._findings.rows_by_regime
-        notes += [f"Regime {k} is all but empty. Use fewer regimes, or restarts=." for k in np.flatnonzero(rows < 0.5)]
+        if self._findings.ties:
+            notes.append("tied: all regimes share this entry, which is printed for the first. to_frame() has each.")
+        if (penalty := self._account.penalty) is not None:
+            notes.append("The fit is penalised. The log-likelihood, AIC and BIC leave the penalty out.")
 
         facts = {
             "Log-likelihood": f"{self.log_likelihood:.5f}" + ("" if self.exact else " (approximate)"),
+            "Penalty": "" if penalty is None else f"{penalty:.5f}",
             "AIC, BIC": f"{self.aic:.3f}, {self.bic:.3f}" if self._account.is_likelihood else "",
             "Data": f"{self.num_observations:,} rows, {self.num_parameters:,} free parameters",
             "Method": f"{self._account.method}: {self.message}",
-            "Rows by regime": ", ".join(f"{count:.1f}" for count in rows),
+            "Rows by regime": ", ".join(f"{count:.1f}" for count in _in_tenths(rows)),
             "State's mean squared error": self._account.state_error,
         }
         if (durations := self.expected_durations) is not None:
@@ -186,6 +204,9 @@ class Fit:
         }
         facts = {name: text for name, text in facts.items() if text}
         return Summary(title, facts, headers, lines, notes)
+
+    def _as_maximum(self) -> Maximum:
+        return Maximum(self.model, self.log_likelihood, self._findings.rows_by_regime, 1, "")
 
     def _with_data(self, name: str) -> Findings:
         if isinstance(self._findings, NoFindings):
@@ -221,9 +242,9 @@ class Fit:
 
     def __getstate__(self) -> dict[str, object]:
         findings = self._findings
-        return vars(self) | {
-            "_findings": findings.portable(self._has_errors) if isinstance(findings, Findings) else findings
-        }
+        if not isinstance(findings, Findings):
+            return vars(self)
+        return vars(self) | {"_findings": findings.portable(self._has_errors, self._as_maximum())}
 
     if not TYPE_CHECKING:  # a type checker would take any attribute
 
@@ -231,4 +252,10 @@ class Fit:
             return missing_attribute(self, name, OF_A_FIT)
 
     def __repr__(self) -> str:
-        return f"Fit({type(self.model).__name__}, log_likelihood={self.log_likelihood:.5f}, converged={self.converged})"
+        facts = f"log_likelihood={self.log_likelihood:.5f}, converged={self.converged}"
+        return f"Fit({type(self.model).__name__}, {facts}{'' if self._account.penalty is None else ', penalised'})"
+
+
+def _in_tenths(rows: np.ndarray) -> np.ndarray:
+    """Rounded so that they still add up."""
+    return np.diff(np.cumsum(rows).round(1), prepend=0)

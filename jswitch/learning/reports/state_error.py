@@ -1,12 +1,12 @@
 """How well a fitted model recovers the recorded states from y alone, beside a plain regression."""
 
 import dataclasses
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jswitch.alerts import silenced
 from jswitch.inference.methods.exact import Exact, default_method
 from jswitch.inference.verbs.posteriors import posterior_of_one
 from jswitch.inference.verbs.request import Request
@@ -45,7 +45,7 @@ def state_error(model: Model, series: Series, smooth: bool) -> StateError | None
     request = Request(model, alone, Extent(len(y) if series.batched else None, series.num_steps), method)
     try:
         method._check(model, alone)
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             found = request.padded().run(posterior_of_one, smooth, explain=False)
     except ValueError:
         return None

@@ -17,7 +17,7 @@ from jswitch.models.emissions import densities, links, updates
 from jswitch.models.emissions.cumulative import tails_of
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.reading import Traits, emission_of, traits_of
-from jswitch.models.emissions.slots import Frame, Slot, argument_slot, weights_slot
+from jswitch.models.emissions.slots import Frame, Slot, argument_slot, shared_slot, weights_slot
 from jswitch.recursions import gaussian
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.tails import Tails
@@ -90,7 +90,8 @@ class Channel:
             return Cells(value, jnp.array(True), missing)
         if support is None:
             law = emission.distribution()
-            support, value = law.support, jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, law.shape()))
+            support = densities.support_of(emission, law)
+            value = jnp.broadcast_to(value, jnp.broadcast_shapes(value.shape, law.shape()))
         possible = is_within(support, value)
         harmless = jnp.asarray(support.feasible_like(value), value.dtype)
         return Cells(jnp.where(possible[..., None] if self.is_vector else possible, value, harmless), possible, missing)
@@ -102,7 +103,7 @@ class Channel:
             return gaussian.log_density(jnp.nan_to_num(safe) - loc, cov, ~jnp.isnan(safe))
         logs = jnp.where(possible, densities.log_density(emission, safe), -jnp.inf)
         logs = jnp.where(missing, 0, logs) if gaps else logs
-        return logs.sum(-1) if self.has_column_axis else logs
+        return logs.sum(-1) if self.has_column_axis else jnp.atleast_1d(logs)
 
     def moments(self, emission: Emission) -> tuple[Float[Array, "#labels width"], Array]:
         """The mean, and the variances or for a vector the covariance."""
@@ -130,7 +131,7 @@ class Channel:
             return law.draw(jax.random.normal(key, y.shape, y.dtype))
         with not_inlined():
             drawn = emission.distribution().sample(key).astype(y.dtype)
-        return drawn if self.is_vector else self._by_column(drawn)
+        return jnp.atleast_2d(drawn) if self.is_vector else self._by_column(drawn)
 
     def _by_column(self, values: Array) -> Float[Array, "#labels width"]:
         values = values.reshape(len(values), -1)
@@ -177,6 +178,11 @@ def read_channel(
     for path, value in leaves:
         argument = jax.tree_util.keystr(path, simple=True, separator=".")
         demand = traits.demands[argument]
+        if demand.inner_axes is not None and value.ndim - demand.inner_axes > len(traits.batch_shape):
+            # The law has spread this argument over its event, so the regimes share it whatever its shape.
+            slots.append(shared_slot(f"{name}.{argument}", value.shape, demand))
+            arrays[slots[-1].name] = value
+            continue
         if demand.inner_axes is not None and (lacking := len(batch) + demand.inner_axes - value.ndim) > 0:
             value = namespace(value).reshape(value, (1,) * lacking + value.shape)
         if demand.inner_axes is None and argument in emission.arguments and "numpyro" not in emission.family.__module__:

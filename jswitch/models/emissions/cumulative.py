@@ -1,5 +1,6 @@
 """The distribution function of each family, and of each coordinate of a vector. NumPyro lacks many of them."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -16,6 +17,7 @@ from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
 from jswitch.recursions import linalg, tails
 from jswitch.recursions.logspace import normalize, safe_log
+from jswitch.recursions.scans import select
 from jswitch.recursions.tails import Tails
 
 # The most values whose masses are added up, for a discrete family with no formula.
@@ -60,10 +62,36 @@ def _decaying(fall: Array) -> Tails:
     return Tails(safe_log(-jnp.expm1(-fall)), -fall)
 
 
+def _truncated(y: Array, base_dist: Emission, low: Array | None = None, high: Array | None = None) -> Tails:
+    """In logarithms throughout, since the part that is kept may be a far tail."""
+    here = tails_of(base_dist, y)
+    nothing = Tails(jnp.full_like(here.lower, -jnp.inf), jnp.zeros_like(here.upper))
+    start = nothing if low is None else tails_of(base_dist, low)
+    end = nothing.mirrored() if high is None else tails_of(base_dist, high)
+    total = tails.between(start, end)
+    found = Tails(tails.between(start, here) - total, tails.between(here, end) - total)
+    return found.within(y < (-jnp.inf if low is None else low), y >= (jnp.inf if high is None else high))
+
+
+def _of_components(
+    y: Array, mixing_distribution: Emission, component_distributions: list[Emission], **_: object
+) -> Tails:
+    each = [tails_of(component, y) for component in component_distributions]
+    parts = Tails(*(jnp.stack(jnp.broadcast_arrays(*logs), -1) for logs in zip(*each, strict=True)))
+    return tails.mix(densities.log_weights(mixing_distribution), parts, -1)
+
+
 _TAILS: dict[type, Callable[..., Tails]] = {
     dist.Normal: lambda y, loc, scale: tails.normal(y, loc, scale),
     dist.LogNormal: lambda y, loc, scale: tails.normal(jnp.log(jnp.where(y > 0, y, 1)), loc, scale).within(y <= 0),
     dist.StudentT: lambda y, df, loc, scale: tails.student((y - loc) / scale, df),
+    dist.Cauchy: lambda y, loc, scale: tails.student((y - loc) / scale, jnp.ones_like(scale)),
+    dist.Laplace: lambda y, loc, scale: tails.symmetric(y - loc, -abs(y - loc) / scale - math.log(2)),
+    dist.Logistic: lambda y, loc, scale: tails.symmetric(y - loc, jax.nn.log_sigmoid(-abs(y - loc) / scale)),
+    dist.LeftTruncatedDistribution: _truncated,
+    dist.RightTruncatedDistribution: _truncated,
+    dist.TwoSidedTruncatedDistribution: _truncated,
+    dist.MixtureGeneral: _of_components,
     dist.Exponential: lambda y, rate: _decaying(rate * jnp.maximum(y, 0)),
     dist.Weibull: lambda y, scale, concentration: _decaying((jnp.maximum(y, 0) / scale) ** concentration),
     dist.Gamma: lambda y, concentration, rate: tails.gamma(rate * y, concentration),
@@ -104,14 +132,15 @@ _TAILS: dict[type, Callable[..., Tails]] = {
 def tails_of(emission: Emission, y: Array) -> Tails:
     """At any real value. It raises `NotImplementedError` for a family whose distribution function is unknown."""
     if densities.is_scalar_mixture(emission):
-        ((name, weights),) = emission.arguments["mixing_distribution"].arguments.items()
         parts = tails_of(emission.arguments["component_distribution"], y[..., None])
-        return tails.mix(safe_log(weights) if name == "probs" else normalize(weights)[0], parts, -1)
+        return tails.mix(densities.log_weights(emission.arguments["mixing_distribution"]), parts, -1)
     if emission.family in _TAILS:
         return _TAILS[emission.family](y, **emission.arguments)
     law = emission.distribution()
     if law.event_shape:
         raise NotImplementedError
+    if emission.family is dist.TransformedDistribution:
+        return _transformed(emission, law, y)
     lowest, highest = getattr(law.support, "lower_bound", -jnp.inf), getattr(law.support, "upper_bound", jnp.inf)
     if law.is_discrete and hasattr(law.support, "lower_bound"):
         return Tails.of_cdf(_summed(emission, y, jnp.asarray(lowest, y.dtype), highest))
@@ -121,12 +150,25 @@ def tails_of(emission: Emission, y: Array) -> Tails:
 
 
 @not_inlined()
+def _transformed(emission: Emission, law: dist.TransformedDistribution, y: Array) -> Tails:
+    """The base's own tails, which know where its support ends."""
+    lowest, highest = getattr(law.support, "lower_bound", -jnp.inf), getattr(law.support, "upper_bound", jnp.inf)
+    value, sign = jnp.clip(y, lowest, highest), 1
+    for transform in reversed(law.transforms):
+        value, sign = transform.inv(value), sign * transform.sign
+    found = tails_of(emission.arguments["base_distribution"], value)
+    return select(jnp.asarray(sign) > 0, found, found.mirrored()).within(y <= lowest, y >= highest)
+
+
+@not_inlined()
 def _summed(emission: Emission, y: Array, lowest: Array, highest: Array | float) -> Array:
+    """The masses up to y, added one by one; or NaN where that would take too many."""
+
+    def is_unfinished(terms: Array, total: Array) -> Array:
+        return (lowest + terms <= jnp.minimum(y, highest)) & (total < 1 - 100 * jnp.finfo(y.dtype).eps)
+
     def has_more(state: tuple[Array, Array]) -> Array:
-        terms, total = state
-        return ((lowest + terms <= jnp.minimum(y, highest)) & (total < 1 - 100 * jnp.finfo(y.dtype).eps)).any() & (
-            terms < _MOST_TERMS
-        )
+        return is_unfinished(*state).any() & (state[0] < _MOST_TERMS)
 
     def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
         terms, total = state
@@ -134,4 +176,5 @@ def _summed(emission: Emission, y: Array, lowest: Array, highest: Array | float)
         return terms + 1, total + jnp.where(lowest + terms <= jnp.minimum(y, highest), mass, 0)
 
     shape = jnp.broadcast_shapes(y.shape, emission.distribution().batch_shape)
-    return lax.while_loop(has_more, add, (jnp.zeros((), y.dtype), jnp.zeros(shape, y.dtype)))[1]
+    terms, total = lax.while_loop(has_more, add, (jnp.zeros((), y.dtype), jnp.zeros(shape, y.dtype)))
+    return jnp.where(is_unfinished(terms, total), jnp.nan, total)

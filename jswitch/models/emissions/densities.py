@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array
+from numpyro.distributions import constraints
 from numpyro.distributions.conjugate import NegativeBinomialLogits, NegativeBinomialProbs
 from numpyro.distributions.discrete import ZeroInflatedProbs
 
@@ -15,6 +16,15 @@ from jswitch.compiling import not_inlined
 from jswitch.models.emissions.emission import Emission
 from jswitch.recursions import gaussian, linalg, special
 from jswitch.recursions.logspace import logsumexp, normalize, safe_log
+
+# Where NumPyro's support has an edge at which the density is not finite, or lacks one at which it is.
+_SUPPORTS = {
+    dist.Beta: constraints.open_interval(0.0, 1.0),
+    dist.Exponential: constraints.nonnegative,
+    dist.HalfNormal: constraints.nonnegative,
+    dist.HalfCauchy: constraints.nonnegative,
+}
+_WHOLE_NUMBERS = constraints.integer_greater_than(-(2**24))
 
 
 def _successes(y: Array, log_yes: Array, log_no: Array, total: Array) -> Array:
@@ -37,11 +47,21 @@ def zero_or_count(y: Array, gate: Array, log_count: Array) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*parts), -1)
 
 
+def log_weights(mixing_distribution: Emission) -> Array:
+    ((name, weights),) = mixing_distribution.arguments.items()
+    return safe_log(weights) if name == "probs" else normalize(weights)[0]
+
+
 def by_component(y: Array, mixing_distribution: Emission, component_distribution: Emission) -> Array:
     """The log-weight of each component of a mixture, on a new last axis."""
-    ((name, weights),) = mixing_distribution.arguments.items()
-    logs = safe_log(weights) if name == "probs" else normalize(weights)[0]
-    return logs + log_density(component_distribution, y[..., None])
+    return log_weights(mixing_distribution) + log_density_anywhere(component_distribution, y[..., None])
+
+
+def _of_components(
+    y: Array, mixing_distribution: Emission, component_distributions: list[Emission], **_: object
+) -> Array:
+    logs = jnp.stack(jnp.broadcast_arrays(*(log_density_anywhere(part, y) for part in component_distributions)), -1)
+    return logsumexp(log_weights(mixing_distribution) + logs, -1)
 
 
 _DENSITIES: dict[type, Callable[..., Array]] = {
@@ -70,6 +90,7 @@ _DENSITIES: dict[type, Callable[..., Array]] = {
     ),
     dist.StudentT: lambda y, df, loc, scale: special.student_log_density((y - loc) ** 2, scale**2, df),
     dist.Gamma: special.gamma_log_density,
+    dist.MixtureGeneral: _of_components,
     dist.MultivariateNormal: lambda y, loc, covariance_matrix: gaussian.log_density(y - loc, covariance_matrix),
 }
 
@@ -77,10 +98,7 @@ _DENSITIES: dict[type, Callable[..., Array]] = {
 def is_scalar_mixture(emission: Emission) -> bool:
     if emission.family is not dist.MixtureSameFamily:
         return False
-    component = emission.arguments["component_distribution"].family
-    return isinstance(component.support, dist.constraints.Constraint) and (
-        not isinstance(component.support, property) and component.support.event_dim == 0
-    )
+    return not emission.arguments["component_distribution"].distribution().event_shape
 
 
 def log_density(emission: Emission, y: Array) -> Array:
@@ -91,7 +109,46 @@ def log_density(emission: Emission, y: Array) -> Array:
         return _DENSITIES[emission.family](y, **emission.arguments)
     law = emission.distribution()
     with not_inlined():
+        if emission.family is dist.TransformedDistribution and not law.event_shape:
+            return _transformed(emission.arguments["base_distribution"], law.transforms, y)
+        if emission.family is dist.FoldedDistribution:
+            return jnp.logaddexp(*(log_density_anywhere(emission.arguments["base_dist"], side) for side in (y, -y)))
         return law.log_prob(y.astype(int) if law.is_discrete else y).astype(y.dtype)
+
+
+def log_density_anywhere(emission: Emission, y: Array) -> Array:
+    """For a law inside another, whose support NumPyro does not pass on: it is `-inf` outside that support."""
+    law = emission.distribution()
+    support = support_of(emission, law)
+    if support is constraints.real or law.event_shape:
+        return log_density(emission, y)
+    y = jnp.broadcast_to(y, jnp.broadcast_shapes(y.shape, law.shape()))
+    is_possible, harmless = support(y), jnp.asarray(support.feasible_like(y), y.dtype)
+    return jnp.where(is_possible, log_density(emission, jnp.where(is_possible, y, harmless)), -jnp.inf)
+
+
+def _transformed(base: Emission, transforms: list[dist.transforms.Transform], y: Array) -> Array:
+    log_stretch = jnp.zeros((), y.dtype)
+    for transform in reversed(transforms):
+        before = transform.inv(y)
+        y, log_stretch = before, log_stretch + transform.log_abs_det_jacobian(before, y)
+    return log_density_anywhere(base, y) - log_stretch
+
+
+def support_of(emission: Emission, law: dist.Distribution) -> constraints.Constraint:
+    """A set that holds every value with a density. A mixture's components may each leave out a part of it."""
+    if emission.family is dist.MixtureGeneral:
+        first, *others = (
+            support_of(part, part.distribution()) for part in emission.arguments["component_distributions"]
+        )
+        is_shared = all(other is first for other in others)
+    elif emission.family is dist.MixtureSameFamily:
+        part = emission.arguments["component_distribution"]
+        first = support_of(part, part.distribution())
+        is_shared = not any(np.ndim(bound) for bound in jax.tree.leaves(first))
+    else:
+        return _SUPPORTS.get(emission.family, law.support)
+    return first if is_shared or law.event_shape else _WHOLE_NUMBERS if law.is_discrete else constraints.real
 
 
 def _category_moments(probs: Array) -> tuple[Array, Array]:

@@ -28,7 +28,9 @@ _ROLES: dict[type, dict[str, Role]] = {
     NegativeBinomialProbs: {"total_count": Role.TAIL},
     NegativeBinomialLogits: {"total_count": Role.TAIL},
     dist.LogNormal: {"loc": Role.LOG_LOCATION, "scale": Role.LOG_SPREAD},
-    dist.Exponential: {"rate": Role.RATE},
+    dist.Exponential: {"rate": Role.INVERSE_SPREAD},
+    dist.HalfNormal: {"scale": Role.SPREAD},
+    dist.HalfCauchy: {"scale": Role.SPREAD},
     dist.Gamma: {"concentration": Role.SHARPNESS, "rate": Role.RATE},
     ZeroInflatedGamma: {"concentration": Role.SHARPNESS, "rate": Role.RATE},
     dist.Weibull: {"scale": Role.SIZE, "concentration": Role.SHARPNESS},
@@ -46,13 +48,6 @@ _SMOOTH = {
 }
 _KINKED = {dist.Laplace, dist.AsymmetricLaplace, dist.AsymmetricLaplaceQuantile}
 _LOCATION_AND_SCALE = {"loc": Role.LOCATION, "scale": Role.SPREAD, "df": Role.TAIL}
-# Where NumPyro's support has an edge at which the density is not finite, or lacks one at which it is.
-_SUPPORTS = {
-    dist.Beta: constraints.open_interval(0.0, 1.0),
-    dist.Exponential: constraints.nonnegative,
-    dist.HalfNormal: constraints.nonnegative,
-    dist.HalfCauchy: constraints.nonnegative,
-}
 # Pi, rounded up to a few decimals, is still an angle. The density has the right value there.
 ANGLES = constraints.interval(-3.142, 3.142)
 _ATTRIBUTES = {"base_distribution": "base_dist", "support": "_support"}
@@ -78,7 +73,9 @@ def emission_of(name: str, law: object) -> Emission:
         # A zero-inflated law expands its base to its own shape, which is not a wish for more parameters.
         value = value.base_dist if key == "base_dist" and isinstance(value, dist.ExpandedDistribution) else value
         is_number = isinstance(value, float | np.ndarray | np.generic | jax.Array) or key in law.arg_constraints
-        if not is_number and (value is None or jax.tree.leaves(value, _is_law) == [value]) and not _is_law(value):
+        is_shape = isinstance(value, tuple) and all(isinstance(size, int) for size in value)
+        is_plain = value is None or (jax.tree.leaves(value, _is_law) == [value] and not _is_law(value))
+        if not is_number and (is_plain or is_shape or isinstance(value, Constraint)):
             settings.append((key, value))
         elif is_number:
             arguments[key] = _as_floats(f"{name}.{key}", value)
@@ -136,6 +133,7 @@ class Demand(NamedTuple):
     inner_axes: int | None  # after the regime and the column; `None` if its shape follows no rule
     role: Role
     held: bool  # it defines the support or the form, so that no fit may move it
+    is_log_odds: bool = False  # of categories, along its last axis, where only differences matter
 
 
 class Traits(NamedTuple):
@@ -158,7 +156,7 @@ def traits_of(emission: Emission) -> Traits:
     def look(emission: Emission) -> None:
         law = emission.distribution()
         is_circular = densities.is_circular(law.support)
-        support = ANGLES if is_circular else _support(emission, law)
+        support = ANGLES if is_circular else densities.support_of(emission, law)
         try:
             has_moments = bool(densities.moments(emission))
         except NotImplementedError:
@@ -189,11 +187,6 @@ def _families(emission: Emission) -> Iterator[type]:
         yield from _families(part) if isinstance(part, Emission) else ()
 
 
-def _support(emission: Emission, law: dist.Distribution) -> Constraint:
-    inner = emission.arguments["component_distribution"] if emission.family is dist.MixtureSameFamily else emission
-    return _SUPPORTS.get(inner.family, law.support)
-
-
 def _demands(emission: Emission, prefix: str, axes: int, sees_y: bool) -> Iterator[tuple[str, Demand]]:
     law = emission.distribution()
     in_support = set(map(id, jax.tree.leaves(law.support)))
@@ -205,7 +198,8 @@ def _demands(emission: Emission, prefix: str, axes: int, sees_y: bool) -> Iterat
             is_unknown = constraints.is_dependent(constraint) or is_traced(constraint)
             held = is_unknown or constraint.is_discrete or id(getattr(law, key)) in in_support
             inner_axes = axes + (0 if is_unknown else constraint.event_dim)
-            yield prefix + key, Demand(None if is_unknown else constraint, inner_axes, roles.get(key, Role.NONE), held)
+            role, is_log_odds = roles.get(key, Role.NONE), key == "logits" and inner_axes > axes
+            yield prefix + key, Demand(None if is_unknown else constraint, inner_axes, role, held, is_log_odds)
             continue
         for path, part in jax.tree.leaves_with_path(value, lambda leaf: isinstance(leaf, Emission)):
             name = ".".join(filter(None, [prefix + key, jax.tree_util.keystr(path, simple=True, separator=".")]))

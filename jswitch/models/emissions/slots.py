@@ -23,6 +23,7 @@ class Slot:
     spec: Spec = dataclasses.field(compare=False)
     regime_axes: int = dataclasses.field(compare=False)
     held: bool = dataclasses.field(compare=False)
+    is_log_odds: bool = dataclasses.field(default=False, compare=False)
 
     @property
     def argument(self) -> str:
@@ -58,9 +59,15 @@ class Frame(NamedTuple):
         return Measure(role, np.array(self.columns).reshape(-1, *[1] * (len(dims) - 1 - dims.index("y"))))
 
 
+def shared_slot(name: str, shape: Shape, demand: Demand) -> Slot:
+    """For an argument whose axes stand for neither regimes nor columns."""
+    dims = tuple(f"part_{axis}" for axis in range(len(shape)))
+    return Slot(name, shape, Spec(Kind.NUMBER, dims, constraint=demand.constraint), 0, demand.held)
+
+
 def argument_slot(name: str, shape: Shape, demand: Demand, family: type, frame: Frame) -> Slot:
     if demand.inner_axes is None:
-        return Slot(name, shape, Spec(Kind.NUMBER, tuple(f"part_{axis}" for axis in range(len(shape)))), 0, True)
+        return shared_slot(name, shape, demand)
     regime_axes = int(shape[0] in frame.label_counts)
     dims, constraint, role = frame.dims(shape)[regime_axes:], demand.constraint, demand.role
     while isinstance(constraint, _VECTORS):
@@ -76,7 +83,7 @@ def argument_slot(name: str, shape: Shape, demand: Demand, family: type, frame: 
         elif role is Role.SIZE and name.endswith(("rate", "mean")):
             constraint = Range(0.0)  # a regime may have no count but zero
         spec = Spec(Kind.NUMBER, dims, 1, constraint=constraint, measure=frame.measure(role, dims))
-    return Slot(name, shape, spec, regime_axes, demand.held)
+    return Slot(name, shape, spec, regime_axes, demand.held, demand.is_log_odds)
 
 
 def weights_slot(slot: Slot, shape: Shape, frame: Frame) -> Slot:

@@ -94,7 +94,11 @@ def _count_trials(name: str, y: np.ndarray, given: Values | None) -> int:
             "it, pass functools.partial(dist.Binomial, total_count=n)."
         )
     if len(counts := np.unique(given)) > 1:
-        raise ValueError(f"{name} has several values of total_count. Give each column its own family, in a dict.")
+        raise ValueError(
+            f"{name} has several values of total_count. If they differ by column, give each column its own family, in "
+            "a dict. If they differ by row, make them an input: build HiddenMarkov(chain, dist.Binomial(0, probs), "
+            "input_weights={'total_count': [1.0]}), and fit it with inputs=trials."
+        )
     return check_count("total_count", int(counts[0]))
 
 
@@ -151,6 +155,8 @@ def start_from_data(
     if isinstance(family, Mapping):
         named = {f"family[{key!r}]": (one, values[:, [i]]) for i, (key, one) in enumerate(family.items())}
     parts = [_read_part(name, *pair, check_count("num_components", num_components)) for name, pair in named.items()]
+    if any(part.family is dist.MixtureSameFamily for part in parts):
+        check_total(f"num_components is {num_components:,}", num_components * count * values.size)
     for i, key in enumerate(keys or [None]):
         if {"logits", f"{key}.logits"} & set(regress_on) and parts[i].family in BY_LOGITS:
             parts[i] = parts[i]._replace(family=BY_LOGITS[parts[i].family])

@@ -1,5 +1,6 @@
 """Weighted regressions in NumPy, with one set of weights for each regime or pair of regimes."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jswitch.series.scales import measure, redundant_columns
 _DOUBT = 0.05
 # The least share of a variance that float32 can add to it.
 _NEAR_FLOOR = 1e-5
+_ROWS_TO_COMPARE = 2000
 
 
 def columns(*parts: np.ndarray) -> np.ndarray:
@@ -20,9 +22,16 @@ def soften(labels: np.ndarray, count: int) -> np.ndarray:
     return (1 - _DOUBT) * np.eye(count)[labels] + _DOUBT / count
 
 
-def pair_weights(labels: np.ndarray, count: int) -> np.ndarray:
+def pair_weights(labels: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """For each regime that is left in turn, since the weights of all pairs at once would take rows times K²."""
     weights = soften(labels, count)
-    return (np.roll(weights, 1, 0)[:, :, None] * weights[:, None]).reshape(len(labels), -1)
+    return (left[:, None] * weights for left in np.roll(weights, 1, 0).T)
+
+
+def joined(blocks: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """What was found for each block of `pair_weights`, stacked by name."""
+    blocks = list(blocks)
+    return {name: np.stack([block[name] for block in blocks]) for name in blocks[0]}
 
 
 class Regression(NamedTuple):
@@ -64,7 +73,8 @@ def scatter(residuals: np.ndarray, weights: np.ndarray, data: np.ndarray) -> np.
 
 
 def log_densities(residuals: np.ndarray, covs: np.ndarray) -> np.ndarray:
-    """Of each row, under each regression, up to a constant: `(rows, regressions)`."""
+    """Of the first rows, under each regression, up to a constant: `(rows, regressions)`. They rank labellings."""
+    residuals = residuals[:, :_ROWS_TO_COMPARE]
     covs = np.broadcast_to(covs, (len(residuals), *covs.shape[-2:]))
     squares = (residuals * np.linalg.solve(covs, residuals.mT).mT).sum(-1)
     return -(squares.T + np.linalg.slogdet(covs)[1]) / 2

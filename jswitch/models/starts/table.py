@@ -12,26 +12,24 @@ from jswitch.chains.markov import MarkovChain
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
 from jswitch.models.starts.labellings import by_level, by_noise, cheapest_order, standardize
-from jswitch.models.starts.regressions import columns, log_densities, pair_weights, regress, scatter, soften
+from jswitch.models.starts.regressions import columns, log_densities, regress, scatter, soften
 from jswitch.parameters import Regressors, read_regressors
 from jswitch.series.arrays import Numbers, Table
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.reading import Expected, Series, read
+from jswitch.series.scales import RANGE_REMEDY
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 # The keywords of a constructor.
 Arguments = dict[str, Any]
 
 
-_ROWS_TO_COMPARE = 2000
-
-
 class Candidate(NamedTuple, Generic[AnyModel]):
     """The start that one labelling gives."""
 
     model: Callable[[], AnyModel]
-    log_densities: np.ndarray  # of each row, in each regime or each pair of regimes
+    log_densities: np.ndarray  # of the first rows, as `(rows, K)` or `(rows, K, K)`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +70,8 @@ class StartTable:
         return MarkovChain(self._transition(labels).astype(self.dtype), initial)
 
     def _transition(self, labels: np.ndarray) -> np.ndarray:
-        moves = pair_weights(labels, self.count).sum(0).reshape(self.count, self.count)
+        weights = soften(labels, self.count)
+        moves = np.roll(weights, 1, 0).T @ weights
         # Labels made row by row flicker more than regimes do.
         return (moves / moves.sum(1, keepdims=True) + np.eye(self.count)) / 2
 
@@ -82,6 +81,10 @@ class StartTable:
             spread = np.eye(len(self.regressors))[self.regressors]
             weights = {n: a @ spread for n, a in values.items() if n.endswith("input_weights") and a is not None}
             values = values | weights | {"regressors": np.flatnonzero(self.regressors).tolist()}
+        for name in (name for name in values if name.endswith(("cov", "omega"))):
+            _check_range(
+                name, np.diagonal(values[name], 0, -2, -1) if name.endswith("cov") else values[name], self.dtype
+            )
         return {name: a.astype(self.dtype) if isinstance(a, np.ndarray) else a for name, a in values.items()}
 
     def equation(
@@ -117,15 +120,21 @@ class StartTable:
 
     def _log_likelihood(self, labels: np.ndarray, log_densities: np.ndarray) -> float:
         """Only to rank the labellings, in NumPy: a model's own would have to be compiled."""
-        logs = log_densities[:_ROWS_TO_COMPARE]
-        tops = logs.max(1, keepdims=True)
-        steps = self._transition(labels) * np.exp(np.maximum(logs - tops, -500)).reshape(len(logs), -1, self.count)
-        probs, totals = np.full(self.count, 1 / self.count), np.empty(len(steps))
-        for t, step in enumerate(steps):
-            probs = probs @ step
+        logs, moves = log_densities.reshape(len(log_densities), -1, self.count), self._transition(labels)
+        tops = logs.max((1, 2), keepdims=True)
+        probs, totals = np.full(self.count, 1 / self.count), np.empty(len(logs))
+        for t, densities in enumerate(np.exp(np.maximum(logs - tops, -500))):
+            probs = probs @ (moves * densities)
             totals[t] = probs.sum()
             probs /= totals[t]
         return float(np.nan_to_num(tops.sum() + np.log(totals).sum(), nan=-np.inf))
+
+
+def _check_range(name: str, variances: np.ndarray, dtype: np.dtype) -> None:
+    limits = np.finfo(dtype)
+    if variances.size and not limits.tiny / limits.eps < variances.min() <= variances.max() < limits.max:
+        worst = variances.max() if variances.max() >= limits.max else variances.min()
+        raise ValueError(f"y gives {name} a variance of {worst:.1e}, beyond the range of {dtype}. {RANGE_REMEDY}.")
 
 
 def tabulate(
@@ -141,7 +150,11 @@ def tabulate(
 ) -> StartTable:
     count = check_count("num_regimes", num_regimes) if chain is None else chain.num_regimes
     series, extent = read(y, Expected(state_dim=state_dim, num_regimes=count, min_steps=lags + 1), **data)
-    invented = check_count("state_dim", state_dim or 1) * invent_states
+    invented = (
+        check_count("state_dim", 1 if state_dim is None else state_dim)
+        if invent_states and series.states is None
+        else 0
+    )
     return tabulate_series(series, extent.names, count, lags, chain, regressors, invented)
 
 
@@ -155,7 +168,9 @@ def tabulate_series(
     invented: int = 0,
 ) -> StartTable:
     width = (lags + 1) * series.y.shape[-1]
-    check_total(f"order is {lags:,}", count * width * (series.y.size // series.y.shape[-1] + width))
+    rows = series.y.size // series.y.shape[-1]
+    check_total(f"num_regimes is {count:,} and order is {lags:,}", count * (width * (rows + width) + count))
+    check_total(f"state_dim is {invented:,}", invented * (count + series.y.shape[-1]) * (rows + invented))
     table = table_of(series, count, lags, chain, invented)
     table, chosen = dataclasses.replace(table, names=names), read_regressors(regressors, names.inputs)
     if chosen is None:
@@ -182,6 +197,8 @@ def table_of(series: Series, count: int, lags: int, chain: Chain | None = None, 
         raise ValueError(
             f"y is too short: {usable.sum()} usable rows cannot start {count} regimes. Pass more, or ask for fewer."
         )
+    if invented >= len(y):
+        raise ValueError(f"state_dim is {invented}, but {len(y)} rows cannot start so large a state. Lower it.")
     y, x = _interpolate("y", y), _interpolate("states", x)
     x = _components(y, invented) if invented and not x.size else x
     past_y = np.stack([np.roll(y, lag, 0) for lag in range(lags + 1)], 1)[:, 1:]

@@ -1,0 +1,67 @@
+"""The parameters that can collapse, read as variances beside their floors."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jswitch.learning.freedom import transforms
+from jswitch.learning.freedom.parameter_map import ParameterMap
+from jswitch.learning.freedom.units import VARIANCE_POWERS, is_floored
+from jswitch.parameters import Declared
+from jswitch.series.arrays import Numbers
+
+# A variance within this factor of its floor counts as on it, since a fit nears the floor only in the limit.
+_NEAR = 2.0
+
+
+class Variances(NamedTuple):
+    """One parameter's variances. A covariance has one for each coordinate given the later ones, and a number has one.
+
+    Attributes:
+        entry: The parameter's declaration.
+        values: The variances, up to a factor that all regimes share.
+        on_floor: Which of them were free, and have reached their floor.
+        places: Where each lies in the `ParameterMap`'s vector, or -1 if it is held.
+        off_floor: The number of that vector which puts each just off its floor.
+        is_hidden: Which of them belong to a state that was not recorded.
+    """
+
+    entry: Declared
+    values: Float[np.ndarray, "... n"]
+    on_floor: Bool[np.ndarray, "... n"]
+    places: Int[np.ndarray, "... n"]
+    off_floor: Float[np.ndarray, "... #n"]
+    is_hidden: Bool[np.ndarray, " n"]
+
+
+def variances_of(space: ParameterMap, values: Mapping[str, Numbers]) -> Iterator[Variances]:
+    """Each free parameter that has a floor, at these values."""
+    for name, entry in space._entries().items():
+        transform, places, value = space._fields[name].transform, space._fields[name].places, np.asarray(values[name])
+        with np.errstate(divide="ignore", over="ignore"):
+            if isinstance(transform, transforms.Covariance):
+                found, floor, places = (
+                    np.asarray(transforms.factor(value)[1]),
+                    transform.floor,
+                    places.diagonal(0, -2, -1),
+                )
+                off_floor = np.log(floor / transform.scale**2)
+            elif isinstance(transform, transforms.Bounded) and is_floored(entry.spec):
+                power = VARIANCE_POWERS[entry.spec.role]
+                bound = transform.lower if power > 0 else transform.upper
+                bound = np.asarray(np.inf if bound is None else bound, float)[..., None]
+                found, floor, places = value.astype(float)[..., None] ** power, bound**power, places[..., None]
+                # A lower bound has an exponential beside it, and an upper one is the top of a logistic function.
+                off_floor = np.log(bound) if power > 0 else np.zeros_like(bound)
+            else:
+                continue
+        is_state = entry.spec.dims[-1:] in (("x",), ("z",)) and np.arange(found.shape[-1]) < space._model.state_dim
+        is_hidden = np.broadcast_to(is_state & space._hides_state, found.shape[-1])
+        yield Variances(entry, found, (places >= 0) & (found < _NEAR * floor), places, off_floor, is_hidden)
+
+
+def floored(space: ParameterMap, values: Mapping[str, Numbers]) -> dict[str, Bool[np.ndarray, "... n"]]:
+    """By parameter, a mask of the variances that are on their floor, if any is."""
+    return {own.entry.name: own.on_floor for own in variances_of(space, values) if own.on_floor.any()}

@@ -1,0 +1,130 @@
+"""Warnings about regimes with too few rows and variances on their floor, each with the advice that fits its cause."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jswitch.learning.freedom.floors import Variances, variances_of
+from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
+from jswitch.learning.objective import Objective
+from jswitch.learning.soundness import Soundness, Usage
+from jswitch.parameters import Kind, Role
+from jswitch.series.scales import redundant_columns
+
+_EMPTY = 0.5  # rows
+_MOST_ROWS_NAMED = 5
+# A variance has closed in on equal values if they make up this share of its rows.
+_SHARE_OF_TIES = 0.5
+_SHARE_OF_TIES_IN_A_MIXTURE = 0.02
+
+
+def about_thin_regimes(objective: Objective, usage: Usage) -> list[str]:
+    rows, cautions = usage.rows_by_regime, []
+    for regime in np.flatnonzero(rows < usage.fewest_rows()).tolist() if len(rows) > 1 else ():
+        if rows[regime] < _EMPTY:
+            remedy = "Give it rows" if objective.series.regimes_known else "Use fewer regimes, or restarts="
+            cautions.append(f"Regime {regime} is all but empty, so its parameters mean nothing. {remedy}.")
+            continue
+        if objective.series.regimes_known or rows.sum() < len(rows) * usage.fewest_rows():
+            remedy = "Pass more data, or use fewer regimes"
+        else:
+            remedy = "If those are outliers, use a law with heavier tails, or make them NaN; or use fewer regimes"
+        place = _name_rows(objective, _weights(objective, usage, (regime,)))
+        cautions.append(
+            f"Regime {regime} has only {rows[regime]:.1f} rows{place}, too few to trust its parameters. {remedy}."
+        )
+    return cautions
+
+
+def about_floors(objective: Objective, soundness: Soundness) -> list[str]:
+    """For an objective whose map is drawn about the fitted model."""
+    space, cautions = objective.space, []
+    for own in variances_of(space, values_of(space._model)):
+        if own.on_floor.any():
+            floor = f"is on its floor, {float(space._floor):g} of the variance of the data's usual step"
+            cautions.append(f"{_name_entries(own)} {floor}. {_explain(objective, soundness, own)}")
+    return cautions
+
+
+def about_built_variances(objective: Objective, start: ParameterMap) -> list[str]:
+    """A `Parametric` model has no floors, but the variances of the model that it builds can be set beside them."""
+    model, floor = objective.space._model, float(objective.space._floor)
+    if model._resolved is model:
+        return []
+    built = ParameterMap(start._model._resolved, objective.series, variance_floor=floor)
+    before = {own.entry.name: own.on_floor for own in variances_of(built, values_of(built._model))}
+    return [
+        f"{_name_entries(own._replace(on_floor=fallen))} has fallen under the floor that a fit keeps in other models. "
+        "If a regime has closed in on a few rows or on equal values, the likelihood means nothing: give that variance "
+        "a lower bound in constraints=."
+        for own in variances_of(built, values_of(model._resolved))
+        if (fallen := own.on_floor & ~before[own.entry.name] & ~own.is_hidden).any()
+    ]
+
+
+def _name_entries(own: Variances) -> str:
+    where, spec = own.on_floor.any(-1), own.entry.spec
+    is_inverse = spec.role in (Role.SHARPNESS, Role.INVERSE_SPREAD)
+    places = f" at {np.argwhere(where).tolist()}" if where.ndim else ""
+    return f"{own.entry.name}{places}{' is so large that its variance' * is_inverse}"
+
+
+def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
+    """The cause, from the rows of the first regime that has collapsed, and what to do about it."""
+    name, count = own.entry.name, len(soundness.usage.rows_by_regime)
+    if name not in soundness.collapsed:
+        remedy = "Lower variance_floor to go nearer"
+        if own.entry.spec.kind is Kind.COVARIANCE:
+            remedy = "To make it zero, start it there"
+        return f"The data asks for no noise there, and the likelihood does not owe its height to that. {remedy}."
+    owner = tuple(np.argwhere(soundness.collapsed[name])[0][: own.entry.regime_axes] % count)
+    weights, usage = _weights(objective, soundness.usage, owner), soundness.usage
+    share = f"; or give the regimes one variance, with tied={name!r}" if owner and count > 1 else ""
+    consequence = "so the likelihood depends on the floor"
+    if weights is not None:
+        y = np.asarray(objective.series.y)
+        if y.shape[-1] > 1 and redundant_columns(y[np.asarray(objective.series.real_rows)], centre=True):
+            return f"A column of y adds nothing to the others, {consequence}. Drop that column."
+        is_mixture = "component_distribution" in name
+        if ties := _name_ties(y, weights > 0.5, _SHARE_OF_TIES_IN_A_MIXTURE if is_mixture else _SHARE_OF_TIES):
+            return (
+                f"It has closed in on {ties}, {consequence}. If those mark missing data or a halt, make them NaN. If "
+                f"the values are rounded, use a discrete law{share}."
+            )
+    rows = float(usage.rows_of((count,) * len(owner))[owner])
+    if rows < usage.fewest_rows(2):
+        remedy = "If those are outliers, use a law with heavier tails, or make them NaN. Otherwise use fewer regimes"
+        remedy = f"{remedy}{share}" if count > 1 else "Pass more rows, or fit fewer parameters"
+        return f"It has closed in on {rows:.1f} rows{_name_rows(objective, weights)}, {consequence}. {remedy}."
+    return (
+        f"The model fits its {rows:.0f} rows almost exactly, {consequence}. If so little noise is real, lower "
+        "variance_floor. Otherwise look for values that were interpolated, or that follow from the inputs."
+    )
+
+
+def _weights(objective: Objective, usage: Usage, owner: tuple[int, ...]) -> Float[np.ndarray, "... time"] | None:
+    """Each row's probability of belonging to all regimes, one, or a pair; `None` if the rows are not all at hand."""
+    if objective.series.sharding is not None:
+        return None
+    probs = np.asarray(usage.regime_probs)
+    weights = probs[..., owner[-1]] if owner else probs.sum(-1)
+    return weights * np.roll(probs[..., owner[0]], 1, -1) if len(owner) == 2 else weights
+
+
+def _name_rows(objective: Objective, weights: Float[np.ndarray, "... time"] | None) -> str:
+    places = np.zeros((0, 1), int) if weights is None else np.argwhere(weights > 0.5)
+    names = [
+        f"{place[-1]}" + f" of series {place[0]}" * objective.series.batched for place in places[:_MOST_ROWS_NAMED]
+    ]
+    return f" (row {', '.join(names)}{', ...' * (len(places) > len(names))})" if names else ""
+
+
+def _name_ties(y: Float[np.ndarray, "... time q"], is_own: np.ndarray, share: float) -> str:
+    """The commonest value in a column of these rows, or their standing still, if either is common enough."""
+    enough = max(share * is_own.sum(), 2)
+    for column in np.moveaxis(y, -1, 0):
+        values, counts = np.unique(column[is_own & ~np.isnan(column)], return_counts=True)
+        if counts.max(initial=0) >= enough:
+            return f"{counts.max()} rows where y is {values[counts.argmax()] + 0:.6g}"
+        if (still := (is_own[..., 1:] & (np.diff(column) == 0)).sum()) >= enough:
+            return f"{still} rows where y does not change"
+    return ""

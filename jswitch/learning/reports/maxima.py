@@ -1,0 +1,64 @@
+"""The maxima that a fit met on its way."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jswitch.learning.labels import match_regimes, wrap_angles
+from jswitch.learning.methods.base import SAME_MAXIMUM, Job
+from jswitch.learning.methods.iteration import Result
+from jswitch.learning.preparation import narrowed
+from jswitch.learning.soundness import assess
+from jswitch.learning.surface import Surface
+from jswitch.models.base import Model
+
+_MOST_LISTED = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Maximum:
+    """One of the maxima that a fit found. `fit(maximum.model, y)` refines it, and gives it a report.
+
+    Attributes:
+        model: The model there.
+        log_likelihood: Its log-likelihood. One that the search passed over was climbed only roughly.
+        rows_by_regime: `(K,)`, the expected number of rows in each regime.
+        num_runs: How many runs ended there.
+        flaw: Why it is unsound, such as a variance that has collapsed; or an empty string.
+    """
+
+    model: Any
+    log_likelihood: float
+    rows_by_regime: np.ndarray
+    num_runs: int
+    flaw: str
+
+    def __repr__(self) -> str:
+        rows = ", ".join(f"{count:.1f}" for count in self.rows_by_regime)
+        facts = f"log_likelihood={self.log_likelihood:.2f}, rows_by_regime=[{rows}], num_runs={self.num_runs}"
+        return f"Maximum({facts}" + (f", flaw={self.flaw!r})" if self.flaw else ")")
+
+
+def list_maxima(job: Job, runs: Sequence[Result], fitted: Maximum) -> tuple[Maximum, ...]:
+    """The fit's own maximum, and then the highest of the others, numbered like it."""
+    objective, like = job.objective, fitted.model
+    heights = np.array([float(Surface(objective).evaluate(run.vector).score) for run in runs])
+    is_listed = abs(heights - fitted.log_likelihood) <= SAME_MAXIMUM
+    found = [dataclasses.replace(fitted, num_runs=max(int(is_listed.sum()), 1))]
+    while not is_listed.all() and len(found) < _MOST_LISTED:
+        highest = int(np.where(is_listed, -np.inf, heights).argmax())
+        is_same = ~is_listed & (heights >= heights[highest] - SAME_MAXIMUM)
+        found.append(_maximum(job, runs[highest], float(heights[highest]), int(is_same.sum()), like))
+        is_listed |= is_same
+    return tuple(found)
+
+
+def _maximum(job: Job, run: Result, log_likelihood: float, num_runs: int, like: Model) -> Maximum:
+    space = job.objective.space
+    model = match_regimes(job, wrap_angles(space, space._model_of(run.vector)), log_likelihood, like)
+    objective = job.objective.about(model, job.constraints)
+    soundness = assess(objective, objective.space.start)
+    model = narrowed(model, like._dtype)._named(like._names)
+    return Maximum(model, log_likelihood, soundness.usage.rows_by_regime, num_runs, soundness.flaw)

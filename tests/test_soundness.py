@@ -1,0 +1,192 @@
+"""Which maximum a fit chooses, what it says of a flawed one, and what its report tells."""
+
+import warnings
+
+import awkward
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from builders import markov, noise
+
+import jswitch as js
+
+AR = js.SwitchingAutoregression
+pytestmark = pytest.mark.usefixtures("float32", "usual_promotion")
+
+
+def fitted(start, y, **options):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        return js.fit(start, y, **options), [str(warning.message) for warning in said]
+
+
+def narrow_at(level):
+    return AR(markov(), intercept=[[0.0], [level]], noise_cov=[[[1.0]], [[0.01]]])
+
+
+def with_values(rows, values):
+    y = noise(120)
+    y[rows] = values
+    return y
+
+
+@pytest.mark.parametrize(
+    ("y", "advice", "wrong"),
+    [
+        (with_values(slice(40, 70), 5.0), "30 rows where y is 5.*NaN", "lower variance_floor"),
+        (with_values(57, 5.0), r"1.0 rows \(row 57\).*heavier tails", "halt"),
+        (with_values(slice(40, 70), 5 + 1e-4 * noise(30)), "lower variance_floor", "NaN"),
+    ],
+    ids=["halt", "outlier", "real"],
+)
+def test_the_advice_on_a_collapse_fits_its_cause(y, advice, wrong):
+    with pytest.warns(UserWarning, match=f"noise_cov at ..1.. is on its floor.*{advice}") as said:
+        js.fit(narrow_at(5.0), y)
+    assert wrong not in str(said[0].message)
+
+
+def test_a_regime_of_a_handful_of_rows_is_named():
+    fit, said = fitted(narrow_at(9.0), with_values([30, 31, 32], [8.0, 9, 10]))
+    assert len(said) == 1 and said[0].startswith("Regime 1 has only 3.0 rows (row 30, 31, 32)")
+    assert "Regime 1 has only" in str(fit.summary())
+
+
+@pytest.mark.parametrize("options", [{"search": True}, {"restarts": 6}], ids=["search", "restarts"])
+@pytest.mark.quick_case(0)
+def test_a_sound_maximum_beats_a_higher_one_that_has_collapsed(options):
+    y = awkward.plain(0, rows=120).y[:, 0]
+    y[5:13] = 0.25
+    fit, said = fitted(narrow_at(0.25).replace(intercept=[[1.0], [0.25]], noise_cov=[[[9.0]], [[1e-3]]]), y, **options)
+    assert not said and fit.model.noise_cov.min() > 0.3 and "passed over" in str(fit.summary())
+    own, other, *_ = fit.maxima
+    assert not own.flaw and other.flaw == "noise_cov has collapsed" and other.log_likelihood > own.log_likelihood
+    assert js.log_likelihood(other.model, y) == pytest.approx(other.log_likelihood, abs=0.01)
+    assert own.num_runs > 1 and other.rows_by_regime.min() == pytest.approx(8, abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_small_regime_that_is_far_from_the_rest_is_no_flaw_that_counts():
+    y = with_values(slice(50, 58), 30 + 0.05 * noise(8))
+    assert np.bincount(js.decode(fitted(AR.from_data(y), y)[0].model, y)).tolist() == [112, 8]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["normal", "student"])
+def test_a_garch_variance_has_a_floor(law):
+    y = awkward.KINDS["halt"](0).y
+    start = js.SwitchingGARCH(markov(), omega=[1e-3, 1.0], alpha=0.1, beta=0.1, df=8.0 if law == "student" else None)
+    fit, said = fitted(start, y)
+    assert fit.model.omega.min() > 1e-7 and "omega at [[0]] is on its floor" in said[0] and "y is 0" in said[0]
+    assert js.log_likelihood(fit.model, y) == pytest.approx(fit.log_likelihood, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", [dist.Exponential(np.array([1.0, 50.0])), dist.HalfNormal(np.array([1.0, 0.02]))])
+def test_a_law_that_can_close_in_on_zero_has_a_floor(law):
+    fit, said = fitted(js.HiddenMarkov(markov(), law), abs(with_values(slice(40, 70), 0.0)))
+    assert fit.converged and "floor" in said[0] and "30 rows where y is 0" in said[0]
+
+
+def from_deviations(params):
+    return AR(markov(), intercept=np.zeros(1, np.float32), noise_cov=jnp.exp(params)[:, None, None])
+
+
+@pytest.mark.slow
+def test_a_parametric_model_does_not_collapse_in_silence():
+    _, said = fitted(js.Parametric(from_deviations, np.array([0.0, -5.0])), with_values(slice(40, 70), 0.0))
+    assert any("noise_cov at [[1]] has fallen under the floor" in text for text in said)
+
+
+@pytest.mark.slow
+def test_a_rare_pair_takes_the_values_of_the_commonest_move_into_its_regime():
+    y = np.repeat([0.0, 8, 0], 40) + noise(120)
+    start = js.PairwiseChain(markov(), offset=[[[0.0], [8]]] * 2, noise_cov=np.ones((2, 2, 1, 1)))
+    fit, said = fitted(start, y)
+    table = fit.summary().to_frame()
+    assert not said and fit.num_parameters == 6 and table.loc["noise_cov[0, 1, 0, 0]", "mark"] == "rare pair"
+    np.testing.assert_allclose(fit.model.noise_cov[0], fit.model.noise_cov[1], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_pairwise_chain_does_not_close_in_on_row_0():
+    y = noise(200) * np.tile(np.repeat([1, 3], 25), 4)
+    fit, _ = fitted(js.PairwiseChain.from_data(y), y)
+    assert fit.model.previous_cov.min() > 0.01 and fit.model.previous_cov.max() < 1e30
+    assert fit.expected_durations is None
+
+
+@pytest.mark.slow
+def test_a_covariance_too_near_singular_for_float32_is_still_taken():
+    y = np.cumsum(noise(240, 4) * np.repeat([1, 30, 1, 30], 60)[:, None], axis=0)
+    y -= y.mean(axis=1, keepdims=True)
+    fit, said = fitted(AR.from_data(y, order=1), y, search=False)
+    assert js.smooth(fit.model, y).log_likelihood == pytest.approx(fit.log_likelihood, abs=0.01)
+    assert "Drop that column" in " ".join(said)
+
+
+def test_units_beyond_float32_are_refused_with_the_remedy():
+    for scale in (1e-20, 1e20):
+        with pytest.raises(ValueError, match=r"beyond the range of float32.*units nearer to 1"):
+            AR.from_data(scale * noise(50))
+
+
+@pytest.mark.slow
+def test_errors_after_em_are_those_of_the_maximum():
+    y = np.cumsum(0.008 + 0.01 * noise(250, 1, seed=1) + 0.01 * noise(250, 2), 0)
+    start = AR(js.MarkovChain([[1.0]]), intercept=[0.0, 0], coefficients=np.zeros((2, 2, 2)), noise_cov=np.eye(2))
+    fit = js.fit(start, y, method=js.EM())
+    design = np.c_[np.ones(248), y[1:-1], y[:-2]]
+    squares = np.linalg.lstsq(design, y[2:])[1]
+    expected = np.sqrt(np.outer(squares / 248, np.diag(np.linalg.inv(design.T @ design))[1:]))
+    np.testing.assert_allclose(np.hstack(fit.standard_errors()["coefficients"]), expected, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_search_finds_the_branches_of_a_left_to_right_panel():
+    rng, regimes = np.random.default_rng(0), np.zeros((60, 10), int)
+    moves = np.array([[0.8, 0.1, 0.1, 0], [0, 0.85, 0, 0.15], [0, 0, 0.9, 0.1], [0, 0, 0, 1]])
+    for t in range(1, 10):
+        regimes[:, t] = (rng.random((60, 1)) > moves[regimes[:, t - 1]].cumsum(1)).sum(1)
+    means, onward = np.array([[0.0], [6], [-3], [3]]), np.triu(np.full((4, 4), 0.05), 1)
+    y = means[regimes] + rng.normal(size=(60, 10, 1))
+    chain = js.MarkovChain(onward + np.diag(1 - onward.sum(1)), [0.85, 0.05, 0.05, 0.05])
+    from_the_truth = js.fit(AR(chain, intercept=means, noise_cov=[[1.0]]), y)
+    fit = js.fit(AR.from_data(y, chain=chain, switching="intercept"), y)
+    assert fit.log_likelihood > from_the_truth.log_likelihood - 0.01
+
+
+@pytest.mark.slow
+def test_regimes_keep_their_numbers_where_an_angle_wraps():
+    rng, regimes = np.random.default_rng(0), np.arange(120) // 20 % 2
+    tracks = [
+        pd.DataFrame({"step": rng.gamma(2, 20 + 80 * regimes), "angle": rng.vonmises(np.pi * (1 - regimes), 2)})
+        for _ in range(4)
+    ]
+    start = js.HiddenMarkov.from_data(tracks[0], family={"step": dist.Gamma, "angle": dist.VonMises})
+    assert all(np.diff(fit.model.emission["step"].mean) > 0 for fit in js.fit_each(start, tracks))
+
+
+def test_a_summary_tells_of_a_penalty_and_prints_a_tied_entry_once(tmp_path):
+    y = np.repeat([0.0, 4, 0, 4], 30) + noise(120)
+    start = AR(markov(), intercept=[[0.0], [4]], noise_cov=np.ones((2, 1, 1)))
+    js.save(tmp_path / "fit", js.fit(start, y, tied="noise_cov", penalty=lambda model: (model.intercept**2).sum()))
+    fit = js.load(tmp_path / "fit")
+    text, table = str(fit.summary()), fit.summary().to_frame()
+    assert "penalised likelihood" in text and f"{(fit.model.intercept**2).sum():.2f}"[:-1] in text
+    assert [line.split()[-1] for line in text.splitlines() if line.startswith("noise_cov")] == ["tied"]
+    assert table.filter(like="noise_cov", axis=0)["mark"].tolist() == ["tied", "tied"]
+
+
+@pytest.mark.slow
+def test_moves_that_the_chain_does_not_show_have_no_expected_duration():
+    model = js.CustomSwitching(
+        js.MarkovChain(np.full((2, 2), 0.5)),
+        {"mean": jnp.array([0.0, 6.0]), "stay": 3.0},
+        log_density=lambda p, step: jax.scipy.stats.norm.logpdf(step.current[0], p["mean"]),
+        log_transition=lambda p, step: p["stay"] * jnp.eye(2),
+    )
+    fit = js.fit(model, np.repeat([0.0, 6, 0, 6], 30) + noise(120), fixed="transition")
+    assert fit.expected_durations is None and "durations" not in str(fit.summary())
