@@ -8,7 +8,7 @@ NOTEBOOK_ARGS ?=
 
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint docs notebooks bench
+.PHONY: demo test test-all laws lint docs notebooks bench
 
 demo: $(VENV)/installed-plot
 	$(BIN)/python -m jswitch.demo
@@ -18,6 +18,9 @@ test: $(VENV)/installed-test
 
 test-all: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+
+laws: $(VENV)/installed-test
+	LAWS_ALL=1 $(BIN)/python -m pytest -n 2 tests/test_laws.py $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/python -m ruff check .

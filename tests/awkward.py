@@ -1,0 +1,72 @@
+"""Seeded series with the faults of real data. Each has a calm regime at a low level, and a stormy one higher up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+ROWS = 200
+
+
+class Sample(NamedTuple):
+    """One series, or lists of them. Models that take no recorded states or inputs leave those out."""
+
+    y: np.ndarray | list
+    states: np.ndarray | list
+    inputs: np.ndarray | list
+
+    def rows(self, rows):
+        return Sample(*(part[rows] for part in self))
+
+
+def plain(seed, columns=1, rows=ROWS):
+    rng = np.random.default_rng(seed)
+    is_stormy = (np.cumsum(rng.uniform(0.7, 1.3, rows)) // 25 % 2)[:, None]
+    noise, states = rng.normal(size=(rows, columns)), rng.normal(size=(rows, 1))
+    for t in range(1, rows):
+        states[t] += 0.6 * states[t - 1] + 0.5 * noise[t, 0]
+    return Sample(1.5 * is_stormy + (1 + 3 * is_stormy) * noise, states, rng.normal(size=(rows, 1)))
+
+
+def _changed(change):
+    def draw(seed, columns=1):
+        sample = plain(seed, columns)
+        return sample._replace(y=change(sample.y, np.random.default_rng([seed, 1])))
+
+    return draw
+
+
+def _stretch(rng, length):
+    return (abs(np.arange(ROWS) - rng.integers(40, ROWS - 40)) < length / 2)[:, None]
+
+
+def redundant(seed, columns=2):
+    """The last column is the sum of the others."""
+    sample = plain(seed, max(columns - 1, 1))
+    return sample._replace(y=np.c_[sample.y, sample.y.sum(1)]) if columns > 1 else sample
+
+
+def short(seed, columns=1):
+    return plain(seed, columns).rows(slice(15, 40))
+
+
+def panel(seed, columns=1):
+    """Short series of unequal lengths."""
+    lengths = np.random.default_rng([seed, 2]).integers(6, 40, 7)
+    whole, ends = plain(seed, columns, lengths.sum()), np.cumsum(lengths)[:-1]
+    return Sample(*(np.split(part, ends) for part in whole))
+
+
+KINDS = {
+    "plain": plain,
+    "ties": _changed(lambda y, rng: np.round(y / 2)),
+    "zeros": _changed(lambda y, rng: y * (rng.random((ROWS, 1)) > 0.3)),
+    "halt": _changed(lambda y, rng: y * ~_stretch(rng, 20)),
+    "spike": _changed(lambda y, rng: y + 1e4 * _stretch(rng, 1)),
+    "trend": _changed(lambda y, rng: y + 0.5 * np.arange(ROWS)[:, None]),
+    "tiny": _changed(lambda y, rng: 1e-6 * y),
+    "huge": _changed(lambda y, rng: 1e7 * y),
+    "gaps": _changed(lambda y, rng: np.where(_stretch(rng, 9) | (rng.random((ROWS, 1)) < 0.05), np.nan, y)),
+    "redundant": redundant,
+    "short": short,
+    "panel": panel,
+}
