@@ -3,6 +3,7 @@
 import collections
 import gc
 import os
+import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -36,6 +37,11 @@ def pytest_collection_modifyitems(items):
         if (marker := item.get_closest_marker("quick_case")) and seen[item.function] != marker.args[0]:
             item.add_marker(pytest.mark.slow)
         seen[item.function] += 1
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and time.time() > float(os.environ.get("SLOW_TESTS_DEADLINE", "inf")):
+        pytest.skip("the time for slow tests is over; `make test-all` runs them all")
 
 
 def pytest_sessionfinish():

@@ -50,7 +50,7 @@ def test_any_kind_of_key(key):
     )
     with pytest.warns(UserWarning, match="reached its limit"):
         fit = js.fit(HMM, Y, method=js.Gradient(batch_size=2, max_iterations=3), restarts=1, key=key)
-    assert fit.history[-1] > fit.history[0]
+    assert fit.log_likelihood > js.log_likelihood(HMM, Y).sum() + 1
 
 
 def test_no_start_has_an_empty_array_which_checkpoints_refuse():
