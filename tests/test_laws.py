@@ -240,7 +240,7 @@ def test_the_live_filter_is_that_of_the_whole_series(name, chain, kind):
         live, now = js.update_filter(model, live, value, inputs=None if inputs is None else inputs[t])
         rows.append(now)
     filtered, smoothed = js.filter(model, y, inputs=inputs), js.smooth(model, y, inputs=inputs)
-    assert live.log_likelihood == pytest.approx(filtered.log_likelihood, rel=1e-5)
+    assert live.log_likelihood == pytest.approx(float(filtered.log_likelihood), rel=1e-5)
     recent = js.smooth_recent(model, live)
     for part in ("regime_probs", "mean", "cov"):
         np.testing.assert_allclose([getattr(now, part) for now in rows], getattr(filtered, part), rtol=2e-3, atol=2e-3)

@@ -49,7 +49,8 @@ def test_the_advice_on_a_collapse_fits_its_cause(y, advice, wrong):
 
 
 def test_a_regime_of_a_handful_of_rows_is_named():
-    fit, said = fitted(narrow_at(9.0), with_values([30, 31, 32], [8.0, 9, 10]))
+    start = AR(markov(), intercept=[[0.0], [9.0]], noise_cov=np.ones((2, 1, 1)))
+    fit, said = fitted(start, with_values([30, 31, 32], [8.0, 9, 10]))
     assert len(said) == 1 and said[0].startswith("Regime 1 has only 3.0 rows (row 30, 31, 32)")
     assert "Regime 1 has only" in str(fit.summary())
 
@@ -64,7 +65,7 @@ def test_a_sound_maximum_beats_a_higher_one_that_has_collapsed(options):
     own, other, *_ = fit.maxima
     assert not own.flaw and other.flaw == "noise_cov has collapsed" and other.log_likelihood > own.log_likelihood
     assert js.log_likelihood(other.model, y) == pytest.approx(other.log_likelihood, abs=0.01)
-    assert own.num_runs > 1 and other.rows_by_regime.min() == pytest.approx(8, abs=0.5)
+    assert own.num_runs > 1 and (js.decode(other.model, y)[5:13] == other.rows_by_regime.argmin()).all()
 
 
 @pytest.mark.slow
@@ -90,14 +91,19 @@ def test_a_law_that_can_close_in_on_zero_has_a_floor(law):
     assert fit.converged and "floor" in said[0] and "30 rows where y is 0" in said[0]
 
 
-def from_deviations(params):
-    return AR(markov(), intercept=np.zeros(1, np.float32), noise_cov=jnp.exp(params)[:, None, None])
+def from_log_variances(params):
+    return AR(markov(), intercept=np.zeros(1, np.float32), noise_cov=jnp.exp(params["logs"])[:, None, None])
 
 
 @pytest.mark.slow
 def test_a_parametric_model_does_not_collapse_in_silence():
-    _, said = fitted(js.Parametric(from_deviations, np.array([0.0, -5.0])), with_values(slice(40, 70), 0.0))
+    start, y = js.Parametric(from_log_variances, {"logs": np.array([0.0, -5.0])}), with_values(slice(40, 70), 0.0)
+    with pytest.raises(ValueError, match=r"ran off .* noise_cov .* a bound in constraints="):
+        js.fit(start, y)
+    _, said = fitted(start, with_values(slice(40, 70), 1e-5 * noise(30)))
     assert any("noise_cov at [[1]] has fallen under the floor" in text for text in said)
+    bounded = js.Parametric(from_log_variances, start.params, {"logs": dist.constraints.greater_than(-6)})
+    assert fitted(bounded, y)[0].model.params["logs"][1] == pytest.approx(-6, abs=0.01)
 
 
 @pytest.mark.slow

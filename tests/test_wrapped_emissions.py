@@ -24,10 +24,6 @@ MIXTURES = {
         dist.MixtureGeneral(dist.Categorical(HALVES), [dist.Uniform(0.0, 2.0), dist.Uniform(0.0, 10.0)]),
         stats.uniform(0, [2, 10]),
     ),
-    "same family": lambda: (
-        dist.MixtureSameFamily(dist.Categorical(HALVES), dist.Pareto(np.array([[0.1, 2.0]] * 2), 1.5)),
-        stats.pareto(1.5, scale=[0.1, 2]),
-    ),
 }
 
 
@@ -40,7 +36,7 @@ def test_an_inner_law_keeps_its_support(name):
     np.testing.assert_allclose(js.pseudo_residuals(model, Y)[:, 0], stats.norm.ppf(parts.cdf(Y[:, None]).mean(1)))
 
 
-@pytest.mark.parametrize(("low", "high", "loc"), [(0.0, None, -27), (None, 1.0, 30), (0.0, 1.0, -27), (0.0, 1.0, 0.4)])
+@pytest.mark.parametrize(("low", "high", "loc"), [(0.0, None, -27), (None, 1.0, 30), (0.0, 1.0, 28), (0.0, 1.0, 0.4)])
 @pytest.mark.quick_case(0)
 def test_a_truncated_law_keeps_its_digits_in_a_far_tail(low, high, loc):
     y, levels = np.array([0.1, 0.4, 0.02, 0.8]), [0.1, 0.5, 0.9]

@@ -35,6 +35,7 @@ def conclude(
         job, outcome = without_rare_pairs(job, outcome, method)
     objective, model = job.objective, outcome.model
     fitted = narrowed(model, dtype)._named(names)
+    _check_that_it_builds(fitted, dtype)
     fitted._memo.anchors = job.anchors
     of_regimes = None if outcome.regime_model is None else narrowed(outcome.regime_model, dtype)._named(names)
     # Rounding the model to the data's precision may have cost something, and the report is of what the user gets.
@@ -79,6 +80,17 @@ def failure(start: Model, cause: str) -> Fit:
     """What stands in a batch for a fit that could not be made."""
     account, nothing = Account("none", (), 0, 0, True, True, ""), np.zeros(0)
     return Fit(start, math.nan, nothing, False, f"failed: {cause}", False, nothing, None, account, NoFindings(cause))
+
+
+def _check_that_it_builds(fitted: Model, dtype: np.dtype) -> None:
+    """The numbers of a `Parametric` model have no floors, and a variance that is built from them can reach zero."""
+    try:
+        _ = fitted._resolved
+    except ValueError as error:
+        raise ValueError(
+            f"The fit ran off to params for which build gives no valid model in {dtype}: {error} A variance does that "
+            "when a regime closes in on a few rows or on equal values. Give its parameter a bound in constraints=."
+        ) from error
 
 
 def _message(job: Job, outcome: Outcome) -> str:

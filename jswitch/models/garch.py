@@ -238,6 +238,8 @@ class SwitchingGARCH(Model):
         # The missing return was drawn by the regime of its row, and every regime's variance reads that same return.
         own = jnp.take_along_axis(bridge.by_state, trellis.chain_states[:, None] % count, 1)
         expected = (alpha + gamma / 2) * (own + (trellis.on_nodes(mean)[:, None] - mean) ** 2)
+        # A row that is conditioned on has no law. Without it, each variance stays at its long-run value.
+        expected = jnp.where(bridge.is_scored, expected, (alpha + gamma / 2) * bridge.by_state)
         by_state = omega + jnp.where(jnp.isnan(last), expected, shock) + beta * bridge.by_state
         densities = jnp.where(bridge.is_scored, self._log_density_of(last, variances), 0)
         log_filtered = normalize(bridge.log_probs + trellis.on_nodes(densities))[0]

@@ -151,14 +151,15 @@ def quantile(tails_at: Callable[[Array], Tails], level: Float[Array, "..."]) -> 
 
     def bisect(excess: Callable[[Array], Array], guess: Array) -> Array:
         def is_open(bracket: _BitRange) -> Array:
-            return (bracket.low + 1 < bracket.high).any()
+            # Finding the very edge of what can be computed is dear, and the quantile would still lie beyond it.
+            return bracket.low + jnp.where(bracket.is_known, 1, fourfold // 4).astype(integer) < bracket.high
 
         def halve(bracket: _BitRange) -> _BitRange:
             low, high, is_known = bracket
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             # A sum of masses costs as much as the value is large, so the bracket grows upward by steps.
             middle = jnp.minimum(middle, jnp.maximum(low, one) + fourfold)
-            found = excess(as_float(middle))
+            found = excess(as_float(jnp.where(is_open(bracket), middle, one)))
             # A formula can overflow only far out, where the side is plain.
             reached = jnp.where(jnp.isnan(found), middle > 0, found >= 0)
             moved = _BitRange(
@@ -166,10 +167,11 @@ def quantile(tails_at: Callable[[Array], Tails], level: Float[Array, "..."]) -> 
                 jnp.where(reached, middle, high),
                 jnp.where(reached, ~jnp.isnan(found), is_known),
             )
-            return select(low + 1 < high, moved, bracket)
+            return select(is_open(bracket), moved, bracket)
 
         most = jnp.zeros_like(guess, integer) + as_bits(info.max / 4)
-        found = lax.while_loop(is_open, halve, _BitRange(-most, most, jnp.zeros_like(guess, bool)))
+        everything = _BitRange(-most, most, jnp.zeros_like(guess, bool))
+        found = lax.while_loop(lambda bracket: is_open(bracket).any(), halve, everything)
         return jnp.where(found.is_known, as_float(found.high), jnp.nan)
 
     def by_slope(linear: Callable[[Array], Array], change: Array) -> Array:
