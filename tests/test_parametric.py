@@ -138,6 +138,7 @@ def test_the_posterior_is_near_the_fit(fits):
         (lambda: js.Parametric(sum_of_two, {}), "no number"),
         (lambda: js.Parametric(sum_of_two, {"a": 1, "b": 1}, {"c": constraints.positive}), "which params lacks"),
         (lambda: js.Parametric(sum_of_two, {"a": -1, "b": 1}, {"a": constraints.positive}), "bad entry in 'a'"),
+        (lambda: js.Parametric(sum_of_two, {"a": 1, "b": 1}, constraints.positive), "Pass a dict, such as {'a'"),
         (lambda: js.fit(arma_start(), GNP, method=js.EM()), "Parametric"),
         (lambda: js.log_likelihood(arma_start(), noise(5), burn_in=5), "none would be scored"),
         (lambda: state_space(initial_mean=None, initial_cov=None, dynamics=np.eye(2)), "stationary"),

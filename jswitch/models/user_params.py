@@ -48,6 +48,9 @@ class UserParamsModel(Model):
         arrays = {n: jnp.asarray(v) for n, v in named.items() if eqx.is_array(v) or isinstance(v, float)}
         self._arrays = {name: array.astype(array.dtype) for name, array in arrays.items()}  # no weak types
         self._skeleton = structure, tuple(named), tuple(None if n in arrays else v for n, v in named.items())
+        if hasattr(constraints, "check"):
+            example = {min(arrays, default="name"): constraints}
+            raise TypeError(f"constraints is one constraint, with no name of an entry. Pass a dict, such as {example}.")
         self._constraints = ConstraintSet(dict(constraints or {}), repr(dict(constraints or {})))
         if unknown := sorted(self._constraints.by_name.keys() - arrays.keys()):
             raise ValueError(f"constraints names {unknown}, which params lacks. Use names from {sorted(arrays)}.")
