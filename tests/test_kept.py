@@ -102,6 +102,13 @@ def test_saving_never_rounds(tmp_path):
     np.testing.assert_array_equal(by_file(model, tmp_path).intercept, model.intercept, strict=True)
 
 
+def test_a_kept_fit_still_has_its_maxima_and_ties():
+    fit, y = js.load(SAVED / "fit_with_maxima.npz"), js.datasets.hamilton_gnp().values
+    assert len(fit.maxima) > 1 and "tied" in str(fit.summary())
+    for maximum in fit.maxima:
+        assert maximum.log_likelihood == pytest.approx(float(js.log_likelihood(maximum.model, y)), abs=1e-3)
+
+
 def test_kept_results_of_format_2_still_open():
     fit, draws = js.load(SAVED / "fit.npz"), js.load(SAVED / "draws.npz")
     assert fit.log_likelihood == pytest.approx(float(js.log_likelihood(fit.model, Y.to_frame().assign(other=0))))
