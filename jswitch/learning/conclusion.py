@@ -46,12 +46,13 @@ def conclude(
 
     at_fit = objective.about(model, job.constraints)
     soundness = assess(at_fit, at_fit.space.start)
+    why_empty = collapses.why_a_regime_is_empty(runs.job.objective, runs.runs, soundness.usage)
     error = state_error(fitted._resolved, own_series(request), trained == "smoother")
     warnings = [
         *cautions.about_columns(job, names),
         *collapses.about_floors(at_fit, soundness),
         *collapses.about_built_variances(at_fit, objective.space),
-        *collapses.about_thin_regimes(at_fit, soundness.usage),
+        *collapses.about_thin_regimes(at_fit, soundness.usage, why_empty),
         *cautions.about_the_state(job),
         *cautions.about_emissions(job),
         *cautions.about_rounding(model, fitted, outcome.log_likelihood - log_likelihood),

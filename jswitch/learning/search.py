@@ -22,8 +22,9 @@ _BUDGET, _MOST_ITERATIONS = 2**31, 8000
 # What a run is expected to take, which sets the size of a wave for a large problem.
 _USUAL_ITERATIONS = 60
 _SMALLEST_WAVE, _WAVE = 4, 12
-# The runs in a row that must bring nothing better, for each distinct maximum that was met.
-_PATIENCE = 6
+# The runs in a row that must bring nothing better, for each distinct maximum that was met. Once there are two, a few
+# more are assumed, since a dozen runs miss one that draws a sixth of all starts about one time in nine.
+_PATIENCE, _UNSEEN_MAXIMA = 6, 3
 # The shares of a wave that vary a maximum's regimes, and its numbers. Bounded ones, such as a GARCH's persistence, make
 # maxima of their own, so they are varied more often.
 _SHARE_OF_NEAR, _SHARE_OF_SHAKEN, _SHARE_OF_SHAKEN_IF_BOUNDED = 1 / 3, 1 / 6, 1 / 3
@@ -105,7 +106,7 @@ class _Explorer:
     def explore(self, first: Result) -> Search[Searched]:
         found, idle, iterations_left = [self._judged(first)], 0, self._affordable_iterations()
         count = int(np.clip(iterations_left // _USUAL_ITERATIONS, _SMALLEST_WAVE, _WAVE))
-        while iterations_left > 0 and idle < _PATIENCE * len(maxima := _distinct(found)):
+        while iterations_left > 0 and idle < _patience(maxima := _distinct(found)):
             wave = yield from self._wave(maxima, count)
             idle = 0 if any(new.merit > maxima[0].merit + SAME_MAXIMUM for new in wave) else idle + count
             iterations_left -= count * self.iterations_to_suit + sum(len(new.run.losses) for new in wave)
@@ -171,6 +172,10 @@ class _Explorer:
             tried += [candidate.merit, rough[place].merit]
             best = rough[place] if rough[place].merit > best.merit + _CLEARLY else best
         return Searched([best.run], [candidate.run for candidate in (found[0], *rough) if candidate is not best])
+
+
+def _patience(maxima: list[_Rated]) -> int:
+    return _PATIENCE * (len(maxima) + (_UNSEEN_MAXIMA if len(maxima) > 1 else 0))
 
 
 def _distinct(found: list[_Rated]) -> list[_Rated]:

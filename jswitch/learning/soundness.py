@@ -16,6 +16,7 @@ from jswitch.learning.surface import RegimeProbs, Surface
 from jswitch.parameters import Kind
 from jswitch.series.arrays import Numbers
 
+EMPTY = 0.5  # a regime with fewer rows than this has none
 # A regime has only a handful of rows, unless it has this many more than it has parameters for each column.
 _HANDFUL = 5
 # A variance is spurious under this share of the commonest regime's, with fewer than this many rows for a parameter.
@@ -79,7 +80,9 @@ class Soundness(NamedTuple):
         """In a few words, or empty."""
         if self.collapsed:
             return f"{', '.join(self.collapsed)} has collapsed"
-        return f"{', '.join(self.spurious)} is small on few rows" if self.spurious else ""
+        if self.spurious:
+            return f"{', '.join(self.spurious)} is small on few rows"
+        return "a regime is empty" if (self.usage.rows_by_regime < EMPTY).any() else ""
 
 
 def assess(objective: Objective, vector: Float[Numbers, " size"]) -> Soundness:
@@ -128,7 +131,7 @@ def _collapsed(surface: Surface, vector: Numbers, variances: list[Variances]) ->
 def _log_narrowness(own: Variances, value: np.ndarray, rows: np.ndarray, usage: Usage) -> Float[np.ndarray, "..."]:
     """For each owner, the sum of the logarithms of the factors by which its variances are spuriously small."""
     threshold = np.max([share * (rows < usage.fewest_rows(count)) for share, count in _SPURIOUS], 0)
-    threshold = threshold * (own.places >= 0).reshape(*rows.shape, -1).any(-1)
+    threshold = threshold * (rows >= EMPTY) * (own.places >= 0).reshape(*rows.shape, -1).any(-1)
     if not rows.ndim or not threshold.any() or own.is_hidden.all():
         return np.zeros(rows.shape)
     commonest = np.unravel_index(rows.argmax(), rows.shape)

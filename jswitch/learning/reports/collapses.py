@@ -1,28 +1,30 @@
 """Warnings about regimes with too few rows and variances on their floor, each with the advice that fits its cause."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
 from jswitch.learning.freedom.floors import Variances, variances_of
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
+from jswitch.learning.methods.iteration import Result
 from jswitch.learning.objective import Objective
-from jswitch.learning.soundness import Soundness, Usage
+from jswitch.learning.soundness import EMPTY, Soundness, Usage, assess
 from jswitch.parameters import Kind, Role
 from jswitch.series.scales import redundant_columns
 
-_EMPTY = 0.5  # rows
 _MOST_ROWS_NAMED = 5
 # A variance has closed in on equal values if they make up this share of its rows.
 _SHARE_OF_TIES = 0.5
 _SHARE_OF_TIES_IN_A_MIXTURE = 0.02
 
 
-def about_thin_regimes(objective: Objective, usage: Usage) -> list[str]:
+def about_thin_regimes(objective: Objective, usage: Usage, why_empty: str) -> list[str]:
     rows, cautions = usage.rows_by_regime, []
     for regime in np.flatnonzero(rows < usage.fewest_rows()).tolist() if len(rows) > 1 else ():
-        if rows[regime] < _EMPTY:
-            remedy = "Give it rows" if objective.series.regimes_known else "Use fewer regimes, or restarts="
-            cautions.append(f"Regime {regime} is all but empty, so its parameters mean nothing. {remedy}.")
+        if rows[regime] < EMPTY:
+            remedy = "Give it rows." if objective.series.regimes_known else "Use fewer regimes, or restarts=."
+            cautions.append(f"Regime {regime} is all but empty, so its parameters mean nothing. {why_empty or remedy}")
             continue
         if objective.series.regimes_known or rows.sum() < len(rows) * usage.fewest_rows():
             remedy = "Pass more data, or use fewer regimes"
@@ -35,10 +37,26 @@ def about_thin_regimes(objective: Objective, usage: Usage) -> list[str]:
     return cautions
 
 
+def why_a_regime_is_empty(objective: Objective, runs: Sequence[Result], usage: Usage) -> str:
+    """A regime may be left empty only because it collapses wherever it takes rows. Then that is what to mend."""
+    if len(runs) < 2 or usage.rows_by_regime.min() >= EMPTY:
+        return ""
+    highest, space = min(runs, key=lambda run: run.loss).vector, objective.space
+    soundness = assess(objective, highest)
+    for own in variances_of(space, space._values(highest)):
+        if own.entry.name in soundness.collapsed and soundness.usage.rows_by_regime.min() >= EMPTY:
+            cause = _explain(objective, soundness, own)
+            return f"At a higher maximum it has rows, but {own.entry.name} is on its floor. {cause}"
+    return ""
+
+
 def about_floors(objective: Objective, soundness: Soundness) -> list[str]:
     """For an objective whose map is drawn about the fitted model."""
     space, cautions = objective.space, []
     for own in variances_of(space, values_of(space._model)):
+        has_rows = soundness.usage.rows_of(own.values.shape[: own.entry.regime_axes]) >= EMPTY
+        has_rows = has_rows.reshape(has_rows.shape + (1,) * (own.on_floor.ndim - has_rows.ndim))
+        own = own._replace(on_floor=own.on_floor & (has_rows | (own.entry.name in soundness.collapsed)))
         if own.on_floor.any():
             floor = f"is on its floor, {float(space._floor):g} of the variance of the data's usual step"
             cautions.append(f"{_name_entries(own)} {floor}. {_explain(objective, soundness, own)}")
