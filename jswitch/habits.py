@@ -13,6 +13,8 @@ KEYWORDS = {
     "switching_ar": 'switching, with "coefficients" in it',
     "search_reps": "restarts",
 }
+# These belong to the method of a fit.
+OF_A_METHOD = {"maxiter": "max_iterations", "n_iter": "max_iterations", "tol": "tolerance"}
 OF_A_MODEL = {
     "fit": "jswitch.fit(model, y)",
     "score": "jswitch.log_likelihood(model, y)",
@@ -36,6 +38,8 @@ def refuse_foreign_keywords(keywords: Iterable[str]) -> None:
     for name in keywords:
         if name in KEYWORDS:
             raise TypeError(f"Got an unexpected keyword argument {name!r}. Here it is called {KEYWORDS[name]}.")
+        if (own := OF_A_METHOD.get(name, name)) in OF_A_METHOD.values():
+            raise TypeError(f"Got an unexpected keyword argument {name!r}. Give fit method=Gradient({own}=...).")
 
 
 def missing_attribute(owner: object, name: str, remedies: Mapping[str, str]) -> Any:

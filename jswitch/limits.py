@@ -1,5 +1,6 @@
 """Checks on sizes, counts and keys. A request too large to run is refused before any of it is allocated."""
 
+import math
 from typing import TypeGuard
 
 import jax
@@ -15,11 +16,16 @@ class TooLargeError(ValueError):
     pass
 
 
+def _spelled(count: int) -> str:
+    """Python refuses to print a number of thousands of digits, which a power of the regimes can have."""
+    return f"{count:,}" if count < 10**30 else f"about 1e{math.log10(count):.0f}"
+
+
 def check_size(size: int, max_size: int, cause: str, remedy: str) -> None:
     if size > max_size:
         raise TooLargeError(
-            f"{cause} needs {size:,} numbers a step, over the limit of {max_size:,}. {remedy}, or raise the limit "
-            "with the method's max_size=."
+            f"{cause} needs {_spelled(size)} numbers a step, over the limit of {max_size:,}. {remedy}, or raise the "
+            "limit with the method's max_size=."
         )
 
 
@@ -41,8 +47,8 @@ def set_size_limit(numbers: int) -> int:
 def check_total(cause: str, numbers: int) -> None:
     if numbers > _most_in_all:
         raise TooLargeError(
-            f"{cause}, which needs {numbers:,} numbers, over the limit of {_most_in_all:,}. Ask for less at a time, "
-            "or raise the limit with jswitch.set_size_limit if you have the memory."
+            f"{cause}, which needs {_spelled(numbers)} numbers, over the limit of {_most_in_all:,}. Ask for less at a "
+            "time, or raise the limit with jswitch.set_size_limit if you have the memory."
         )
 
 

@@ -91,6 +91,55 @@ def test_a_law_that_can_close_in_on_zero_has_a_floor(law):
     assert fit.converged and "floor" in said[0] and "30 rows where y is 0" in said[0]
 
 
+@pytest.mark.slow
+def test_a_regime_that_is_empty_because_it_would_collapse_says_so():
+    rng = np.random.default_rng(0)
+    regimes = np.cumsum(rng.random(250) > 0.95) % 2
+    y = np.round(regimes + (1 + regimes / 2) * rng.normal(size=250) / 3)
+    fit, said = fitted(AR.from_data(y, order=1), y)
+    assert fit.maxima[0].flaw == "a regime is empty" and len(said) == 1
+    assert "all but empty" in said[0] and "rows where y is 0" in said[0] and "tied='noise_cov'" in said[0]
+    shared, said = fitted(AR.from_data(y, order=1), y, tied="noise_cov")
+    assert not said and shared.log_likelihood > fit.log_likelihood + 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "law",
+    [
+        dist.TransformedDistribution(dist.Normal(np.zeros(2), np.array([1.0, 0.02])), dist.transforms.ExpTransform()),
+        dist.InverseGamma(np.array([1.0, 50.0]), np.array([1.0, 50.0])),
+    ],
+)
+def test_a_law_with_no_floor_does_not_collapse_in_silence(law):
+    fit, said = fitted(js.HiddenMarkov(markov(), law), np.exp(with_values(slice(40, 70), 0.0)))
+    assert "Regime 1 has collapsed onto 30 rows where y is 1" in said[0] and "collapsed" in fit.maxima[0].flaw
+    assert not any("Subtract the level" in text or "restarts" in text for text in said)
+
+
+@pytest.mark.slow
+def test_a_garch_does_not_collapse_through_its_tails():
+    y = 2 * noise(400) * (np.random.default_rng(1).random(400) > 0.3)
+    start = js.SwitchingGARCH(markov(), omega=[1e-2, 1e3], alpha=0.1, beta=0.1, df=2.1)
+    fit, said = fitted(start, y, fixed="omega")
+    assert fit.model.df < 2.01 and any("df has fallen to its bound" in text for text in said)
+    assert "collapsed" in fit.maxima[0].flaw and not any("tied=" in text for text in said)
+
+
+def test_a_mixtures_component_on_a_handful_of_rows_is_named():
+    parts = dist.Normal(np.array([0.0, 9.0]), np.ones(2))
+    start = js.HiddenMarkov(js.MarkovChain([[1.0]]), dist.MixtureSameFamily(dist.Categorical(np.full(2, 0.5)), parts))
+    _, said = fitted(start, with_values([30, 60, 90], [8.0, 9, 10]))
+    assert len(said) == 1 and "1] of emission.mixing_distribution.probs has only 3.0 rows" in said[0]
+
+
+@pytest.mark.slow
+def test_counts_too_large_for_a_negative_binomial_to_reach_a_poisson_are_pointed_out():
+    start = js.HiddenMarkov(js.MarkovChain([[1.0]]), dist.NegativeBinomial2(1e6, 1e3))
+    _, said = fitted(start, np.random.default_rng(0).poisson(1e6, 100))
+    assert len(said) == 1 and "concentration has reached its limit" in said[0]
+
+
 def from_log_variances(params):
     return AR(markov(), intercept=np.zeros(1, np.float32), noise_cov=jnp.exp(params["logs"])[:, None, None])
 
@@ -114,6 +163,40 @@ def test_a_rare_pair_takes_the_values_of_the_commonest_move_into_its_regime():
     table = fit.summary().to_frame()
     assert not said and fit.num_parameters == 6 and table.loc["noise_cov[0, 1, 0, 0]", "mark"] == "rare pair"
     np.testing.assert_allclose(fit.model.noise_cov[0], fit.model.noise_cov[1], rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [js.ObservedSwitching, js.PairwiseChain])
+def test_holding_rare_pairs_does_not_leave_a_spike_unexplained(model):
+    x = np.convolve(noise(150) + np.repeat([0, 2, 0], 50), 0.7 ** np.arange(30))[:150]
+    y = np.where(np.arange(150) == 60, 1000, x + 0.7 * noise(150, seed=1))
+    data = {"states": x} if model is js.ObservedSwitching else {}
+    start = model.from_data(y, **data)
+    fit, said = fitted(start, y, search=False, **data)
+    assert fit.log_likelihood > js.log_likelihood(start, y, **data) and "60" in " ".join(said)
+    assert (fit.model.chain.transition > 0).all()
+
+
+@pytest.mark.slow
+def test_a_variance_that_runs_off_to_infinity_comes_back_finite():
+    y = noise(120)
+    start = AR(markov(), intercept=np.zeros((2, 1)), noise_cov=[[[1.0]], [[2.0]]])
+    fit, _ = fitted(start, y, penalty=lambda model: (jnp.log(model.noise_cov[1, 0, 0]) - 100) ** 2)
+    assert 1e37 < fit.model.noise_cov[1, 0, 0] < np.inf
+    assert js.log_likelihood(fit.model, y) == pytest.approx(fit.log_likelihood, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_penalised_maximum_is_listed_once():
+    def penalty(model):
+        return (model.intercept**2).sum()
+
+    y = np.repeat([5.0, 9, 5, 12], 30) + noise(120)
+    fit, _ = fitted(AR.from_data(y), y, penalty=penalty)
+    heights = [one.log_likelihood - penalty(one.model) for one in fit.maxima]
+    assert (
+        len(heights) > 1 and (np.diff(heights[1:]) < 0).all() and abs(np.subtract(heights[1:], heights[0])).min() > 0.04
+    )
 
 
 @pytest.mark.slow
@@ -196,3 +279,29 @@ def test_moves_that_the_chain_does_not_show_have_no_expected_duration():
     )
     fit = js.fit(model, np.repeat([0.0, 6, 0, 6], 30) + noise(120), fixed="transition")
     assert fit.expected_durations is None and "durations" not in str(fit.summary())
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: js.HiddenMarkov(markov(), dist.Normal(np.zeros(2)).mask(False)), "masked.*NaN"),
+        (lambda: js.filter(narrow_at(1.0), noise(5), method=js.Collapse(10**5)), "about 1e30103 numbers"),
+        (lambda: js.predictive_quantiles(narrow_at(1.0), noise(5), [1 - 1e-9]), "is 1 in float32"),
+        (lambda: js.fit(narrow_at(1.0), noise(5), maxiter=3), r"method=Gradient\(max_iterations="),
+        (lambda: js.SwitchingGARCH.from_data(noise(50), 10**6), "num_regimes is 1,000,000, which"),
+    ],
+)
+def test_refusals(call, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        call()
+
+
+def test_components_that_a_family_does_not_have_are_pointed_out():
+    with pytest.warns(UserWarning, match="num_components is 3"):
+        js.HiddenMarkov.from_data(noise(50), family=dist.Normal, num_components=3)
+
+
+@pytest.mark.slow
+def test_the_names_of_series_may_be_of_several_types():
+    fits = js.fit_each(AR.from_data(noise(40), 1), {17: noise(40), "a": 3 + noise(40)})
+    assert fits.by_name["a"].model.intercept - fits.by_name[17].model.intercept == pytest.approx(3, abs=1e-3)

@@ -152,7 +152,9 @@ def fit_each(
         >>> round(float(fits["late"].model.intercept[0, 0]), 2)
         0.6
     """
-    if is_traced((start, series, data)):
+    # JAX sorts a dict's keys, and the names of series need not be comparable.
+    parts = [list(part.values()) if isinstance(part, Mapping) else part for part in (series, *data.values())]
+    if is_traced((start, parts)):
         raise TypeError("fit_each cannot run under jit, vmap or grad. It makes its own batch.")
     options = FitOptions.checked(
         method, Constraints(fixed, tied, stable, variance_floor), penalty, restarts, search, key

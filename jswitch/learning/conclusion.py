@@ -16,7 +16,7 @@ from jswitch.learning.reports import cautions, collapses
 from jswitch.learning.reports.findings import Attempts, Findings, NoFindings
 from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.state_error import state_error
-from jswitch.learning.soundness import assess
+from jswitch.learning.soundness import Soundness, assess
 from jswitch.models.base import Model
 
 
@@ -24,11 +24,8 @@ def conclude(
     job: Job, method: FitMethod, outcome: Outcome, request: Request, trained: str = "joint", like: Model | None = None
 ) -> tuple[Fit, list[str]]:
     """The fit, and what to warn of. Its regimes are numbered as those of `like`, or else of the start."""
-    runs, names, dtype = (
-        Attempts(job._replace(progress=Progress(False)), outcome.runs),
-        request.extent.names,
-        request.series.y.dtype,
-    )
+    searched, runs = job._replace(progress=Progress(False)), outcome.runs
+    names, dtype = request.extent.names, request.series.y.dtype
     outcome = outcome._replace(model=wrap_angles(job.objective.space, outcome.model))
     if outcome.is_maximum:
         outcome = outcome._replace(model=match_regimes(job, outcome.model, outcome.log_likelihood, like))
@@ -46,20 +43,23 @@ def conclude(
 
     at_fit = objective.about(model, job.constraints)
     soundness = assess(at_fit, at_fit.space.start)
-    why_empty = collapses.why_a_regime_is_empty(runs.job.objective, runs.runs, soundness.usage)
+    why_empty = collapses.why_a_regime_is_empty(searched.objective, runs, soundness.usage)
     error = state_error(fitted._resolved, own_series(request), trained == "smoother")
     warnings = [
         *cautions.about_columns(job, names),
         *collapses.about_floors(at_fit, soundness),
+        *collapses.about_laws_with_no_floor(at_fit, soundness),
         *collapses.about_built_variances(at_fit, objective.space),
         *collapses.about_thin_regimes(at_fit, soundness.usage, why_empty),
         *cautions.about_the_state(job),
         *cautions.about_emissions(job),
-        *cautions.about_rounding(model, fitted, outcome.log_likelihood - log_likelihood),
+        *cautions.about_mixtures(at_fit.space, soundness.usage),
+        *cautions.about_large_counts(at_fit),
+        *cautions.about_rounding(model, fitted, outcome.log_likelihood - log_likelihood, soundness),
         *cautions.about_the_filter(error, trained == "joint"),
     ]
 
-    message, converged = _message(job, outcome), outcome.status is Status.CONVERGED
+    message, converged = _message(job, outcome, soundness), outcome.status is Status.CONVERGED
     account = Account(
         method=outcome.name,
         notes=(*outcome.notes, *warnings),
@@ -72,7 +72,8 @@ def conclude(
     )
     ties = ties_of(objective.space._model, job.constraints.tied, objective.space._holds)
     usage = soundness.usage.rows_by_regime, soundness.flaw
-    findings = Findings(objective, job.constraints, model, converged, *usage, ties, runs, job.restarts, job.recipe)
+    attempts = Attempts(searched, runs, outcome.log_likelihood - (account.penalty or 0))
+    findings = Findings(objective, job.constraints, model, converged, *usage, ties, attempts, job.restarts, job.recipe)
     facts = log_likelihood, outcome.history, converged, message, exact, outcome.all_starts
     return Fit(fitted, *facts, of_regimes, account, findings), warnings + ([] if converged else [f"The fit {message}"])
 
@@ -94,9 +95,11 @@ def _check_that_it_builds(fitted: Model, dtype: np.dtype) -> None:
         ) from error
 
 
-def _message(job: Job, outcome: Outcome) -> str:
+def _message(job: Job, outcome: Outcome, soundness: Soundness) -> str:
     after = f"after {max(len(outcome.history) - 1, 0)} iterations"
-    if outcome.has_learning_rate:
+    if soundness.on_a_point:
+        remedy = "A regime has collapsed, so there is none to reach."
+    elif outcome.has_learning_rate:
         remedy = "Try a smaller learning rate, or the default method."
     elif cautions.has_unguarded_numbers(job.objective.space):
         remedy = (
@@ -107,7 +110,10 @@ def _message(job: Job, outcome: Outcome) -> str:
         remedy = "Try restarts=, or fewer parameters" + ("." if job.objective.has_differences else ", or float64.")
     return {
         Status.CONVERGED: f"converged {after}.",
-        Status.RUNNING: f"reached its limit {after}, still improving. Raise that limit, or fit the result again.",
+        Status.RUNNING: (
+            f"reached its limit {after}, still improving. Raise that limit, which is an argument of the method, or "
+            "fit the result again."
+        ),
         Status.STALLED: f"stalled {after}, short of a maximum. {remedy}",
         Status.FAILED: (
             f"failed {after}: a step gave a likelihood or a gradient that is not finite. The model is the last good "

@@ -25,6 +25,8 @@ from jswitch.series.scored import count_scored
 _DOUBLE = np.dtype(np.float64)
 # A model's own check of a covariance asks for half as many.
 _ROUNDINGS_OF_ROOM = 8
+# XLA takes float32 numbers not far under this one for zero.
+_SMALLEST = 1e-30
 
 
 def needs_double(model: Model, request: Request, penalty: Penalty | None, method: FitMethod | None) -> bool:
@@ -51,7 +53,8 @@ def needs_double(model: Model, request: Request, penalty: Penalty | None, method
 def narrowed(model: Model, dtype: np.dtype) -> Model:
     """A fitted model at the data's precision, which is still valid there.
 
-    A number that was inside its bounds is not rounded onto one, nor a definite covariance to a singular one.
+    A number that was inside its bounds is not rounded onto one, a possible move to a forbidden one, nor a definite
+    covariance to a singular one.
     """
     model, kept_valid = to_host(model), {}
     for entry in model._declared():
@@ -59,18 +62,29 @@ def narrowed(model: Model, dtype: np.dtype) -> Model:
             continue
         if entry.spec.is_bounded:
             lower, upper = (bound.astype(dtype) for bound in entry.spec.bounds)
-            # XLA takes the smallest numbers for zero.
-            least, most = np.maximum(np.nextafter(lower, upper), lower + 1e-30), np.nextafter(upper, lower)
+            least, most = np.maximum(np.nextafter(lower, upper), lower + _SMALLEST), np.nextafter(upper, lower)
             is_inside = (entry.value > lower) & (entry.value < upper)
             kept_valid[entry.name] = np.where(is_inside, np.clip(entry.value, least, most), entry.value)
-        elif entry.spec.kind is Kind.COVARIANCE and entry.value.shape[-1] > 1:
-            kept_valid[entry.name] = _definite_at(entry.value, dtype)
+        elif entry.spec.kind is Kind.PROBABILITIES:
+            kept_valid[entry.name] = np.where(entry.value > 0, np.maximum(entry.value, _SMALLEST), 0)
+        elif entry.spec.kind is Kind.COVARIANCE and entry.value.size:
+            cov = _finite_at(entry.value, dtype)
+            kept_valid[entry.name] = _definite_at(cov, dtype) if cov.shape[-1] > 1 else cov
     with np.errstate(over="ignore"):
         rounded = cast(model._with(kept_valid), dtype)
     for entry in rounded._declared():
         if not isinstance(entry.value, PerStep) and not np.isfinite(entry.value).all():
             raise ValueError(f"The fitted {entry.name} is too large for {dtype}. {RANGE_REMEDY}.")
     return jax.device_put(rounded)
+
+
+def _finite_at(cov: Float[np.ndarray, "... n n"], dtype: np.dtype) -> Float[np.ndarray, "... n n"]:
+    """A regime or a move can give up its rows by a variance that grows without end. Any vast one does as well.
+
+    If all are too large, it is the data's units that are, and they stay as they are.
+    """
+    largest, most = cov.max((-2, -1), keepdims=True), float(np.finfo(dtype).max) / _ROUNDINGS_OF_ROOM
+    return cov if (largest > most).all() else cov * (most / np.maximum(largest, most))
 
 
 def _definite_at(cov: Float[np.ndarray, "... n n"], dtype: np.dtype) -> Float[np.ndarray, "... n n"]:

@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 from jswitch.learning.freedom.holds import Hold, select
 from jswitch.learning.methods.base import FitMethod, Job, Outcome
-from jswitch.learning.soundness import Soundness, assess
+from jswitch.learning.soundness import PRICE_OF_A_COLLAPSE, Soundness, assess
 
 # A pair needs this many rows for each parameter of its own, and a few more.
 _ROWS_FOR_A_PARAMETER = 2
@@ -14,7 +14,8 @@ _ROWS_FOR_A_PARAMETER = 2
 def without_rare_pairs(job: Job, outcome: Outcome, method: FitMethod) -> tuple[Job, Outcome]:
     """If a pair's variance has closed in on its few rows, hold all rare pairs and fit the rest again.
 
-    A rare pair gets the parameters of the commonest move into the same regime, which is usually staying in it.
+    A rare pair gets the parameters of the commonest move into the same regime, which is usually staying in it. That is
+    given up where those suit its rows far worse than any sound parameters would, as for a spike.
     """
     count, tied = outcome.model.num_regimes, select("tied", job.constraints.tied, outcome.model)
     entries = job.objective.space._entries()
@@ -38,9 +39,13 @@ def without_rare_pairs(job: Job, outcome: Outcome, method: FitMethod) -> tuple[J
         # Through the map, so that what was already held stays as it is.
         start = objective.space._model_of(objective.space.unconstrain(objective.space._model._with(values)))
         constraints = job.constraints._replace(held={**job.constraints.held, Hold.RARE: masks})
-        job = job._replace(objective=objective.about(start, constraints), constraints=constraints)
-        again = method._fit(job._replace(search=False, restarts=0))
-        outcome = again._replace(all_starts=outcome.all_starts)
+        holding = job._replace(objective=objective.about(start, constraints), constraints=constraints)
+        again = method._fit(holding._replace(search=False, restarts=0))
+        earned = outcome.log_likelihood - max(soundness.unearned, PRICE_OF_A_COLLAPSE)
+        freedom_lost = len(job.objective.space.start) - len(holding.objective.space.start)
+        if again.log_likelihood < earned - freedom_lost:
+            break
+        job, outcome = holding, again._replace(all_starts=outcome.all_starts)
     return job, outcome
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jswitch.learning.freedom.floors import Variances, variances_of
+from jswitch.learning.freedom.floors import Variances, columns_with_no_floor, variances_of
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.objective import Objective
 from jswitch.learning.surface import RegimeProbs, Surface
@@ -25,7 +25,9 @@ _SPURIOUS = (0.1, 2), (0.01, 5)
 # is simply zero, it is next to nothing.
 _SLOPE_OF_A_COLLAPSE = 0.1
 # A collapsed maximum must win by this much even without its gain, as it does for a long constant stretch.
-_PRICE_OF_A_COLLAPSE = 25.0
+PRICE_OF_A_COLLAPSE = 25.0
+# With no floor to show it, a regime has collapsed if this share of its rows have one value.
+_SHARE_OF_EQUAL_VALUES = 0.9
 
 
 class Usage(NamedTuple):
@@ -67,19 +69,27 @@ class Soundness(NamedTuple):
         usage: The rows of each regime.
         collapsed: By parameter, the variances on their floor that would fall further, and lift the likelihood with it.
         spurious: By parameter, the regimes whose variance is far under the commonest one's, and rests on few rows.
+        on_a_point: The regimes that have closed in on equal values, where their law has no floor.
         unearned: The log-likelihood that is not counted for those.
     """
 
     usage: Usage
     collapsed: dict[str, Bool[np.ndarray, "... n"]]
     spurious: dict[str, Bool[np.ndarray, "..."]]
+    on_a_point: list[int]
     unearned: float
+
+    @property
+    def has_collapsed(self) -> bool:
+        return bool(self.collapsed or self.on_a_point)
 
     @property
     def flaw(self) -> str:
         """In a few words, or empty."""
         if self.collapsed:
             return f"{', '.join(self.collapsed)} has collapsed"
+        if self.on_a_point:
+            return "a regime has collapsed onto equal values"
         if self.spurious:
             return f"{', '.join(self.spurious)} is small on few rows"
         return "a regime is empty" if (self.usage.rows_by_regime < EMPTY).any() else ""
@@ -91,7 +101,10 @@ def assess(objective: Objective, vector: Float[Numbers, " size"]) -> Soundness:
     usage, values = Usage.of(space, surface.regime_probs(vector)), space._values(np.asarray(vector))
     variances = list(variances_of(space, values))
     collapsed, spurious = _collapsed(surface, vector, variances), {}
-    unearned = _PRICE_OF_A_COLLAPSE * bool(collapsed)
+    on_a_point = [] if collapsed else _on_a_point(objective, usage, columns_with_no_floor(space, values))
+    unearned = PRICE_OF_A_COLLAPSE * bool(collapsed or on_a_point)
+    if on_a_point:
+        unearned -= float(usage.rows_by_regime[on_a_point].sum() * np.log(space._floor or 1) / 2)
     for own in variances:
         name, owners = own.entry.name, own.values.shape[: own.entry.regime_axes]
         rows = usage.rows_of(owners)
@@ -103,7 +116,7 @@ def assess(objective: Objective, vector: Float[Numbers, " size"]) -> Soundness:
         elif logs.any():
             spurious[name] = logs > 0
         unearned += float((rows * logs).sum() / 2)
-    return Soundness(usage, collapsed, spurious, unearned)
+    return Soundness(usage, collapsed, spurious, on_a_point, unearned)
 
 
 def _parameters_of_a_regime(space: ParameterMap) -> float:
@@ -126,6 +139,17 @@ def _collapsed(surface: Surface, vector: Numbers, variances: list[Variances]) ->
         lifted[own.places[mask]] = np.broadcast_to(own.off_floor, mask.shape)[mask]
     is_steep = ~(abs(surface.num_rows * surface(lifted).gradient) < _SLOPE_OF_A_COLLAPSE)
     return {own.entry.name: found for own, mask in suspects if (found := mask & is_steep[own.places]).any()}
+
+
+def _on_a_point(objective: Objective, usage: Usage, columns: list[int]) -> list[int]:
+    if not columns or objective.series.sharding is not None:
+        return []
+    y, probs, regimes = np.asarray(objective.series.y)[..., columns], np.asarray(usage.regime_probs), []
+    for regime in range(probs.shape[-1]):
+        seen = (column[~np.isnan(column)] for column in y[probs[..., regime] > 0.5].T)
+        if any(len(own) > 1 and np.mean(own == np.median(own)) >= _SHARE_OF_EQUAL_VALUES for own in seen):
+            regimes.append(regime)
+    return regimes
 
 
 def _log_narrowness(own: Variances, value: np.ndarray, rows: np.ndarray, usage: Usage) -> Float[np.ndarray, "..."]:

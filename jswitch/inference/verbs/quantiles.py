@@ -48,6 +48,11 @@ def quantiles_of(request: Request, levels: Numbers) -> tuple[Float[Array, "... l
     _require_tails(request.model, "quantiles")
     sizes = len(levels), request.extent.num_steps
     request.check_rows(f"levels has {len(levels):,} entries", math.prod(sizes))
+    if not is_traced(levels) and (np.asarray(levels, request.series.y.dtype) == 1).any():
+        raise ValueError(
+            f"levels has {np.max(levels)}, which is 1 in {request.series.y.dtype}. Ask for a level nearer the middle, "
+            "or call jax.config.update('jax_enable_x64', True) first."
+        )
     levels = namespace(levels).broadcast_to(levels.astype(request.series.y.dtype), (*request.shape, len(levels)))
     return request.run(_quantiles_of_one, per_series=levels, sizes=sizes, in_tails=True)
 

@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float, Int
 
 from jswitch.learning.freedom import transforms
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.freedom.units import VARIANCE_POWERS, is_floored
-from jswitch.parameters import Declared
+from jswitch.learning.freedom.units import TAIL_MARGIN, VARIANCE_POWERS, is_floored
+from jswitch.models.hidden_markov import HiddenMarkov
+from jswitch.parameters import Declared, Kind, Role
 from jswitch.series.arrays import Numbers
 
 # A variance within this factor of its floor counts as on it, since a fit nears the floor only in the limit.
@@ -65,3 +66,29 @@ def variances_of(space: ParameterMap, values: Mapping[str, Numbers]) -> Iterator
 def floored(space: ParameterMap, values: Mapping[str, Numbers]) -> dict[str, Bool[np.ndarray, "... n"]]:
     """By parameter, a mask of the variances that are on their floor, if any is."""
     return {own.entry.name: own.on_floor for own in variances_of(space, values) if own.on_floor.any()}
+
+
+def heaviest_tails(space: ParameterMap, values: Mapping[str, Numbers]) -> dict[str, Bool[np.ndarray, "..."]]:
+    """By parameter, a mask of the degrees of freedom that have fallen to where the variance is infinite, if any has."""
+    masks = {
+        name: (space._fields[name].places >= 0) & (values[name] < (1 + _NEAR * TAIL_MARGIN) * entry.spec.bounds[0])
+        for name, entry in space._entries().items()
+        if entry.spec.role is Role.TAIL
+    }
+    return {name: np.asarray(mask) for name, mask in masks.items() if mask.any()}
+
+
+def columns_with_no_floor(space: ParameterMap, values: Mapping[str, Numbers]) -> list[int]:
+    """The columns of y in which a regime's law can narrow to a point without meeting a floor."""
+    model = space._model
+    if heaviest_tails(space, values):
+        return list(range(model.observation_dim))
+    if not isinstance(model, HiddenMarkov):
+        return []
+    columns: list[int] = []
+    for channel in model._channels:
+        own = [slot.spec for slot in channel.slots if slot.regime_axes and slot.name in space._fields]
+        has_floor = any(is_floored(slot.spec) or slot.spec.kind is Kind.COVARIANCE for slot in channel.slots)
+        if not (channel.traits.is_discrete or has_floor) and any(spec.constraint is not None for spec in own):
+            columns += channel.columns
+    return columns

@@ -1,11 +1,17 @@
 """The bar of a long fit."""
 
 import math
+import sys
 import time
 
 from tqdm import tqdm
 
 _DELAY = 2.0
+_INTERVAL_IN_A_LOG = 10.0  # seconds. A file keeps every state of the bar.
+
+
+def _can_redraw() -> bool:
+    return "ipykernel" in sys.modules or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
 class Progress:
@@ -26,7 +32,8 @@ class Progress:
             self._bar.set_postfix_str(self._status(), refresh=False)
             self._bar.update(iterations)
         elif self._enabled and time.perf_counter() - self._began > _DELAY:
-            self._bar = tqdm(initial=self._count, desc=name, postfix=self._status(), leave=False)
+            interval = 0.1 if _can_redraw() else _INTERVAL_IN_A_LOG
+            self._bar = tqdm(initial=self._count, desc=name, postfix=self._status(), leave=False, mininterval=interval)
 
     def finish_fit(self) -> None:
         self._finished += 1

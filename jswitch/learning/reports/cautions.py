@@ -3,18 +3,23 @@
 import numpy as np
 
 from jswitch.learning.freedom.holds import Hold, hides_state, select
-from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.freedom.units import VARIANCE_POWERS
+from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
+from jswitch.learning.freedom.units import LARGEST_TAIL, VARIANCE_POWERS
 from jswitch.learning.methods.base import Job
+from jswitch.learning.objective import Objective
 from jswitch.learning.reports.state_error import StateError
+from jswitch.learning.soundness import Soundness, Usage
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.user_params import UserParamsModel
-from jswitch.parameters import Kind, PerStep
+from jswitch.parameters import Kind, PerStep, Role
 from jswitch.series.names import Names
 from jswitch.series.scales import redundant_columns
 
 _NOTABLE_LOSS = 0.05
+_FEWEST_ROWS_OF_A_COMPONENT = 5
+# A negative binomial's variance exceeds a Poisson's by its mean over its concentration. A fit feels this much.
+_NOTABLE_EXCESS = 0.03
 
 
 def about_the_state(job: Job) -> list[str]:
@@ -55,6 +60,42 @@ def about_emissions(job: Job) -> list[str]:
     return cautions
 
 
+def about_mixtures(space: ParameterMap, usage: Usage) -> list[str]:
+    """For a map that is drawn about the fitted model."""
+    cautions = []
+    for name, entry in space._entries().items():
+        if ".mixing_distribution." not in name:
+            continue
+        shares = np.asarray(entry.value, float)
+        shares = np.exp(shares - np.logaddexp.reduce(shares, -1, keepdims=True)) if name.endswith("logits") else shares
+        rows = usage.rows_of(shares.shape[: entry.regime_axes])
+        rows = np.where(rows < usage.fewest_rows(), np.inf, rows)  # such a regime has its own warning
+        rows = np.where(shares > 0, shares, np.inf) * rows.reshape(rows.shape + (1,) * (shares.ndim - rows.ndim))
+        if rows.min() < _FEWEST_ROWS_OF_A_COMPONENT:
+            cautions.append(
+                f"The component at {np.argwhere(rows == rows.min())[0].tolist()} of {name} has only {rows.min():.1f} "
+                "rows, too few to trust its parameters. Use fewer components, or a law with heavier tails."
+            )
+    return cautions
+
+
+def about_large_counts(objective: Objective) -> list[str]:
+    """For an objective whose map is drawn about the fitted model."""
+    model = objective.space._model
+    if not isinstance(model, HiddenMarkov) or objective.series.sharding is not None:
+        return []
+    values, y = values_of(model), np.asarray(objective.series.y)[np.asarray(objective.series.real_rows)]
+    return [
+        f"{slot.name} has reached its limit of {LARGEST_TAIL:g}, at which counts this large still vary more than a "
+        "Poisson's. They may vary less than that: compare a fit of dist.Poisson."
+        for channel in model._channels
+        for slot in channel.slots
+        if channel.traits.is_discrete and slot.spec.role is Role.TAIL and slot.name in objective.space._fields
+        if values[slot.name].max() > LARGEST_TAIL / 2
+        and np.nan_to_num(channel.own(y)).mean() > _NOTABLE_EXCESS * LARGEST_TAIL
+    ]
+
+
 def has_unguarded_numbers(space: ParameterMap) -> bool:
     """Whether a free number could be a scale with no floor: one of the user's own, or one that inputs move."""
     specs = [entry.spec for entry in space._entries().values() if entry.path[-2:-1] != ("chain",)]
@@ -62,7 +103,7 @@ def has_unguarded_numbers(space: ParameterMap) -> bool:
     return is_own or any(spec.slopes and spec.role in VARIANCE_POWERS for spec in specs)
 
 
-def about_rounding(fitted: Model, returned: Model, loss: float) -> list[str]:
+def about_rounding(fitted: Model, returned: Model, loss: float, soundness: Soundness) -> list[str]:
     """What it cost to round the fitted model to the data's precision. `loss` is in log-likelihood.
 
     A rate or a probability is kept at inputs of zero, where it may be too near a bound to keep its digits.
@@ -79,10 +120,15 @@ def about_rounding(fitted: Model, returned: Model, loss: float) -> list[str]:
                 "model. Subtract each input's mean, or for a probability regress on 'logits'."
             )
     if not cautions and not abs(loss) < _NOTABLE_LOSS:
+        cause = (
+            "That comes of the collapse."
+            if soundness.has_collapsed
+            else "Its noise is tiny beside the data's level, or in some direction. Subtract the level and drop any "
+            "column that repeats others, or call jax.config.update('jax_enable_x64', True) first."
+        )
         cautions.append(
             f"Rounding the model to float32 moved its log-likelihood by {-loss:.3g}, and the report is of the rounded "
-            "model. Its noise is tiny beside the data's level, or in some direction. Subtract the level and drop any "
-            "column that repeats others, or call jax.config.update('jax_enable_x64', True) first."
+            f"model. {cause}"
         )
     return cautions
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jswitch.learning.freedom.floors import Variances, variances_of
+from jswitch.learning.freedom.floors import Variances, heaviest_tails, variances_of
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
 from jswitch.learning.methods.iteration import Result
 from jswitch.learning.objective import Objective
@@ -17,6 +17,7 @@ _MOST_ROWS_NAMED = 5
 # A variance has closed in on equal values if they make up this share of its rows.
 _SHARE_OF_TIES = 0.5
 _SHARE_OF_TIES_IN_A_MIXTURE = 0.02
+_REMEDY_FOR_TIES = "If those mark missing data or a halt, make them NaN. If the values are rounded, use a discrete law"
 
 
 def about_thin_regimes(objective: Objective, usage: Usage, why_empty: str) -> list[str]:
@@ -63,6 +64,24 @@ def about_floors(objective: Objective, soundness: Soundness) -> list[str]:
     return cautions
 
 
+def about_laws_with_no_floor(objective: Objective, soundness: Soundness) -> list[str]:
+    """For an objective whose map is drawn about the fitted model."""
+    space, cautions = objective.space, []
+    for regime in soundness.on_a_point:
+        is_own = np.asarray(soundness.usage.regime_probs)[..., regime] > 0.5
+        ties = _name_ties(np.asarray(objective.series.y), is_own, _SHARE_OF_TIES)
+        cautions.append(
+            f"Regime {regime} has collapsed onto {ties}, so the likelihood means nothing. {_REMEDY_FOR_TIES}."
+        )
+    for name, mask in heaviest_tails(space, values_of(space._model)).items():
+        remedy = "" if soundness.has_collapsed else " Look for outliers, or use quantiles, which stay valid."
+        cautions.append(
+            f"{name}{f' at {np.argwhere(mask).tolist()}' * bool(mask.ndim)} has fallen to its bound, where the "
+            f"variance is infinite, so the variances that the model predicts mean nothing.{remedy}"
+        )
+    return cautions
+
+
 def about_built_variances(objective: Objective, start: ParameterMap) -> list[str]:
     """A `Parametric` model has no floors, but the variances of the model that it builds can be set beside them."""
     model, floor = objective.space._model, float(objective.space._floor)
@@ -96,7 +115,9 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
         return f"The data asks for no noise there, and the likelihood does not owe its height to that. {remedy}."
     owner = tuple(np.argwhere(soundness.collapsed[name])[0][: own.entry.regime_axes] % count)
     weights, usage = _weights(objective, soundness.usage, owner), soundness.usage
-    share = f"; or give the regimes one variance, with tied={name!r}" if owner and count > 1 else ""
+    # A GARCH's constant is only a part of its variance, so sharing it would leave other ways to collapse.
+    can_share = owner and count > 1 and own.entry.spec.role is not Role.VARIANCE
+    share = f"; or give the regimes one variance, with tied={name!r}" if can_share else ""
     consequence = "so the likelihood depends on the floor"
     if weights is not None:
         y = np.asarray(objective.series.y)
@@ -104,10 +125,7 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
             return f"A column of y adds nothing to the others, {consequence}. Drop that column."
         is_mixture = "component_distribution" in name
         if ties := _name_ties(y, weights > 0.5, _SHARE_OF_TIES_IN_A_MIXTURE if is_mixture else _SHARE_OF_TIES):
-            return (
-                f"It has closed in on {ties}, {consequence}. If those mark missing data or a halt, make them NaN. If "
-                f"the values are rounded, use a discrete law{share}."
-            )
+            return f"It has closed in on {ties}, {consequence}. {_REMEDY_FOR_TIES}{share}."
     rows = float(usage.rows_of((count,) * len(owner))[owner])
     if rows < usage.fewest_rows(2):
         remedy = "If those are outliers, use a law with heavier tails, or make them NaN. Otherwise use fewer regimes"

@@ -40,6 +40,7 @@ class Attempts(NamedTuple):
 
     job: Job
     runs: Sequence[Result]
+    height: float  # the fit's own log-likelihood before rounding, less any penalty
 
 
 class KeptFindings(NamedTuple):
@@ -133,9 +134,9 @@ class Findings:
         if self.objective.penalty is not None or self.objective.series.sharding is not None:
             return self.kept(with_errors, fitted)
         objective, model = jax.device_get((self.objective, self.model))
-        job, runs = self.attempts
+        job = self.attempts.job
         searched = objective if job.objective is self.objective else jax.device_get(job.objective)
-        attempts = Attempts(job._replace(objective=searched, given_key=None, recipe=None), runs)
+        attempts = self.attempts._replace(job=job._replace(objective=searched, given_key=None, recipe=None))
         return dataclasses.replace(self, objective=objective, model=model, attempts=attempts, recipe=None)
 
     def in_precision(self) -> contextlib.AbstractContextManager:

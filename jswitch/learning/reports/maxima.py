@@ -41,22 +41,23 @@ class Maximum:
         return f"Maximum({facts}" + (f", flaw={self.flaw!r})" if self.flaw else ")")
 
 
-def list_maxima(job: Job, runs: Sequence[Result], fitted: Maximum) -> tuple[Maximum, ...]:
-    """The fit's own maximum, and then the highest of the others, numbered like it."""
+def list_maxima(job: Job, runs: Sequence[Result], height: float, fitted: Maximum) -> tuple[Maximum, ...]:
+    """The fit's own maximum, and then the highest of the others, numbered like it. `height` is as in `Attempts`."""
     objective, like = job.objective, fitted.model
-    heights = np.array([float(Surface(objective).evaluate(run.vector).score) for run in runs])
-    is_listed = abs(heights - fitted.log_likelihood) <= SAME_MAXIMUM
+    # With a penalty, the maxima are those of the penalised likelihood, along which the plain one need not be level.
+    heights = -float(objective.num_rows) * np.array([run.loss for run in runs], float)
+    is_listed = abs(heights - height) <= SAME_MAXIMUM
     found = [dataclasses.replace(fitted, num_runs=max(int(is_listed.sum()), 1))]
     while not is_listed.all() and len(found) < _MOST_LISTED:
         highest = int(np.where(is_listed, -np.inf, heights).argmax())
         is_same = ~is_listed & (heights >= heights[highest] - SAME_MAXIMUM)
-        found.append(_maximum(job, runs[highest], float(heights[highest]), int(is_same.sum()), like))
+        found.append(_maximum(job, runs[highest], int(is_same.sum()), like))
         is_listed |= is_same
     return tuple(found)
 
 
-def _maximum(job: Job, run: Result, log_likelihood: float, num_runs: int, like: Model) -> Maximum:
-    space = job.objective.space
+def _maximum(job: Job, run: Result, num_runs: int, like: Model) -> Maximum:
+    space, log_likelihood = job.objective.space, float(Surface(job.objective).evaluate(run.vector).score)
     model = match_regimes(job, wrap_angles(space, space._model_of(run.vector)), log_likelihood, like)
     objective = job.objective.about(model, job.constraints)
     soundness = assess(objective, objective.space.start)

@@ -61,6 +61,8 @@ def emission_of(name: str, law: object) -> Emission:
         raise TypeError(
             f"{name} must be a NumPyro distribution, not {getattr(law, '__name__', type(law).__name__)}. {remedy}."
         )
+    if isinstance(law, dist.MaskedDistribution):
+        raise TypeError(f"{name} is masked, so it is no law for y. Pass it unmasked, and make those cells of y NaN.")
     if isinstance(law, dist.ExpandedDistribution):
         inner, rank = emission_of(name, law.base_dist), len(law.base_dist.batch_shape)
         events = {

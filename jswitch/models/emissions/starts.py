@@ -157,6 +157,8 @@ def start_from_data(
     parts = [_read_part(name, *pair, check_count("num_components", num_components)) for name, pair in named.items()]
     if any(part.family is dist.MixtureSameFamily for part in parts):
         check_total(f"num_components is {num_components:,}", num_components * count * values.size)
+    elif num_components > 2:
+        warn(f"num_components is {num_components}, but only a mixture has any. Pass family=dist.MixtureSameFamily.")
     for i, key in enumerate(keys or [None]):
         if {"logits", f"{key}.logits"} & set(regress_on) and parts[i].family in BY_LOGITS:
             parts[i] = parts[i]._replace(family=BY_LOGITS[parts[i].family])

@@ -169,7 +169,8 @@ def tabulate_series(
 ) -> StartTable:
     width = (lags + 1) * series.y.shape[-1]
     rows = series.y.size // series.y.shape[-1]
-    check_total(f"num_regimes is {count:,} and order is {lags:,}", count * (width * (rows + width) + count))
+    cause = f"num_regimes is {count:,}" + (f" and order is {lags:,}" if lags > 1 else "")
+    check_total(cause, count * (width * (rows + width) + count))
     check_total(f"state_dim is {invented:,}", invented * (count + series.y.shape[-1]) * (rows + invented))
     table = table_of(series, count, lags, chain, invented)
     table, chosen = dataclasses.replace(table, names=names), read_regressors(regressors, names.inputs)
