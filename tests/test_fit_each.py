@@ -97,9 +97,9 @@ def test_a_sharded_panel_is_fitted_on_its_devices(kind, monkeypatch):
     )
     spread = NamedSharding(jax.make_mesh((4,), ("series",), (kind,)), PartitionSpec("series"))
     monkeypatch.setattr("jswitch.evaluation.stack._MOST_LANES", 4)
-    found = js.fit_each(START, jax.device_put(panel, spread))
+    found = js.fit_each(START, jax.device_put(panel, spread), restarts=5)  # more runs than one call takes
     assert used == {4}
-    np.testing.assert_allclose(heights(found), heights(js.fit_each(START, panel)), rtol=1e-10)
+    np.testing.assert_allclose(heights(found), heights(js.fit_each(START, panel, restarts=5)), rtol=1e-10)
 
 
 def level_model(params):

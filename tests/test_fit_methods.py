@@ -75,8 +75,9 @@ def test_em_learns_the_state_from_a_batch_of_recorded_pairs():
     runs = jax.vmap(lambda key: js.sample(observed(), key, 40))(jax.random.split(KEY, 60))
     data = {"states": runs.states, "lengths": 20 + np.arange(60) % 21}
     start = js.ObservedSwitching.from_data(runs.observations, by_pair=False, **data)
-    fit = js.fit(start, runs.observations, method=js.EM(tolerance=1e-11), **data)
-    np.testing.assert_allclose(fit.model.dynamics, observed().dynamics, atol=0.1)
+    fit = js.fit(start, runs.observations, method=js.EM(tolerance=1e-11), search=False, **data)
+    # The fit numbers the regimes by the state's level, which is lower in the true model's second one.
+    np.testing.assert_allclose(fit.model.dynamics, observed().dynamics[::-1], atol=0.1)
     assert not fit.model.dynamics[:, 1, 0].any()
     first_mean = fit.model.chain.initial @ fit.model.initial_mean
     np.testing.assert_allclose(first_mean, np.c_[runs.states[:, 0], runs.observations[:, 0]].mean(0), atol=1e-5)

@@ -53,7 +53,9 @@ def _impossible(
         possible = xp.asarray(by_row(*(part.reshape(-1, part.shape[-1]) for part in (y, inputs))))
     else:
         by_regime = xp.expand_dims(channel.own(y), y.ndim - 1)  # type: ignore[type-var]
-        possible = xp.asarray(is_within(_support(channel, arrays), by_regime)).any(y.ndim - 1)
+        within = xp.asarray(is_within(_support(channel, arrays), by_regime))
+        # Some of an older NumPyro's supports give one answer for all the rows.
+        possible = within.any(y.ndim - 1) if within.ndim else xp.broadcast_to(within, y.shape[:-1])
     return ~possible.reshape(*y.shape[:-1], -1) & ~(missing.all(-1, keepdims=True) if channel.is_vector else missing)
 
 
