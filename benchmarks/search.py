@@ -36,13 +36,13 @@ def shortfalls(case):
 
 
 def line(kind, found):
-    hits = found < SAME
+    hits, is_flawed = found < SAME, np.isinf(found)
     return [
         kind,
         len(found),
         f"{hits.sum()} of {hits.size} ({hits.mean():.0%})",
         hits.all(1).sum(),
-        f"{found.max():.1f}",
+        f"{found[~is_flawed].max():.1f}" + f"; {is_flawed.sum()} flawed" * bool(is_flawed.any()),
     ]
 
 
