@@ -182,6 +182,7 @@ def test_a_variance_that_runs_off_to_infinity_comes_back_finite():
     y = noise(120)
     start = AR(markov(), intercept=np.zeros((2, 1)), noise_cov=[[[1.0]], [[2.0]]])
     fit, _ = fitted(start, y, penalty=lambda model: (jnp.log(model.noise_cov[1, 0, 0]) - 100) ** 2)
+    assert fit.summary().to_frame().loc["noise_cov[1, 0, 0]", "mark"] == "boundary"
     assert 1e37 < fit.model.noise_cov[1, 0, 0] < np.inf
     assert js.log_likelihood(fit.model, y) == pytest.approx(fit.log_likelihood, abs=0.01)
 

@@ -120,17 +120,25 @@ def about_rounding(fitted: Model, returned: Model, loss: float, soundness: Sound
                 "model. Subtract each input's mean, or for a probability regress on 'logits'."
             )
     if not cautions and not abs(loss) < _NOTABLE_LOSS:
-        cause = (
-            "That comes of the collapse."
-            if soundness.has_collapsed
-            else "Its noise is tiny beside the data's level, or in some direction. Subtract the level and drop any "
-            "column that repeats others, or call jax.config.update('jax_enable_x64', True) first."
-        )
+        cause = "That comes of the collapse." if soundness.has_collapsed else _cause_of_rounding(fitted, returned)
         cautions.append(
             f"Rounding the model to float32 moved its log-likelihood by {-loss:.3g}, and the report is of the rounded "
             f"model. {cause}"
         )
     return cautions
+
+
+def _cause_of_rounding(fitted: Model, returned: Model) -> str:
+    double = "or call jax.config.update('jax_enable_x64', True) first."
+    for entry, rounded in zip(fitted._declared(), returned._declared(), strict=True):
+        if entry.spec.kind is Kind.COVARIANCE and not isinstance(entry.value, PerStep):
+            before, after = (np.max(one.value, initial=0) for one in (entry, rounded))
+            if after < before / 2:
+                return f"{entry.name} left its range, as it can at an outlier. Make any such row NaN, {double}"
+    return (
+        "Its noise is tiny beside the data's level, or in some direction. Subtract the level and drop any column that "
+        f"repeats others, {double}"
+    )
 
 
 def about_columns(job: Job, names: Names) -> list[str]:

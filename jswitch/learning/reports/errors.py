@@ -29,6 +29,8 @@ ErrorKind = Literal["observed", "sandwich"]
 
 # Derivatives are taken this many directions at a time, which bounds their memory.
 _DIRECTIONS = 16
+# A variance this many times that of another regime has run off to infinity.
+_ENDLESS = 1e30
 
 
 class Mark(enum.StrEnum):
@@ -89,8 +91,11 @@ def marks_of(objective: Objective, model: Model) -> dict[str, np.ndarray]:
             alone = ((holds == Hold.NONE) & ~edge).sum(axes, keepdims=True) == 1
             holds = np.where(alone & ~edge.any(axes, keepdims=True), np.maximum(holds, Hold.USER), holds)
             edge |= alone
-        elif entry.spec.kind is Kind.COVARIANCE and entry.name in on_floor:
-            edge = on_floor[entry.name][..., None] | on_floor[entry.name][..., None, :]
+        elif entry.spec.kind is Kind.COVARIANCE and value.size:
+            variances = np.diagonal(value, 0, -2, -1)
+            least = np.where(variances > 0, variances, np.inf).reshape(-1, value.shape[-1]).min(0)
+            ends = on_floor.get(entry.name, False) | (variances / _ENDLESS > least)
+            edge = ends[..., None] | ends[..., None, :]
         elif entry.name in near_unit:
             edge |= near_unit[entry.name].reshape(value.shape[: entry.regime_axes] + (1,) * len(entry.spec.dims))
         elif entry.spec.constraint is not None and entry.name in space._fields:
@@ -165,12 +170,11 @@ def standard_errors(objective: Objective, marks: dict[str, np.ndarray], kind: Er
 def _jacobians(space: ParameterMap) -> dict[str, Float[np.ndarray, "entries size"]]:
     """Of each parameter in the vector, by differences. These run in NumPy, whose float64 needs no setting."""
     start = np.asarray(space.start, float)
-    with precision(True):
+    with precision(True), np.errstate(over="ignore", invalid="ignore"):
         pairs = [(space._values(start + step), space._values(start - step)) for step in STEP * np.eye(len(start))]
-    return {
-        name: np.stack([np.ravel(up[name] - down[name]) for up, down in pairs], 1) / (2 * STEP)
-        for name in space._fields
-    }
+        changes = {name: np.stack([np.ravel(up[name] - down[name]) for up, down in pairs], 1) for name in space._fields}
+    # Only a variance that has run off to infinity overflows, and that one is held as a boundary.
+    return {name: np.where(np.isfinite(change), change, 0) / (2 * STEP) for name, change in changes.items()}
 
 
 def _interior(space: ParameterMap, marks: dict[str, np.ndarray], jacobians: dict[str, np.ndarray]) -> np.ndarray:
