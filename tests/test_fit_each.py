@@ -32,8 +32,15 @@ def heights(fits):
     return [fit.log_likelihood for fit in fits]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def batch_however_few():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(together, "_FEWEST_IN_A_BATCH", 1)
+        yield
+
+
 @pytest.fixture(scope="module")
-def fits():
+def fits(batch_however_few):
     return js.fit_each(START, SERIES)
 
 
@@ -49,6 +56,13 @@ def test_each_takes_the_steps_of_a_fit_alone(fits):
         alone = js.fit(START, y)
         np.testing.assert_allclose(fit.history[:8], alone.history[:8], rtol=1e-9)
         pd.testing.assert_frame_equal(fit.summary().to_frame(), alone.summary().to_frame(), rtol=1e-4)
+
+
+def test_a_few_series_are_fitted_in_turn(monkeypatch):
+    monkeypatch.setattr(together, "_FEWEST_IN_A_BATCH", len(SERIES) + 1)
+    monkeypatch.delattr(together, "_Batch")
+    for y, fit in zip(SERIES, js.fit_each(START, SERIES), strict=True):
+        np.testing.assert_array_equal(fit.history, js.fit(START, y).history)
 
 
 def test_a_series_that_fails_harms_no_other(fits):

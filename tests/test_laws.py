@@ -179,6 +179,7 @@ def test_fit_each_is_a_loop_of_fits_whose_regimes_keep_their_numbers(name, chain
     if subject.has_floors and subject.has_units:
         samples[1:] = samples[1]._replace(y=samples[1].y / 20), samples[2]._replace(y=5 * samples[2].y + 100)
     loop = [fitted(name, chain, sample) for sample in samples]
+    loop *= 3  # a few series would be fitted in turn, and not as a batch
     # Only `from_data` tells a batch how to start each series.
     is_remade = subject.has_floors and (name != "long_memory" or chain == "markov")
     start = loop[0].start if is_remade else [trial.start for trial in loop]

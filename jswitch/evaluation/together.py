@@ -1,4 +1,4 @@
-"""Separate fits that share one compiled program. Each takes the steps that it would take alone."""
+"""Separate fits that share one compiled program. But for rounding, each takes the steps that it would take alone."""
 
 import contextlib
 import functools
@@ -37,6 +37,9 @@ from jswitch.series.reading import bucket
 _MOST_FITS, _MOST_ROWS = 1024, 2**21
 # Another compiled size pays once it saves this many rows of padding.
 _ROWS_OF_A_COMPILATION = 10**6
+# On a CPU, fewer fits are quicker in turn: a batch has its own program to compile, and its empty lanes cost as much as
+# full ones.
+_FEWEST_IN_A_BATCH = 8
 
 
 class Case(NamedTuple):
@@ -149,6 +152,8 @@ class Fitter:
         batched = [number for number, job in jobs.items() if self._suits_a_batch(job.objective)]
         for group in alike(jobs[number].objective for number in batched):
             numbers = [batched[member] for member in group]
+            if len(numbers) < _FEWEST_IN_A_BATCH and jobs[numbers[0]].objective.series.on_cpu and self.sharding is None:
+                continue
             found = _Batch([jobs[number] for number in numbers], self.sharding).search()
             for number, searched in zip(numbers, found, strict=True):
                 endings[number] = functools.partial(_best, jobs[number], searched)
