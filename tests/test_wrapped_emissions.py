@@ -1,5 +1,6 @@
 """Emissions that hold other laws or odd arguments, beside SciPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -45,6 +46,58 @@ def test_a_truncated_law_keeps_its_digits_in_a_far_tail(low, high, loc):
     model = js.HiddenMarkov(ONE, dist.TruncatedNormal(np.array([float(loc)]), 3.0, low=low, high=high))
     np.testing.assert_allclose(js.pseudo_residuals(model, y)[:, 0], stats.norm.ppf(law.cdf(y)), atol=1e-6)
     np.testing.assert_allclose(js.predictive_quantiles(model, y, levels)[:, 0, 0], law.ppf(levels), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "loc", "law"),
+    [
+        (0.0, None, -1e8, stats.expon(0, 9e-8)),
+        (0.0, 5.0, -18.0, stats.truncnorm(6, 23 / 3, -18, 3)),
+        (0.0, 1.0, 8.0, stats.truncnorm(-8 / 3, -7 / 3, 8, 3)),
+        (None, 40.0, 1.0, stats.truncnorm(-np.inf, 13, 1, 3)),
+    ],
+)
+@pytest.mark.quick_case(1)
+@pytest.mark.usefixtures("float32")
+def test_a_truncated_law_is_right_in_float32_however_far_its_centre(low, high, loc, law):
+    y = law.ppf([0.3, 0.01, 0.7, 0.999]).astype(np.float32)
+    model = js.HiddenMarkov(js.MarkovChain([[1.0]]), dist.TruncatedNormal(np.array([loc]), 3.0, low=low, high=high))
+    assert jax.jit(js.log_likelihood)(model, y) == pytest.approx(law.logpdf(y).sum(), abs=1e-4)
+    ahead = jax.jit(lambda model: js.forecast(model, y, 1))(model)
+    np.testing.assert_allclose([ahead.observation_mean.item(), ahead.observation_cov.item()], law.stats(), rtol=1e-4)
+    assert stats.kstest(js.sample(model, jax.random.key(0), 20_000).observations[:, 0], law.cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize("loc", [-30.0, 0.0, 0.4, 1.0, 6.0])
+@pytest.mark.quick_case(1)
+def test_a_truncated_law_has_the_slopes_of_its_density(loc):
+    y, at, step = np.array([0.1, 0.4, 0.8]), np.array([loc, 2.0]), 1e-5 * np.eye(2)
+
+    def ours(values):
+        return js.log_likelihood(js.HiddenMarkov(ONE, dist.TruncatedNormal(values[:1], values[1], low=0, high=1)), y)
+
+    def theirs(loc, scale):
+        return stats.truncnorm.logpdf(y, -loc / scale, (1 - loc) / scale, loc, scale).sum()
+
+    expected = [(theirs(*at + one) - theirs(*at - one)) / 2e-5 for one in step]
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(at), expected, atol=1e-6)
+
+
+NEAR_A_LIMIT = {
+    "binomial": lambda: (dist.BetaBinomial(np.array([3e8]), 7e8, 20), stats.binom(20, 0.3).logpmf, [0, 5, 20]),
+    "beta_binomial": lambda: (dist.BetaBinomial(np.array([0.3]), 7.0, 20), stats.betabinom(20, 0.3, 7).logpmf, [0, 20]),
+    "inverse_gamma": lambda: (dist.InverseGamma(np.array([1e5]), 2e5), stats.invgamma(1e5, 0, 2e5).logpdf, [2, 2.01]),
+    "von_mises": lambda: (dist.VonMises(np.array([0.0]), 1e6), stats.vonmises(1e6).logpdf, [-1e-3, 2e-4]),
+}
+
+
+@pytest.mark.parametrize("name", NEAR_A_LIMIT)
+@pytest.mark.quick_case(0)
+@pytest.mark.usefixtures("float32")
+def test_a_density_keeps_its_digits_near_its_familys_limit(name):
+    law, log_density, y = NEAR_A_LIMIT[name]()
+    found = jax.jit(js.log_likelihood)(js.HiddenMarkov(js.MarkovChain([[1.0]]), law), np.array(y))
+    assert found == pytest.approx(log_density(y).sum(), abs=1e-3)
 
 
 class Zipf(dist.Distribution):

@@ -18,7 +18,7 @@ from jswitch.recursions.scans import select
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 # Beyond this fall of its logarithm, an integrand adds nothing in double precision.
-_NEGLIGIBLE_FALL = 36
+NEGLIGIBLE_FALL = 36
 
 
 class Tails(NamedTuple):
@@ -98,7 +98,7 @@ def von_mises(value: Array, centre: Array, concentration: Array) -> Tails:
     def turns(angle: Array) -> Array:
         """The mass from opposite the centre up to this angle, with one more for each whole turn."""
         gap = wrapped(angle - centre)
-        length = jnp.arccos(jnp.maximum(jnp.cos(gap) - _NEGLIGIBLE_FALL / concentration, -1)) - abs(gap)
+        length = jnp.arccos(jnp.maximum(jnp.cos(gap) - NEGLIGIBLE_FALL / concentration, -1)) - abs(gap)
         falls = 2 * concentration[..., None] * jnp.sin((abs(gap)[..., None] + length[..., None] * nodes) / 2) ** 2
         beyond = length * (weights * jnp.exp(-falls)).sum(-1) / (2 * np.pi * lax.bessel_i0e(concentration))
         return jnp.round((angle - centre - gap) / (2 * np.pi)) + jnp.where(gap < 0, beyond, 1 - beyond)

@@ -18,6 +18,7 @@ from jswitch.models.emissions.cumulative import tails_of
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.reading import Traits, emission_of, traits_of
 from jswitch.models.emissions.slots import Frame, Slot, argument_slot, shared_slot, weights_slot
+from jswitch.models.emissions.truncated_normal import TruncatedNormal
 from jswitch.recursions import gaussian
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.tails import Tails
@@ -131,6 +132,8 @@ class Channel:
             return law.draw(jax.random.normal(key, y.shape, y.dtype))
         with not_inlined():
             drawn = emission.distribution().sample(key).astype(y.dtype)
+        if (truncated := TruncatedNormal.of(emission)) is not None:
+            drawn = truncated.mend_far_draws(key, drawn)
         return jnp.atleast_2d(drawn) if self.is_vector else self._by_column(drawn)
 
     def _by_column(self, values: Array) -> Float[Array, "#labels width"]:

@@ -14,6 +14,7 @@ from numpyro.distributions.discrete import ZeroInflatedProbs
 from jswitch.compiling import not_inlined
 from jswitch.models.emissions import densities
 from jswitch.models.emissions.emission import Emission
+from jswitch.models.emissions.truncated_normal import TruncatedNormal
 from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
 from jswitch.recursions import linalg, tails
 from jswitch.recursions.logspace import normalize, safe_log
@@ -134,6 +135,8 @@ def tails_of(emission: Emission, y: Array) -> Tails:
     if densities.is_scalar_mixture(emission):
         parts = tails_of(emission.arguments["component_distribution"], y[..., None])
         return tails.mix(densities.log_weights(emission.arguments["mixing_distribution"]), parts, -1)
+    if (truncated := TruncatedNormal.of(emission)) is not None:
+        return truncated.tails(y)
     if emission.family in _TAILS:
         return _TAILS[emission.family](y, **emission.arguments)
     law = emission.distribution()

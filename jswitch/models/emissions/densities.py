@@ -14,6 +14,8 @@ from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from jswitch.compiling import not_inlined
 from jswitch.models.emissions.emission import Emission
+from jswitch.models.emissions.truncated_normal import TruncatedNormal
+from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
 from jswitch.recursions import gaussian, linalg, special
 from jswitch.recursions.logspace import logsumexp, normalize, safe_log
 
@@ -30,6 +32,14 @@ _WHOLE_NUMBERS = constraints.integer_greater_than(-(2**24))
 def _successes(y: Array, log_yes: Array, log_no: Array, total: Array) -> Array:
     ways = lax.lgamma(total + 1) - lax.lgamma(y + 1) - lax.lgamma(total - y + 1)
     return ways + jnp.where(y > 0, y * log_yes, 0) + jnp.where(y < total, (total - y) * log_no, 0)
+
+
+def _beta_binomial(y: Array, concentration1: Array, concentration0: Array, total_count: Array) -> Array:
+    """The binomial law that it nears as its concentrations grow, times what is left."""
+    total = concentration1 + concentration0
+    limit = _successes(y, jnp.log(concentration1 / total), jnp.log(concentration0 / total), total_count)
+    rest = special.log_rising(concentration1, y) + special.log_rising(concentration0, total_count - y)
+    return limit + rest - special.log_rising(total, total_count)
 
 
 def _category(y: Array, logs: Array) -> Array:
@@ -71,6 +81,7 @@ _DENSITIES: dict[type, Callable[..., Array]] = {
     dist.BinomialLogits: lambda y, logits, total_count: _successes(
         y, jax.nn.log_sigmoid(logits), jax.nn.log_sigmoid(-logits), total_count
     ),
+    dist.BetaBinomial: _beta_binomial,
     dist.CategoricalProbs: lambda y, probs: _category(y, safe_log(probs)),
     dist.CategoricalLogits: lambda y, logits: _category(y, normalize(logits)[0]),
     dist.Poisson: lambda y, rate: special.poisson_log_density(y, rate),
@@ -90,9 +101,19 @@ _DENSITIES: dict[type, Callable[..., Array]] = {
     ),
     dist.StudentT: lambda y, df, loc, scale: special.student_log_density((y - loc) ** 2, scale**2, df),
     dist.Gamma: special.gamma_log_density,
+    dist.InverseGamma: lambda y, concentration, rate: (
+        special.gamma_log_density(1 / y, concentration, rate) - 2 * jnp.log(y)
+    ),
+    dist.VonMises: lambda y, loc, concentration: (
+        -2 * concentration * jnp.sin((y - loc) / 2) ** 2 - jnp.log(2 * np.pi * lax.bessel_i0e(concentration))
+    ),
     dist.MixtureGeneral: _of_components,
     dist.MultivariateNormal: lambda y, loc, covariance_matrix: gaussian.log_density(y - loc, covariance_matrix),
 }
+
+
+# The families whose density is known to be right in float32, since it is one of those above or has nothing to cancel.
+KEEP_DIGITS = {*_DENSITIES, dist.Normal, dist.LogNormal, dist.Exponential, dist.MixtureSameFamily, ZeroInflatedGamma}
 
 
 def is_scalar_mixture(emission: Emission) -> bool:
@@ -107,6 +128,8 @@ def log_density(emission: Emission, y: Array) -> Array:
         return logsumexp(by_component(y, **emission.arguments), -1)
     if emission.family in _DENSITIES:
         return _DENSITIES[emission.family](y, **emission.arguments)
+    if (truncated := TruncatedNormal.of(emission)) is not None:
+        return truncated.log_density(y)
     law = emission.distribution()
     with not_inlined():
         if emission.family is dist.TransformedDistribution and not law.event_shape:
@@ -185,6 +208,8 @@ def moments(emission: Emission) -> tuple[Array, Array]:
     """The mean, and the variance or the covariance. NumPyro's own are not of the right kind for vectors or angles."""
     if emission.family in _MOMENTS:
         return _MOMENTS[emission.family](**emission.arguments)
+    if (truncated := TruncatedNormal.of(emission)) is not None:
+        return truncated.moments()
     law = emission.distribution()
     if law.event_shape or is_circular(law.support):
         raise NotImplementedError

@@ -147,6 +147,7 @@ class Traits(NamedTuple):
     has_moments: bool
     is_smooth: bool  # whether its density is known to have no kink, at which Newton's method would stall
     has_kink: bool  # whether it is known to have one
+    keeps_digits: bool  # whether its density is known to be right in float32
     demands: dict[str, Demand]
 
 
@@ -175,6 +176,7 @@ def traits_of(emission: Emission) -> Traits:
                 has_moments,
                 families <= _SMOOTH,
                 bool(families & _KINKED),
+                families <= densities.KEEP_DIGITS,
                 demands,
             )
         )

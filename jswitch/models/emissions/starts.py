@@ -40,6 +40,7 @@ _CLASSES: dict[object, type] = {
     NegativeBinomial: NegativeBinomialProbs,
     dist.Mixture: dist.MixtureSameFamily,
 }
+_MOST_NAMED = 5  # of the categories that a warning lists
 _BINOMIALS, _CATEGORICALS = (dist.BinomialProbs, dist.BinomialLogits), (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
@@ -106,9 +107,10 @@ def _count_categories(name: str, y: np.ndarray) -> int:
     count = int(max(np.nanmax(y), 1)) + 1
     check_total(f"{name} is categorical, and y reaches {count - 1:,}", count * y.size // 8)
     if len(unseen := np.setdiff1d(np.arange(count), y)) and np.nanmin(y) >= 0:
+        more = f" and {len(unseen) - _MOST_NAMED:,} more" if len(unseen) > _MOST_NAMED else ""
         warn(
-            f"{name} is categorical, and y never has the categories {unseen[:5].tolist()}, which still count as "
-            "parameters. Number the categories from 0, with none left out."
+            f"{name} is categorical, and y never has the categories {unseen[:_MOST_NAMED].tolist()}{more}, which still "
+            "count as parameters. Number the categories from 0, with none left out."
         )
     return count
 
