@@ -1,5 +1,6 @@
 """Which maximum a fit chooses, what it says of a flawed one, and what its report tells."""
 
+import re
 import warnings
 
 import awkward
@@ -124,6 +125,60 @@ def test_a_garch_does_not_collapse_through_its_tails():
     fit, said = fitted(start, y, fixed="omega")
     assert fit.model.df < 2.01 and any("df has fallen to its bound" in text for text in said)
     assert "collapsed" in fit.maxima[0].flaw and not any("tied=" in text for text in said)
+
+
+@pytest.mark.slow
+def test_holidays_do_not_make_a_garch_collapse():
+    rng = np.random.default_rng(0)
+    y = rng.standard_t(5, 1000) * np.tile(np.repeat([1, 2.5], 100), 5) * (rng.random(1000) > 0.07)
+    fit, said = fitted(js.SwitchingGARCH.from_data(y, noise="student"), y)
+    assert not said and not fit.maxima[0].flaw and fit.model.df > 3
+    assert any("collapsed" in other.flaw and other.log_likelihood > fit.log_likelihood for other in fit.maxima)
+
+
+def test_a_variance_that_is_tied_is_not_advised_to_be():
+    start = AR(markov(), intercept=[[0.1], [0.9]], noise_cov=np.full((2, 1, 1), 0.1))
+    _, said = fitted(start, np.repeat([0.0, 1, 0, 1], 30), tied="noise_cov")
+    assert "is on its floor" in said[0] and "tied=" not in said[0]
+
+
+class Narrow(dist.Distribution):
+    """A normal law whose square is multiplied out, so that it cancels far from zero, and that ends at a `loc` of 5."""
+
+    arg_constraints = {"loc": dist.constraints.real, "scale": dist.constraints.positive}  # noqa: RUF012
+    support = dist.constraints.real
+
+    def __init__(self, loc, scale):
+        self.loc, self.scale = loc, scale
+        super().__init__(jnp.shape(loc))
+
+    def log_prob(self, value):
+        square = (value**2 - 2 * value * self.loc + self.loc**2) / self.scale**2
+        return -square / 2 - jnp.log(self.scale) + 0 * jnp.sqrt(5 - self.loc)
+
+
+@pytest.mark.parametrize(("level", "is_lost"), [(-1e4, True), (0, False)])
+@pytest.mark.quick_case(0)
+def test_a_fit_says_if_float32_loses_its_density(level, is_lost):
+    start = js.HiddenMarkov(js.MarkovChain([[1.0]]), Narrow(np.array([level + 0.5]), np.ones(1)))
+    _, said = fitted(start, level + noise(100))
+    assert any("density of Narrow loses its digits" in text for text in said) == is_lost
+
+
+@pytest.mark.slow
+def test_a_fit_at_the_edge_of_what_its_density_computes_has_a_summary():
+    start = js.HiddenMarkov(js.MarkovChain([[1.0]]), Narrow(np.array([4.0]), np.ones(1)))
+    table = fitted(start, 6 + noise(100))[0].summary().to_frame()
+    assert table.loc["emission.loc[0]", "estimate"] == pytest.approx(5)
+    assert table.loc["emission.loc[0]", "mark"] == "boundary" and table.loc["emission.scale[0]", "mark"] != "boundary"
+
+
+@pytest.mark.slow
+def test_a_summary_names_the_moves_that_have_too_few_rows():
+    y = noise(240) + np.repeat([0, 8, 0, 8], 60)
+    start = js.PairwiseChain.from_data(y)
+    text = " ".join(str(fitted(start, y, fixed="noise_cov", search=False)[0].summary()).split())
+    assert re.search(r"too few rows to trust them: 0 to 1 \(2\.\d\), 1 to 0 \(1\.\d\)\.", text)
 
 
 def test_a_mixtures_component_on_a_handful_of_rows_is_named():

@@ -56,13 +56,14 @@ def conclude(
         *cautions.about_mixtures(at_fit.space, soundness.usage),
         *cautions.about_large_counts(at_fit),
         *cautions.about_rounding(model, fitted, outcome.log_likelihood - log_likelihood, soundness),
+        *(cautions.about_float32(objective, fitted, log_likelihood) if is_rounded else ()),
         *cautions.about_the_filter(error, trained == "joint"),
     ]
 
     message, converged = _message(job, outcome, soundness), outcome.status is Status.CONVERGED
     account = Account(
         method=outcome.name,
-        notes=(*outcome.notes, *warnings),
+        notes=(*outcome.notes, *collapses.about_thin_pairs(at_fit, soundness.usage), *warnings),
         num_parameters=len(objective.space.start),
         num_observations=round(float(objective.num_rows)),
         is_maximum=outcome.is_maximum,

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jswitch.learning.freedom.floors import Variances, columns_with_no_floor, variances_of
+from jswitch.learning.freedom.floors import Variances, columns_with_no_floor, heaviest_tails, variances_of
 from jswitch.learning.freedom.parameter_map import ParameterMap
+from jswitch.learning.freedom.units import TAIL_MARGIN, floor_share
 from jswitch.learning.objective import Objective
 from jswitch.learning.surface import RegimeProbs, Surface
 from jswitch.parameters import Kind
@@ -105,6 +106,8 @@ def assess(objective: Objective, vector: Float[Numbers, " size"]) -> Soundness:
     unearned = PRICE_OF_A_COLLAPSE * bool(collapsed or on_a_point)
     if on_a_point:
         unearned -= float(usage.rows_by_regime[on_a_point].sum() * np.log(space._floor or 1) / 2)
+    # Noise of unit variance narrows in its middle as its tails grow, which takes a collapse further than its floor.
+    narrowing = TAIL_MARGIN if heaviest_tails(space, values) else 1
     for own in variances:
         name, owners = own.entry.name, own.values.shape[: own.entry.regime_axes]
         rows = usage.rows_of(owners)
@@ -112,7 +115,7 @@ def assess(objective: Objective, vector: Float[Numbers, " size"]) -> Soundness:
         logs = _log_narrowness(own, np.asarray(values[name]), rows, usage)
         if name in collapsed:
             on_floor = collapsed[name].reshape(*owners, -1).sum(-1)
-            logs = np.maximum(logs, -np.log(float(space._floor)) * on_floor)
+            logs = np.maximum(logs, -np.log(narrowing * floor_share(own.entry.spec, float(space._floor))) * on_floor)
         elif logs.any():
             spurious[name] = logs > 0
         unearned += float((rows * logs).sum() / 2)

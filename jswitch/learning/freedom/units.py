@@ -84,17 +84,18 @@ def guarded_bounds(spec: Spec, units: Units, floor: float) -> tuple[np.ndarray, 
     if not is_floored(spec) or not floor:
         return lower, upper
     column = _column(spec, units)
-    relative = column.noise / np.hypot(column.centre, column.spread)
-    least_variance = {
-        Role.SPREAD: floor * column.noise**2,
-        Role.LOG_SPREAD: floor * relative**2,
-        Role.SHARPNESS: floor * relative**2,
-        Role.VARIANCE: floor * column.noise**2 / _ROWS_OF_MEMORY,
-        # Waiting times differ by orders of magnitude, and collapse only on exact zeros.
-        Role.INVERSE_SPREAD: (floor * column.noise) ** 2,
-    }[spec.role]
+    is_relative = spec.role in (Role.LOG_SPREAD, Role.SHARPNESS)
+    step = column.noise / np.hypot(column.centre, column.spread) if is_relative else column.noise
+    least_variance = floor_share(spec, floor) * step**2
     power = VARIANCE_POWERS[spec.role]
     return (least_variance ** (1 / power), upper) if power > 0 else (lower, least_variance ** (1 / power))
+
+
+def floor_share(spec: Spec, floor: float) -> float:
+    """A parameter's least variance, as a share of that of the data's usual step. For most it is `floor` itself."""
+    if spec.role is Role.INVERSE_SPREAD:
+        return floor**2  # Waiting times differ by orders of magnitude, and collapse only on exact zeros.
+    return floor / _ROWS_OF_MEMORY if spec.role is Role.VARIANCE else floor
 
 
 def is_floored(spec: Spec) -> bool:

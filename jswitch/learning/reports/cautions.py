@@ -13,10 +13,12 @@ from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.user_params import UserParamsModel
 from jswitch.parameters import Kind, PerStep, Role
+from jswitch.releases import enable_x64
 from jswitch.series.names import Names
 from jswitch.series.scales import redundant_columns
 
 _NOTABLE_LOSS = 0.05
+_ROUNDING_OF_A_ROW = 1e-4  # of its log-density in float32, which is harmless
 _FEWEST_ROWS_OF_A_COMPONENT = 5
 # A negative binomial's variance exceeds a Poisson's by its mean over its concentration. A fit feels this much.
 _NOTABLE_EXCESS = 0.03
@@ -126,6 +128,26 @@ def about_rounding(fitted: Model, returned: Model, loss: float, soundness: Sound
             f"model. {cause}"
         )
     return cautions
+
+
+def about_float32(objective: Objective, returned: Model, log_likelihood: float) -> list[str]:
+    """Whether a density that is not ours still gives this log-likelihood in float32, as draws and live data need."""
+    model = objective.relevant(returned)
+    if not isinstance(model, HiddenMarkov):
+        return []
+    families = {channel.family.__name__ for channel in model._channels if not channel.traits.keeps_digits}
+    if not families:
+        return []
+    with enable_x64(False):
+        single = objective.report(returned)[0]
+    if abs(single - log_likelihood) < _NOTABLE_LOSS + _ROUNDING_OF_A_ROW * objective.num_rows:
+        return []
+    return [
+        f"At these estimates the density of {' or '.join(sorted(families))} loses its digits in float32, where the "
+        f"log-likelihood is {single:.2f} and not {log_likelihood:.2f}. So draws, live data and your own jit will be "
+        "wrong. A parameter has probably run toward the limit of that family: fit the limiting family, or call "
+        "jax.config.update('jax_enable_x64', True) first."
+    ]
 
 
 def _cause_of_rounding(fitted: Model, returned: Model) -> str:

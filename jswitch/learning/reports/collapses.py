@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jswitch.learning.freedom.floors import Variances, heaviest_tails, variances_of
+from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
+from jswitch.learning.freedom.units import floor_share
 from jswitch.learning.methods.iteration import Result
 from jswitch.learning.objective import Objective
 from jswitch.learning.soundness import EMPTY, Soundness, Usage, assess
@@ -38,6 +40,19 @@ def about_thin_regimes(objective: Objective, usage: Usage, why_empty: str) -> li
     return cautions
 
 
+def about_thin_pairs(objective: Objective, usage: Usage) -> list[str]:
+    """Only a note for the summary, since a chain that persists makes few moves as a rule."""
+    count, is_free = len(usage.rows_by_regime), np.zeros_like(usage.rows_by_pair, bool)
+    for name, entry in objective.space._entries().items():
+        if entry.value.shape[: entry.regime_axes] == (count, count) and objective.space._fields[name].tied is None:
+            is_free |= (objective.space._holds[name] == Hold.NONE).reshape(count, count, -1).any(-1)
+    is_thin = is_free & (usage.rows_by_pair < usage.fewest_rows()) & objective.space._model.chain._support()[0]
+    moves = [f"{j} to {k} ({usage.rows_by_pair[j, k]:.1f})" for j, k in np.argwhere(is_thin)]
+    if count == 1 or not moves:
+        return []
+    return [f"These moves have parameters of their own, but too few rows to trust them: {', '.join(moves)}."]
+
+
 def why_a_regime_is_empty(objective: Objective, runs: Sequence[Result], usage: Usage) -> str:
     """A regime may be left empty only because it collapses wherever it takes rows. Then that is what to mend."""
     if len(runs) < 2 or usage.rows_by_regime.min() >= EMPTY:
@@ -59,7 +74,8 @@ def about_floors(objective: Objective, soundness: Soundness) -> list[str]:
         has_rows = has_rows.reshape(has_rows.shape + (1,) * (own.on_floor.ndim - has_rows.ndim))
         own = own._replace(on_floor=own.on_floor & (has_rows | (own.entry.name in soundness.collapsed)))
         if own.on_floor.any():
-            floor = f"is on its floor, {float(space._floor):g} of the variance of the data's usual step"
+            share = floor_share(own.entry.spec, float(space._floor))
+            floor = f"is on its floor, {share:g} of the variance of the data's usual step"
             cautions.append(f"{_name_entries(own)} {floor}. {_explain(objective, soundness, own)}")
     return cautions
 
@@ -116,7 +132,8 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
     owner = tuple(np.argwhere(soundness.collapsed[name])[0][: own.entry.regime_axes] % count)
     weights, usage = _weights(objective, soundness.usage, owner), soundness.usage
     # A GARCH's constant is only a part of its variance, so sharing it would leave other ways to collapse.
-    can_share = owner and count > 1 and own.entry.spec.role is not Role.VARIANCE
+    is_shared = not owner or count == 1 or objective.space._fields[name].tied is not None
+    can_share = not is_shared and own.entry.spec.role is not Role.VARIANCE
     share = f"; or give the regimes one variance, with tied={name!r}" if can_share else ""
     consequence = "so the likelihood depends on the floor"
     if weights is not None:

@@ -136,6 +136,14 @@ def standard_errors(objective: Objective, marks: dict[str, np.ndarray], kind: Er
     else:
         gradient, hessian = (np.asarray(values, float) for values in _derivatives(objective))
         hessian = basis.T @ hessian @ basis
+    # Beside the edge of what a density can compute there is no curvature, so those entries are held too.
+    is_known = np.isfinite(np.diagonal(hessian))
+    for name, slopes in jacobians.items():
+        is_at_edge = (slopes @ basis[:, ~is_known]).any(1).reshape(marks[name].shape) & (marks[name] == Mark.NONE)
+        marks[name] = np.where(is_at_edge, np.array(Mark.BOUNDARY, object), marks[name])
+    basis, hessian = basis[:, is_known], hessian[np.ix_(is_known, is_known)]
+    if not (basis.size and np.isfinite(hessian).all()):
+        return Errors.unknown(marks)
     gradient, information = rows * gradient @ basis, rows * hessian
 
     eps, curvatures = np.finfo(start.dtype).eps, np.abs(np.diagonal(information))
