@@ -136,6 +136,20 @@ def test_holidays_do_not_make_a_garch_collapse():
     assert any("collapsed" in other.flaw and other.log_likelihood > fit.log_likelihood for other in fit.maxima)
 
 
+@pytest.mark.parametrize("kind", ["autoregression", "emission", "garch"])
+@pytest.mark.quick_case(0)
+def test_a_collapse_that_a_few_rows_hold_just_off_the_floor_is_one(kind):
+    y = with_values(slice(40, 70), np.tile([0, 0, 0, 0.06, 0, 0], 5) * np.repeat([1, -1], 15))
+    starts = {
+        "autoregression": AR(markov(), intercept=np.zeros((2, 1)), noise_cov=[[[1.0]], [[6e-4]]]),
+        "emission": js.HiddenMarkov(markov(), dist.Normal(np.zeros(2), np.array([1, 0.025]))),
+        "garch": js.SwitchingGARCH(markov(), omega=[1, 6e-4], alpha=0, beta=0),
+    }
+    fit, said = fitted(starts[kind], y)
+    assert len(said) == 1 and "Regime 1 has collapsed onto 25 rows where y is 0" in said[0]
+    assert "collapsed" in fit.maxima[0].flaw
+
+
 def test_a_variance_that_is_tied_is_not_advised_to_be():
     start = AR(markov(), intercept=[[0.1], [0.9]], noise_cov=np.full((2, 1, 1), 0.1))
     _, said = fitted(start, np.repeat([0.0, 1, 0, 1], 30), tied="noise_cov")

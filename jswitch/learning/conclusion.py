@@ -8,6 +8,8 @@ from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import ties_of
 from jswitch.learning.labels import match_regimes, wrap_angles
 from jswitch.learning.methods.base import FitMethod, Job, Outcome
+from jswitch.learning.methods.em import EM, has_closed_form
+from jswitch.learning.methods.gradient import Gradient
 from jswitch.learning.methods.iteration import Status
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.preparation import narrowed, own_series
@@ -18,6 +20,9 @@ from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.state_error import state_error
 from jswitch.learning.soundness import Soundness, assess
 from jswitch.models.base import Model
+
+# A model is spoilt if rounding it to the data's precision costs this much log-likelihood.
+_SPOILT = 1.0
 
 
 def conclude(
@@ -43,6 +48,10 @@ def conclude(
 
     at_fit = objective.about(model, job.constraints)
     soundness = assess(at_fit, at_fit.space.start)
+    is_spoilt = soundness.has_collapsed and outcome.log_likelihood - log_likelihood > _SPOILT
+    if is_spoilt and method == Gradient() and trained == "joint" and has_closed_form(objective):
+        # L-BFGS can near a collapse along a valley of huge slopes that cancel. A regression takes the smallest ones.
+        return conclude(searched, EM(), EM()._fit(searched), request, trained, like)
     why_empty = collapses.why_a_regime_is_empty(searched.objective, runs, soundness.usage)
     error = state_error(fitted._resolved, own_series(request), trained == "smoother")
     warnings = [

@@ -4,6 +4,7 @@ A switching model's likelihood has no upper bound, since a regime can close in o
 maxima are ranked by their log-likelihood less the part that they owe to such variances.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.freedom.units import TAIL_MARGIN, floor_share
 from jswitch.learning.objective import Objective
 from jswitch.learning.surface import RegimeProbs, Surface
-from jswitch.parameters import Kind
+from jswitch.parameters import Kind, Role
 from jswitch.series.arrays import Numbers
 
 EMPTY = 0.5  # a regime with fewer rows than this has none
@@ -29,6 +30,9 @@ _SLOPE_OF_A_COLLAPSE = 0.1
 PRICE_OF_A_COLLAPSE = 25.0
 # With no floor to show it, a regime has collapsed if this share of its rows have one value.
 _SHARE_OF_EQUAL_VALUES = 0.9
+# A few nearby rows can hold a collapse just off the floor. So a regime has also collapsed if it has the first share of
+# equal values, and under the second of the widest regime's variance.
+_NEARLY_ON_A_POINT = 0.75, 0.1
 
 
 class Usage(NamedTuple):
@@ -70,7 +74,7 @@ class Soundness(NamedTuple):
         usage: The rows of each regime.
         collapsed: By parameter, the variances on their floor that would fall further, and lift the likelihood with it.
         spurious: By parameter, the regimes whose variance is far under the commonest one's, and rests on few rows.
-        on_a_point: The regimes that have closed in on equal values, where their law has no floor.
+        on_a_point: The regimes that have closed in on equal values, without meeting a floor.
         unearned: The log-likelihood that is not counted for those.
     """
 
@@ -102,7 +106,7 @@ def assess(objective: Objective, vector: Float[Numbers, " size"]) -> Soundness:
     usage, values = Usage.of(space, surface.regime_probs(vector)), space._values(np.asarray(vector))
     variances = list(variances_of(space, values))
     collapsed, spurious = _collapsed(surface, vector, variances), {}
-    on_a_point = [] if collapsed else _on_a_point(objective, usage, columns_with_no_floor(space, values))
+    on_a_point = [] if collapsed else _on_a_point(objective, usage, values, variances)
     unearned = PRICE_OF_A_COLLAPSE * bool(collapsed or on_a_point)
     if on_a_point:
         unearned -= float(usage.rows_by_regime[on_a_point].sum() * np.log(space._floor or 1) / 2)
@@ -144,15 +148,42 @@ def _collapsed(surface: Surface, vector: Numbers, variances: list[Variances]) ->
     return {own.entry.name: found for own, mask in suspects if (found := mask & is_steep[own.places]).any()}
 
 
-def _on_a_point(objective: Objective, usage: Usage, columns: list[int]) -> list[int]:
-    if not columns or objective.series.sharding is not None:
+def _on_a_point(
+    objective: Objective, usage: Usage, values: Mapping[str, Numbers], variances: list[Variances]
+) -> list[int]:
+    if objective.series.sharding is not None:
         return []
-    y, probs, regimes = np.asarray(objective.series.y)[..., columns], np.asarray(usage.regime_probs), []
-    for regime in range(probs.shape[-1]):
-        seen = (column[~np.isnan(column)] for column in y[probs[..., regime] > 0.5].T)
-        if any(len(own) > 1 and np.mean(own == np.median(own)) >= _SHARE_OF_EQUAL_VALUES for own in seen):
-            regimes.append(regime)
-    return regimes
+    y, probs = np.asarray(objective.series.y), np.asarray(usage.regime_probs)
+    # By regime and column, the share of equal values that would show a collapse.
+    enough = np.full((probs.shape[-1], y.shape[-1]), np.inf)
+    enough[:, columns_with_no_floor(objective.space, values)] = _SHARE_OF_EQUAL_VALUES
+    for own in variances:
+        enough[_is_narrow(own, np.asarray(values[own.entry.name]), usage, y.shape[-1])] = _NEARLY_ON_A_POINT[0]
+
+    def has_enough(regime: int, column: int) -> bool:
+        seen = y[..., column][(probs[..., regime] > 0.5) & ~np.isnan(y[..., column])]
+        return len(seen) > 1 and np.mean(seen == np.median(seen)) >= enough[regime, column]
+
+    return sorted(
+        {regime for regime, column in np.argwhere(np.isfinite(enough)).tolist() if has_enough(regime, column)}
+    )
+
+
+def _is_narrow(own: Variances, value: np.ndarray, usage: Usage, num_columns: int) -> Bool[np.ndarray, "K q"]:
+    """Where this parameter gives a regime far less variance in a column of y than it gives another."""
+    spec, count = own.entry.spec, len(usage.rows_by_regime)
+    is_narrow = np.zeros((count, num_columns), bool)
+    if value.shape[: own.entry.regime_axes] != (count,) or spec.initial:
+        return is_narrow
+    if spec.kind is Kind.COVARIANCE and spec.dims[-1] in ("y", "z"):
+        sizes, columns = np.diagonal(value, 0, -2, -1).reshape(count, -1)[:, -num_columns:], np.arange(num_columns)
+    elif spec.measure is not None and spec.role in (Role.SPREAD, Role.LOG_SPREAD, Role.VARIANCE):
+        columns = np.ravel(spec.measure.columns)
+        sizes = own.values.reshape(count, len(columns), -1).max(-1)  # of a mixture's components
+    else:
+        return is_narrow
+    is_narrow[:, columns] = sizes < _NEARLY_ON_A_POINT[1] * sizes[usage.rows_by_regime >= EMPTY].max(0, initial=0)
+    return is_narrow
 
 
 def _log_narrowness(own: Variances, value: np.ndarray, rows: np.ndarray, usage: Usage) -> Float[np.ndarray, "..."]:
