@@ -35,14 +35,8 @@ class Guesser:
         self._moves, self._first = self._model.chain._support()
         self._is_symmetric = _is_symmetric(space)
         self._is_one_way = self._count > 1 and not np.tril(self._moves, -1).any()
-        changes = [
-            self._merge_and_split,
-            self._reassign,
-            self._repaint,
-            self._merge_and_split,
-            self._resize,
-            self._blur,
-        ]
+        changes = [self._merge_and_split, self._reassign, self._repaint]
+        changes += [self._merge_and_split, self._resize, self._blur]
         if self._is_one_way:
             changes = [self._move_a_break, self._merge_and_split, self._move_a_break, self._resize]
         self._changes = itertools.cycle(changes)
@@ -58,6 +52,14 @@ class Guesser:
     def near(self, probs: RegimeProbs) -> Hints:
         """A change to the regimes of a maximum, of another kind at each call."""
         return self._as_hints(next(self._changes)(np.asarray(probs)[self._real]))
+
+    def between(self, probs: RegimeProbs, other: RegimeProbs) -> Hints:
+        """Each stretch of rows on which two maxima disagree follows one of them."""
+        count, (first, second) = self._count, (np.asarray(own)[self._real].argmax(1) for own in (probs, other))
+        overlaps = np.bincount(second * count + first, None, count**2).reshape(count, count)
+        second = cheapest_order(-overlaps)[second]
+        stretches = np.cumsum(np.diff(first * count + second, prepend=-1) != 0)
+        return self._as_hints(np.where(self._generator.random(stretches[-1] + 1)[stretches] < 0.5, first, second))
 
     # The data, as the guesses read it.
 
@@ -181,10 +183,11 @@ class Guesser:
         return labels
 
     def _reassign(self, probs: Probs) -> Labels:
-        """Some whole visits go to another regime."""
+        """One whole visit goes to another regime, and half the time so do a fifth of the others."""
         labels = probs.argmax(1)
         visits = np.cumsum(np.diff(labels, prepend=labels[0]) != 0)
-        is_moved = self._generator.random(visits[-1] + 1) < max(0.2, 1 / (visits[-1] + 1))
+        is_moved = self._generator.random(visits[-1] + 1) < self._generator.choice([0, 0.2])
+        is_moved[self._generator.integers(len(is_moved))] = True
         return (labels + (is_moved * self._generator.integers(1, self._count, len(is_moved)))[visits]) % self._count
 
     def _blur(self, probs: Probs) -> Labels:

@@ -9,7 +9,7 @@ from collections.abc import Generator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jswitch.learning.freedom import transforms
 from jswitch.learning.guesses import Guesser, Hints
@@ -18,18 +18,23 @@ from jswitch.learning.methods.iteration import Result
 from jswitch.learning.surface import Surface
 
 # The numbers that all iterations together may take. No wave begins once they are spent, or after this many iterations.
-_BUDGET, _MOST_ITERATIONS = 2**31, 8000
+_BUDGET, _MOST_ITERATIONS = 2**31, 12_000
 # What a run is expected to take, which sets the size of a wave for a large problem.
 _USUAL_ITERATIONS = 60
 _SMALLEST_WAVE, _WAVE = 4, 12
 # The runs in a row that must bring nothing better, for each distinct maximum that was met. Once there are two, a few
 # more are assumed, since a dozen runs miss one that draws a sixth of all starts about one time in nine.
 _PATIENCE, _UNSEEN_MAXIMA = 6, 3
-# The shares of a wave that vary a maximum's regimes, and its numbers. Bounded ones, such as a GARCH's persistence, make
-# maxima of their own, so they are varied more often.
-_SHARE_OF_NEAR, _SHARE_OF_SHAKEN, _SHARE_OF_SHAKEN_IF_BOUNDED = 1 / 3, 1 / 6, 1 / 3
-# The range of the standard deviation by which a maximum's numbers are shaken, in restarts' own steps or in log-odds.
-_SHAKE = 1.0, 2.5
+# A maximum within this much log-likelihood of the best is a rival.
+_RIVALRY = 10.0
+# The most runs in a row that are waited for: on account of all the maxima, and of the rivals.
+_MOST_PATIENCE, _MOST_PATIENCE_FOR_RIVALS = 120, 240
+# The shares of a wave that vary a maximum's regimes, and its numbers. Those in an interval, such as a GARCH's
+# persistence, make maxima of their own at its ends, so they are varied more often.
+_SHARES_VARIED, _SHARES_VARIED_WITH_INTERVALS = (1 / 3, 1 / 4), (1 / 6, 5 / 12)
+# The standard deviations of a nudge to all of a maximum's numbers, and of a kick to a share of them. They are in
+# restarts' own steps, or in log-odds.
+_NUDGE, _KICK, _SHARE_KICKED = 0.5, 4.0, 0.35
 # The chance that the best maximum is the one varied. Each next one has that share of what is left.
 _CHANCE_OF_THE_BEST = 0.6
 _JITTER_BESIDE_A_GUESS = 0.3  # of a restart's own steps
@@ -95,13 +100,15 @@ class _Explorer:
         self.start, self.generator = np.asarray(self.space.start), job.generator()
         self.surface = Surface(job.objective)
         self.guesser = Guesser(self.space, job.objective.series, self.surface.regime_probs(self.start), self.generator)
-        self.fresh = self.guesser.afresh()
-        self.bounded, self.saturating = (
-            self.space._places_of(
-                name for name, field in self.space._fields.items() if isinstance(field.transform, kind)
-            )
-            for kind in (transforms.Bounded, transforms.Bounded | transforms.Simplex)
-        )
+        self.fresh, self.shakes = self.guesser.afresh(), itertools.cycle([self._nudged, self._kicked, self._cornered])
+        fields, entries = self.space._fields, self.space._entries()
+        probabilities = [name for name in fields if isinstance(fields[name].transform, transforms.Simplex)]
+        bounded = [name for name in fields if isinstance(fields[name].transform, transforms.Bounded)]
+        in_intervals = [name for name in bounded if np.isfinite(entries[name].spec.bounds).all()]
+        # Places in the vector: of the numbers between two bounds, of all log-odds, and of all that can near a bound.
+        self.in_intervals = self.space._places_of(in_intervals)
+        self.log_odds = self.space._places_of(probabilities + in_intervals)
+        self.saturating = self.space._places_of(probabilities + bounded)
 
     def explore(self, first: Result) -> Search[Searched]:
         found, idle, iterations_left = [self._judged(first)], 0, self._affordable_iterations()
@@ -127,23 +134,51 @@ class _Explorer:
         return int(np.clip(_BUDGET / work, 1, _MOST_ITERATIONS))
 
     def _wave(self, maxima: list[_Rated], count: int) -> Search[list[_Rated]]:
+        shares = _SHARES_VARIED_WITH_INTERVALS if len(self.in_intervals) else _SHARES_VARIED
+        num_near, num_shaken = (round(share * count) for share in shares)
         can_read = self.job.objective.series.sharding is None
-        num_near = can_read * round(_SHARE_OF_NEAR * count)
-        num_shaken = int((_SHARE_OF_SHAKEN_IF_BOUNDED if len(self.bounded) else _SHARE_OF_SHAKEN) * count)
-        hints = [self.guesser.near(self.surface.regime_probs(self._parent(maxima))) for _ in range(num_near)]
-        hints += itertools.islice(self.fresh, count - num_near - num_shaken)
-        suited = yield from self._suited(np.tile(self.start, (len(hints), 1)), hints)
+        hints = [self._near(maxima, may_cross=place == 0) for place in range(can_read * num_near)]
+        hints += itertools.islice(self.fresh, count - len(hints) - num_shaken)
+        bases = np.tile(self.start, (len(hints), 1))
+        for base in bases[1::2]:
+            base[:] = self._redrawn(base, self.in_intervals)
+        suited = yield from self._suited(bases, hints)
         starts = np.stack([*suited, *(self._shaken(self._parent(maxima)) for _ in range(num_shaken))])
         return [self._judged(run) for run in (yield Runs(starts, _ROUGH_ITERATIONS)) if np.isfinite(run.loss)]
 
     def _parent(self, maxima: list[_Rated]) -> Vector:
         return maxima[min(self.generator.geometric(_CHANCE_OF_THE_BEST), len(maxima)) - 1].run.vector
 
+    def _near(self, maxima: list[_Rated], may_cross: bool) -> Hints:
+        probs = self.surface.regime_probs(parent := self._parent(maxima))
+        others = [other.run.vector for other in maxima if other.run.vector is not parent]
+        if may_cross and others:
+            return self.guesser.between(probs, self.surface.regime_probs(self.generator.choice(others)))
+        return self.guesser.near(probs)
+
     def _shaken(self, vector: Vector) -> Vector:
+        return next(self.shakes)(self._loosened(vector, _FARTHEST_BEFORE_A_SHAKE)).astype(vector.dtype)
+
+    def _random_steps(self) -> Vector:
         reach = self.space._reach()
         reach[self.saturating] = 1
-        steps = self.generator.uniform(*_SHAKE) * reach * self.generator.standard_normal(len(vector))
-        return (self._loosened(vector, _FARTHEST_BEFORE_A_SHAKE) + steps).astype(vector.dtype)
+        return reach * self.generator.standard_normal(len(reach))
+
+    def _nudged(self, vector: Vector) -> Vector:
+        return vector + _NUDGE * self._random_steps()
+
+    def _kicked(self, vector: Vector) -> Vector:
+        return vector + _KICK * self._random_steps() * (self.generator.random(len(vector)) < _SHARE_KICKED)
+
+    def _cornered(self, vector: Vector) -> Vector:
+        """Many maxima lie where a probability or a bounded number is at one of its ends."""
+        return self._redrawn(vector, self.log_odds) if len(self.log_odds) else self._kicked(vector)
+
+    def _redrawn(self, vector: Vector, places: Int[np.ndarray, " n"]) -> Vector:
+        """With new log-odds at about half of these places."""
+        new, places = np.array(vector), places[self.generator.random(len(places)) < 0.5]
+        new[places] = self.generator.uniform(-_FARTHEST, _FARTHEST, len(places))
+        return new
 
     def _suited(self, starts: Starts, hints: list[Hints]) -> Search[Starts]:
         runs = yield Runs(starts, self.iterations_to_suit, hints)
@@ -175,7 +210,12 @@ class _Explorer:
 
 
 def _patience(maxima: list[_Rated]) -> int:
-    return _PATIENCE * (len(maxima) + (_UNSEEN_MAXIMA if len(maxima) > 1 else 0))
+    """How many runs in a row must bring nothing better. Many rivals of the best suggest that more are unseen."""
+    for_all = _PATIENCE * (len(maxima) + (_UNSEEN_MAXIMA if len(maxima) > 1 else 0))
+    rivals = sum(other.merit > maxima[0].merit - _RIVALRY for other in maxima)
+    # By Boender and Rinnooy Kan's estimate, under half a maximum is then left to find.
+    for_rivals = 2 * rivals * (rivals + 1) + rivals + 2
+    return max(min(for_all, _MOST_PATIENCE), min(for_rivals, _MOST_PATIENCE_FOR_RIVALS))
 
 
 def _distinct(found: list[_Rated]) -> list[_Rated]:
