@@ -127,6 +127,9 @@ def check_the_verbs(name, trial):
         "pseudo_residuals": np.isnan(js.pseudo_residuals(model, one, **its_inputs)[first]) == np.isnan(one[first]),
         "predictive_quantiles": js.predictive_quantiles(model, one, [0.1], **its_inputs)[first],
     }
+    if name == "student" and (model.emission.df <= 2).any():
+        assert np.isposinf(np.diagonal(results["forecast"].observation_cov, 0, -2, -1)).any()
+        results["forecast"] = results["forecast"].observation_mean
     assert [verb for verb, result in results.items() if not is_finite(result)] == []
 
 
@@ -252,7 +255,7 @@ def test_the_live_filter_is_that_of_the_whole_series(name, chain, kind):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_standard_errors_do_not_depend_on_the_method(name, chain, kind):
     start, y, data, _, _ = trial = fitted(name, chain, drawn(name, kind), search=False)
-    method = js.EM() if SUBJECTS[name].has_em else js.Gradient(tolerance=1e-6)
+    method = js.EM(max_iterations=20_000) if SUBJECTS[name].has_em else js.Gradient(tolerance=1e-6)
     other = js.fit(start, y, **data, method=method, search=False, progress=False)
     if abs(other.log_likelihood - trial.fit.log_likelihood) > 0.01:
         # The methods have reached different maxima, so the default one goes on from the other's.

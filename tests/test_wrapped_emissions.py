@@ -100,6 +100,14 @@ def test_a_density_keeps_its_digits_near_its_familys_limit(name):
     assert found == pytest.approx(log_density(y).sum(), abs=1e-3)
 
 
+def test_an_infinite_variance_counts_only_in_a_regime_that_can_occur():
+    chain = js.MarkovChain([[0, 1.0], [0, 1.0]], initial=[1.0, 0])
+    model = js.HiddenMarkov(chain, dist.StudentT(np.array([1.5, 4.0])))
+    with pytest.warns(UserWarning, match="no finite variance"):
+        np.testing.assert_allclose(js.predict(model, Y).observation_cov.ravel(), [np.inf, 2, 2])
+    np.testing.assert_allclose(js.forecast(model, Y, 2).observation_cov.ravel(), [2, 2])
+
+
 class Zipf(dist.Distribution):
     """`P(Y > y) = 1 / (y + 2)`, which has no mean."""
 

@@ -40,6 +40,8 @@ def on_edges(model: Model, trellis: Trellis, law: Gaussian) -> Gaussian:
 
 
 def mix_edges(model: Model, probs: Float[Array, "edges nodes"], law: Gaussian) -> Gaussian:
+    # Heavy tails can make a variance infinite, which counts for nothing in a regime that cannot occur.
+    law = law._replace(cov=jnp.where((probs == 0)[..., None, None] & jnp.isinf(law.cov), 0, law.cov))
     return circular.merge(probs, law, model._structure.angles, lambda values: values.sum((0, 1)))
 
 
