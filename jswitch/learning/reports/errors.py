@@ -31,6 +31,8 @@ ErrorKind = Literal["observed", "sandwich"]
 _DIRECTIONS = 16
 # A variance this many times that of another regime has run off to infinity.
 _ENDLESS = 1e30
+# Degrees of freedom whose error is this many times their size are on their way to infinity, wherever a method stopped.
+_AT_ITS_LIMIT = 10
 
 
 class Mark(enum.StrEnum):
@@ -124,7 +126,7 @@ def standard_errors(objective: Objective, marks: dict[str, np.ndarray], kind: Er
     """At the start of the objective's map."""
     if kind not in ("observed", "sandwich"):
         raise ValueError(f"kind is {kind!r}. Pass 'observed' or 'sandwich'.")
-    space, marks, rows = objective.space, dict(marks), float(objective.num_rows)
+    space, given, marks, rows = objective.space, marks, dict(marks), float(objective.num_rows)
     start, jacobians = np.asarray(space.start), _jacobians(space)
     # Errors are taken with the boundary entries held, as the usual theory says nothing of those.
     basis = _interior(space, marks, jacobians)
@@ -172,7 +174,12 @@ def standard_errors(objective: Objective, marks: dict[str, np.ndarray], kind: Er
         )
         if name in jacobians:
             loadings[name], flats[name] = slopes @ root, slopes * scale @ vectors[:, flat]
-    return Errors(errors, marks, loadings, flats)
+    at_limit = {
+        name: np.where(is_far, np.array(Mark.BOUNDARY, object), given[name])
+        for name, entry in space._entries().items()
+        if entry.spec.role is Role.TAIL and (is_far := errors[name] > _AT_ITS_LIMIT * entry.value).any()
+    }
+    return standard_errors(objective, given | at_limit, kind) if at_limit else Errors(errors, marks, loadings, flats)
 
 
 def _jacobians(space: ParameterMap) -> dict[str, Float[np.ndarray, "entries size"]]:
