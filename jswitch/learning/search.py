@@ -41,6 +41,8 @@ _JITTER_BESIDE_A_GUESS = 0.3  # of a restart's own steps
 _ROUGH_ITERATIONS = 200
 # A rough run may end this far short of its maximum, so those that close to the best are finished too.
 _SHORTFALL, _MOST_FINALISTS = 0.3, 5
+# Runs that are this close in log-likelihood have ended at one maximum, even where maxima are many.
+_SAME_HEIGHT = SAME_MAXIMUM / 5
 # A finished run replaces the best so far only if it is higher by this much.
 _CLEARLY = 1e-3
 # How far a guess may take a probability or a bounded number from the start, in log-odds. It could not climb back.
@@ -144,7 +146,8 @@ class _Explorer:
             base[:] = self._redrawn(base, self.in_intervals)
         suited = yield from self._suited(bases, hints)
         starts = np.stack([*suited, *(self._shaken(self._parent(maxima)) for _ in range(num_shaken))])
-        return [self._judged(run) for run in (yield Runs(starts, _ROUGH_ITERATIONS)) if np.isfinite(run.loss)]
+        runs = yield Runs(starts, _ROUGH_ITERATIONS)
+        return [self._repeated(run, maxima) or self._judged(run) for run in runs if np.isfinite(run.loss)]
 
     def _parent(self, maxima: list[_Rated]) -> Vector:
         return maxima[min(self.generator.geometric(_CHANCE_OF_THE_BEST), len(maxima)) - 1].run.vector
@@ -192,6 +195,13 @@ class _Explorer:
     def _judged(self, run: Result) -> _Rated:
         return _Rated(run, merit(self.job.objective, run))
 
+    def _repeated(self, run: Result, maxima: list[_Rated]) -> _Rated | None:
+        """Most runs end at a maximum that is known, and need no pass over the data to be judged."""
+        for known in maxima:
+            if abs(gain := float(self.job.objective.num_rows) * (known.run.loss - run.loss)) < _SAME_HEIGHT:
+                return _Rated(run, known.merit + gain)
+        return None
+
     def _finish(self, found: list[_Rated]) -> Search[Searched]:
         """Take the best rough runs to their ends, where one may yet turn out to collapse."""
         finished, rough = found[:1], sorted(found[1:], key=lambda candidate: -candidate.merit)
@@ -199,7 +209,7 @@ class _Explorer:
         for place, candidate in enumerate(rough):
             if candidate.merit < best.merit - _SHORTFALL or len(finished) > _MOST_FINALISTS:
                 break
-            if min(abs(candidate.merit - other) for other in tried) < SAME_MAXIMUM / 5:
+            if min(abs(candidate.merit - other) for other in tried) < _SAME_HEIGHT:
                 continue
             (run,) = yield Runs(candidate.run.vector[None])
             rough[place] = self._judged(run._replace(losses=np.concatenate([candidate.run.losses, run.losses[1:]])))
