@@ -235,6 +235,24 @@ def test_a_rare_pair_takes_the_values_of_the_commonest_move_into_its_regime():
 
 
 @pytest.mark.slow
+def test_a_search_does_not_fit_the_few_rows_of_a_rare_move():
+    y = noise(240) + np.repeat([0, 8, 0, 8], 60)
+    fit, said = fitted(js.PairwiseChain.from_data(y), y)
+    assert not said and fit.summary().to_frame().loc["offset[0, 1, 0]", "mark"] == "rare pair"
+    assert all(one.flaw for one in fit.maxima if one.log_likelihood > fit.log_likelihood)
+    np.testing.assert_array_equal(js.decode(fit.model, y), np.repeat([0, 1, 0, 1], 60))
+
+
+@pytest.mark.slow
+def test_a_search_finds_the_values_of_moves_that_are_common():
+    mean = np.array([[[0.0, 0], [1, 8]], [[3, -5], [3, 3]]])
+    truth = js.PairwiseChain.from_moments([[0.45, 0.05], [0.05, 0.45]], mean, np.tile(np.eye(2), (2, 2, 1, 1)))
+    y = js.sample(truth, jax.random.key(0), 600).observations
+    fit, _ = fitted(js.PairwiseChain.from_data(y), y)
+    assert fit.log_likelihood > js.log_likelihood(truth, y) and "rare pair" not in str(fit.summary())
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [js.ObservedSwitching, js.PairwiseChain])
 def test_holding_rare_pairs_does_not_leave_a_spike_unexplained(model):
     x = np.convolve(noise(150) + np.repeat([0, 2, 0], 50), 0.7 ** np.arange(30))[:150]

@@ -34,7 +34,7 @@ def conclude(
     outcome = outcome._replace(model=wrap_angles(job.objective.space, outcome.model))
     if outcome.is_maximum:
         outcome = outcome._replace(model=match_regimes(job, outcome.model, outcome.log_likelihood, like))
-        job, outcome = without_rare_pairs(job, outcome, method)
+        job, outcome = without_rare_pairs(job, outcome, method, like)
     objective, model = job.objective, outcome.model
     fitted = narrowed(model, dtype)._named(names)
     _check_that_it_builds(fitted, dtype)

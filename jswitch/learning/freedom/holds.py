@@ -32,21 +32,23 @@ class Fixed:
 
     by_user: Selection
     by_fit: Mapping[Hold, Mapping[str, np.ndarray]]
+    by_arrival: tuple[str, ...] = ()  # parameters of pairs, which all the moves into a regime share
 
 
 class Constraints(NamedTuple):
-    """What is asked of a fit's parameters: by the user, and in `held` by the fit itself."""
+    """What is asked of a fit's parameters: by the user, and in `held` and `by_arrival` by the fit itself."""
 
     fixed: Selection = ()
     tied: Selection = ()
     stable: bool = False
     variance_floor: float | None = None
     held: Mapping[Hold, Mapping[str, np.ndarray]] = {}
+    by_arrival: tuple[str, ...] = ()
 
     @property
     def keywords(self) -> dict[str, Any]:
         """Those of `ParameterMap`."""
-        fixed = Fixed(self.fixed, self.held)
+        fixed = Fixed(self.fixed, self.held, self.by_arrival)
         return {"fixed": fixed, "tied": self.tied, "stable": self.stable, "variance_floor": self.variance_floor}
 
 

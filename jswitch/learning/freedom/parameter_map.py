@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jswitch.compiling import Constant, Program, broadcasting, static
 from jswitch.inference.verbs.request import check_model
 from jswitch.learning.freedom import transforms
-from jswitch.learning.freedom.holds import Hold, Selection, hides_state, holds_of, learnable_entries, ties_of
+from jswitch.learning.freedom.holds import Fixed, Hold, Selection, hides_state, holds_of, learnable_entries, ties_of
 from jswitch.learning.freedom.transforms import Transform
 from jswitch.learning.freedom.units import Units, guarded_bounds, unit_of, units_of
 from jswitch.models.base import Model
@@ -126,6 +126,8 @@ class ParameterMap(eqx.Module):
             holds, tie = all_holds[entry.name], ties.get(entry.name)
             if holds.all():
                 continue
+            if isinstance(fixed, Fixed) and entry.name in fixed.by_arrival:
+                tie = np.ones(entry.value.shape[1:], bool)
             transform = _transform_of(entry._replace(value=_share(entry.value, tie)), holds, units, floor, stable)
             index = _number(transform.live(), tie, size)
             size = max(size, index.max(initial=-1) + 1)

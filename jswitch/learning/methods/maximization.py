@@ -121,7 +121,11 @@ class Maximizer(eqx.Module):
                 jax.ops.segment_sum(v, cells.owners, len(old)) for v in (cells.scatter, cells.moments[:, -1:, -1:])
             )
             if field.tied is not None:
-                scatter, counts = scatter.sum(0), counts.sum(0)
+                sharing = whole.size // field.tied.size  # all the owners, or those that arrive in one regime
+                scatter, counts = (
+                    jnp.tile(sums.reshape(sharing, -1, *sums.shape[1:]).sum(0), (sharing, 1, 1))
+                    for sums in (scatter, counts)
+                )
             new = jnp.where(counts > FEWEST_ROWS, scatter / jnp.maximum(counts, FEWEST_ROWS), old)
             assert isinstance(field.transform, Covariance)
             floors = jnp.where(field.transform.null, 0, field.transform.floor)[..., equation.part]
