@@ -74,7 +74,8 @@ def _searched_by_arrival(job: Job, method: FitMethod, like: Model | None) -> tup
     at_shared = sharing.objective.about(model, sharing.constraints)
     rare = _rare(Usage.of(job.objective.space, assess(at_shared, at_shared.space.start).usage.regime_probs))
     holding = _holding(job, model, _masks(entries, rare))
-    return holding, _refined(holding, method)
+    freed = _refined(holding, method)
+    return holding, freed._replace(history=np.concatenate([outcome.history[:-1], freed.history]))
 
 
 def _without_collapsed_pairs(job: Job, outcome: Outcome, method: FitMethod) -> tuple[Job, Outcome]:
