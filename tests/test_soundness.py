@@ -93,11 +93,12 @@ def test_a_law_that_can_close_in_on_zero_has_a_floor(law):
 
 
 @pytest.mark.slow
-def test_a_regime_that_is_empty_because_it_would_collapse_says_so():
+@pytest.mark.parametrize("seed", [0, 3, 6, 10])
+def test_a_regime_that_is_empty_because_it_would_collapse_says_so(seed):
     rng = np.random.default_rng(0)
     regimes = np.cumsum(rng.random(250) > 0.95) % 2
     y = np.round(regimes + (1 + regimes / 2) * rng.normal(size=250) / 3)
-    fit, said = fitted(AR.from_data(y, order=1), y)
+    fit, said = fitted(AR.from_data(y, order=1), y, key=jax.random.key(seed))
     assert fit.maxima[0].flaw == "a regime is empty" and len(said) == 1
     assert "all but empty" in said[0] and "rows where y is 0" in said[0] and "tied='noise_cov'" in said[0]
     shared, said = fitted(AR.from_data(y, order=1), y, tied="noise_cov")

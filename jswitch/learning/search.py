@@ -204,18 +204,20 @@ class _Explorer:
 
     def _finish(self, found: list[_Rated]) -> Search[Searched]:
         """Take the best rough runs to their ends, where one may yet turn out to collapse."""
-        finished, rough = found[:1], sorted(found[1:], key=lambda candidate: -candidate.merit)
+        num_finalists, rough = 0, sorted(found[1:], key=lambda candidate: -candidate.merit)
         best, tried = found[0], [found[0].merit]
         for place, candidate in enumerate(rough):
-            if candidate.merit < best.merit - _SHORTFALL or len(finished) > _MOST_FINALISTS:
+            if candidate.merit < best.merit - _SHORTFALL or num_finalists == _MOST_FINALISTS:
                 break
             if min(abs(candidate.merit - other) for other in tried) < _SAME_HEIGHT:
                 continue
             (run,) = yield Runs(candidate.run.vector[None])
             rough[place] = self._judged(run._replace(losses=np.concatenate([candidate.run.losses, run.losses[1:]])))
-            finished.append(rough[place])
-            tried += [candidate.merit, rough[place].merit]
             best = rough[place] if rough[place].merit > best.merit + _CLEARLY else best
+            # One that has fallen into a collapse does not count, since another of the same height may not fall.
+            if rough[place].merit > candidate.merit - _SHORTFALL:
+                num_finalists += 1
+                tried += [candidate.merit, rough[place].merit]
         return Searched([best.run], [candidate.run for candidate in (found[0], *rough) if candidate is not best])
 
 
