@@ -20,8 +20,9 @@ from jswitch.series.reading import Series
 
 # From the firmest to the loosest: the pull toward the start, and that of each pair's parameters toward their mean
 # over the regime that is left. Both weigh squared distances in `ParameterMap`'s numbers, against log-likelihood.
-# A weaker first pull leaves long plateaus, along which rounding decides where a run ends.
-_PULLS = np.array([[30, 1000], [3, 1000], [0.3, 1000], [0.3, 10], [0.3, 0.1]])
+# A weaker first pull leaves long plateaus, along which rounding decides where a run ends. A weaker second one
+# leaves many maxima, which can do well on the held-out rows and badly on new ones.
+_PULLS = np.array([[30, 1000], [3, 1000], [0.3, 1000], [0.3, 10]])
 _HELD_OUT = 0.25
 # A looser fit must lower the held-out error by this share over the root of the rows, since less may be chance.
 _MARGIN = 0.3
