@@ -289,6 +289,13 @@ def test_a_penalised_maximum_is_listed_once():
 
 
 @pytest.mark.slow
+def test_a_state_that_explodes_to_fit_the_last_rows_does_not_win():
+    y = 0.3 + np.random.default_rng(0).normal(size=240) * np.tile(np.repeat([1, 4], 40), 3) / 500
+    fit, _ = fitted(js.SwitchingStateSpace.from_data(y, switching=("emission_cov",)), y)
+    assert fit.converged and abs(fit.model.dynamics).max() < 1
+
+
+@pytest.mark.slow
 def test_a_pairwise_chain_does_not_close_in_on_row_0():
     y = noise(200) * np.tile(np.repeat([1, 3], 25), 4)
     fit, _ = fitted(js.PairwiseChain.from_data(y), y)

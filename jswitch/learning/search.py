@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jswitch.learning.freedom import transforms
 from jswitch.learning.guesses import Guesser, Hints
-from jswitch.learning.methods.base import SAME_MAXIMUM, Guesses, Job, Runner, Searched, Starts, merit
+from jswitch.learning.methods.base import SAME_MAXIMUM, Guesses, Job, Runner, Searched, Starts, final_merit, merit
 from jswitch.learning.methods.iteration import Result
 from jswitch.learning.surface import Surface
 
@@ -195,6 +195,9 @@ class _Explorer:
     def _judged(self, run: Result) -> _Rated:
         return _Rated(run, merit(self.job.objective, run))
 
+    def _finished(self, run: Result) -> _Rated:
+        return _Rated(run, final_merit(self.job.objective, run))
+
     def _repeated(self, run: Result, maxima: list[_Rated]) -> _Rated | None:
         """Most runs end at a maximum that is known, and need no pass over the data to be judged."""
         for known in maxima:
@@ -203,22 +206,23 @@ class _Explorer:
         return None
 
     def _finish(self, found: list[_Rated]) -> Search[Searched]:
-        """Take the best rough runs to their ends, where one may yet turn out to collapse."""
+        """Take the best rough runs to their ends, where one may yet turn out to collapse or to stall."""
         num_finalists, rough = 0, sorted(found[1:], key=lambda candidate: -candidate.merit)
-        best, tried = found[0], [found[0].merit]
+        first = self._finished(found[0].run)
+        best, tried = first, [first.merit]
         for place, candidate in enumerate(rough):
             if candidate.merit < best.merit - _SHORTFALL or num_finalists == _MOST_FINALISTS:
                 break
             if min(abs(candidate.merit - other) for other in tried) < _SAME_HEIGHT:
                 continue
             (run,) = yield Runs(candidate.run.vector[None])
-            rough[place] = self._judged(run._replace(losses=np.concatenate([candidate.run.losses, run.losses[1:]])))
+            rough[place] = self._finished(run._replace(losses=np.r_[candidate.run.losses, run.losses[1:]]))
             best = rough[place] if rough[place].merit > best.merit + _CLEARLY else best
-            # One that has fallen into a collapse does not count, since another of the same height may not fall.
+            # One whose merit has fallen does not count, since another of the same height may end better.
             if rough[place].merit > candidate.merit - _SHORTFALL:
                 num_finalists += 1
                 tried += [candidate.merit, rough[place].merit]
-        return Searched([best.run], [candidate.run for candidate in (found[0], *rough) if candidate is not best])
+        return Searched([best.run], [candidate.run for candidate in (first, *rough) if candidate is not best])
 
 
 def _patience(maxima: list[_Rated]) -> int:

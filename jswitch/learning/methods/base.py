@@ -22,6 +22,8 @@ from jswitch.models.memo import Recipe
 
 # Two maxima that are closer than this in log-likelihood count as one.
 SAME_MAXIMUM = 0.05
+# A run that stalls is on a ridge, as when a hidden state explodes to fit the last rows. It must win by this much.
+_PRICE_OF_A_STALL = 10.0
 
 Starts = Float[np.ndarray, "starts size"]
 
@@ -122,12 +124,17 @@ def merit(objective: Objective, run: Result) -> float:
     return -float(objective.num_rows) * run.loss - assess(objective, run.vector).unearned
 
 
+def final_merit(objective: Objective, run: Result) -> float:
+    """The merit of a run that was taken to its end, and so should be at a maximum."""
+    return merit(objective, run) - _PRICE_OF_A_STALL * (run.status is Status.STALLED)
+
+
 def best_of(objective: Objective, searched: Searched, name: str) -> Outcome:
     """The run of the highest merit, among those that were taken to their ends."""
     rows, (results, others) = float(objective.num_rows), searched
     if not (ranked := sorted((result for result in results if np.isfinite(result.loss)), key=lambda run: run.loss)):
         refuse_start(objective)
-    chosen = max(ranked, key=lambda run: merit(objective, run)) if len(ranked) > 1 else ranked[0]
+    chosen = max(ranked, key=lambda run: final_merit(objective, run)) if len(ranked) > 1 else ranked[0]
     runs, notes = [*ranked, *others], []
     if (gain := rows * (chosen.loss - min(run.loss for run in runs))) > SAME_MAXIMUM:
         notes.append(f"A maximum that is higher by {gain:.2f} was passed over as unsound. It is in the fit's maxima.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jswitch.learning.labels import match_regimes, wrap_angles
 from jswitch.learning.methods.base import SAME_MAXIMUM, Job
-from jswitch.learning.methods.iteration import Result
+from jswitch.learning.methods.iteration import Result, Status
 from jswitch.learning.preparation import narrowed
 from jswitch.learning.rare_pairs import has_rare_pairs
 from jswitch.learning.soundness import assess
@@ -64,4 +64,5 @@ def _maximum(job: Job, run: Result, num_runs: int, like: Model) -> Maximum:
     soundness = assess(objective, objective.space.start)
     model = narrowed(model, like._dtype)._named(like._names)
     rare = "a rare move has values of its own" if has_rare_pairs(space, soundness.usage) else ""
-    return Maximum(model, log_likelihood, soundness.usage.rows_by_regime, num_runs, soundness.flaw or rare)
+    stalled = "it stalled short of a maximum" if run.status is Status.STALLED else ""
+    return Maximum(model, log_likelihood, soundness.usage.rows_by_regime, num_runs, soundness.flaw or rare or stalled)
