@@ -13,6 +13,8 @@ import pytest
 from builders import markov, noise
 
 import jswitch as js
+from jswitch.learning.methods.base import Searched, best_of
+from jswitch.learning.methods.iteration import Result, Status
 
 AR = js.SwitchingAutoregression
 pytestmark = pytest.mark.usefixtures("float32", "usual_promotion")
@@ -289,10 +291,23 @@ def test_a_penalised_maximum_is_listed_once():
 
 
 @pytest.mark.slow
-def test_a_state_that_explodes_to_fit_the_last_rows_does_not_win():
-    y = 0.3 + np.random.default_rng(0).normal(size=240) * np.tile(np.repeat([1, 4], 40), 3) / 500
-    fit, _ = fitted(js.SwitchingStateSpace.from_data(y, switching=("emission_cov",)), y)
-    assert fit.converged and abs(fit.model.dynamics).max() < 1
+def test_a_loose_state_does_not_fit_a_few_rows_by_the_luck_of_the_units():
+    y = np.random.default_rng(0).normal(size=240) * np.tile(np.repeat([1, 4], 40), 3)
+    a, b = (fitted(js.SwitchingStateSpace.from_data(z, switching=("emission_cov",)), z)[0] for z in (y, 0.3 + y / 500))
+    assert b.converged and abs(b.model.dynamics).max() < 1
+    assert b.log_likelihood - 240 * np.log(500) == pytest.approx(a.log_likelihood, abs=0.1)
+
+
+def test_a_run_that_stalls_must_win_by_a_margin():
+    objective = fitted(narrow_at(1.0).replace(noise_cov=np.ones((2, 1, 1))), noise(120))[0]._findings.objective
+    vector = np.asarray(objective.space.start)
+
+    def winner(lead):
+        ends = (2.0, Status.CONVERGED), (2 - lead / 120, Status.STALLED)
+        runs = [Result(vector, loss, np.array([loss]), status) for loss, status in ends]
+        return best_of(objective, Searched(runs, []), "").status
+
+    assert (winner(4), winner(40)) == (Status.CONVERGED, Status.STALLED)
 
 
 @pytest.mark.slow

@@ -138,6 +138,10 @@ class _Explorer:
     def _wave(self, maxima: list[_Rated], count: int) -> Search[list[_Rated]]:
         shares = _SHARES_VARIED_WITH_INTERVALS if len(self.in_intervals) else _SHARES_VARIED
         num_near, num_shaken = (round(share * count) for share in shares)
+        # A loose state can mimic any trend or transient. Those are narrow maxima that a shake meets by luck, and so by
+        # the data's units. They are worth that only as a way out of an unsound maximum.
+        if self.space._state_is_loose() and self._is_sound(maxima[0]):
+            num_shaken = 0
         can_read = self.job.objective.series.sharding is None
         hints = [self._near(maxima, may_cross=place == 0) for place in range(can_read * num_near)]
         hints += itertools.islice(self.fresh, count - len(hints) - num_shaken)
@@ -194,6 +198,9 @@ class _Explorer:
 
     def _judged(self, run: Result) -> _Rated:
         return _Rated(run, merit(self.job.objective, run))
+
+    def _is_sound(self, rated: _Rated) -> bool:
+        return rated.merit > -float(self.job.objective.num_rows) * rated.run.loss - SAME_MAXIMUM
 
     def _finished(self, run: Result) -> _Rated:
         return _Rated(run, final_merit(self.job.objective, run))

@@ -224,6 +224,12 @@ class ParameterMap(eqx.Module):
         fields = self._fields
         return {entry.name: entry for entry in self._model._declared() if entry.name in fields}
 
+    def _state_is_loose(self) -> bool:
+        """Whether a hidden state is fitted with nothing to pin it down, so that any linear change fits as well."""
+        model = self._model
+        is_pinned = any(np.isin(holds, (Hold.USER, Hold.STATE)).any() for holds in self._holds.values())
+        return self._hides_state and not (is_pinned or model._structure.markov or model._resolved is not model)
+
     def _sheared(
         self, xp: ModuleType, entry: Declared, raw: Numbers, values: Mapping[str, Numbers], sign: int
     ) -> Numbers:

@@ -33,9 +33,7 @@ def about_the_state(job: Job) -> list[str]:
             f"The likelihood of y alone does not depend on the state's parameters (in {', '.join(names)}), so x "
             "follows from y as it did in the start. To learn them, pass recorded or simulated states=."
         ]
-    is_structured = space._model._resolved is not space._model
-    is_pinned = any((holds == Hold.USER).any() for holds in space._holds.values())
-    if space._model._structure.markov or is_structured or is_pinned:
+    if not space._state_is_loose():
         return []
     return [
         "From y alone the state is known only up to a linear change, so its scale and meaning come from the start. "
