@@ -299,13 +299,14 @@ def test_a_loose_state_does_not_fit_a_few_rows_by_the_luck_of_the_units():
 
 
 def test_a_run_that_stalls_must_win_by_a_margin():
-    objective = fitted(narrow_at(1.0).replace(noise_cov=np.ones((2, 1, 1))), noise(120))[0]._findings.objective
-    vector = np.asarray(objective.space.start)
+    findings = fitted(narrow_at(1.0).replace(noise_cov=np.ones((2, 1, 1))), noise(120))[0]._findings
+    vector = np.asarray(findings.objective.space.start)
 
     def winner(lead):
         ends = (2.0, Status.CONVERGED), (2 - lead / 120, Status.STALLED)
         runs = [Result(vector, loss, np.array([loss]), status) for loss, status in ends]
-        return best_of(objective, Searched(runs, []), "").status
+        with findings.in_precision():
+            return best_of(findings.objective, Searched(runs, []), "").status
 
     assert (winner(4), winner(40)) == (Status.CONVERGED, Status.STALLED)
 
