@@ -30,6 +30,9 @@ def execute(path: Path) -> nbformat.NotebookNode:
     )
     # An empty folder keeps whatever a notebook saves out of the checkout.
     with tempfile.TemporaryDirectory() as folder:
+        if os.name == "posix":
+            # Two kernels that start at once can choose the same port, but not the same file.
+            kernel.transport, kernel.ip = "ipc", str(Path(folder) / "kernel")
         environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
         # NumPyro's import of tqdm warns in any kernel that has no widgets.
         environment["PYTHONWARNINGS"] = "ignore:IProgress not found"
