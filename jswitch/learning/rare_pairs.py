@@ -71,8 +71,8 @@ def _searched_by_arrival(job: Job, method: FitMethod, like: Model | None) -> tup
     sharing = _holding(job, start, dict.fromkeys(weighing, np.array(True)), shared)
     outcome = method._fit(sharing._replace(restarts=0))
     model = match_regimes(sharing, outcome.model, outcome.log_likelihood, like)
-    at_shared = sharing.objective.about(model, sharing.constraints)
-    rare = _rare(Usage.of(job.objective.space, assess(at_shared, at_shared.space.start).usage.regime_probs))
+    probs = _judged(sharing, outcome._replace(model=model)).usage.regime_probs
+    rare = _rare(Usage.of(job.objective.space, probs))  # rare for the parameters that a freed pair would have
     holding = _holding(job, model, _masks(entries, rare))
     freed = _refined(holding, method)
     return holding, freed._replace(history=np.concatenate([outcome.history[:-1], freed.history]))
