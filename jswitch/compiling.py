@@ -4,8 +4,6 @@ import contextlib
 import dataclasses
 import enum
 import functools
-import gc
-import inspect
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -160,34 +158,10 @@ def precision(double: bool) -> contextlib.AbstractContextManager:
 
 
 @contextlib.contextmanager
-def inlined() -> Iterator[None]:
-    """Trace without the `jit` inside each `jax.numpy` function, which halves the time that a gradient takes to trace.
-
-    A `lax.scan` would be unrolled here, so every loop, and any code of the user's, goes under `not_inlined`.
-    """
-    with jax.disable_jit(), broadcasting():
-        yield
-
-
-@contextlib.contextmanager
 def broadcasting() -> Iterator[None]:
     """JAX's default promotion, whatever the caller's. Tables share an axis by leaving it out, and masks are numbers."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
-
-
-@contextlib.contextmanager
-def not_inlined() -> Iterator[None]:
-    with jax.disable_jit(False):
-        yield
-
-
-def keep_loops(cls: type) -> None:
-    """Run the methods of a user's subclass under `not_inlined`, since any of them may hold a loop."""
-    if not cls.__module__.startswith("jswitch."):
-        for name, member in list(vars(cls).items()):
-            if inspect.isfunction(member) and not name.startswith("__"):
-                setattr(cls, name, not_inlined()(member))
 
 
 class Effort(enum.Enum):
@@ -216,7 +190,7 @@ class Program(Generic[Answer]):
 
     def __init__(self, function: Callable[..., Answer]) -> None:
         def run(skeleton: Skeleton, arrays: list[Array], *more: PyTree) -> Answer:
-            with inlined():
+            with broadcasting():
                 return function(*skeleton.fill(vary_like(arrays, arrays)), *more)
 
         run.__name__ = function.__name__
@@ -224,21 +198,10 @@ class Program(Generic[Answer]):
 
     def __call__(self, *arguments: PyTree, effort: Effort = Effort.FULL) -> Answer:
         arrays, skeleton = split(arguments)
-        return _without_collections(self._jitted[effort], skeleton, arrays)
+        return self._jitted[effort](skeleton, arrays)
 
     def bind(self, *arguments: PyTree, effort: Effort = Effort.FULL) -> Callable[..., Answer]:
         """The program as a function of its last arguments, which are arrays. The first stay on the device."""
         arrays, skeleton = split(arguments)
         arrays = [array if isinstance(array, jax.Array) else jax.device_put(array) for array in arrays]
-        return functools.partial(_without_collections, self._jitted[effort], skeleton, arrays)
-
-
-def _without_collections(function: Callable[..., Answer], *arguments: PyTree) -> Answer:
-    """Tracing makes so many objects that Python would search its whole heap for cycles, for a tenth of a second."""
-    if not gc.isenabled():
-        return function(*arguments)
-    gc.disable()
-    try:
-        return function(*arguments)
-    finally:
-        gc.enable()
+        return functools.partial(self._jitted[effort], skeleton, arrays)

@@ -43,7 +43,9 @@ def refuse_foreign_keywords(keywords: Iterable[str]) -> None:
 
 
 def missing_attribute(owner: object, name: str, remedies: Mapping[str, str]) -> Any:
-    """For `__getattr__`. Any other name is looked up again, so that a property's own error is the one that shows."""
+    """For `__getattr__`. A property that has failed is run again, so that its own error is the one that shows."""
     if name in remedies:
         raise AttributeError(f"{type(owner).__name__!r} object has no attribute {name!r}. Use {remedies[name]}.")
-    return object.__getattribute__(owner, name)
+    if isinstance(found := getattr(type(owner), name, None), property):
+        return found.__get__(owner)
+    raise AttributeError(f"{type(owner).__name__!r} object has no attribute {name!r}", name=name, obj=owner)

@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jswitch.compiling import keep_loops
 from jswitch.limits import check_count
 from jswitch.recursions import linalg
 from jswitch.series.arrays import Numbers, Values, as_floats, is_traced, namespace
@@ -174,12 +173,6 @@ class Component(eqx.Module):
 
     _shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
     _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
-    # Equinox would make a new module of each method that is looked up, which takes longer than most of them run.
-    __getattribute__ = object.__getattribute__
-
-    def __init_subclass__(cls, **options: object) -> None:
-        super().__init_subclass__(**options)
-        keep_loops(cls)
 
     def _store(
         self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Parameter | None

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS, arranged so that it compiles soon: on one flat vector, with one copy of the gradient."""
+"""NumPyro's NUTS, on one flat vector, compiled once for all chains."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -6,15 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
-from numpyro.infer.hmc import HMCState, hmc
-from numpyro.infer.util import ParamInfo
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 
 from jswitch.compiling import Effort, broadcasting
-from jswitch.recursions.scans import select, take
+from jswitch.recursions.scans import take
 from jswitch.releases import LOOPLESS_GENERATOR
 
 RECORDS = ("diverging", "energy", "potential_energy", "num_steps", "accept_prob")
@@ -57,26 +56,15 @@ def run_chains(target: Target, key: PRNGKeyArray, settings: Settings, effort: Ef
 
 def _run(target: Target, key: PRNGKeyArray, settings: Settings) -> SampledChain:
     start, by_site = ravel_pytree(target.start())
-    begin, transition = hmc(lambda vector: -target.log_density(by_site(vector)))
-    # The start's own gradient would be compiled apart. So it counts as infinitely bad, and the first transition, which
-    # has no momentum and no step, evaluates the same point and accepts it.
-    unknown = ParamInfo(start, jnp.array(jnp.inf, start.dtype), jnp.zeros_like(start))
-    state = begin(
-        unknown,
-        settings.num_warmup,
-        target_accept_prob=settings.target_accept_prob,
-        trajectory_length=None,
-        rng_key=key,
+    kernel = NUTS(
+        potential_fn=lambda vector: -target.log_density(by_site(vector)), target_accept_prob=settings.target_accept_prob
     )
-    tuning = state.adapt_state._replace(rng_key=key)
-    still = tuning._replace(step_size=0 * tuning.step_size, mass_matrix_sqrt=0 * tuning.mass_matrix_sqrt)
-    state = state._replace(i=state.i - 1, energy=unknown.potential_energy, adapt_state=still, rng_key=key)
 
     def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, dict[str, Array]]]:
-        state = transition(state)
-        state = state._replace(adapt_state=select(state.i == 0, tuning, state.adapt_state))
+        state = kernel.sample(state, (), {})
         return state, (state.z, {name: getattr(state, name) for name in RECORDS})
 
-    _, steps = jax.lax.scan(step, state, length=1 + settings.num_warmup + settings.num_samples)
+    first = kernel.init(key, settings.num_warmup, start)
+    _, steps = jax.lax.scan(step, first, length=settings.num_warmup + settings.num_samples)
     vectors, statistics = take(steps, slice(-settings.num_samples, None))
     return SampledChain(jax.vmap(lambda vector: target.record(by_site(vector)))(vectors), statistics)

@@ -106,7 +106,7 @@ class Switching(Distribution):
     def expand(self, batch_shape: Sequence[int]) -> Self:
         """The same law with more batch axes. Unlike NumPyro's own wrapper, it keeps this class's methods."""
         expanded = copy.copy(self)
-        expanded._batch_shape = super().expand(batch_shape).batch_shape
+        Distribution.__init__(expanded, super().expand(batch_shape).batch_shape, self.event_shape)
         return expanded
 
     def mask(self, mask: Values) -> Distribution:

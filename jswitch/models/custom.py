@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import broadcasting, not_inlined
+from jswitch.compiling import broadcasting
 from jswitch.limits import check_count
 from jswitch.models.base import Pick
 from jswitch.models.structure import Description, Part, float_type
@@ -231,8 +231,7 @@ class CustomSwitching(UserParamsModel):
         ahead: bool = False,
     ) -> list:
         """A function's results as tables. `cores` is the rank of each without its regime axes."""
-        with not_inlined():
-            values, tables = jax.tree.leaves(function(self.params, *key, self._step(row, first, ahead))), []
+        values, tables = jax.tree.leaves(function(self.params, *key, self._step(row, first, ahead))), []
         for value, core in zip(values, cores, strict=True):
             value = jnp.asarray(value, row.y.dtype)
             lead = value.shape[: value.ndim - core]
@@ -308,5 +307,4 @@ class CustomSwitching(UserParamsModel):
 def _summary_from(function: Callable | None, params: PyTree, step: Step | _SummarizedStep, dtype: np.dtype) -> PyTree:
     """All in the data's type, since a loop's carry cannot change its own."""
     assert function is not None
-    with not_inlined():
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), function(params, step))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), function(params, step))

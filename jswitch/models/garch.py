@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jswitch.alerts import warn
 from jswitch.chains.base import Chain
-from jswitch.compiling import Program, is_eager, not_inlined
+from jswitch.compiling import Program, is_eager
 from jswitch.limits import MAX_SIZE
 from jswitch.models.base import Model, Pick
 from jswitch.models.memo import keeps_recipe
@@ -281,8 +281,7 @@ class SwitchingGARCH(Model):
         if self.df is None:
             return jax.random.normal(key, (1,), dtype)
         df = self._table("df", 1)
-        with not_inlined():
-            return jax.random.t(key, df, df.shape, dtype) * jnp.sqrt(1 - 2 / df)
+        return jax.random.t(key, df, df.shape, dtype) * jnp.sqrt(1 - 2 / df)
 
     def _draw(self, noise: Array, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
         drawn = self._table("mean", 1) + jnp.sqrt(row.summary.by_label) * noise

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import not_inlined
 from jswitch.limits import check_count
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.base import Model, Pick
@@ -228,8 +227,7 @@ class LongMemorySwitching(Model):
         else:
             weights = self._table("weights", 1)
         if self.reweight is not None and y is not None:
-            with not_inlined():
-                weights = self.reweight(jnp.broadcast_to(weights, (self._structure.num_labels, *weights.shape[1:])), y)
+            weights = self.reweight(jnp.broadcast_to(weights, (self._structure.num_labels, *weights.shape[1:])), y)
         return weights.swapaxes(1, 2).reshape(*[1] * (self._structure.table_axes - 1), len(weights), self.state_dim, -1)
 
     def _state_step(self, row: Row) -> Companion:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import broadcasting, has_float64, is_eager, not_inlined
+from jswitch.compiling import broadcasting, has_float64, is_eager
 from jswitch.models.base import Model
 from jswitch.models.memo import Memo
 from jswitch.models.structure import Structure
@@ -111,7 +111,7 @@ class Parametric(UserParamsModel):
         return first.shape[: first.ndim - self._rank]
 
     def _call(self) -> Model:
-        with not_inlined(), broadcasting():
+        with broadcasting():
             model = self.build(
                 jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, super().params)
             )

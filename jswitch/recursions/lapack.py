@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-from jswitch.compiling import not_inlined, on_cpu, vary_like
+from jswitch.compiling import on_cpu, vary_like
 from jswitch.releases import HANGS_ON_STACKS
 
 _FEWEST_FOR_THREADS, _SMALLEST_WITH_THREADS, _MOST_IN_STRIPS = 1024, 128, 256
@@ -63,9 +63,8 @@ def _in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
         shape = stacks[-1].shape
         if math.prod(shape[:-2]) == 1 or math.prod(shape) * shape[-2] <= _MOST_UNSHARED:
             return function(*stacks)
-        with not_inlined():
-            matrices = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
-            return lax.map(lambda each: function(*each), matrices).reshape(shape)
+        matrices = [stack.reshape(-1, *stack.shape[-2:]) for stack in stacks]
+        return lax.map(lambda each: function(*each), matrices).reshape(shape)
 
     @on_each.def_vmap
     def on_more(size: int, batched: list[bool], *stacks: Array) -> tuple[Array, bool]:

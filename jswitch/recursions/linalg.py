@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jswitch.compiling import anywhere, not_inlined, vary_like
+from jswitch.compiling import anywhere, vary_like
 from jswitch.recursions.lapack import cholesky, solve_lower
 
 Carry = TypeVar("Carry")
@@ -32,8 +32,7 @@ def over_coordinates(step: Callable[[int | Array, Carry], Carry], carry: Carry, 
         carry = step(index, carry)
     if len(indices) <= SMALL:
         return carry
-    with not_inlined():
-        return lax.scan(lambda carry, index: (step(index, carry), None), carry, jnp.array(indices[1:], np.int32))[0]
+    return lax.scan(lambda carry, index: (step(index, carry), None), carry, jnp.array(indices[1:], np.int32))[0]
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:

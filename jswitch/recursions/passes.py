@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jswitch.compiling import anywhere, inlined, vary_like
+from jswitch.compiling import anywhere, broadcasting, vary_like
 from jswitch.recursions import regimes, scaled
 from jswitch.recursions.linalg import SMALL
 from jswitch.recursions.logspace import normalize
@@ -196,7 +196,7 @@ def log_likelihood(source: WeightSource) -> Float[Array, ""]:
 
 
 @log_likelihood.def_jvp
-@inlined()
+@broadcasting()
 def _log_likelihood_jvp(primals: tuple[WeightSource], tangents: tuple[PyTree]) -> tuple[Array, Array]:
     """Fisher's identity: the derivative in a log-weight is the smoothed probability that it was used.
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jswitch.compiling import not_inlined
 from jswitch.recursions import folds, scaled
 from jswitch.recursions.bands import Band, by_sparsity
 from jswitch.recursions.folds import Carried
@@ -29,8 +28,7 @@ def choose(logs: Float[Array, " n"], uniform: Float[Array, "..."]) -> Int[Array,
     if not uniform.ndim:
         return folds.first_reaching(weights, 1 - uniform)
     cumulative = jnp.cumsum(weights)
-    with not_inlined():
-        return jnp.searchsorted(cumulative, (1 - uniform) * cumulative[-1]).astype(jnp.int32)
+    return jnp.searchsorted(cumulative, (1 - uniform) * cumulative[-1]).astype(jnp.int32)
 
 
 def best_path(trellis: Trellis, log_first: Array, weights: Weights, present: Present) -> tuple[Array, Array]:

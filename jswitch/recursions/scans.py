@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jswitch.compiling import inlined, not_inlined, vary_like
+from jswitch.compiling import broadcasting, vary_like
 from jswitch.recursions.linalg import matmul, matvec
 
 Carry = TypeVar("Carry")
@@ -113,13 +113,10 @@ def scan(
     varying, rebuild = _split((steps, present))
 
     def body(carry: Carry, slices: list[Array]) -> tuple[Carry, PyTree]:
-        with inlined():
+        with broadcasting():
             return hold(step)(carry, rebuild(slices))
 
-    with not_inlined():
-        return lax.scan(
-            jax.checkpoint(body, prevent_cse=False), vary_like(carry, (carry, steps)), varying, reverse=reverse
-        )
+    return lax.scan(jax.checkpoint(body, prevent_cse=False), vary_like(carry, (carry, steps)), varying, reverse=reverse)
 
 
 def map_in_turn(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from jswitch.compiling import inlined, not_inlined
+from jswitch.compiling import broadcasting
 from jswitch.recursions.circular import wrapped
 from jswitch.recursions.gaussian import LOG_TWO_PI
 from jswitch.recursions.logspace import logsumexp, safe_log
@@ -43,7 +43,6 @@ def mix(log_weights: Array, parts: Tails, axis: int) -> Tails:
     return Tails(*(logsumexp(jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + logs), axis) for logs in parts))
 
 
-@not_inlined()
 def normal(value: Array, mean: Array | float, deviation: Array | float) -> Tails:
     is_certain = deviation == 0
     score = (value - mean) / jnp.where(is_certain, 1, deviation)
@@ -51,7 +50,6 @@ def normal(value: Array, mean: Array | float, deviation: Array | float) -> Tails
     return tails.within(is_certain & (score < 0), is_certain & (score >= 0))
 
 
-@not_inlined()
 def beta(value: Array, a: Array, b: Array, rest: Array | None = None) -> Tails:
     """`rest` is `1 - value`, where that is known to more digits."""
     value, rest = jnp.clip(value, 0, 1), jnp.clip(1 - value if rest is None else rest, 0, 1)
@@ -78,7 +76,6 @@ def student(score: Array, df: Array) -> Tails:
     return symmetric(score, far)
 
 
-@not_inlined()
 def gamma(value: Array, shape: Array) -> Tails:
     """Of rate 1. Where a tail underflows, its series is geometric to three digits, which a logarithm hardly feels."""
     value, tiny = jnp.maximum(value, 0), jnp.finfo(value.dtype).tiny
@@ -106,7 +103,6 @@ def von_mises(value: Array, centre: Array, concentration: Array) -> Tails:
     return Tails.of_cdf(turns(jnp.clip(value, -np.pi, np.pi)) - turns(jnp.full_like(value, -np.pi)))
 
 
-@not_inlined()
 def normal_score(tails: Tails) -> Array:
     """The value at which a standard normal law has these tails."""
     log_far = jnp.minimum(*tails)
@@ -136,7 +132,7 @@ def quantile(tails_at: Callable[[Array], Tails], level: Float[Array, "..."]) -> 
     info, integer = jnp.finfo(level.dtype), np.dtype(f"int{8 * level.dtype.itemsize}")
 
     def excess(value: Array) -> Array:
-        with inlined():
+        with broadcasting():
             lower, upper = tails_at(value)
             return jnp.where(level <= 0.5, lower - jnp.log(level), jnp.log1p(-level) - upper)
 
@@ -178,8 +174,7 @@ def quantile(tails_at: Callable[[Array], Tails], level: Float[Array, "..."]) -> 
         slope = linear(jnp.ones_like(change))
         return change * jnp.where(slope > 0, 1 / jnp.where(slope > 0, slope, 1), 0)
 
-    with not_inlined():
-        return lax.custom_root(excess, jnp.zeros_like(level), bisect, by_slope)
+    return lax.custom_root(excess, jnp.zeros_like(level), bisect, by_slope)
 
 
 def just_below(value: Array) -> Array:

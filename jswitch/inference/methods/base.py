@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jswitch.compiling import Answer, anywhere, keep_loops
+from jswitch.compiling import Answer, anywhere
 from jswitch.inference.results import Posterior
 from jswitch.models.base import Model
 from jswitch.problems.plan import Plan
@@ -46,12 +46,6 @@ class Task(enum.Enum):
 
 class Method(eqx.Module):
     """A way to infer the regimes and the state of one series. docs/architecture.md shows how to add one."""
-
-    __getattribute__ = object.__getattribute__  # for speed, as in `Component`
-
-    def __init_subclass__(cls, **options: object) -> None:
-        super().__init_subclass__(**options)
-        keep_loops(cls)
 
     @abc.abstractmethod
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:

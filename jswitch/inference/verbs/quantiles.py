@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jswitch.compiling import Program, not_inlined
+from jswitch.compiling import Program
 from jswitch.inference.methods.base import Method
 from jswitch.inference.predictive import Predictive, Span, extended, with_predictive
 from jswitch.inference.verbs.draws import draw_futures
@@ -77,7 +77,6 @@ def _require_tails(model: Model, result: str) -> None:
 
 
 @Program
-@not_inlined()
 def _uniforms(key: PRNGKeyArray | None, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     key = jax.random.fold_in(jax.random.key(0), _STREAM) if key is None else key
     return jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps)
@@ -107,8 +106,7 @@ def _quantiles_ahead_of_one(
     inputs, levels = inputs_and_levels
     if (keys := method._forecast_keys()) is not None:
         draws, log_likelihood = draw_futures(model, series, method, keys, inputs)
-        with not_inlined():
-            return jnp.quantile(draws.observations, levels, axis=0), log_likelihood
+        return jnp.quantile(draws.observations, levels, axis=0), log_likelihood
     span = Span(jnp.asarray(series.real_length), len(inputs))
     return with_predictive(
         model, extended(series, inputs), plan, lambda laws: (laws.quantiles(levels), laws.log_likelihood), span

@@ -84,7 +84,6 @@ class ParameterMap(eqx.Module):
     _held: tuple[tuple[str, Constant], ...] = eqx.field(static=True)
     _stable: bool = eqx.field(static=True)
     _hides_state: bool = eqx.field(static=True)
-    __getattribute__ = object.__getattribute__  # for speed, as in `Component`
 
     @broadcasting()
     def __init__(

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jswitch.compiling import broadcasting, not_inlined
+from jswitch.compiling import broadcasting
 from jswitch.learning.methods.base import (
     FitMethod,
     Guesses,
@@ -132,8 +132,7 @@ class _LBFGS(Stepper):
 
     def step(self, objective: Objective, state: tuple[Point, PyTree]) -> tuple[tuple[Point, PyTree], Visit]:
         old, memory = state
-        with not_inlined():
-            direction, memory = _DIRECTION.update(old.gradient, memory, old.vector)
+        direction, memory = _DIRECTION.update(old.gradient, memory, old.vector)
         new = search(lambda vector, _: Point(vector, *jax.value_and_grad(objective.loss)(vector)), old, -direction)
         # A step that met no positive curvature would spoil the memory: start it afresh.
         curved = ((new.vector - old.vector) * (new.gradient - old.gradient)).sum() > 0
@@ -149,12 +148,11 @@ def _update(
     extras = {"value": value, "grad": gradient, "value_fn": loss}
     if not isinstance(optimizer, optax.GradientTransformationExtraArgs):
         optimizer = optax.with_extra_args_support(optax.GradientTransformation(optimizer.init, optimizer.update))
-    with not_inlined():
-        try:
-            move, new_state = optimizer.update(gradient, state, vector, **extras)
-        except TypeError:
-            # Optimizers that estimate curvature ask for the loss by another name, which a line search would refuse.
-            move, new_state = optimizer.update(gradient, state, vector, **extras, obj_fn=loss)
+    try:
+        move, new_state = optimizer.update(gradient, state, vector, **extras)
+    except TypeError:
+        # Optimizers that estimate curvature ask for the loss by another name, which a line search would refuse.
+        move, new_state = optimizer.update(gradient, state, vector, **extras, obj_fn=loss)
     new_state = jax.tree.map(
         lambda new, old: new if is_key(new) else jnp.asarray(new, jnp.result_type(old)), new_state, state
     )

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jswitch.compiling import not_inlined
 from jswitch.learning.methods.chain_step import FEWEST_ROWS
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import isolate
@@ -93,12 +92,11 @@ def _by_conjugate_gradients(residuals: Residuals, values: Array, weightings: lis
 
     first = precondition(slope)
     promise = (slope * first).sum()
-    with not_inlined():
-        return jax.lax.while_loop(
-            lambda state: (state.promise > max(1e-12, _rounding(values)) * promise) & (state.done < _MOST_ITERATIONS),
-            improve,
-            _Conjugate(jnp.zeros_like(values), slope, first, promise, jnp.int32(0)),
-        ).move
+    return jax.lax.while_loop(
+        lambda state: (state.promise > max(1e-12, _rounding(values)) * promise) & (state.done < _MOST_ITERATIONS),
+        improve,
+        _Conjugate(jnp.zeros_like(values), slope, first, promise, jnp.int32(0)),
+    ).move
 
 
 class _Conjugate(NamedTuple):

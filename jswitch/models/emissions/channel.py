@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from jswitch.alerts import warn
-from jswitch.compiling import not_inlined
 from jswitch.models.emissions import densities, links, updates
 from jswitch.models.emissions.cumulative import tails_of
 from jswitch.models.emissions.emission import Emission
@@ -130,8 +129,7 @@ class Channel:
     def draw(self, emission: Emission, key: PRNGKeyArray, y: Float[Array, " q"]) -> Float[Array, "#labels width"]:
         if (law := self.given_seen(emission, y)) is not None:
             return law.draw(jax.random.normal(key, y.shape, y.dtype))
-        with not_inlined():
-            drawn = emission.distribution().sample(key).astype(y.dtype)
+        drawn = emission.distribution().sample(key).astype(y.dtype)
         if (truncated := TruncatedNormal.of(emission)) is not None:
             drawn = truncated.mend_far_draws(key, drawn)
         return jnp.atleast_2d(drawn) if self.is_vector else self._by_column(drawn)

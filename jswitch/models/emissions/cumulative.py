@@ -11,7 +11,6 @@ from jaxtyping import Array
 from numpyro.distributions.conjugate import NegativeBinomialLogits, NegativeBinomialProbs
 from numpyro.distributions.discrete import ZeroInflatedProbs
 
-from jswitch.compiling import not_inlined
 from jswitch.models.emissions import densities
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.truncated_normal import TruncatedNormal
@@ -54,8 +53,7 @@ def _category(y: Array, logs: Array) -> Tails:
 
 def _inflated(y: Array, gate: Array, base: Tails) -> Tails:
     lower, upper = (safe_log(1 - gate) + logs for logs in base)
-    with not_inlined():
-        return Tails(jnp.logaddexp(lower, safe_log(gate)), upper).within(y < 0)
+    return Tails(jnp.logaddexp(lower, safe_log(gate)), upper).within(y < 0)
 
 
 def _decaying(fall: Array) -> Tails:
@@ -147,12 +145,10 @@ def tails_of(emission: Emission, y: Array) -> Tails:
     lowest, highest = getattr(law.support, "lower_bound", -jnp.inf), getattr(law.support, "upper_bound", jnp.inf)
     if law.is_discrete and hasattr(law.support, "lower_bound"):
         return Tails.of_cdf(_summed(emission, y, jnp.asarray(lowest, y.dtype), highest))
-    with not_inlined():
-        cdf = law.cdf(jnp.clip(y, lowest, highest)).astype(y.dtype)
+    cdf = law.cdf(jnp.clip(y, lowest, highest)).astype(y.dtype)
     return Tails.of_cdf(cdf).within(y < lowest, y >= highest)
 
 
-@not_inlined()
 def _transformed(emission: Emission, law: dist.TransformedDistribution, y: Array) -> Tails:
     """The base's own tails, which know where its support ends."""
     lowest, highest = getattr(law.support, "lower_bound", -jnp.inf), getattr(law.support, "upper_bound", jnp.inf)
@@ -163,7 +159,6 @@ def _transformed(emission: Emission, law: dist.TransformedDistribution, y: Array
     return select(jnp.asarray(sign) > 0, found, found.mirrored()).within(y <= lowest, y >= highest)
 
 
-@not_inlined()
 def _summed(emission: Emission, y: Array, lowest: Array, highest: Array | float) -> Array:
     """The masses up to y, added one by one; or NaN where that would take too many."""
 

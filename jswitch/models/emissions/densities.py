@@ -12,7 +12,6 @@ from numpyro.distributions import constraints
 from numpyro.distributions.conjugate import NegativeBinomialLogits, NegativeBinomialProbs
 from numpyro.distributions.discrete import ZeroInflatedProbs
 
-from jswitch.compiling import not_inlined
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.truncated_normal import TruncatedNormal
 from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
@@ -131,12 +130,11 @@ def log_density(emission: Emission, y: Array) -> Array:
     if (truncated := TruncatedNormal.of(emission)) is not None:
         return truncated.log_density(y)
     law = emission.distribution()
-    with not_inlined():
-        if emission.family is dist.TransformedDistribution and not law.event_shape:
-            return _transformed(emission.arguments["base_distribution"], law.transforms, y)
-        if emission.family is dist.FoldedDistribution:
-            return jnp.logaddexp(*(log_density_anywhere(emission.arguments["base_dist"], side) for side in (y, -y)))
-        return law.log_prob(y.astype(int) if law.is_discrete else y).astype(y.dtype)
+    if emission.family is dist.TransformedDistribution and not law.event_shape:
+        return _transformed(emission.arguments["base_distribution"], law.transforms, y)
+    if emission.family is dist.FoldedDistribution:
+        return jnp.logaddexp(*(log_density_anywhere(emission.arguments["base_dist"], side) for side in (y, -y)))
+    return law.log_prob(y.astype(int) if law.is_discrete else y).astype(y.dtype)
 
 
 def log_density_anywhere(emission: Emission, y: Array) -> Array:
@@ -213,8 +211,7 @@ def moments(emission: Emission) -> tuple[Array, Array]:
     law = emission.distribution()
     if law.event_shape or is_circular(law.support):
         raise NotImplementedError
-    with not_inlined():
-        return _category_moments(law.probs) if isinstance(law, dist.CategoricalProbs) else (law.mean, law.variance)
+    return _category_moments(law.probs) if isinstance(law, dist.CategoricalProbs) else (law.mean, law.variance)
 
 
 def is_circular(support: object) -> bool:

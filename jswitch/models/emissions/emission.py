@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
-from jswitch.compiling import not_inlined
 from jswitch.parameters import show
 from jswitch.series.arrays import namespace
 
@@ -50,5 +49,4 @@ class Emission:
             if "Integer" in type(constraints[name]).__name__:  # type: ignore[index]
                 arguments[name] = namespace(arguments[name]).round(arguments[name]).astype(jnp.result_type(int))
         unchecked = {"validate_args": False} if "validate_args" in inspect.signature(self.family).parameters else {}
-        with not_inlined():
-            return self.family(**arguments, **dict(self.settings), **unchecked)
+        return self.family(**arguments, **dict(self.settings), **unchecked)

@@ -13,7 +13,6 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jswitch.compiling import not_inlined
 from jswitch.models.emissions.emission import Emission
 from jswitch.recursions.logspace import safe_log
 from jswitch.recursions.tails import NEGLIGIBLE_FALL, Tails
@@ -61,10 +60,8 @@ class TruncatedNormal(NamedTuple):
             self._log_height(part.peak - self.peak) + safe_log(part._quadrature()[1].sum(-1))
             for part in (self._replace(high=cut), self._replace(low=cut))
         )
-        with not_inlined():
-            return Tails(-jax.nn.softplus(above - below), -jax.nn.softplus(below - above))
+        return Tails(-jax.nn.softplus(above - below), -jax.nn.softplus(below - above))
 
-    @not_inlined()
     def mend_far_draws(self, key: PRNGKeyArray, drawn: Array) -> Array:
         """NumPyro inverts a distribution function that underflows in a far tail. There this uses Marsaglia's method."""
         side, gap = jnp.sign(self.peak - self.loc), abs(self.peak - self.loc) / self.scale
