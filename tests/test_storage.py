@@ -19,7 +19,7 @@ import pytest
 from numpyro.distributions import constraints
 
 import jswitch as js
-from jswitch.parameters import Component
+from jswitch.parameters.component import Component
 from jswitch.releases import enable_x64
 
 SAVED = Path(__file__).parent / "saved"

@@ -4,7 +4,8 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, recurrent_states, stationary
 from jswitch.compiling import broadcasting
-from jswitch.parameters import Kind, Parameter, PerStep, parameter
+from jswitch.parameters import Kind, parameter
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg
 from jswitch.recursions.logspace import safe_log
 from jswitch.recursions.scans import scan
@@ -42,7 +43,7 @@ class AuxiliaryChain(Chain):
     def __init__(self, auxiliary_transition: Parameter, transition: Parameter, initial: Values | None = None) -> None:
         self._store({}, auxiliary_transition=auxiliary_transition, transition=transition, initial=initial)
         matrices = self.auxiliary_transition, self.transition
-        constant = not (is_traced(matrices) or any(isinstance(matrix, PerStep) for matrix in matrices))
+        constant = not (is_traced(matrices) or self._varies_with_time)
         if initial is None and constant and not recurrent_states(np, _joint(*map(np.asarray, matrices))).any():
             raise ValueError("auxiliary_transition and transition have no single stationary law. Pass initial=.")
         if initial is None and constant:

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.alerts import warn
 from jswitch.compiling import broadcasting
-from jswitch.parameters import Component, PerStep, Rule
+from jswitch.parameters import PerStep
+from jswitch.parameters.component import Component
+from jswitch.parameters.declared import Rule, array_of
 from jswitch.recursions import linalg
 from jswitch.recursions.logspace import share
 from jswitch.recursions.scans import scan
@@ -70,8 +72,7 @@ class Chain(Component):
         """Which moves between regimes, and which first regimes, are possible at all."""
 
         def possible(name: str, *shape: int) -> np.ndarray:
-            value = getattr(self, name, None)
-            value = value.values if isinstance(value, PerStep) else value
+            value = array_of(getattr(self, name, None))
             return np.ones(shape, bool) if value is None else np.reshape(np.asarray(value), (-1, *shape)).max(0) > 0
 
         return possible("transition", self.num_regimes, self.num_regimes), possible("initial", self.num_regimes)

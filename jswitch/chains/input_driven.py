@@ -6,7 +6,9 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, stationary
 from jswitch.compiling import broadcasting
-from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
+from jswitch.parameters import Kind, parameter
+from jswitch.parameters.component import Regressors, read_regressors
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions.logspace import safe_log
 from jswitch.series.arrays import Values, to_numbers
 
@@ -54,7 +56,7 @@ class InputDrivenChain(Chain):
 
         With a single input, a number is one row, and a list of several numbers is a grid.
         """
-        if isinstance(self.logits, PerStep) or isinstance(self.weights, PerStep):
+        if self._varies_with_time:
             raise ValueError("chain has PerStep parameters, so inputs alone give no matrix. Use one row's values.")
         rows, count = jnp.asarray(to_numbers("inputs", inputs)), self._size("input")
         rows = rows[..., None] if count == 1 and rows.shape[-1:] != (1,) else rows

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, stationary, stationary_rule
-from jswitch.parameters import Kind, Parameter, PerStep, Rule, parameter
+from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.parameters.declared import Parameter, Rule
 from jswitch.recursions.logspace import safe_log
 from jswitch.series.arrays import Values
 

@@ -19,7 +19,7 @@ from jswitch.distributions.replay import (
     unread_entries,
 )
 from jswitch.models.base import Model
-from jswitch.parameters import Declared
+from jswitch.parameters.declared import Declared
 from jswitch.series.names import Names, names_in
 from jswitch.series.tables import is_pandas
 

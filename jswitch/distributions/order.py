@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int
 from numpyro.distributions import Distribution
 
-from jswitch.distributions.laws import Law, Site
-from jswitch.parameters import Declared
+from jswitch.parameters.declared import Declared
+from jswitch.parameters.priors import Law, Site
 
 
 class Order(NamedTuple):
@@ -52,10 +52,10 @@ def is_symmetric(entry: Declared, held: np.ndarray, given: Distribution | None, 
     known = np.where(held, value, np.nan)
     # A swap and a rotation generate every relabelling.
     for labels in (np.r_[1, 0, 2:count], np.roll(np.arange(count), 1)):
-        if not np.array_equal(known, _relabel(entry, known, labels), equal_nan=True):
+        if not np.array_equal(known, entry.renumbered(known, labels), equal_nan=True):
             return False
         if given is not None and given.batch_shape + given.event_shape:
-            before, after = (_density(given, values) for values in (value, _relabel(entry, value, labels)))
+            before, after = (_density(given, values) for values in (value, entry.renumbered(value, labels)))
             if not np.isclose(before, after):
                 return False
     return True
@@ -63,10 +63,3 @@ def is_symmetric(entry: Declared, held: np.ndarray, given: Distribution | None, 
 
 def _density(given: Distribution, value: np.ndarray) -> float:
     return float(np.sum(given.log_prob(jnp.asarray(value))))
-
-
-def _relabel(entry: Declared, value: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    dims = ("regime",) * entry.regime_axes + entry.spec.dims
-    for axis in (axis for axis, dim in enumerate(dims) if dim == "regime"):
-        value = value.take(np.arange(value.shape[axis]).reshape(-1, len(labels))[:, labels].ravel(), axis)
-    return value

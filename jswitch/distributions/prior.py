@@ -15,13 +15,12 @@ from numpyro.primitives import apply_stack
 
 from jswitch.alerts import warn
 from jswitch.compiling import broadcasting
-from jswitch.distributions.laws import law_of
 from jswitch.distributions.order import Order, best_order, is_symmetric
 from jswitch.inference.verbs.request import check_model
 from jswitch.learning.freedom.holds import Hold, Selection, hides_state, holds_of, learnable_entries, select
 from jswitch.learning.freedom.units import units_of
 from jswitch.models.base import Model
-from jswitch.parameters import Kind
+from jswitch.parameters.priors import PriorRequest
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.keywords import Data, takes_data
 from jswitch.series.reading import Series, read
@@ -95,15 +94,16 @@ class Prior:
         self._free, units = {}, units_of(model, series)
         for name, entry in self._declared.items():
             free = holds[name] <= (Hold.STATE if name in given else Hold.NONE)
-            if entry.spec.kind is Kind.PROBABILITIES:
-                free = free & (free.sum(tuple(range(-entry.spec.event_axes, 0)), keepdims=True) > 1)
+            if entry.kind.sums_to_one:
+                free = free & (free.sum(entry.spec.summed_axes, keepdims=True) > 1)
             if free.any():
                 self._free[name] = np.asarray(free)
         if not self._free:
             raise ValueError("fixed leaves nothing to sample. Free a parameter that the data depends on.")
         self._laws = {
-            name: law_of(self._declared[name], free, units, self._declared, given.get(name))
-            for name, free in self._free.items()
+            name: entry.kind.prior(PriorRequest(entry, self._free[name], units, self._declared, given.get(name)))
+            for name, entry in self._declared.items()
+            if name in self._free
         }
 
         self._order = self._find_order(order_by, lambda: self._is_ambiguous(series, holds, given))
@@ -212,7 +212,7 @@ class Prior:
                 )
             return order
         order_by = self._full_name("order_by", order_by)
-        named = [e for e in entries if e.name == order_by and (e.regime_axes or e.spec.kind is Kind.NUMBER)]
+        named = [e for e in entries if e.name == order_by and (e.regime_axes or e.kind.has_own_scale)]
         order = best_order(named, self._laws, count) if count > 1 else None
         if order is None:
             raise ValueError(

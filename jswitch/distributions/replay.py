@@ -15,7 +15,6 @@ from numpyro.distributions import Distribution, ExpandedDistribution, Independen
 
 from jswitch.compiling import broadcasting
 from jswitch.distributions.switching import ARRAYS, Switching
-from jswitch.parameters import PerStep
 from jswitch.recursions.scans import split_over_steps
 from jswitch.series.arrays import Numbers
 
@@ -38,8 +37,7 @@ class Observed(NamedTuple):
 
     def arrays(self) -> dict[str, Numbers]:
         """All that a draw could change, by name."""
-        parameters = {f"model.{entry.name}": entry.value for entry in self.law.model._declared()}
-        parameters = {name: value.values if isinstance(value, PerStep) else value for name, value in parameters.items()}
+        parameters = {f"model.{entry.name}": entry.array for entry in self.law.model._declared()}
         return parameters | self.law._given(*ARRAYS) | {"y": self.y, "counted": jnp.asarray(self.counted)}
 
 
@@ -68,7 +66,7 @@ class KeptReplay(NamedTuple):
         law, changes = copy.copy(self.first.law), {}
         for entry in law.model._declared():
             if (value := draw.get(f"model.{entry.name}")) is not None:
-                changes[entry.name] = PerStep(value) if isinstance(entry.value, PerStep) else value
+                changes[entry.name] = entry.holding(value)
         law.model = law.model._with(changes)
         for name in draw.keys() & ARRAYS:
             setattr(law, name, draw[name])

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jswitch.alerts import warn
 from jswitch.models.base import Model
-from jswitch.parameters import Kind, PerStep, least_correlation_eigenvalue
+from jswitch.parameters.kinds.covariance import least_correlation_eigenvalue
 from jswitch.series.arrays import is_traced
 
 # Beyond this ratio of two variances, the smaller has under one digit left in their sum.
@@ -26,8 +26,8 @@ def _largest_y(model: Model) -> Float[np.ndarray, " q"]:
     """The size of each column from which float32's rounding matters: zero if a covariance is nearly singular."""
     least = np.full(model.observation_dim, np.inf)
     for entry in model._declared():
-        if entry.spec.kind is Kind.COVARIANCE and entry.spec.dims[-1] != "x":
-            covs = np.asarray(entry.value.values if isinstance(entry.value, PerStep) else entry.value)
+        if entry.kind.is_covariance and entry.spec.dims[-1] != "x":
+            covs = np.asarray(entry.array)
             covs = covs[..., -len(least) :, -len(least) :].reshape(-1, len(least), len(least))
             least = np.minimum(least, np.diagonal(covs, 0, 1, 2).min(0))
             if len(least) > 1 and least_correlation_eigenvalue(covs).min() < 1 / _LARGEST_CANCELLATION:
@@ -40,9 +40,8 @@ def warn_if_beyond_float32(model: Model) -> None:
         return
     first, later = [np.zeros(0)], [np.zeros(0)]
     for entry in model._declared():
-        if entry.spec.kind is Kind.COVARIANCE:
-            values = entry.value.values if isinstance(entry.value, PerStep) else entry.value
-            (first if entry.spec.initial else later).append(np.diagonal(np.asarray(values), 0, -2, -1).ravel())
+        if entry.kind.is_covariance:
+            (first if entry.spec.initial else later).append(np.diagonal(np.asarray(entry.array), 0, -2, -1).ravel())
     largest, noises = np.concatenate(first).max(initial=0), np.concatenate(later)
     if largest > _LARGEST_RATIO * noises[noises > 0].min(initial=np.inf):
         warn(

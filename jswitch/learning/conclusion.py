@@ -6,7 +6,7 @@ import numpy as np
 
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import ties_of
-from jswitch.learning.labels import match_regimes, wrap_angles
+from jswitch.learning.labels import canonical, match_regimes
 from jswitch.learning.methods.base import FitMethod, Job, Outcome
 from jswitch.learning.methods.em import EM, has_closed_form
 from jswitch.learning.methods.gradient import Gradient
@@ -31,7 +31,7 @@ def conclude(
     """The fit, and what to warn of. Its regimes are numbered as those of `like`, or else of the start."""
     searched, runs = job._replace(progress=Progress(False)), outcome.runs
     names, dtype = request.extent.names, request.series.y.dtype
-    outcome = outcome._replace(model=wrap_angles(job.objective.space, outcome.model))
+    outcome = outcome._replace(model=canonical(job.objective.space, outcome.model))
     if outcome.is_maximum:
         outcome = outcome._replace(model=match_regimes(job, outcome.model, outcome.log_likelihood, like))
         job, outcome = without_rare_pairs(job, outcome, method, like)

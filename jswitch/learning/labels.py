@@ -11,8 +11,6 @@ from jswitch.learning.methods.base import Job
 from jswitch.learning.surface import RegimeProbs, Surface
 from jswitch.models.base import Model
 from jswitch.models.starts.labellings import cheapest_order
-from jswitch.parameters import Kind, PerStep, Role
-from jswitch.recursions import circular
 from jswitch.series.arrays import to_host
 
 # Another model can number the regimes if its log-likelihood for each row is no more than this under the start's.
@@ -23,25 +21,23 @@ def renumber(model: Model, order: Int[np.ndarray, " K"]) -> Model:
     """The same model, with old regime `order[k]` called k."""
     values = {}
     for entry in model._declared():
-        varies = isinstance(entry.value, PerStep)
-        value = old = np.asarray(entry.value.values if varies else entry.value)
-        for axis, dim in enumerate(("regime",) * entry.regime_axes + entry.spec.dims, varies):
-            if dim == "regime":
-                value = value.take(np.arange(value.shape[axis]).reshape(-1, len(order))[:, order].ravel(), axis)
+        old, varies = np.asarray(entry.array), entry.varies
+        value = entry.renumbered(old, order)
         if isinstance(model.chain, InputDrivenChain) and entry.path[-2:] in (("chain", "logits"), ("chain", "weights")):
             # Only differences between destinations matter, and the last one stays their reference.
             value = value - value.take([-1], 1 + varies) + old.take([-1], 1 + varies)
-        values[entry.name] = PerStep(value) if varies else value
+        values[entry.name] = entry.holding(value)
     return jax.device_put(model._with(values))
 
 
-def wrap_angles(space: ParameterMap, model: Model) -> Model:
-    wrapped = {}
-    for entry in model._declared():
-        if entry.name in space._fields and entry.spec.kind is Kind.NUMBER and entry.spec.role is Role.ANGLE:
-            value = np.asarray(entry.value)
-            wrapped[entry.name] = np.where(space._fields[entry.name].transform.free, circular.wrapped(value), value)
-    return jax.device_put(model._with(wrapped)) if wrapped else model
+def canonical(space: ParameterMap, model: Model) -> Model:
+    """The same law with each free entry at its usual value, such as an angle within one turn."""
+    values = {
+        entry.name: np.where(space._fields[entry.name].bijection.free, entry.kind.canonical(entry.value), entry.value)
+        for entry in to_host(model)._declared()
+        if entry.name in space._fields
+    }
+    return model._with(values)
 
 
 def match_regimes(job: Job, model: Model, log_likelihood: float, like: Model | None = None) -> Model:

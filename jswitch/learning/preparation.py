@@ -4,18 +4,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from jswitch.compiling import precision
 from jswitch.inference.batches import cast
 from jswitch.inference.verbs.request import Request
-from jswitch.learning.freedom.holds import Constraints
+from jswitch.learning.freedom.holds import Constraints, learnable_entries
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods.base import FitMethod
 from jswitch.learning.objective import Objective
 from jswitch.learning.penalties import Freezer, Penalty
 from jswitch.models.base import Model
-from jswitch.parameters import Kind, PerStep, least_correlation_eigenvalue
 from jswitch.recursions.scans import take
 from jswitch.series.arrays import to_host
 from jswitch.series.reading import Series
@@ -23,10 +22,6 @@ from jswitch.series.scales import RANGE_REMEDY
 from jswitch.series.scored import count_scored
 
 _DOUBLE = np.dtype(np.float64)
-# A model's own check of a covariance asks for half as many.
-_ROUNDINGS_OF_ROOM = 8
-# XLA takes float32 numbers not far under this one for zero.
-_SMALLEST = 1e-30
 
 
 def needs_double(model: Model, request: Request, penalty: Penalty | None, method: FitMethod | None) -> bool:
@@ -51,48 +46,16 @@ def needs_double(model: Model, request: Request, penalty: Penalty | None, method
 
 
 def narrowed(model: Model, dtype: np.dtype) -> Model:
-    """A fitted model at the data's precision, which is still valid there.
-
-    A number that was inside its bounds is not rounded onto one, a possible move to a forbidden one, nor a definite
-    covariance to a singular one.
-    """
-    model, kept_valid = to_host(model), {}
-    for entry in model._declared():
-        if isinstance(entry.value, PerStep) or entry.value.dtype == dtype:
-            continue
-        if entry.spec.is_bounded:
-            lower, upper = (bound.astype(dtype) for bound in entry.spec.bounds)
-            least, most = np.maximum(np.nextafter(lower, upper), lower + _SMALLEST), np.nextafter(upper, lower)
-            is_inside = (entry.value > lower) & (entry.value < upper)
-            kept_valid[entry.name] = np.where(is_inside, np.clip(entry.value, least, most), entry.value)
-        elif entry.spec.kind is Kind.PROBABILITIES:
-            kept_valid[entry.name] = np.where(entry.value > 0, np.maximum(entry.value, _SMALLEST), 0)
-        elif entry.spec.kind is Kind.COVARIANCE and entry.value.size:
-            cov = _finite_at(entry.value, dtype)
-            kept_valid[entry.name] = _definite_at(cov, dtype) if cov.shape[-1] > 1 else cov
+    """A fitted model at the data's precision, which is still valid there."""
+    model = to_host(model)
+    wider = [entry for entry in learnable_entries(model) if entry.value.dtype != dtype]
+    kept_valid = {entry.name: entry.kind.safe_to_round(entry, dtype) for entry in wider}
     with np.errstate(over="ignore"):
         rounded = cast(model._with(kept_valid), dtype)
-    for entry in rounded._declared():
-        if not isinstance(entry.value, PerStep) and not np.isfinite(entry.value).all():
+    for entry in learnable_entries(rounded):
+        if not np.isfinite(entry.value).all():
             raise ValueError(f"The fitted {entry.name} is too large for {dtype}. {RANGE_REMEDY}.")
     return jax.device_put(rounded)
-
-
-def _finite_at(cov: Float[np.ndarray, "... n n"], dtype: np.dtype) -> Float[np.ndarray, "... n n"]:
-    """A regime or a move can give up its rows by a variance that grows without end. Any vast one does as well.
-
-    If all are too large, it is the data's units that are, and they stay as they are.
-    """
-    largest, most = cov.max((-2, -1), keepdims=True), float(np.finfo(dtype).max) / _ROUNDINGS_OF_ROOM
-    return cov if (largest > most).all() else cov * (most / np.maximum(largest, most))
-
-
-def _definite_at(cov: Float[np.ndarray, "... n n"], dtype: np.dtype) -> Float[np.ndarray, "... n n"]:
-    """Raise the variances by the least share that rounding cannot take away. A singular covariance stays as it is."""
-    size = cov.shape[-1]
-    least, needed = least_correlation_eigenvalue(cov), _ROUNDINGS_OF_ROOM * size * np.finfo(dtype).eps
-    is_definite = least > _ROUNDINGS_OF_ROOM * size * np.finfo(cov.dtype).eps
-    return cov * (1 + np.eye(size) * (is_definite * np.maximum(needed - least, 0))[..., None, None])
 
 
 def own_series(request: Request) -> Series:

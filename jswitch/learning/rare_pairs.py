@@ -10,7 +10,7 @@ from jswitch.learning.methods.base import SAME_MAXIMUM, FitMethod, Job, Outcome
 from jswitch.learning.soundness import PRICE_OF_A_COLLAPSE, Soundness, Usage, assess
 from jswitch.learning.state_objective import by_arriving_regime
 from jswitch.models.base import Model
-from jswitch.parameters import Declared
+from jswitch.parameters.declared import Declared
 
 # A pair needs this many rows for each parameter of its own, and a few more.
 _ROWS_FOR_A_PARAMETER = 2
@@ -113,7 +113,7 @@ def _without_collapsed_pairs(job: Job, outcome: Outcome, method: FitMethod) -> t
 
 def _by_pair(space: ParameterMap) -> dict[str, Declared]:
     owners = (space._model.num_regimes,) * 2
-    return {name: entry for name, entry in space._entries().items() if entry.value.shape[: entry.regime_axes] == owners}
+    return {name: entry for name, entry in space._entries().items() if entry.owners == owners}
 
 
 def _masks(entries: dict[str, Declared], pairs: PairMask) -> dict[str, np.ndarray]:

@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jswitch.learning.freedom import transforms
 from jswitch.learning.guesses import Guesser, Hints
 from jswitch.learning.methods.base import SAME_MAXIMUM, Guesses, Job, Runner, Searched, Starts, final_merit, merit
 from jswitch.learning.methods.iteration import Result
 from jswitch.learning.surface import Surface
+from jswitch.parameters import bijections
 
 # The numbers that all iterations together may take. No wave begins once they are spent, or after this many iterations.
 _BUDGET, _MOST_ITERATIONS = 2**31, 12_000
@@ -104,8 +104,8 @@ class _Explorer:
         self.guesser = Guesser(self.space, job.objective.series, self.surface.regime_probs(self.start), self.generator)
         self.fresh, self.shakes = self.guesser.afresh(), itertools.cycle([self._nudged, self._kicked, self._cornered])
         fields, entries = self.space._fields, self.space._entries()
-        probabilities = [name for name in fields if isinstance(fields[name].transform, transforms.Simplex)]
-        bounded = [name for name in fields if isinstance(fields[name].transform, transforms.Bounded)]
+        probabilities = [name for name in fields if isinstance(fields[name].bijection, bijections.Simplex)]
+        bounded = [name for name in fields if isinstance(fields[name].bijection, bijections.Bounded)]
         in_intervals = [name for name in bounded if np.isfinite(entries[name].spec.bounds).all()]
         # Places in the vector: of the numbers between two bounds, of all log-odds, and of all that can near a bound.
         self.in_intervals = self.space._places_of(in_intervals)

@@ -12,10 +12,10 @@ from jaxtyping import Bool, Float
 
 from jswitch.learning.freedom.floors import Variances, columns_with_no_floor, heaviest_tails, variances_of
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.freedom.units import TAIL_MARGIN, floor_share
 from jswitch.learning.objective import Objective
 from jswitch.learning.surface import RegimeProbs, Surface
-from jswitch.parameters import Kind, Role
+from jswitch.parameters.declared import Declared
+from jswitch.parameters.kinds.numbers import TAIL_MARGIN
 from jswitch.series.arrays import Numbers
 
 EMPTY = 0.5  # a regime with fewer rows than this has none
@@ -116,10 +116,10 @@ def assess(objective: Objective, vector: Float[Numbers, " size"]) -> Soundness:
         name, owners = own.entry.name, own.values.shape[: own.entry.regime_axes]
         rows = usage.rows_of(owners)
         # Each row gains half the logarithm of each factor by which its variance is too small.
-        logs = _log_narrowness(own, np.asarray(values[name]), rows, usage)
+        logs = _log_narrowness(own, rows, usage)
         if name in collapsed:
             on_floor = collapsed[name].reshape(*owners, -1).sum(-1)
-            logs = np.maximum(logs, -np.log(narrowing * floor_share(own.entry.spec, float(space._floor))) * on_floor)
+            logs = np.maximum(logs, -np.log(narrowing * own.entry.kind.floor_share(float(space._floor))) * on_floor)
         elif logs.any():
             spurious[name] = logs > 0
         unearned += float((rows * logs).sum() / 2)
@@ -132,7 +132,7 @@ def _parameters_of_a_regime(space: ParameterMap) -> float:
         if entry.regime_axes and not entry.spec.initial:
             places, tied = space._fields[name].places, space._fields[name].tied
             own = places >= 0 if tied is None else (places >= 0) & ~tied
-            total += own.reshape(np.prod(entry.value.shape[: entry.regime_axes]), -1).sum(1).max() if own.size else 0
+            total += own.reshape(np.prod(entry.owners), -1).sum(1).max() if own.size else 0
     return total / (model.observation_dim + (0 if space._hides_state else model.state_dim))
 
 
@@ -158,7 +158,7 @@ def _on_a_point(
     enough = np.full((probs.shape[-1], y.shape[-1]), np.inf)
     enough[:, columns_with_no_floor(objective.space, values)] = _SHARE_OF_EQUAL_VALUES
     for own in variances:
-        enough[_is_narrow(own, np.asarray(values[own.entry.name]), usage, y.shape[-1])] = _NEARLY_ON_A_POINT[0]
+        enough[_is_narrow(own.entry, usage, y.shape[-1])] = _NEARLY_ON_A_POINT[0]
 
     def has_enough(regime: int, column: int) -> bool:
         seen = y[..., column][(probs[..., regime] > 0.5) & ~np.isnan(y[..., column])]
@@ -169,24 +169,15 @@ def _on_a_point(
     )
 
 
-def _is_narrow(own: Variances, value: np.ndarray, usage: Usage, num_columns: int) -> Bool[np.ndarray, "K q"]:
+def _is_narrow(entry: Declared, usage: Usage, num_columns: int) -> Bool[np.ndarray, "K q"]:
     """Where this parameter gives a regime far less variance in a column of y than it gives another."""
-    spec, count = own.entry.spec, len(usage.rows_by_regime)
-    is_narrow = np.zeros((count, num_columns), bool)
-    if value.shape[: own.entry.regime_axes] != (count,) or spec.initial:
-        return is_narrow
-    if spec.kind is Kind.COVARIANCE and spec.dims[-1] in ("y", "z"):
-        sizes, columns = np.diagonal(value, 0, -2, -1).reshape(count, -1)[:, -num_columns:], np.arange(num_columns)
-    elif spec.measure is not None and spec.role in (Role.SPREAD, Role.LOG_SPREAD, Role.VARIANCE):
-        columns = np.ravel(spec.measure.columns)
-        sizes = own.values.reshape(count, len(columns), -1).max(-1)  # of a mixture's components
-    else:
-        return is_narrow
-    is_narrow[:, columns] = sizes < _NEARLY_ON_A_POINT[1] * sizes[usage.rows_by_regime >= EMPTY].max(0, initial=0)
-    return is_narrow
+    count, variances = len(usage.rows_by_regime), entry.kind.noise_variances(entry, "y", num_columns)
+    if variances is None or entry.owners != (count,) or len(variances) != count or entry.spec.initial:
+        return np.zeros((count, num_columns), bool)
+    return variances < _NEARLY_ON_A_POINT[1] * variances[usage.rows_by_regime >= EMPTY].max(0, initial=0)
 
 
-def _log_narrowness(own: Variances, value: np.ndarray, rows: np.ndarray, usage: Usage) -> Float[np.ndarray, "..."]:
+def _log_narrowness(own: Variances, rows: np.ndarray, usage: Usage) -> Float[np.ndarray, "..."]:
     """For each owner, the sum of the logarithms of the factors by which its variances are spuriously small."""
     threshold = np.max([share * (rows < usage.fewest_rows(count)) for share, count in _SPURIOUS], 0)
     threshold = threshold * (rows >= EMPTY) * (own.places >= 0).reshape(*rows.shape, -1).any(-1)
@@ -194,19 +185,6 @@ def _log_narrowness(own: Variances, value: np.ndarray, rows: np.ndarray, usage: 
         return np.zeros(rows.shape)
     commonest = np.unravel_index(rows.argmax(), rows.shape)
     with np.errstate(all="ignore"):
-        if own.entry.spec.kind is Kind.COVARIANCE:
-            shares = _relative_eigenvalues(value[..., ~own.is_hidden, :][..., ~own.is_hidden], commonest)
-        else:
-            shares = (own.values / own.values[commonest]).reshape(*rows.shape, -1)
+        shares = own.entry.kind.relative_variances(own.entry, ~own.is_hidden, commonest)
         logs = -np.log(np.maximum(shares, np.finfo(float).eps))
         return np.where(shares < threshold[..., None], logs, 0).sum(-1)
-
-
-def _relative_eigenvalues(covs: Float[np.ndarray, "... n n"], reference: tuple) -> Float[np.ndarray, "... rank"]:
-    """Each covariance's variances along the axes that whiten one of them. The order of the columns plays no part."""
-    deviations = np.sqrt(np.diagonal(covs[reference]))
-    covs = np.nan_to_num(covs / np.outer(deviations, deviations), nan=0, posinf=0, neginf=0).astype(float)
-    sizes, axes = np.linalg.eigh(covs[reference])
-    has_variance = sizes > np.finfo(np.float32).eps
-    whiten = axes[:, has_variance] / np.sqrt(sizes[has_variance])
-    return np.linalg.eigvalsh(whiten.T @ covs @ whiten)

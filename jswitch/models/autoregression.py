@@ -14,7 +14,9 @@ from jswitch.models.starts.labellings import by_level, by_noise, by_slope
 from jswitch.models.starts.regressions import columns, regress
 from jswitch.models.starts.table import Candidate, check_switching, tabulate
 from jswitch.models.structure import Description
-from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
+from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.parameters.component import Regressors, read_regressors
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import matmul, matvec

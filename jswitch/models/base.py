@@ -17,7 +17,8 @@ from jswitch.compiling import by_shapes
 from jswitch.habits import OF_A_MODEL, missing_attribute
 from jswitch.models.memo import Remembering
 from jswitch.models.structure import Description, Part, Structure
-from jswitch.parameters import Component, Parameter
+from jswitch.parameters.component import Component
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions import gaussian
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.information import WhiteStep

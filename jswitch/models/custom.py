@@ -13,7 +13,7 @@ from jswitch.limits import check_count
 from jswitch.models.base import Pick
 from jswitch.models.structure import Description, Part, float_type
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
-from jswitch.parameters import Declared
+from jswitch.parameters.declared import Declared
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.moments import StateStep
 from jswitch.recursions.scans import reads_argument

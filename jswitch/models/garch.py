@@ -1,5 +1,5 @@
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple, Self
 
 import jax
@@ -17,7 +17,10 @@ from jswitch.models.starts.labellings import by_noise
 from jswitch.models.starts.regressions import soften
 from jswitch.models.starts.table import Candidate, tabulate
 from jswitch.models.structure import Description, Part
-from jswitch.parameters import Kind, Measure, PerStep, Range, Role, parameter
+from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.parameters.declared import Range, Rule
+from jswitch.parameters.kinds.base import finite_rule
+from jswitch.parameters.kinds.numbers import VarianceIncrement
 from jswitch.problems.regimes import log_labels, log_moves, log_start
 from jswitch.recursions import regimes, tails
 from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian
@@ -86,12 +89,12 @@ class SwitchingGARCH(Model):
     """
 
     chain: Chain
-    omega: Float[Array, "..."] = _number(0, measure=Measure(Role.VARIANCE))
+    omega: Float[Array, "..."] = parameter(VarianceIncrement(), regime_axes=1)
     alpha: Float[Array, "..."] = _number(0, _MOST_PERSISTENT)
     gamma: Float[Array, "..."] | None = _number(-1, 2, limits=_gamma_limits)
     beta: Float[Array, "..."] = _number(0, 1, limits=_beta_limits)
-    df: Float[Array, "..."] | None = _number(2, measure=Measure(Role.TAIL))
-    mean: Float[Array, "..."] | None = parameter(Kind.NUMBER, regime_axes=1, measure=Measure(Role.LOCATION))
+    df: Float[Array, "..."] | None = parameter(Kind.DEGREES_OF_FREEDOM, regime_axes=1, constraint=Range(2))
+    mean: Float[Array, "..."] | None = parameter(Kind.LOCATION, regime_axes=1)
 
     def __init__(
         self,
@@ -199,6 +202,10 @@ class SwitchingGARCH(Model):
                 self.alpha + gamma / 2 + self.beta < 1
             ),
         } | ({} if self.df is None else {"df is 2 or less, so the noise has no variance. Raise it": self.df > 2})
+
+    def _rules(self) -> Iterator[Rule]:
+        """The declared ranges are those of a fit. `_bounds` has those of a valid model, which are wider."""
+        return (finite_rule(name) for name, _ in self._shapes)
 
     def _check_own_values(self) -> None:
         super()._check_own_values()

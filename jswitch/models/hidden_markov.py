@@ -9,14 +9,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain, check_chain
 from jswitch.compiling import broadcasting, is_eager
 from jswitch.models.base import Model, Pick
 from jswitch.models.memo import keeps_recipe
 from jswitch.models.structure import Description, Part
-from jswitch.parameters import Declared, Regressors, Rule, Spec, own_copy, read_regressors, rules_of, zero_rule
+from jswitch.parameters.component import Regressors, own_copy, read_regressors, zero_rule
+from jswitch.parameters.declared import Declared, Rule
+from jswitch.parameters.kinds.numbers import constraint_rule
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.tails import Tails
@@ -175,10 +177,11 @@ class HiddenMarkov(Model):
 
     def _rules(self) -> Iterator[Rule]:
         for slot in self._slots:
-            if slot.spec.measure is not None or not slot.held:
-                yield from rules_of(slot.name, slot.spec)
-            if slot.spec.constraint is not None:
-                yield _constraint_rule(slot.name, slot.spec)
+            # A setting that no regime owns, such as a truncation's bound, may be infinite.
+            if slot.spec.columns is not None or not slot.held:
+                yield from slot.spec.kind.rules(slot.name, slot.spec)
+            elif slot.spec.constraint is not None:
+                yield constraint_rule(slot.name, slot.spec)
         for name, unread in self._unread_inputs().items():
             yield zero_rule(name, unread)
 
@@ -190,7 +193,7 @@ class HiddenMarkov(Model):
         masks, names = super()._structural(), {slot.argument: slot for slot in self._slots[::-1]}
         for slot in self._slots:
             own, held = names[slot.argument], np.array(slot.held)
-            if own.is_log_odds or (own.spec.is_distribution and slot is not own):
+            if own.is_log_odds or (own.spec.kind.sums_to_one and slot is not own):
                 last = np.arange(own.shape[-1]) == own.shape[-1] - 1
                 held = held | (last if slot is own else last[:, None])
             masks[slot.name] = masks.get(slot.name, False) | held
@@ -282,11 +285,3 @@ class HiddenMarkov(Model):
         ]
         drawn = jnp.concatenate(parts, 1)
         return row.y[:0], jnp.where(jnp.isnan(row.y), pick(drawn if first else drawn[None]), row.y)
-
-
-def _constraint_rule(name: str, spec: Spec) -> Rule:
-    def holds(_: object, value: Numbers) -> Bool[Numbers, "..."]:
-        return spec.constraint(value) if callable(spec.constraint) else value >= spec.bounds[0]
-
-    wanted = spec.constraint if callable(spec.constraint) else "at least zero"
-    return Rule(name, holds, f"is out of range. Make it {wanted}")

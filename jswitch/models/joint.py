@@ -10,7 +10,9 @@ from jswitch.models.base import Equation
 from jswitch.models.linear import LinearModel, given_start, linear_step, residual
 from jswitch.models.starts.regressions import columns, joined, log_densities, pair_weights, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable
-from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
+from jswitch.parameters import Kind, parameter
+from jswitch.parameters.component import Regressors, read_regressors
+from jswitch.parameters.declared import Parameter, array_of
 from jswitch.recursions.kalman import LinearStep
 from jswitch.series.arrays import Values, to_numbers
 
@@ -42,9 +44,7 @@ class JointModel(LinearModel):
     ) -> None:
         self.regressors = read_regressors(regressors)
         m = check_count("state_dim", state_dim, 0)
-        size = (to_numbers("dynamics", dynamics.values if isinstance(dynamics, PerStep) else dynamics).shape or (1,))[
-            -1
-        ]
+        size = (to_numbers("dynamics", array_of(dynamics)).shape or (1,))[-1]
         if m >= size:
             raise ValueError(
                 f"state_dim is {m}, but dynamics is {size} wide. It acts on x and y together: add y to it."

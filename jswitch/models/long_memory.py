@@ -16,7 +16,9 @@ from jswitch.models.memo import keeps_recipe
 from jswitch.models.starts.regressions import regress, scatter
 from jswitch.models.starts.table import tabulate
 from jswitch.models.structure import Description, Part
-from jswitch.parameters import Component, Kind, Parameter, parameter
+from jswitch.parameters import Kind, parameter
+from jswitch.parameters.component import Component
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.kalman import LinearStep

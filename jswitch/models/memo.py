@@ -10,7 +10,7 @@ import numpy as np
 
 from jswitch.habits import refuse_foreign_keywords
 from jswitch.models.structure import Structure
-from jswitch.parameters import read_regressors
+from jswitch.parameters.component import read_regressors
 from jswitch.series.arrays import Table
 from jswitch.series.keywords import Data
 

@@ -14,7 +14,9 @@ from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.starts.regressions import columns, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, tabulate
 from jswitch.models.structure import Description
-from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
+from jswitch.parameters import Kind, parameter
+from jswitch.parameters.component import Regressors, read_regressors
+from jswitch.parameters.declared import Parameter, array_of
 from jswitch.recursions import linalg
 from jswitch.recursions.kalman import LinearStep
 from jswitch.series.arrays import Table, Values, to_numbers
@@ -99,7 +101,7 @@ class MemorylessSwitching(LinearModel):
         regressors: Regressors | None = None,
     ) -> None:
         self.regressors = read_regressors(regressors)
-        m, q = (1, 1, *to_numbers("gain", gain.values if isinstance(gain, PerStep) else gain).shape)[-2:]
+        m, q = (1, 1, *to_numbers("gain", array_of(gain)).shape)[-2:]
         self._build(
             chain,
             {"x": m, "y": q, "z": m + q},
@@ -150,7 +152,7 @@ class MemorylessSwitching(LinearModel):
     @broadcasting()
     def to_pairwise(self) -> PairwiseSwitching:
         """The same model as one autoregression on z."""
-        if self.batch_shape or any(isinstance(getattr(self, name), PerStep) for name, _ in self._shapes):
+        if self.batch_shape or any(entry.varies for entry in self._declared() if entry.path[0] != "chain"):
             raise ValueError("to_pairwise takes one model with constant parameters. For a batch, use jax.vmap.")
         step = self._linear_step()
         has_weights = self.observation_input_weights is not None or self.state_input_weights is not None

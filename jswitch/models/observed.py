@@ -12,7 +12,10 @@ from jswitch.models.joint import JointModel, start_from_pairs
 from jswitch.models.memo import keeps_recipe
 from jswitch.models.starts.labellings import by_level
 from jswitch.models.starts.table import tabulate
-from jswitch.parameters import Parameter, PerStep, Regressors, Rule, definite_rule
+from jswitch.parameters import PerStep
+from jswitch.parameters.component import Regressors
+from jswitch.parameters.declared import Parameter, Rule
+from jswitch.parameters.kinds.covariance import definite_rule
 from jswitch.recursions import gaussian, linalg
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep

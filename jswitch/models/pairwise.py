@@ -14,7 +14,8 @@ from jswitch.models.observed import ObservedSwitching
 from jswitch.models.projections import nearest
 from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
 from jswitch.models.starts.table import tabulate
-from jswitch.parameters import Parameter, Regressors
+from jswitch.parameters.component import Regressors
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg, projection
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.linalg import matmul

@@ -14,7 +14,8 @@ from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
 from jswitch.models.starts.regressions import joined, log_densities, pair_weights, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable, tabulate
 from jswitch.models.structure import Description, Part
-from jswitch.parameters import Kind, Parameter, parameter
+from jswitch.parameters import Kind, parameter
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions import gaussian, linalg, projection
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.kalman import LinearStep

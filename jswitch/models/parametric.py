@@ -1,3 +1,4 @@
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -13,7 +14,8 @@ from jswitch.models.base import Model
 from jswitch.models.memo import Memo
 from jswitch.models.structure import Structure
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
-from jswitch.parameters import Measure, PerStep, Role, Shape, Spec
+from jswitch.parameters.declared import Shape, Spec
+from jswitch.parameters.kinds.numbers import OwnSize
 from jswitch.series.arrays import is_traced, to_numbers
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.reading import Series
@@ -139,7 +141,7 @@ class Parametric(UserParamsModel):
 
     def _spec_of(self, name: str, shape: Shape) -> Spec:
         spec = super()._spec_of(name, shape)
-        return spec if spec.constraint is not None else spec.measured(Measure(Role.OWN_SIZE))
+        return spec if spec.constraint is not None else dataclasses.replace(spec, kind=OwnSize())
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
         self.model._check_data(series, names, first_row)
@@ -164,7 +166,7 @@ class Parametric(UserParamsModel):
         def seen(values: dict[str, Array]) -> Array:
             total = jnp.zeros(())
             for entry in self._with(values).model._declared():
-                value = entry.value.values if isinstance(entry.value, PerStep) else entry.value
+                value = entry.array
                 total += (value * generator.normal(size=value.shape) * ~np.asarray(masks.get(entry.name, False))).sum()
             return total
 

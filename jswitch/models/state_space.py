@@ -18,7 +18,9 @@ from jswitch.models.projections.stationary import long_run
 from jswitch.models.starts.regressions import scatter
 from jswitch.models.starts.table import Candidate, check_switching, tabulate
 from jswitch.models.structure import Description, Part
-from jswitch.parameters import Kind, Parameter, PerStep, Regressors, parameter, read_regressors
+from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.parameters.component import Regressors, read_regressors
+from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg, projection
 from jswitch.recursions.gaussian import Affine, Gaussian, whitener
 from jswitch.recursions.information import WhiteStep

@@ -14,7 +14,6 @@ from jaxtyping import Array, PyTree
 
 from jswitch.compiling import broadcasting
 from jswitch.limits import check_size
-from jswitch.parameters import PerStep
 from jswitch.recursions.scans import reads_argument, take
 from jswitch.recursions.trellis import Trellis, build_trellis
 from jswitch.series.reading import Expected
@@ -96,7 +95,7 @@ class Structure:
         self.moves_read_y = self.has(Part.MOVE_WEIGHTS)
         # Regimes and observations form a Markov chain, which makes inference exact, if no density can see the state.
         self.markov = not model.state_dim or (self.has(Part.STATE_LAW) and getattr(model, "_markov", True))
-        self.varies_with_time = any(isinstance(entry.value, PerStep) for entry in model._declared())
+        self.varies_with_time = model._varies_with_time
         self.prefers_double = described.cancels or (self.linear and self.state_size > 0)
         self._sources = model.chain._sources()
         self._shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a, model)

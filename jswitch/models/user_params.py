@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from jswitch.models.base import Model
-from jswitch.parameters import Declared, Kind, Shape, Spec
+from jswitch.parameters import Kind
+from jswitch.parameters.declared import Declared, Shape, Spec
+from jswitch.parameters.kinds.probabilities import ConstrainedToSimplex
 from jswitch.series.arrays import inspectable, is_traced
 
 if TYPE_CHECKING:
@@ -62,7 +64,10 @@ class UserParamsModel(Model):
 
     def _spec_of(self, name: str, shape: Shape) -> Spec:
         dims = tuple(f"{name}_{axis}" for axis in range(len(shape)))
-        return Spec(Kind.NUMBER, dims, constraint=self._constraints.by_name.get(name))
+        constraint = self._constraints.by_name.get(name)
+        return Spec(
+            ConstrainedToSimplex() if repr(constraint) == "Simplex()" else Kind.NUMBER, dims, constraint=constraint
+        )
 
     def _declared(self) -> Iterator[Declared]:
         yield from super()._declared()
@@ -85,7 +90,7 @@ class UserParamsModel(Model):
 
     def _is_valid(self) -> Bool[Array, ""]:
         return jnp.stack(
-            [*(part._is_valid() for part in self._parts().values()), *map(self._holds, self._arrays)]
+            [*(part._is_valid() for part in self._components().values()), *map(self._holds, self._arrays)]
         ).all()
 
     def _holds(self, name: str) -> Array:

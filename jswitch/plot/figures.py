@@ -10,7 +10,6 @@ import numpy as np
 from jswitch.chains.base import Chain
 from jswitch.inference.results import Forecast, Posterior, Prediction, Trajectory
 from jswitch.models.base import Model
-from jswitch.parameters import PerStep
 from jswitch.plot.arguments import (
     Dates,
     Names,
@@ -198,7 +197,7 @@ def transition(model: Model | Chain, *, inputs: Values | None = None, ax: "Axes 
         raise TypeError(f"model must be a model or a chain, not {type(model).__name__}. For a fit, pass fit.model.")
     if chain.batch_shape:
         raise ValueError("model is a batch. Pick one with jax.tree.map(lambda leaf: leaf[i], model).")
-    if any(isinstance(entry.value, PerStep) for entry in chain._declared()):
+    if any(entry.varies for entry in chain._declared()):
         raise ValueError("model has moves that vary with time. Plot a chain that is built from one step's values.")
     row = np.atleast_1d(to_numbers("inputs", [] if inputs is None else inputs))
     if row.shape != (chain._size("input"),):

@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.compiling import Program
 from jswitch.models.base import Model, stack_z
-from jswitch.parameters import PerStep
 from jswitch.problems.kalman import on_z
 from jswitch.problems.plan import Plan
 from jswitch.recursions.scans import RowIndex
@@ -78,7 +77,7 @@ def bridges_gaps(model: Model, series: Series) -> Bool[Array, ""]:
 def _always_forgets(model: Model) -> Bool[Array, ""]:
     if model.batch_shape:
         return jax.vmap(_always_forgets)(model).all()
-    rows = min((len(entry.value.values) for entry in model._declared() if isinstance(entry.value, PerStep)), default=2)
+    rows = min((len(entry.value.values) for entry in model._declared() if entry.varies), default=2)
     return jnp.all(jax.vmap(lambda time: model._at(time)._forgets_state())(jnp.arange(1, rows)))
 
 

@@ -14,7 +14,8 @@ from jswitch.alerts import warn
 from jswitch.inference.methods.base import Method
 from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
-from jswitch.parameters import Component, PerStep
+from jswitch.parameters import PerStep
+from jswitch.parameters.component import Component
 from jswitch.series.names import COLUMNS, Names
 from jswitch.storage.archive import Node, Refusal
 from jswitch.storage.describing import argument_of, class_name, dotted, is_plain, named_leaves, require_model

@@ -11,7 +11,8 @@ from jswitch.inference.methods.base import Method
 from jswitch.limits import is_key
 from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
-from jswitch.parameters import Component, PerStep
+from jswitch.parameters import PerStep
+from jswitch.parameters.component import Component
 from jswitch.series.names import COLUMNS, Names
 from jswitch.series.tables import Labels
 from jswitch.storage.archive import Node

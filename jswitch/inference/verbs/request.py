@@ -18,7 +18,6 @@ from jswitch.inference.methods.exact import default_method
 from jswitch.inference.rounding import loses_digits, warn_if_beyond_float32
 from jswitch.limits import check_key, check_total, is_key
 from jswitch.models.base import Model
-from jswitch.parameters import PerStep
 from jswitch.problems.risks import is_markov
 from jswitch.recursions.scans import take, zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
@@ -210,7 +209,7 @@ def resolved(model: Model) -> Model:
 
 def check_span(model: Model, num_steps: int) -> None:
     for entry in model._resolved._declared() if model._structure.varies_with_time else ():
-        if isinstance(entry.value, PerStep) and (rows := entry.value.values.shape[len(model.batch_shape)]) < num_steps:
+        if entry.varies and (rows := entry.value.values.shape[len(model.batch_shape)]) < num_steps:
             raise ValueError(
                 f"{entry.name} is a PerStep of {rows} rows, but {num_steps} are needed. Give it one for each."
             )

@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jswitch.learning.freedom import transforms
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.freedom.units import TAIL_MARGIN, VARIANCE_POWERS, is_floored
 from jswitch.models.hidden_markov import HiddenMarkov
-from jswitch.parameters import Declared, Kind, Role
+from jswitch.parameters.declared import Declared
 from jswitch.series.arrays import Numbers
 
 # A variance within this factor of its floor counts as on it, since a fit nears the floor only in the limit.
@@ -21,7 +19,7 @@ class Variances(NamedTuple):
     """One parameter's variances. A covariance has one for each coordinate given the later ones, and a number has one.
 
     Attributes:
-        entry: The parameter's declaration.
+        entry: The parameter, at these values.
         values: The variances, up to a factor that all regimes share.
         on_floor: Which of them were free, and have reached their floor.
         places: Where each lies in the `ParameterMap`'s vector, or -1 if it is held.
@@ -40,24 +38,11 @@ class Variances(NamedTuple):
 def variances_of(space: ParameterMap, values: Mapping[str, Numbers]) -> Iterator[Variances]:
     """Each free parameter that has a floor, at these values."""
     for name, entry in space._entries().items():
-        transform, places, value = space._fields[name].transform, space._fields[name].places, np.asarray(values[name])
+        entry, field = entry._replace(value=np.asarray(values[name])), space._fields[name]
         with np.errstate(divide="ignore", over="ignore"):
-            if isinstance(transform, transforms.Covariance):
-                found, floor, places = (
-                    np.asarray(transforms.factor(value)[1]),
-                    transform.floor,
-                    places.diagonal(0, -2, -1),
-                )
-                off_floor = np.log(floor / transform.scale**2)
-            elif isinstance(transform, transforms.Bounded) and is_floored(entry.spec):
-                power = VARIANCE_POWERS[entry.spec.role]
-                bound = transform.lower if power > 0 else transform.upper
-                bound = np.asarray(np.inf if bound is None else bound, float)[..., None]
-                found, floor, places = value.astype(float)[..., None] ** power, bound**power, places[..., None]
-                # A lower bound has an exponential beside it, and an upper one is the top of a logistic function.
-                off_floor = np.log(bound) if power > 0 else np.zeros_like(bound)
-            else:
+            if (own := entry.kind.floored(entry, field.bijection, field.places)) is None:
                 continue
+        found, floor, places, off_floor = own
         is_state = entry.spec.dims[-1:] in (("x",), ("z",)) and np.arange(found.shape[-1]) < space._model.state_dim
         is_hidden = np.broadcast_to(is_state & space._hides_state, found.shape[-1])
         yield Variances(entry, found, (places >= 0) & (found < _NEAR * floor), places, off_floor, is_hidden)
@@ -71,9 +56,9 @@ def floored(space: ParameterMap, values: Mapping[str, Numbers]) -> dict[str, Boo
 def heaviest_tails(space: ParameterMap, values: Mapping[str, Numbers]) -> dict[str, Bool[np.ndarray, "..."]]:
     """By parameter, a mask of the degrees of freedom that have fallen to where the variance is infinite, if any has."""
     masks = {
-        name: (space._fields[name].places >= 0) & (values[name] < (1 + _NEAR * TAIL_MARGIN) * entry.spec.bounds[0])
+        name: (space._fields[name].places >= 0) & is_heaviest
         for name, entry in space._entries().items()
-        if entry.spec.role is Role.TAIL
+        if np.any(is_heaviest := entry.kind.has_heaviest_tail(entry._replace(value=values[name])))
     }
     return {name: np.asarray(mask) for name, mask in masks.items() if mask.any()}
 
@@ -88,7 +73,7 @@ def columns_with_no_floor(space: ParameterMap, values: Mapping[str, Numbers]) ->
     columns: list[int] = []
     for channel in model._channels:
         own = [slot.spec for slot in channel.slots if slot.regime_axes and slot.name in space._fields]
-        has_floor = any(is_floored(slot.spec) or slot.spec.kind is Kind.COVARIANCE for slot in channel.slots)
+        has_floor = any(slot.spec.kind.has_floor(slot.spec) for slot in channel.slots)
         if not (channel.traits.is_discrete or has_floor) and any(spec.constraint is not None for spec in own):
             columns += channel.columns
     return columns

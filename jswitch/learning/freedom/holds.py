@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jswitch.models.base import Model
-from jswitch.parameters import Declared, Kind, PerStep
+from jswitch.parameters.declared import Declared
 from jswitch.series.arrays import Values
 from jswitch.series.reading import Series
 
@@ -53,7 +53,7 @@ class Constraints(NamedTuple):
 
 
 def learnable_entries(model: Model) -> list[Declared]:
-    return [entry for entry in model._declared() if not isinstance(entry.value, PerStep) and entry.value.size]
+    return [entry for entry in model._declared() if not entry.varies and entry.value.size]
 
 
 def select(argument: str, selection: Selection, model: Model) -> dict[str, np.ndarray]:
@@ -69,7 +69,7 @@ def select(argument: str, selection: Selection, model: Model) -> dict[str, np.nd
             known = [entry.name for entry in everything]
             raise ValueError(f"{argument} names {name!r}, which this model does not have. Choose from {known}.")
         for entry in matches:
-            if not isinstance(entry.value, PerStep):
+            if not entry.varies:
                 masks[entry.name] = masks.get(entry.name, False) | _as_mask(argument, entry, np.asarray(mask))
     return masks
 
@@ -81,8 +81,7 @@ def _as_mask(argument: str, entry: Declared, mask: np.ndarray) -> np.ndarray:
             f"{argument}[{entry.name!r}] is {mask.dtype} of shape {mask.shape}, but must be True or a boolean mask of "
             f"shape {shape}. The values themselves come from the starting model."
         )
-    mask = np.broadcast_to(mask, shape)
-    return mask | mask.swapaxes(-1, -2) if entry.spec.kind is Kind.COVARIANCE else mask
+    return entry.kind.with_mirrored_entries(np.broadcast_to(mask, shape))
 
 
 def hides_state(model: Model, series: Series | None) -> bool:
@@ -100,7 +99,7 @@ def first_row_references(model: Model, series: Series) -> dict[str, np.ndarray]:
     masks = {}
     for entry in learnable_entries(model) if has_few_series(model, series) else ():
         if entry.spec.weighs_moves:
-            owners = entry.value.shape[: entry.regime_axes]
+            owners = entry.owners
             stays = np.equal(*np.indices(owners)) if len(owners) == 2 else np.indices(owners).sum(0) == 0
             masks[entry.name] = np.reshape(stays, owners + (1,) * len(entry.spec.dims))
     return masks
@@ -117,18 +116,14 @@ def holds_of(model: Model, series: Series | None, fixed: Selection | Fixed) -> d
     }
     holds = {}
     for entry in learnable_entries(model):
-        value, kind = np.asarray(entry.value), entry.spec.kind
-        own = {hold: masks[hold].get(entry.name, False) for hold in masks}
-        if entry.spec.initial and kind is not Kind.PROBABILITIES and few_series:
+        own = {hold: masks[hold].get(entry.name, False) for hold in masks} | {
+            Hold.ZERO: entry.kind.starts_on_edge(entry)
+        }
+        if entry.spec.initial and few_series and not entry.kind.sums_to_one:
             own[Hold.FIRST_ROW] = True
-        if entry.spec.is_distribution:
-            own[Hold.ZERO] = value == 0
-        elif entry.spec.constraint is not None:
-            own[Hold.ZERO] = (value == entry.spec.bounds[0]) | (value == entry.spec.bounds[1])
-        if kind is Kind.COVARIANCE:
-            silent = np.diagonal(value, 0, -2, -1) == 0
-            own[Hold.ZERO] = silent[..., None] | silent[..., None, :]
-        holds[entry.name] = np.max([hold * np.broadcast_to(mask, value.shape) for hold, mask in own.items()], axis=0)
+        holds[entry.name] = np.max(
+            [hold * np.broadcast_to(mask, entry.value.shape) for hold, mask in own.items()], axis=0
+        )
     return holds
 
 
@@ -149,6 +144,6 @@ def ties_of(model: Model, tied: Selection, holds: dict[str, np.ndarray]) -> dict
             raise ValueError(
                 f"tied shares an entry of {entry.name!r} among all regimes, so tie and fix it in all or none."
             )
-        if entry.spec.kind is Kind.COVARIANCE and not ties[entry.name].all():
+        if entry.kind.is_covariance and not ties[entry.name].all():
             raise ValueError(f"tied takes a covariance whole. Pass {entry.name!r} with no mask.")
     return ties

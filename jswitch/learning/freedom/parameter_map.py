@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
@@ -14,12 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.compiling import Constant, Program, broadcasting, static
 from jswitch.inference.verbs.request import check_model
-from jswitch.learning.freedom import transforms
 from jswitch.learning.freedom.holds import Fixed, Hold, Selection, hides_state, holds_of, learnable_entries, ties_of
-from jswitch.learning.freedom.transforms import Transform
-from jswitch.learning.freedom.units import Units, guarded_bounds, unit_of, units_of
+from jswitch.learning.freedom.units import units_of
 from jswitch.models.base import Model
-from jswitch.parameters import Declared, Kind
+from jswitch.parameters import bijections
+from jswitch.parameters.bijections import Bijection
+from jswitch.parameters.declared import Declared, Units
 from jswitch.series.arrays import Numbers, Table, Values, namespace
 from jswitch.series.reading import Series, read
 
@@ -27,7 +26,7 @@ from jswitch.series.reading import Series, read
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Field:
-    transform: Transform
+    bijection: Bijection
     centre: Float[np.ndarray, " columns"] | None  # for a slope, the mean of what it multiplies
     _places: Constant = static()
     _tied: Constant | None = static()
@@ -127,17 +126,20 @@ class ParameterMap(eqx.Module):
                 continue
             if isinstance(fixed, Fixed) and entry.name in fixed.by_arrival:
                 tie = np.ones(entry.value.shape[1:], bool)
-            transform = _transform_of(entry._replace(value=_share(entry.value, tie)), holds, units, floor, stable)
-            index = _number(transform.live(), tie, size)
+            bijection = _bijection_of(entry._replace(value=_share(entry.value, tie)), holds, units, floor, stable)
+            index = _number(bijection.live(), tie, size)
             size = max(size, index.max(initial=-1) + 1)
             self._fields[entry.name] = _Field(
-                transform, _centre_of(entry, units), Constant(index), None if tie is None else Constant(tie)
+                bijection,
+                entry.kind.regressor_centre(entry, units),
+                Constant(index),
+                None if tie is None else Constant(tie),
             )
         self._floor = np.asarray(floor, dtype)
         self._held = tuple((name, Constant(holds)) for name, holds in all_holds.items())
         self._model, self._stable, self._hides_state = model, bool(stable), hides_state(model, series)
         self.start = np.zeros(size, dtype)  # type: ignore[assignment]
-        start = self._vector({name: field.transform.start for name, field in self._fields.items()})
+        start = self._vector({name: field.bijection.start for name, field in self._fields.items()})
         self.start = start if isinstance(y, Series) else jax.device_put(start)  # type: ignore[assignment]
 
     @broadcasting()
@@ -165,13 +167,13 @@ class ParameterMap(eqx.Module):
         units, holds, fields = units_of(self._model, series), self._holds, {}
         for name, entry in self._entries().items():
             old = self._fields[name]
-            transform = _transform_of(
-                entry._replace(value=old.transform.start), holds[name], units, floor, self._stable
+            bijection = _bijection_of(
+                entry._replace(value=old.bijection.start), holds[name], units, floor, self._stable
             )
-            fields[name] = _Field(transform, _centre_of(entry, units), old._places, old._tied)
+            fields[name] = _Field(bijection, entry.kind.regressor_centre(entry, units), old._places, old._tied)
         space = object.__new__(ParameterMap)
         vars(space).update(vars(self), _fields=fields)
-        vars(space).update(start=space._vector({name: field.transform.start for name, field in fields.items()}))
+        vars(space).update(start=space._vector({name: field.bijection.start for name, field in fields.items()}))
         return space
 
     @property
@@ -180,7 +182,7 @@ class ParameterMap(eqx.Module):
 
     @property
     def _is_always_valid(self) -> bool:
-        return all(field.transform.is_always_valid for field in self._fields.values())
+        return all(field.bijection.is_always_valid for field in self._fields.values())
 
     def _values(self, vector: Numbers) -> dict[str, Numbers]:
         """The parameters that have a free entry, by name."""
@@ -191,27 +193,27 @@ class ParameterMap(eqx.Module):
             # Offsets come last, since they move with their slopes.
             for name in sorted(entries, key=lambda name: bool(entries[name].spec.slopes)):
                 raw = self._sheared(xp, entries[name], self._fields[name].raw(xp, vector), values, -1)
-                values[name] = self._transform(entries[name], values).forward(xp, raw)
+                values[name] = self._bijection(entries[name], values).forward(xp, raw)
         return values
 
     def _vector(self, values: dict[str, Numbers]) -> Numbers:
         xp, entries = namespace(values, self.start), self._entries()
         values = {name: xp.asarray(value) for name, value in values.items()}
         raws = [
-            self._sheared(xp, entry, self._transform(entry, values).inverse(xp, values[name]), values, 1).ravel()
+            self._sheared(xp, entry, self._bijection(entry, values).inverse(xp, values[name]), values, 1).ravel()
             for name, entry in entries.items()
         ]
         sources = _sources_of(*(self._fields[name]._places for name in entries))
         return xp.concatenate([raw.astype(self.start.dtype) for raw in (np.zeros(0), *raws)])[sources]
 
-    def _transform(self, entry: Declared, values: Mapping[str, Numbers]) -> Transform:
+    def _bijection(self, entry: Declared, values: Mapping[str, Numbers]) -> Bijection:
         """An entry's map, given the values of the parameters that limit it."""
         field = self._fields[entry.name]
         if entry.spec.limits is None:
-            return field.transform
-        assert isinstance(field.transform, transforms.Bounded)
+            return field.bijection
+        assert isinstance(field.bijection, bijections.Bounded)
         known = {other.name: other.value for other in self._model._declared()} | dict(values)
-        return field.transform.within(*entry.limits(known, shared=field.tied is not None))
+        return field.bijection.within(*entry.limits(known, shared=field.tied is not None))
 
     def _check_size(self, vector: Array | np.ndarray) -> None:
         if vector.shape != self.start.shape:
@@ -243,12 +245,8 @@ class ParameterMap(eqx.Module):
             elif change.shape != entry.value.shape[entry.value.ndim - change.ndim :] and 1 not in change.shape[:1]:
                 change = change.mean(tuple(range(slopes.regime_axes)))
             change = _share(xp.broadcast_to(change, entry.value.shape), field.tied)
-            raw = raw + sign * xp.where(field.transform.live(), change / field.transform.unit, 0)
+            raw = raw + sign * xp.where(field.bijection.live(), change / field.bijection.unit, 0)
         return raw
-
-    def _places(self, *kinds: Kind) -> np.ndarray:
-        """Where the parameters of these kinds lie in the vector."""
-        return self._places_of(name for name, entry in self._entries().items() if entry.spec.kind in kinds)
 
     def _places_of(self, names: Iterable[str]) -> np.ndarray:
         return np.setdiff1d(np.concatenate([[-1], *(self._fields[name].places.ravel() for name in names)]), [-1])
@@ -256,7 +254,7 @@ class ParameterMap(eqx.Module):
     def _reach(self) -> np.ndarray:
         reach = np.zeros(len(self.start) + 1)
         for field in self._fields.values():
-            reach[np.asarray(field.places)] = field.transform.reach()
+            reach[np.asarray(field.places)] = field.bijection.reach()
         return reach[:-1]
 
     def _radii(self, model: Model) -> dict[str, Numbers]:
@@ -265,7 +263,7 @@ class ParameterMap(eqx.Module):
         for entry in model._declared():
             if self._stable and entry.spec.recurrent and entry.name in self._fields:
                 lags = namespace(entry.value).where(self._holds[entry.name] == Hold.STATE, 0, entry.value)
-                radii[entry.name] = transforms.spectral_radius(
+                radii[entry.name] = bijections.spectral_radius(
                     lags if "lag" in entry.spec.dims else lags[..., None, :, :]
                 )
         return radii
@@ -291,11 +289,6 @@ def default_floor(dtype: np.dtype) -> float:
     return 1e-6 if dtype == np.float64 else 1e-4
 
 
-def _centre_of(entry: Declared, units: Units) -> np.ndarray | None:
-    columns = units.get(entry.spec.dims[-1]) if entry.spec.kind is Kind.SLOPE else None
-    return None if columns is None else columns.centre.astype(entry.value.dtype)
-
-
 def _share(value: Numbers, tied: np.ndarray | None) -> Numbers:
     """Give the tied entries their mean over the regimes."""
     if tied is None:
@@ -311,38 +304,7 @@ def _number(live: np.ndarray, tied: np.ndarray | None, first: int) -> np.ndarray
     return index
 
 
-def _transform_of(entry: Declared, holds: np.ndarray, units: Units, floor: float, stable: bool) -> Transform:
-    spec, start, free = entry.spec, entry.value, Constant(holds == Hold.NONE)
-
-    def cast(values: Values) -> np.ndarray:
-        return np.asarray(values, start.dtype)
-
-    if spec.is_distribution:
-        return transforms.Simplex(start, free, spec.event_axes)
-    match spec.kind:
-        case Kind.COVARIANCE:
-            noise, null = units[spec.dims[-1]].noise, Constant(np.asarray(transforms.factor(start)[1]) == 0)
-            return transforms.Covariance(start, free, cast(noise), cast(floor * noise**2), null)
-        case Kind.LEVEL:
-            _, spread, noise = units[spec.dims[-1]]
-            return transforms.Linear(start, free, cast(noise), cast(0.7 * spread / noise))
-        case Kind.SLOPE:
-            is_in_units = spec.measure is None and spec.dims[-2] in units
-            rows = units[spec.dims[-2]].noise[:, None] if is_in_units else unit_of(entry, units).noise
-            reach = 0.5 / math.sqrt(math.prod(start.shape[entry.regime_axes :]))
-            arguments = start, free, cast(rows / units[spec.dims[-1]].spread), cast(reach)
-            # Shrinking would move an entry that the user holds, so there the fit only refuses unstable steps.
-            if stable and spec.recurrent and not start[holds == Hold.USER].any():
-                return transforms.Stable(*arguments, "lag" in spec.dims)
-            return transforms.Linear(*arguments)
-    if spec.constraint is None:
-        _, spread, noise = unit_of(entry, units)
-        return transforms.Linear(start, free, cast(noise), cast(0.5 * spread / noise))
-    if spec.is_bounded:
-        bounds = guarded_bounds(spec, units, floor)
-        if all(np.isfinite(bound).all() or np.isinf(bound).all() for bound in bounds):
-            lower, upper = (None if np.isinf(bound).all() else cast(bound) for bound in bounds)
-            return transforms.Bounded(start, free, lower, upper)
-    from numpyro.distributions import biject_to
-
-    return transforms.Constrained(start, free, biject_to(spec.constraint))
+def _bijection_of(entry: Declared, holds: np.ndarray, units: Units, floor: float, stable: bool) -> Bijection:
+    # Shrinking would move an entry that the user holds, so there the fit only refuses unstable steps.
+    stable = stable and not entry.value[holds == Hold.USER].any()
+    return entry.kind.bijection(entry, Constant(holds == Hold.NONE), units, floor, stable)

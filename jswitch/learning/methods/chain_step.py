@@ -15,7 +15,6 @@ from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods import logistic
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
-from jswitch.parameters import Kind
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import inspectable
@@ -44,7 +43,7 @@ class ChainStep(eqx.Module):
     def of(cls, objective: Objective, input_centre: np.ndarray) -> Self:
         space, series, extent = objective.space, objective.series, input_centre
         own = {name: entry for name, entry in space._entries().items() if entry.path[-2:-1] == ("chain",)}
-        probabilities = {name for name, entry in own.items() if entry.spec.kind is Kind.PROBABILITIES}
+        probabilities = {name for name, entry in own.items() if entry.kind.sums_to_one}
         if series.inputs is not None:
             xp, inputs = inspectable(series.inputs)
             distances = xp.where(series.real_rows[..., None], abs(inputs - input_centre), 0)
@@ -61,13 +60,13 @@ class ChainStep(eqx.Module):
     def proposals(self, model: Model, space: ParameterMap, counts: ChainCounts) -> dict[str, Array]:
         """A natural gradient step. It gives the normalised counts, corrected for a stationary first row."""
         fields = {entry.name: space._fields.get(self.prefix + entry.name) for entry in model.chain._declared()}
-        entries = [e for e in model.chain._declared() if e.spec.kind is Kind.PROBABILITIES and fields[e.name]]
+        entries = [e for e in model.chain._declared() if e.kind.sums_to_one and fields[e.name]]
         slopes = jax.grad(lambda values: self._score(model.chain._with(values), counts))(
             {entry.name: entry.value for entry in entries}
         )
         values = {}
         for entry in entries:
-            free, axes = space._fields[self.prefix + entry.name].transform.free, tuple(range(-entry.spec.event_axes, 0))
+            free, axes = space._fields[self.prefix + entry.name].bijection.free, entry.spec.summed_axes
             probs = jnp.where(free, entry.value, 0)
             uses, shares = probs * slopes[entry.name], share(probs, probs.sum(axes, keepdims=True))
             total, size = uses.sum(axes, keepdims=True), jnp.abs(uses).sum(axes, keepdims=True)

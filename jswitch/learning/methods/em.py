@@ -9,7 +9,6 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.inference.methods.base import Task
-from jswitch.learning.freedom import transforms
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.methods.base import SAME_MAXIMUM, FitMethod, Job, Outcome, Runner, best_of, check_stopping
 from jswitch.learning.methods.emission_step import EmissionStep, closed_forms
@@ -21,7 +20,7 @@ from jswitch.learning.search import run_all
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.structure import Part
-from jswitch.parameters import Kind, PerStep
+from jswitch.parameters import bijections
 
 # How many iterations suit a start to a guess at the regimes.
 EM_ITERATIONS_TO_SUIT = 2
@@ -94,9 +93,9 @@ def obstacle(objective: Objective) -> str | None:
         "a penalty": objective.penalty is not None,
         "stable=True": objective.space._stable,
         f"this inference method, {inference._name}": not inference._serves(Task.EM),
-        "PerStep parameters": any(isinstance(entry.value, PerStep) for entry in model._declared()),
+        "PerStep parameters": model._varies_with_time,
         f"this {type(model.chain).__name__}": not isinstance(model.chain, InputDrivenChain)
-        and any(e.spec.kind is not Kind.PROBABILITIES for e in model.chain._declared()),
+        and not all(e.kind.sums_to_one for e in model.chain._declared()),
         _naming(model): not (model._structure.has(Part.EQUATIONS) or isinstance(objective.space._model, HiddenMarkov)),
     }
     return next((reason for reason, applies in obstacles.items() if applies), None)
@@ -112,7 +111,7 @@ def ends_at_maximum(objective: Objective, model: Model) -> bool:
     if isinstance(space._model, HiddenMarkov):
         return has_closed_form(objective) or all(channel.traits.is_smooth for channel in space._model._channels)
     for entry in space._model._declared():
-        if entry.spec.kind is not Kind.COVARIANCE or entry.name not in space._holds:
+        if not entry.kind.is_covariance or entry.name not in space._holds:
             continue
         holds = np.asarray(space._holds[entry.name])
         if entry.spec.initial and holds.all():
@@ -121,7 +120,7 @@ def ends_at_maximum(objective: Objective, model: Model) -> bool:
         free, ignored = holds == Hold.NONE, holds == Hold.STATE
         crossing = ~free & ~ignored & (free.any(-1)[..., None] | free.any(-1)[..., None, :])
         in_blocks = ((free @ free) == free).all() and not entry.value[crossing].any()
-        singular = (transforms.factor(entry.value)[1] == 0) & ~np.diagonal(ignored, 0, -2, -1)
+        singular = (bijections.factor(entry.value)[1] == 0) & ~np.diagonal(ignored, 0, -2, -1)
         if not in_blocks or singular.any():
             return False
     return not objective.relevant(model)._structure.moves_read_y and objective.is_exact(model)

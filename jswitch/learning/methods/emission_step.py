@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int
 from jswitch.inference.batches import map_series
 from jswitch.inference.methods.base import Method
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.freedom.transforms import Bounded
 from jswitch.learning.methods.chain_step import FEWEST_ROWS, ChainStep, ascend
 from jswitch.learning.methods.expectations import expect_regimes
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
+from jswitch.parameters.bijections import Bounded
 from jswitch.recursions.linalg import einsum, matvec
 from jswitch.recursions.scans import map_in_turn
 from jswitch.series.reading import Series
@@ -49,7 +49,7 @@ def closed_forms(space: ParameterMap) -> list[str]:
             if (field := space._fields.get(slot.name)) is None or channel.update(slot, model._arrays) is None:
                 continue
             is_own = len(slot.shape) > 2 or (slot.regime_axes and field.tied is None)
-            if not channel.is_vector or (field.transform.free.all() and is_own):
+            if not channel.is_vector or (field.bijection.free.all() and is_own):
                 names.append(slot.name)
     return names
 
@@ -141,10 +141,10 @@ def _solve(space: ParameterMap, model: HiddenMarkov, channel: "Channel", slot: "
     shape = jnp.broadcast_shapes(old.shape[1:], *(part.shape[2:] for part in (top, *others)))
     bottom, count = map(total, others)
     new = finish(total(top, category), bottom)
-    new = field.transform.just_inside(new) if isinstance(field.transform, Bounded) else new
+    new = field.bijection.just_inside(new) if isinstance(field.bijection, Bounded) else new
     # Log-odds have no maximum in a regime that sees only one outcome, and then grow a step at a time.
     new = jnp.where(jnp.isinf(new), old + jnp.sign(new), new)
-    return jnp.where((count > FEWEST_ROWS) & ~jnp.isnan(new) & field.transform.free, new, old)
+    return jnp.where((count > FEWEST_ROWS) & ~jnp.isnan(new) & field.bijection.free, new, old)
 
 
 def _by_category(

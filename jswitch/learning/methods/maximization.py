@@ -14,14 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.freedom.transforms import Covariance
 from jswitch.learning.freedom.units import units_of
 from jswitch.learning.methods.chain_step import FEWEST_ROWS, ChainCounts, ChainStep, ascend
 from jswitch.learning.methods.expectations import Expectations, expect, used_columns
 from jswitch.learning.methods.least_squares import Weighting, best_move, score
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Equation, Model
-from jswitch.parameters import Kind
+from jswitch.parameters.bijections import Factored
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import whitener
 
@@ -51,10 +50,11 @@ class Maximizer(eqx.Module):
         units, (y_lags, x_lags) = units_of(model, objective.series), model._structure.lags
         z = np.concatenate([np.tile(units["x"].centre, x_lags), np.tile(units["y"].centre, y_lags)])
         chain = ChainStep.of(objective, units["input"].centre)
+        of_noises = space._places_of(name for name, entry in space._entries().items() if entry.kind.is_covariance)
         return cls(
             np.concatenate([z, z, units["input"].centre, [0]]).astype(space.start.dtype),
-            np.setdiff1d(space._places(Kind.LEVEL, Kind.SLOPE), chain.logit_places),
-            space._places(Kind.COVARIANCE),
+            np.setdiff1d(np.arange(len(space.start)), np.concatenate([of_noises, chain.places, chain.logit_places])),
+            of_noises,
             chain,
             objective.series.states is not None,
         )
@@ -127,16 +127,16 @@ class Maximizer(eqx.Module):
                     for sums in (scatter, counts)
                 )
             new = jnp.where(counts > FEWEST_ROWS, scatter / jnp.maximum(counts, FEWEST_ROWS), old)
-            assert isinstance(field.transform, Covariance)
-            floors = jnp.where(field.transform.null, 0, field.transform.floor)[..., equation.part]
+            assert isinstance(field.bijection, Factored)
+            floors = jnp.where(field.bijection.null, 0, field.bijection.floor)[..., equation.part]
             new = _above_floors(new, old, floors.reshape(-1, old.shape[-1])) if old.shape[-1] > 1 else new
             new = whole.at[..., equation.part, equation.part].set(new.reshape(whole.shape[:-2] + new.shape[1:]))
-            values[prefix + equation.noise] = jnp.where(field.transform.free, new, whole)
+            values[prefix + equation.noise] = jnp.where(field.bijection.free, new, whole)
         return values
 
 
 def _path_to_observed(model: Model) -> str:
-    return next(f"{name}." for name, part in model._parts().items() if part is model._observed_part)
+    return next(f"{name}." for name, part in model._components().items() if part is model._observed_part)
 
 
 def _noise(model: Model, equation: Equation) -> Float[Array, "owners r r"]:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from jswitch.learning.freedom.holds import Hold, hides_state, select
-from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
-from jswitch.learning.freedom.units import LARGEST_TAIL, VARIANCE_POWERS
+from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods.base import Job
 from jswitch.learning.objective import Objective
 from jswitch.learning.reports.state_error import StateError
@@ -12,7 +11,7 @@ from jswitch.learning.soundness import Soundness, Usage
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.user_params import UserParamsModel
-from jswitch.parameters import Kind, PerStep, Role
+from jswitch.parameters.kinds.numbers import LARGEST_TAIL
 from jswitch.releases import enable_x64
 from jswitch.series.names import Names
 from jswitch.series.scales import redundant_columns
@@ -84,14 +83,14 @@ def about_large_counts(objective: Objective) -> list[str]:
     model = objective.space._model
     if not isinstance(model, HiddenMarkov) or objective.series.sharding is not None:
         return []
-    values, y = values_of(model), np.asarray(objective.series.y)[np.asarray(objective.series.real_rows)]
+    entries, y = objective.space._entries(), np.asarray(objective.series.y)[np.asarray(objective.series.real_rows)]
     return [
         f"{slot.name} has reached its limit of {LARGEST_TAIL:g}, at which counts this large still vary more than a "
         "Poisson's. They may vary less than that: compare a fit of dist.Poisson."
         for channel in model._channels
         for slot in channel.slots
-        if channel.traits.is_discrete and slot.spec.role is Role.TAIL and slot.name in objective.space._fields
-        if values[slot.name].max() > LARGEST_TAIL / 2
+        if channel.traits.is_discrete and slot.name in entries
+        if np.any(slot.spec.kind.is_at_limit(entries[slot.name]))
         and np.nan_to_num(channel.own(y)).mean() > _NOTABLE_EXCESS * LARGEST_TAIL
     ]
 
@@ -100,7 +99,7 @@ def has_unguarded_numbers(space: ParameterMap) -> bool:
     """Whether a free number could be a scale with no floor: one of the user's own, or one that inputs move."""
     specs = [entry.spec for entry in space._entries().values() if entry.path[-2:-1] != ("chain",)]
     is_own = isinstance(space._model, UserParamsModel)
-    return is_own or any(spec.slopes and spec.role in VARIANCE_POWERS for spec in specs)
+    return is_own or any(spec.slopes and spec.kind.variance_power for spec in specs)
 
 
 def about_rounding(fitted: Model, returned: Model, loss: float, soundness: Soundness) -> list[str]:
@@ -110,7 +109,7 @@ def about_rounding(fitted: Model, returned: Model, loss: float, soundness: Sound
     """
     cautions = []
     for entry, rounded in zip(fitted._declared(), returned._declared(), strict=True):
-        if not entry.spec.slopes or not entry.spec.is_bounded or isinstance(entry.value, PerStep):
+        if not entry.spec.slopes or not entry.spec.is_bounded or entry.varies:
             continue
         value, (lower, upper) = np.asarray(entry.value), entry.spec.bounds
         error = np.maximum(abs(np.asarray(rounded.value) - value), np.finfo(value.dtype).eps * value)
@@ -151,7 +150,7 @@ def about_float32(objective: Objective, returned: Model, log_likelihood: float) 
 def _cause_of_rounding(fitted: Model, returned: Model) -> str:
     double = "or call jax.config.update('jax_enable_x64', True) first."
     for entry, rounded in zip(fitted._declared(), returned._declared(), strict=True):
-        if entry.spec.kind is Kind.COVARIANCE and not isinstance(entry.value, PerStep):
+        if entry.kind.is_covariance and not entry.varies:
             before, after = (np.max(one.value, initial=0) for one in (entry, rounded))
             if after < before / 2:
                 return f"{entry.name} left its range, as it can at an outlier. Make any such row NaN, {double}"
@@ -168,7 +167,7 @@ def about_columns(job: Job, names: Names) -> list[str]:
         return []
     # A constant input stands in for an intercept, unless the model has one already.
     has_intercept = any(entry.spec.slopes for entry in space._entries().values())
-    has_covariance = space._model._structure.linear or len(space._places(Kind.COVARIANCE))
+    has_covariance = space._model._structure.linear or any(e.kind.is_covariance for e in space._entries().values())
     for name, centre in (("y", True), ("states", True), ("inputs", has_intercept)):
         values = getattr(series, name)
         if values is None or (name != "inputs" and (values.shape[-1] == 1 or not has_covariance)):

@@ -8,11 +8,9 @@ from jaxtyping import Float
 from jswitch.learning.freedom.floors import Variances, heaviest_tails, variances_of
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
-from jswitch.learning.freedom.units import floor_share
 from jswitch.learning.methods.iteration import Result
 from jswitch.learning.objective import Objective
 from jswitch.learning.soundness import EMPTY, Soundness, Usage, assess
-from jswitch.parameters import Kind, Role
 from jswitch.series.scales import redundant_columns
 
 _MOST_ROWS_NAMED = 5
@@ -44,7 +42,7 @@ def about_thin_pairs(objective: Objective, usage: Usage) -> list[str]:
     """Only a note for the summary, since a chain that persists makes few moves as a rule."""
     count, is_free = len(usage.rows_by_regime), np.zeros_like(usage.rows_by_pair, bool)
     for name, entry in objective.space._entries().items():
-        if entry.value.shape[: entry.regime_axes] == (count, count) and objective.space._fields[name].tied is None:
+        if entry.owners == (count, count) and objective.space._fields[name].tied is None:
             is_free |= (objective.space._holds[name] == Hold.NONE).reshape(count, count, -1).any(-1)
     is_thin = is_free & (usage.rows_by_pair < usage.fewest_rows()) & objective.space._model.chain._support()[0]
     moves = [f"{j} to {k} ({usage.rows_by_pair[j, k]:.1f})" for j, k in np.argwhere(is_thin)]
@@ -74,7 +72,7 @@ def about_floors(objective: Objective, soundness: Soundness) -> list[str]:
         has_rows = has_rows.reshape(has_rows.shape + (1,) * (own.on_floor.ndim - has_rows.ndim))
         own = own._replace(on_floor=own.on_floor & (has_rows | (own.entry.name in soundness.collapsed)))
         if own.on_floor.any():
-            share = floor_share(own.entry.spec, float(space._floor))
+            share = own.entry.kind.floor_share(float(space._floor))
             floor = f"is on its floor, {share:g} of the variance of the data's usual step"
             cautions.append(f"{_name_entries(own)} {floor}. {_explain(objective, soundness, own)}")
     return cautions
@@ -115,8 +113,7 @@ def about_built_variances(objective: Objective, start: ParameterMap) -> list[str
 
 
 def _name_entries(own: Variances) -> str:
-    where, spec = own.on_floor.any(-1), own.entry.spec
-    is_inverse = spec.role in (Role.SHARPNESS, Role.INVERSE_SPREAD)
+    where, is_inverse = own.on_floor.any(-1), own.entry.kind.variance_power < 0
     places = f" at {np.argwhere(where).tolist()}" if where.ndim else ""
     return f"{own.entry.name}{places}{' is so large that its variance' * is_inverse}"
 
@@ -125,15 +122,12 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
     """The cause, from the rows of the first regime that has collapsed, and what to do about it."""
     name, count = own.entry.name, len(soundness.usage.rows_by_regime)
     if name not in soundness.collapsed:
-        remedy = "Lower variance_floor to go nearer"
-        if own.entry.spec.kind is Kind.COVARIANCE:
-            remedy = "To make it zero, start it there"
+        remedy = own.entry.kind.way_under_floor
         return f"The data asks for no noise there, and the likelihood does not owe its height to that. {remedy}."
     owner = tuple(np.argwhere(soundness.collapsed[name])[0][: own.entry.regime_axes] % count)
     weights, usage = _weights(objective, soundness.usage, owner), soundness.usage
-    # A GARCH's constant is only a part of its variance, so sharing it would leave other ways to collapse.
     is_shared = not owner or count == 1 or objective.space._fields[name].tied is not None
-    can_share = not is_shared and own.entry.spec.role is not Role.VARIANCE
+    can_share = not is_shared and own.entry.kind.can_be_shared
     share = f"; or give the regimes one variance, with tied={name!r}" if can_share else ""
     consequence = "so the likelihood depends on the floor"
     if weights is not None:

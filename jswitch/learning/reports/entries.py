@@ -11,7 +11,7 @@ from jswitch.learning.freedom.parameter_map import values_of
 from jswitch.learning.reports.errors import NEVER_FREE, Errors, Mark
 from jswitch.learning.reports.summary import Line
 from jswitch.models.base import Model
-from jswitch.parameters import Declared, Kind
+from jswitch.parameters.declared import Declared
 from jswitch.series.names import UNNAMED
 from jswitch.series.tables import Labels
 
@@ -51,8 +51,7 @@ def entries_of(model: Model, errors: Errors) -> Iterator[tuple[Declared, tuple[i
     """Each number that is no part of the model's definition, and no mirror image of another."""
     for entry in learnable_entries(model):
         for index in np.ndindex(entry.value.shape):
-            is_mirrored = entry.spec.kind is Kind.COVARIANCE and index[-2] > index[-1]
-            if errors.marks[entry.name][index] != Mark.FORM and not is_mirrored:
+            if errors.marks[entry.name][index] != Mark.FORM and not entry.kind.is_mirrored(index):
                 yield entry, index
 
 
@@ -69,10 +68,9 @@ def lines_of(model: Model, errors: Errors, ties: dict[str, np.ndarray], level: f
     reach, values = NormalDist().inv_cdf((1 + level) / 2), values_of(model)
     for entry, index in entries_of(model, errors):
         value, error, mark = (part[entry.name][index] for part in (values, errors.errors, errors.marks))
-        limits = (0, 1) if entry.spec.is_distribution else entry.spec.bounds
-        lower, upper = (float(np.broadcast_to(bound, entry.value.shape)[index]) for bound in limits)
-        is_variance = entry.spec.kind is Kind.COVARIANCE and index[-2] == index[-1]
-        ends = _interval(np.float64(value), np.array([-reach, reach]) * error, 0.0 if is_variance else lower, upper)
+        ends = _interval(
+            np.float64(value), np.array([-reach, reach]) * error, *entry.kind.interval_bounds(entry, index)
+        )
         numbers = float(value), float(error), *ends.tolist()
         is_tied = entry.name in ties and mark not in NEVER_FREE and ties[entry.name][index[entry.regime_axes :]]
         text = ", ".join(filter(None, ["tied" if is_tied else "", mark]))

@@ -14,25 +14,19 @@ from jswitch.inference.methods.base import Method
 from jswitch.learning.freedom.floors import floored
 from jswitch.learning.freedom.holds import Hold, learnable_entries
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
-from jswitch.learning.freedom.transforms import STABILITY_CEILING
-from jswitch.learning.freedom.units import LARGEST_TAIL, TAIL_MARGIN
 from jswitch.learning.objective import Objective
 from jswitch.learning.surface import STEP, Surface
 from jswitch.models.base import Model
-from jswitch.parameters import Kind, Role
+from jswitch.parameters.bijections import STABILITY_CEILING
+from jswitch.parameters.kinds.base import AtFit
 from jswitch.recursions.linalg import einsum
 from jswitch.recursions.scans import map_in_turn
-from jswitch.series.arrays import Numbers
 from jswitch.series.reading import Series
 
 ErrorKind = Literal["observed", "sandwich"]
 
 # Derivatives are taken this many directions at a time, which bounds their memory.
 _DIRECTIONS = 16
-# A variance this many times that of another regime has run off to infinity.
-_ENDLESS = 1e30
-# Degrees of freedom whose error is this many times their size are on their way to infinity, wherever a method stopped.
-_AT_ITS_LIMIT = 10
 
 
 class Mark(enum.StrEnum):
@@ -76,36 +70,24 @@ class Errors(NamedTuple):
 
 def marks_of(objective: Objective, model: Model) -> dict[str, np.ndarray]:
     """What can be said of each entry without derivatives: that it was held, or has reached a boundary."""
-    space, marks = objective.space, {}
-    on_floor, near_unit = floored(space, values_of(model)), _near_unit_roots(space, model)
+    space, values, marks = objective.space, values_of(model), {}
+    on_floor, near_unit = floored(space, values), _near_unit_roots(space, model)
     for entry in learnable_entries(model):
-        value = np.asarray(entry.value)
+        value = values[entry.name]
         holds = space._holds.get(entry.name, np.zeros(()))
         holds = holds if holds.shape == value.shape else np.zeros(value.shape, int)
-        edge = np.zeros(value.shape, bool)
-        if entry.spec.slopes:
-            pass  # It is the value at inputs of zero, which may be far from any data.
-        elif entry.spec.is_distribution:
-            is_of_moves = entry.spec.kind is Kind.PROBABILITIES and not entry.spec.initial and not entry.spec.measure
-            least = 1e-3 if entry.spec.initial else (1e-2 if is_of_moves else 1e-3) / float(objective.num_rows)
-            edge = (holds == Hold.NONE) & (value < least)
-            axes = tuple(range(-entry.spec.event_axes, 0))
-            alone = ((holds == Hold.NONE) & ~edge).sum(axes, keepdims=True) == 1
-            holds = np.where(alone & ~edge.any(axes, keepdims=True), np.maximum(holds, Hold.USER), holds)
-            edge |= alone
-        elif entry.spec.kind is Kind.COVARIANCE and value.size:
-            variances = np.diagonal(value, 0, -2, -1)
-            least = np.where(variances > 0, variances, np.inf).reshape(-1, value.shape[-1]).min(0)
-            ends = on_floor.get(entry.name, False) | (variances / _ENDLESS > least)
-            edge = ends[..., None] | ends[..., None, :]
-        elif entry.name in near_unit:
-            edge |= near_unit[entry.name].reshape(value.shape[: entry.regime_axes] + (1,) * len(entry.spec.dims))
-        elif entry.spec.constraint is not None and entry.name in space._fields:
-            bounds = entry.spec.bounds if entry.spec.limits is None else entry.limits(values_of(model))
-            edge = _at_bound(value, bounds, space._fields[entry.name].transform.start, float(objective.num_rows))
-            if entry.spec.role is Role.TAIL:
-                edge = edge | (value > LARGEST_TAIL / 10) | (value < (1 + 2 * TAIL_MARGIN) * bounds[0])
-            edge = edge | on_floor[entry.name][..., 0] if entry.name in on_floor else edge
+        is_free, edge = holds == Hold.NONE, np.zeros(value.shape, bool)
+        if entry.name in near_unit:
+            edge |= near_unit[entry.name].reshape(entry.owners + (1,) * len(entry.spec.dims))
+        # With slopes, it is the value at inputs of zero, which may be far from any data.
+        elif not entry.spec.slopes:
+            start = space._fields[entry.name].bijection.start if entry.name in space._fields else value
+            at_fit = AtFit(is_free, on_floor.get(entry.name), start, values, float(objective.num_rows))
+            edge |= entry.kind.is_on_boundary(entry._replace(value=value), at_fit)
+        if entry.kind.sums_to_one:
+            # The only free probability of a row is whatever the others leave.
+            is_alone = is_free.sum(entry.spec.summed_axes, keepdims=True) == 1
+            holds = np.where(is_alone, np.maximum(holds, Hold.USER), holds)
         by_hold = np.array([_MARKS[hold] for hold in Hold], object)[holds.ravel()].reshape(value.shape)
         marks[entry.name] = np.where(edge & (holds == Hold.NONE), np.array(Mark.BOUNDARY, object), by_hold)
     return marks
@@ -113,13 +95,6 @@ def marks_of(objective: Objective, model: Model) -> dict[str, np.ndarray]:
 
 def _near_unit_roots(space: ParameterMap, model: Model) -> dict[str, np.ndarray]:
     return {name: np.asarray(radii) > STABILITY_CEILING - 1e-3 for name, radii in space._radii(model).items()}
-
-
-def _at_bound(value: np.ndarray, bounds: tuple[Numbers, Numbers], start: np.ndarray, num_rows: float) -> np.ndarray:
-    """Far nearer to a bound than the data can tell, as a share of the interval or else of the start's distance."""
-    lower, upper = bounds
-    room = np.where(np.isfinite(upper - lower), upper - lower, 1e-2 * np.minimum(start - lower, upper - start))
-    return np.isfinite(room) & (np.minimum(value - lower, upper - value) < 1e-2 / num_rows * room)
 
 
 def standard_errors(objective: Objective, marks: dict[str, np.ndarray], kind: ErrorKind) -> Errors:
@@ -177,7 +152,7 @@ def standard_errors(objective: Objective, marks: dict[str, np.ndarray], kind: Er
     at_limit = {
         name: np.where(is_far, np.array(Mark.BOUNDARY, object), given[name])
         for name, entry in space._entries().items()
-        if entry.spec.role is Role.TAIL and (is_far := errors[name] > _AT_ITS_LIMIT * entry.value).any()
+        if np.any(is_far := entry.kind.is_at_limit(entry, errors[name]) & np.isfinite(errors[name]))
     }
     return standard_errors(objective, given | at_limit, kind) if at_limit else Errors(errors, marks, loadings, flats)
 
@@ -198,7 +173,7 @@ def _interior(space: ParameterMap, marks: dict[str, np.ndarray], jacobians: dict
     for name, entry in space._entries().items():
         places, edge = space._fields[name].places, marks[name] == Mark.BOUNDARY
         own = np.unique(places[places >= 0])
-        if not entry.spec.is_distribution or not edge.any():
+        if not entry.kind.sums_to_one or not edge.any():
             held = places[edge] if places.shape == edge.shape else []
             blocks.append(identity[:, np.setdiff1d(own, held)])
             continue

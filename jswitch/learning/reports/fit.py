@@ -20,7 +20,6 @@ from jswitch.learning.reports.findings import Findings, KeptFindings, NoFindings
 from jswitch.learning.reports.maxima import Maximum
 from jswitch.learning.reports.summary import Summary
 from jswitch.models.base import Model
-from jswitch.parameters import PerStep
 from jswitch.series.frames import known_names
 
 if TYPE_CHECKING:
@@ -101,7 +100,7 @@ class Fit:
     def expected_durations(self) -> np.ndarray | None:
         """The mean length of a visit to each regime, or `None` if the moves change with time, inputs or the data."""
         chain = self.model.chain
-        if self.model._structure.moves_read_y or any(isinstance(entry.value, PerStep) for entry in chain._declared()):
+        if self.model._structure.moves_read_y or chain._varies_with_time:
             return None
         return chain._expected_durations()
 

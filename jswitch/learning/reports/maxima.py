@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jswitch.learning.labels import match_regimes, wrap_angles
+from jswitch.learning.labels import canonical, match_regimes
 from jswitch.learning.methods.base import SAME_MAXIMUM, Job
 from jswitch.learning.methods.iteration import Result, Status
 from jswitch.learning.preparation import narrowed
@@ -59,7 +59,7 @@ def list_maxima(job: Job, runs: Sequence[Result], height: float, fitted: Maximum
 
 def _maximum(job: Job, run: Result, num_runs: int, like: Model) -> Maximum:
     space, log_likelihood = job.objective.space, float(Surface(job.objective).evaluate(run.vector).score)
-    model = match_regimes(job, wrap_angles(space, space._model_of(run.vector)), log_likelihood, like)
+    model = match_regimes(job, canonical(space, space._model_of(run.vector)), log_likelihood, like)
     objective = job.objective.about(model, job.constraints)
     soundness = assess(objective, objective.space.start)
     model = narrowed(model, like._dtype)._named(like._names)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
-from jswitch.parameters import show
 from jswitch.series.arrays import namespace
 
 if TYPE_CHECKING:

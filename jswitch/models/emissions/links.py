@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 from numpyro.distributions.conjugate import NegativeBinomialLogits, NegativeBinomialProbs
 
-from jswitch.parameters import Kind, Spec
+from jswitch.parameters.declared import Spec
 from jswitch.recursions.logspace import normalize, safe_log
 
 # A probability near 1 has no digits left for its complement, so these are evaluated from their log-odds.
@@ -23,9 +23,9 @@ BY_LOGITS = {
 
 def _bijection(spec: Spec) -> dist.transforms.Transform | None:
     """For a constraint that ties entries together, and is no simplex."""
-    if spec.kind is Kind.COVARIANCE:
+    if spec.kind.is_covariance:
         return dist.biject_to(dist.constraints.positive_definite)
-    is_plain = spec.constraint is None or spec.is_distribution or spec.is_bounded
+    is_plain = spec.constraint is None or spec.kind.sums_to_one or spec.is_bounded
     return None if is_plain else dist.biject_to(spec.constraint)
 
 
@@ -34,13 +34,13 @@ def effect_shape(spec: Spec, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def logits(spec: Spec, probs: Array, effect: Array) -> Array:
-    return safe_log(probs) - (0 if spec.is_distribution else safe_log(1 - probs)) + effect
+    return safe_log(probs) - (0 if spec.kind.sums_to_one else safe_log(1 - probs)) + effect
 
 
 def moved(spec: Spec, value: Array, effect: Array) -> Array:
     if (bijection := _bijection(spec)) is not None:
         return bijection(bijection.inv(value) + effect)
-    if spec.is_distribution:
+    if spec.kind.sums_to_one:
         return jnp.exp(normalize(logits(spec, value, effect))[0])
     lower, upper = (float(bound) for bound in spec.bounds)
     if np.isfinite(upper - lower):

@@ -17,28 +17,31 @@ from jswitch.models.emissions import densities
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.links import BY_LOGITS
 from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
-from jswitch.parameters import Role, Shape
+from jswitch.parameters import Kind
+from jswitch.parameters.declared import Shape
+from jswitch.parameters.kinds.base import ParameterKind
+from jswitch.parameters.kinds.numbers import InverseStandardDeviation, LogLocation, LogStandardDeviation
 from jswitch.series.arrays import Numbers, as_floats, is_traced, namespace
 
-_ROLES: dict[type, dict[str, Role]] = {
-    dist.Poisson: {"rate": Role.SIZE},
-    dist.ZeroInflatedPoisson: {"rate": Role.SIZE},
-    dist.NegativeBinomial2: {"mean": Role.SIZE, "concentration": Role.TAIL},
-    dist.GammaPoisson: {"concentration": Role.TAIL},
-    NegativeBinomialProbs: {"total_count": Role.TAIL},
-    NegativeBinomialLogits: {"total_count": Role.TAIL},
-    dist.LogNormal: {"loc": Role.LOG_LOCATION, "scale": Role.LOG_SPREAD},
-    dist.Exponential: {"rate": Role.INVERSE_SPREAD},
-    dist.HalfNormal: {"scale": Role.SPREAD},
-    dist.HalfCauchy: {"scale": Role.SPREAD},
-    dist.Gamma: {"concentration": Role.SHARPNESS, "rate": Role.RATE},
-    ZeroInflatedGamma: {"concentration": Role.SHARPNESS, "rate": Role.RATE},
-    dist.Weibull: {"scale": Role.SIZE, "concentration": Role.SHARPNESS},
-    dist.Beta: {"concentration1": Role.SHARPNESS, "concentration0": Role.SHARPNESS},
-    dist.VonMises: {"loc": Role.ANGLE, "concentration": Role.SHARPNESS},
+_KINDS: dict[type, dict[str, ParameterKind]] = {
+    dist.Poisson: {"rate": Kind.SIZE},
+    dist.ZeroInflatedPoisson: {"rate": Kind.SIZE},
+    dist.NegativeBinomial2: {"mean": Kind.SIZE, "concentration": Kind.DEGREES_OF_FREEDOM},
+    dist.GammaPoisson: {"concentration": Kind.DEGREES_OF_FREEDOM},
+    NegativeBinomialProbs: {"total_count": Kind.DEGREES_OF_FREEDOM},
+    NegativeBinomialLogits: {"total_count": Kind.DEGREES_OF_FREEDOM},
+    dist.LogNormal: {"loc": LogLocation(), "scale": LogStandardDeviation()},
+    dist.Exponential: {"rate": InverseStandardDeviation()},
+    dist.HalfNormal: {"scale": Kind.SCALE},
+    dist.HalfCauchy: {"scale": Kind.SCALE},
+    dist.Gamma: {"concentration": Kind.CONCENTRATION, "rate": Kind.RATE},
+    ZeroInflatedGamma: {"concentration": Kind.CONCENTRATION, "rate": Kind.RATE},
+    dist.Weibull: {"scale": Kind.SIZE, "concentration": Kind.CONCENTRATION},
+    dist.Beta: {"concentration1": Kind.CONCENTRATION, "concentration0": Kind.CONCENTRATION},
+    dist.VonMises: {"loc": Kind.ANGLE, "concentration": Kind.CONCENTRATION},
 }
 _SMOOTH = {
-    *_ROLES,
+    *_KINDS,
     *BY_LOGITS,
     *BY_LOGITS.values(),
     dist.Normal,
@@ -47,7 +50,7 @@ _SMOOTH = {
     dist.MixtureSameFamily,
 }
 _KINKED = {dist.Laplace, dist.AsymmetricLaplace, dist.AsymmetricLaplaceQuantile}
-_LOCATION_AND_SCALE = {"loc": Role.LOCATION, "scale": Role.SPREAD, "df": Role.TAIL}
+_LOCATION_AND_SCALE = {"loc": Kind.LOCATION, "scale": Kind.SCALE, "df": Kind.DEGREES_OF_FREEDOM}
 # Pi, rounded up to a few decimals, is still an angle. The density has the right value there.
 ANGLES = constraints.interval(-3.142, 3.142)
 _ATTRIBUTES = {"base_distribution": "base_dist", "support": "_support"}
@@ -133,7 +136,7 @@ class Demand(NamedTuple):
 
     constraint: Constraint | None
     inner_axes: int | None  # after the regime and the column; `None` if its shape follows no rule
-    role: Role
+    kind: ParameterKind
     held: bool  # it defines the support or the form, so that no fit may move it
     is_log_odds: bool = False  # of categories, along its last axis, where only differences matter
 
@@ -195,15 +198,15 @@ def _demands(emission: Emission, prefix: str, axes: int, sees_y: bool) -> Iterat
     law = emission.distribution()
     in_support = set(map(id, jax.tree.leaves(law.support)))
     is_real = sees_y and law.support is constraints.real and "loc" in emission.arguments
-    roles = _ROLES.get(emission.family, _LOCATION_AND_SCALE if is_real else {}) if sees_y else {}
+    kinds = _KINDS.get(emission.family, _LOCATION_AND_SCALE if is_real else {}) if sees_y else {}
     for key, value in emission.arguments.items():
         if isinstance(value, jax.Array) and key in law.arg_constraints:
             constraint = law.arg_constraints[key]
             is_unknown = constraints.is_dependent(constraint) or is_traced(constraint)
             held = is_unknown or constraint.is_discrete or id(getattr(law, key)) in in_support
             inner_axes = axes + (0 if is_unknown else constraint.event_dim)
-            role, is_log_odds = roles.get(key, Role.NONE), key == "logits" and inner_axes > axes
-            yield prefix + key, Demand(None if is_unknown else constraint, inner_axes, role, held, is_log_odds)
+            kind, is_log_odds = kinds.get(key, Kind.NUMBER), key == "logits" and inner_axes > axes
+            yield prefix + key, Demand(None if is_unknown else constraint, inner_axes, kind, held, is_log_odds)
             continue
         for path, part in jax.tree.leaves_with_path(value, lambda leaf: isinstance(leaf, Emission)):
             name = ".".join(filter(None, [prefix + key, jax.tree_util.keystr(path, simple=True, separator=".")]))
@@ -211,4 +214,4 @@ def _demands(emission: Emission, prefix: str, axes: int, sees_y: bool) -> Iterat
                 is_direct = sees_y and not isinstance(law, dist.TransformedDistribution)
                 yield from _demands(part, f"{name}.", axes + (key == "component_distribution"), is_direct)
             else:
-                yield name, Demand(None, None, Role.NONE, True)
+                yield name, Demand(None, None, Kind.NUMBER, True)

@@ -9,9 +9,15 @@ from numpyro.distributions import constraints
 
 from jswitch.models.emissions import links
 from jswitch.models.emissions.reading import Demand
-from jswitch.parameters import Kind, Measure, Range, Role, Shape, Spec
+from jswitch.parameters import Kind
+from jswitch.parameters.declared import Range, Shape, Spec
+from jswitch.parameters.kinds.base import ParameterKind
+from jswitch.parameters.kinds.linear import Slope
+from jswitch.parameters.kinds.numbers import OwnSize
 
 _VECTORS = type(constraints.real_vector) | type(constraints.independent(constraints.real, 1))
+# The effect of an input has the units of the argument that it moves, but for these kinds.
+_UNITS_OF_AN_EFFECT: dict[ParameterKind, ParameterKind] = {Kind.LEVEL: Kind.LOCATION, OwnSize(): Kind.NUMBER}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Slot:
 
     def with_weights(self) -> "Slot":
         """The same slot as the offset of an equation, if its weights add to it entry by entry."""
-        if self.spec.kind is Kind.COVARIANCE or not (self.spec.constraint is None or self.spec.is_bounded):
+        if self.spec.kind.is_covariance or not (self.spec.constraint is None or self.spec.is_bounded):
             return self
         return dataclasses.replace(self, spec=dataclasses.replace(self.spec, slopes=(self.weights,)))
 
@@ -53,10 +59,11 @@ class Frame(NamedTuple):
             dims[1] = "y" if shape[1] == len(self.columns) else "shared"
         return tuple(dims)
 
-    def measure(self, role: Role, dims: tuple[str, ...]) -> Measure:
+    def columns_of(self, dims: tuple[str, ...]) -> np.ndarray | int:
+        """The column of y for each entry of an array with these dimensions, shaped to broadcast against it."""
         if "y" not in dims:
-            return Measure(role, self.columns.start)
-        return Measure(role, np.array(self.columns).reshape(-1, *[1] * (len(dims) - 1 - dims.index("y"))))
+            return self.columns.start
+        return np.array(self.columns).reshape(-1, *[1] * (len(dims) - 1 - dims.index("y")))
 
 
 def shared_slot(name: str, shape: Shape, demand: Demand) -> Slot:
@@ -69,26 +76,26 @@ def argument_slot(name: str, shape: Shape, demand: Demand, family: type, frame: 
     if demand.inner_axes is None:
         return shared_slot(name, shape, demand)
     regime_axes = int(shape[0] in frame.label_counts)
-    dims, constraint, role = frame.dims(shape)[regime_axes:], demand.constraint, demand.role
+    dims, constraint, kind = frame.dims(shape)[regime_axes:], demand.constraint, demand.kind
     while isinstance(constraint, _VECTORS):
         constraint = constraint.base_constraint  # type: ignore[union-attr]
     if family is dist.MultivariateNormal:
         kind = Kind.LEVEL if len(shape) == 2 else Kind.COVARIANCE
         spec = Spec(kind, dims[: 1 - regime_axes] + ("y",) * (len(shape) - 1), 1, definite=True)
     elif constraint is constraints.simplex:
-        spec = Spec(Kind.PROBABILITIES, dims, 1, measure=Measure(role))
+        spec = Spec(Kind.PROBABILITIES, dims, 1, columns=frame.columns.start)
     else:
         if constraint is constraints.real or (constraint is not None and constraint.is_discrete):
-            constraint, role = None, Role.OWN_SIZE if role is Role.NONE else role
-        elif role is Role.SIZE and name.endswith(("rate", "mean")):
+            constraint, kind = None, OwnSize() if kind == Kind.NUMBER else kind
+        elif kind == Kind.SIZE and name.endswith(("rate", "mean")):
             constraint = Range(0.0)  # a regime may have no count but zero
-        spec = Spec(Kind.NUMBER, dims, 1, constraint=constraint, measure=frame.measure(role, dims))
+        spec = Spec(kind, dims, 1, constraint=constraint, columns=frame.columns_of(dims))
     return Slot(name, shape, spec, regime_axes, demand.held, demand.is_log_odds)
 
 
 def weights_slot(slot: Slot, shape: Shape, frame: Frame) -> Slot:
     """The weights may leave out, or share, any axis that their argument could have."""
-    frame = frame._replace(has_column_axis=True) if slot.spec.kind is Kind.LEVEL else frame
+    frame = frame._replace(has_column_axis=True) if slot.spec.kind == Kind.LEVEL else frame
     inner = links.effect_shape(slot.spec, slot.shape)[1 + frame.has_column_axis :]
     full = (frame.label_counts[0], *[len(frame.columns)] * frame.has_column_axis, *inner)
     left_out = len(full) + 1 - len(shape)
@@ -101,6 +108,5 @@ def weights_slot(slot: Slot, shape: Shape, frame: Frame) -> Slot:
         )
     regime_axes = int(not left_out and lead[0] in frame.label_counts)
     dims = (*frame.dims(lead)[left_out + regime_axes :], "input")
-    role = Role.LOCATION if slot.spec.kind is Kind.LEVEL else slot.spec.role
-    measure = frame.measure(Role.NONE if role is Role.OWN_SIZE else role, dims)
-    return Slot(slot.weights, shape, Spec(Kind.SLOPE, dims, 1, measure=measure), regime_axes, slot.held)
+    kind = Slope(acts_on=_UNITS_OF_AN_EFFECT.get(slot.spec.kind, slot.spec.kind))
+    return Slot(slot.weights, shape, Spec(kind, dims, 1, columns=frame.columns_of(dims)), regime_axes, slot.held)

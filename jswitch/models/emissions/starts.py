@@ -24,7 +24,7 @@ from jswitch.models.hidden_markov import Family, HiddenMarkov
 from jswitch.models.starts.labellings import by_level, by_noise
 from jswitch.models.starts.regressions import log_densities, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable, tabulate_series
-from jswitch.parameters import Regressors
+from jswitch.parameters.component import Regressors
 from jswitch.series.arrays import Table, Values
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names

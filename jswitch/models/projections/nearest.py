@@ -11,7 +11,6 @@ from jswitch.models.linear import LinearModel
 from jswitch.models.observed import ObservedSwitching
 from jswitch.models.projections.stationary import long_run
 from jswitch.models.starts.table import Arguments
-from jswitch.parameters import PerStep
 from jswitch.recursions import linalg, projection
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.series.arrays import is_traced
@@ -19,7 +18,7 @@ from jswitch.series.arrays import is_traced
 
 @eqx.filter_jit
 def constant_step(model: LinearModel, verb: str) -> Affine:
-    if model.input_dim or any(isinstance(entry.value, PerStep) for entry in model._declared()):
+    if model.input_dim or any(entry.varies for entry in model._declared()):
         raise ValueError(
             f"{verb} needs a model with no inputs and no PerStep parameter, since its moments would change with time. "
             "Use method=DoubleFilter(), which projects step by step, or Collapse()."

@@ -13,7 +13,7 @@ from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
 from jswitch.models.starts.labellings import by_level, by_noise, cheapest_order, standardize
 from jswitch.models.starts.regressions import columns, log_densities, regress, scatter, soften
-from jswitch.parameters import Regressors, read_regressors
+from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.series.arrays import Numbers, Table
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names

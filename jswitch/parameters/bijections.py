@@ -21,7 +21,7 @@ from jswitch.recursions.scans import scan
 from jswitch.series.arrays import Numbers, namespace
 
 if TYPE_CHECKING:
-    from numpyro.distributions.transforms import Transform as Bijection
+    from numpyro.distributions.transforms import Transform
 
 Class = TypeVar("Class")
 
@@ -37,7 +37,7 @@ def _pytree(cls: type[Class]) -> type[Class]:
 
 
 @_pytree
-class Transform(abc.ABC):
+class Bijection(abc.ABC):
     start: np.ndarray
     _free: Constant = static()
 
@@ -73,7 +73,7 @@ class Transform(abc.ABC):
 
 
 @_pytree
-class Linear(Transform):
+class Linear(Bijection):
     scale: np.ndarray
     restart_scale: np.ndarray
 
@@ -132,7 +132,7 @@ def spectral_radius(lags: Float[Numbers, "... lags n n"], differentiable: bool =
 
 
 @_pytree
-class Simplex(Transform):
+class Simplex(Bijection):
     """The free entries of a distribution share what the held ones leave. The last is the others' reference."""
 
     event_axes: int = static()
@@ -163,8 +163,8 @@ class Simplex(Transform):
 
 
 @_pytree
-class Covariance(Transform):
-    """`U diag(pivots) U'`, with U unit upper triangular and each pivot above its floor.
+class Factored(Bijection):
+    """A covariance as `U diag(pivots) U'`, with U unit upper triangular and each pivot above its floor.
 
     A pivot is a coordinate's variance given the *later* ones, so that y's own covariance never depends on x's.
     """
@@ -224,7 +224,7 @@ class Covariance(Transform):
 
 
 def factor(cov: Float[Numbers, "... n n"]) -> tuple[Float[Numbers, "... n n"], Float[Numbers, "... n"]]:
-    """`Covariance`'s U and pivots."""
+    """The U and the pivots of `cov = U diag(pivots) U'`, with U unit upper triangular."""
     if namespace(cov) is jnp:
         lower, _, found = linalg.ldl(cov[..., ::-1, ::-1])
         return lower[..., ::-1, ::-1], found[..., ::-1]
@@ -241,7 +241,7 @@ def factor(cov: Float[Numbers, "... n n"]) -> tuple[Float[Numbers, "... n n"], F
 
 
 @_pytree
-class Bounded(Transform):
+class Bounded(Bijection):
     """An exponential beside one bound, and a logistic function between two."""
 
     lower: np.ndarray | None
@@ -291,10 +291,10 @@ class Bounded(Transform):
 
 
 @_pytree
-class Constrained(Transform):
+class Constrained(Bijection):
     """Any other NumPyro constraint."""
 
-    bijection: "Bijection"
+    bijection: "Transform"
 
     @property
     def is_always_valid(self) -> bool:

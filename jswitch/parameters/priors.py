@@ -1,4 +1,4 @@
-"""The prior of one declared parameter: which numbers are sampled, from what, and how they make its value."""
+"""The priors that the kinds of parameter choose from: what is sampled, from which law, and how it makes the value."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -13,9 +13,8 @@ from numpyro.distributions.transforms import biject_to
 from scipy.special import betaln
 
 from jswitch.compiling import Constant
-from jswitch.learning.freedom.transforms import Bounded, Linear, Transform
-from jswitch.learning.freedom.units import Units, unit_of
-from jswitch.parameters import Declared, Kind, Range, Role
+from jswitch.parameters.bijections import Bijection, Bounded, Linear
+from jswitch.parameters.declared import UNITLESS, Declared, Units
 from jswitch.recursions import linalg
 from jswitch.series.arrays import Numbers, Values
 from jswitch.series.scales import Scale
@@ -85,99 +84,90 @@ class _Beta(dist.Distribution):
         return xlogy(self.ones - 1, value) + xlog1py(self.zeros - 1, -jnp.asarray(value)) - self.log_norm
 
 
-def law_of(
-    entry: Declared, free: np.ndarray, units: Units, declared: dict[str, Declared], given: dist.Distribution | None
-) -> Law:
-    kind, start = entry.spec.kind, np.asarray(entry.value, float)
-    if given is not None and (given.shape() or kind is Kind.PROBABILITIES):
-        return _whole(entry, start, free, given)
-    if kind is Kind.PROBABILITIES:
-        return _probabilities(entry, start, free)
-    if kind is Kind.COVARIANCE:
-        return _covariance(entry, start, free, units, given)
-    if given is not None:
-        return _entries(entry, start, free, units, given)
-    is_declared = entry.spec.measure is not None or isinstance(entry.spec.constraint, Range)
-    if kind is Kind.NUMBER and is_declared and (entry.spec.constraint is None or entry.spec.is_bounded):
-        return _number(entry, start, free, units, declared)
-    if entry.spec.constraint is not None:
-        return _constrained(entry, start, free)
-    return _slope(entry, start, free, units) if kind is Kind.SLOPE else _level(entry, start, free, units, declared)
+class PriorRequest(NamedTuple):
+    """The parameter that needs a prior, and all that one may depend on."""
 
+    entry: Declared
+    free: np.ndarray  # which entries are sampled
+    units: Units
+    declared: dict[str, Declared]  # all of the model's parameters
+    given: dist.Distribution | None  # the user's own prior
 
-def _scale(units: Units, dim: str | None) -> Scale:
-    return units.get(dim or "", Scale(np.zeros(()), np.ones(()), np.ones(())))
+    @property
+    def start(self) -> np.ndarray:
+        return np.asarray(self.entry.value, float)
 
+    @property
+    def scale(self) -> Scale:
+        return self.entry.kind.scale(self.entry, self.units)
 
-def _rows(entry: Declared, units: Units) -> Scale:
-    """The units of a parameter's output, shaped to broadcast against it."""
-    if entry.spec.measure is not None:
-        return unit_of(entry, units)
-    if entry.spec.kind is Kind.SLOPE:
-        return Scale(*(values[..., None] for values in _scale(units, entry.spec.dims[-2])))
-    return _scale(units, entry.spec.dims[-1] if entry.spec.kind is Kind.LEVEL else None)
-
-
-def _slope(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units) -> Law:
-    rows = _rows(entry, units)
-    unit = np.broadcast_to(rows.spread / _scale(units, entry.spec.dims[-1]).spread, start.shape)
-    law = dist.Normal(0.0, RECURRENT_WIDTH if entry.spec.recurrent else WIDTH)
-    return Law({"": Site(law, start / unit, free, rows.spread / rows.noise)}, lambda sampled, _: sampled[""] * unit)
-
-
-def _level(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, declared: dict[str, Declared]) -> Law:
-    """The prior is on the equation's value at the centre of its regressors, so it does not depend on their origin."""
-    rows = _rows(entry, units)
-    slopes = [declared[name] for name in entry.slope_names if name in declared]
-
-    def origin(values: dict[str, Numbers]) -> Numbers:
-        total: Numbers = np.broadcast_to(rows.centre, start.shape)
-        for slope in slopes:
+    def origin(self, values: Mapping[str, Numbers]) -> Numbers:
+        """The value that puts its equation at the data's centre, where its regressors are at theirs."""
+        shape, total = self.start.shape, np.broadcast_to(self.scale.centre, self.start.shape)
+        for slope in (self.declared[name] for name in self.entry.slope_names if name in self.declared):
             value = values[slope.name]
-            effect = (value * np.broadcast_to(_scale(units, slope.spec.dims[-1]).centre, value.shape)).sum(-1)
+            effect = (value * np.broadcast_to(self.units.get(slope.spec.dims[-1], UNITLESS).centre, value.shape)).sum(
+                -1
+            )
             effect = effect.sum(tuple(slope.regime_axes + i for i, dim in enumerate(slope.spec.dims) if dim == "lag"))
-            total = total - _on_labels(effect, slope.regime_axes, start.shape, entry.regime_axes)
+            if self.entry.spec.columns is None:
+                total = total - _on_labels(effect, slope.regime_axes, shape, self.entry.regime_axes)
+            else:
+                effect = effect.reshape((1,) * (len(shape) - effect.ndim) + effect.shape)
+                total = total - effect.mean(tuple(i for i, size in enumerate(shape) if size == 1), keepdims=True)
         return total
 
-    spread = np.broadcast_to(rows.spread, start.shape)
-    raw = (start - origin({slope.name: np.asarray(slope.value) for slope in slopes})) / spread
-    width = WIDTH if entry.spec.kind is Kind.LEVEL else _number_width(raw[free])
-    site = Site(dist.Normal(0.0, width), raw, free, rows.spread / rows.noise)
-    return Law({"": site}, lambda sampled, values: origin(values) + spread * sampled[""])
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(entry.value) for name, entry in self.declared.items()}
 
 
-def _number(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, declared: dict[str, Declared]) -> Law:
+def slope(request: PriorRequest, columns: Scale) -> Law:
+    """Normal, for regressors and responses that are standardised."""
+    rows, start = request.scale, request.start
+    unit = np.broadcast_to(rows.spread / columns.spread, start.shape)
+    law = dist.Normal(0.0, RECURRENT_WIDTH if request.entry.spec.recurrent else WIDTH)
+    site = Site(law, start / unit, request.free, rows.spread / rows.noise)
+    return Law({"": site}, lambda sampled, _: sampled[""] * unit)
+
+
+def level(request: PriorRequest, width: float | None) -> Law:
+    """Normal on the equation's value at the centre of its regressors. With no `width`, it covers the start."""
+    rows = request.scale
+    spread = np.broadcast_to(rows.spread, request.start.shape)
+    raw = (request.start - request.origin(request.values)) / spread
+    site = Site(
+        dist.Normal(0.0, width or _number_width(raw[request.free])), raw, request.free, rows.spread / rows.noise
+    )
+    return Law({"": site}, lambda sampled, values: request.origin(values) + spread * sampled[""])
+
+
+def angle(request: PriorRequest) -> Law:
+    """Uniform on the turn whose middle is the start."""
+    site = Site(dist.Uniform(-np.pi, np.pi), np.zeros(request.start.shape), request.free)
+    first = request.origin(request.values) - request.start
+    return Law({"": site}, lambda sampled, values: sampled[""] + request.origin(values) - first)
+
+
+def number(request: PriorRequest, follows_the_data: bool) -> Law:
     """Normal on the scale where the number has no bounds, and at the centre of any inputs that act on it."""
-    centre, spread, noise = unit_of(entry, units)
-    slopes = [declared[name] for name in entry.slope_names if name in declared]
+    entry, start, free, origin = request.entry, request.start, request.free, request.origin
+    _, spread, noise = request.scale
 
-    def origin(values: Mapping[str, Numbers]) -> Numbers:
-        total = np.broadcast_to(centre, start.shape)
-        for slope in slopes:
-            effect = (values[slope.name] * units["input"].centre).sum(-1)
-            effect = effect.reshape((1,) * (start.ndim - effect.ndim) + effect.shape)
-            total = total - effect.mean(tuple(i for i, size in enumerate(start.shape) if size == 1), keepdims=True)
-        return total
-
-    def link(values: Mapping[str, Numbers]) -> Transform:
+    def link(values: Mapping[str, Numbers]) -> Bijection:
         if entry.spec.constraint is None:
             return Linear(np.zeros(()), _ALL, np.ones(()), np.ones(()))
         if entry.spec.limits is not None:
             return Bounded(start, _ALL, *entry.limits(values))  # type: ignore[arg-type]
         return Bounded(start, _ALL, *(None if np.isinf(b).all() else np.asarray(b) for b in entry.spec.bounds))
 
-    known = {name: np.asarray(other.value) for name, other in declared.items()}
-    if entry.spec.role is Role.ANGLE:
-        site = Site(dist.Uniform(-np.pi, np.pi), np.zeros(start.shape), free)
-        first = origin(known) - start
-        return Law({"": site}, lambda sampled, values: sampled[""] + origin(values) - first)
-    raw = np.asarray(link(known).inverse(np, start) - origin(known)) / spread
+    raw = np.asarray(link(request.values).inverse(np, start) - origin(request.values)) / spread
     if np.isfinite(entry.spec.bounds[1] - entry.spec.bounds[0]).all():
         width, raw = SHARE_WIDTH, np.clip(raw, np.log(_START_MARGIN), -np.log(_START_MARGIN))
-    elif entry.spec.role in (Role.NONE, Role.OWN_SIZE, Role.SHARPNESS, Role.RATE, Role.INVERSE_SPREAD):
-        width = _number_width(raw[free] / WIDTH)
-    else:
+    elif follows_the_data:
         width, raw = WIDTH, raw if entry.spec.constraint is None else np.clip(raw, -3 * WIDTH, 2 * WIDTH)
+    else:
+        width = _number_width(raw[free] / WIDTH)
     site = Site(dist.Normal(0.0, width), raw, free, spread / noise)
     return Law({"": site}, lambda sampled, values: link(values).forward(jnp, origin(values) + spread * sampled[""]))
 
@@ -198,7 +188,9 @@ def _number_width(start: np.ndarray) -> float:
     return WIDTH * max(1.0, float(np.sqrt(np.mean(start**2))))
 
 
-def _constrained(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
+def constrained(request: PriorRequest) -> Law:
+    """Normal on the scale where NumPyro's constraint has no bounds."""
+    entry, free = request.entry, request.free
     assert entry.spec.constraint is not None
     transform, elementwise = biject_to(entry.spec.constraint), not entry.spec.constraint.event_dim
     raw = np.asarray(transform.inv(jnp.asarray(entry.value)), float)
@@ -211,18 +203,22 @@ def _constrained(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
     return Law({"": site}, lambda sampled, _: transform(sampled[""]))
 
 
-def _entries(entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, given: dist.Distribution) -> Law:
-    _check_start(entry, given, start[free])
-    columns = _scale(units, entry.spec.dims[-1] if entry.spec.kind is Kind.SLOPE else None)
-    site = Site(given, start, free, columns.spread / _rows(entry, units).noise)
+def given_law(request: PriorRequest, columns: Scale = UNITLESS) -> Law | None:
+    """The user's prior, if there is one: for the whole array, or for each entry. `columns` scales a slope's inputs."""
+    if request.given is None:
+        return None
+    if request.given.shape():
+        return given_array(request, request.start)
+    _check_start(request.entry, request.given, request.start[request.free])
+    site = Site(request.given, request.start, request.free, columns.spread / request.scale.noise)
     return Law({"": site}, lambda sampled, _: sampled[""])
 
 
-def _covariance(
-    entry: Declared, start: np.ndarray, free: np.ndarray, units: Units, given: dist.Distribution | None
-) -> Law:
+def scales_and_correlations(request: PriorRequest) -> Law:
+    """For a covariance: log-normal standard deviations, or the user's prior on each variance, and an LKJ law."""
+    (entry, free, units, _, given), start = request, request.start
     size, variances = start.shape[-1], np.diagonal(start, 0, -2, -1)
-    scale, noisy, identity = _scale(units, entry.spec.dims[-1]), variances > 0, np.eye(size, dtype=bool)
+    scale, noisy, identity = units.get(entry.spec.dims[-1], UNITLESS), variances > 0, np.eye(size, dtype=bool)
     unit = np.broadcast_to(scale.spread if entry.spec.initial else scale.noise, variances.shape)
     deviations, own = np.sqrt(np.where(noisy, variances, 1)), np.diagonal(free, 0, -2, -1)
     if given is None:
@@ -253,8 +249,9 @@ def _covariance(
     return Law(sites, build)
 
 
-def _probabilities(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
+def dirichlet(request: PriorRequest) -> Law:
     """A Dirichlet law on the free entries of each row, as independent shares of what is left: any zeros fit that."""
+    entry, start, free = request.entry, request.start, request.free
     shape, dims = start.shape, entry.spec.dims
     stays = len(dims) > 1 and dims[-1] == dims[-2] and entry.spec.event_axes == 1
     counts = np.where(np.eye(shape[-1], dtype=bool) & stays, STAY_CONCENTRATION, 1) if stays else 1
@@ -276,33 +273,38 @@ def _probabilities(entry: Declared, start: np.ndarray, free: np.ndarray) -> Law:
     return Law({"": Site(law, np.where(drawn, shares, last).reshape(shape), drawn.reshape(shape), resolution)}, build)
 
 
-def _whole(entry: Declared, start: np.ndarray, free: np.ndarray, given: dist.Distribution) -> Law:
-    """The user's law for the whole array."""
-    spec, lead = entry.spec, start.shape[: max(start.ndim - given.event_dim, 0)]
+def given_array(
+    request: PriorRequest, start: np.ndarray, least_rank: int = 0, title: str = "", example: str = ""
+) -> Law:
+    """The user's prior for the whole array, whose events must have `least_rank` axes to be what `title` says."""
+    name, given = request.entry.name, request.given
+    assert given is not None
+    lead = start.shape[: max(start.ndim - given.event_dim, 0)]
     sizes = zip(given.batch_shape[::-1], lead[::-1], strict=False)
     fits = lead + given.event_shape == start.shape and len(given.batch_shape) <= len(lead)
     if not fits or any(size not in (1, wanted) for size, wanted in sizes):
         raise ValueError(
-            f"priors[{entry.name!r}] draws shape {given.shape()}, which does not broadcast to the parameter's "
+            f"priors[{name!r}] draws shape {given.shape()}, which does not broadcast to the parameter's "
             f"{start.shape}. Give it those last axes."
         )
-    needs = {Kind.PROBABILITIES: (1, "a Dirichlet"), Kind.COVARIANCE: (2 * (start.shape[-1:] != (1,)), "a Wishart")}
-    rank, example = needs.get(spec.kind, (0, ""))
-    if given.event_dim < rank:
-        raise ValueError(f"priors[{entry.name!r}] does not draw {spec.kind.value}. Use one that does, like {example}.")
-    is_law, axes = spec.kind is Kind.PROBABILITIES, tuple(range(-spec.event_axes, 0))
-    inside = (1 - _START_MARGIN) * start + _START_MARGIN / start.shape[-1] if is_law else start
-    inside = inside / inside.sum(-1, keepdims=True) if is_law else inside
-    _check_start(entry, given, inside)
+    if given.event_dim < least_rank:
+        raise ValueError(f"priors[{name!r}] does not draw {title}. Use one that does, like {example}.")
+    _check_start(request.entry, given, start)
+    return Law({"": Site(given.expand(lead), start)}, lambda sampled, _: sampled[""])
+
+
+def given_probabilities(request: PriorRequest) -> Law:
+    """The user's prior for each distribution. The free entries share what the held ones leave."""
+    start, free, axes = request.start, request.free, request.entry.spec.summed_axes
+    inside = (1 - _START_MARGIN) * start + _START_MARGIN / start.shape[-1]
+    law = given_array(request, inside / inside.sum(-1, keepdims=True), 1, "a probability distribution", "a Dirichlet")
 
     def build(sampled: dict[str, Array], _: object) -> Array:
-        if not is_law:
-            return sampled[""]
         shares = jnp.where(free, sampled[""], 0)
         total = jnp.where(free.any(axes, keepdims=True), shares.sum(axes, keepdims=True), 1)
         return shares / total * np.where(free, start, 0).sum(axes, keepdims=True)
 
-    return Law({"": Site(given.expand(lead), inside)}, build)
+    return law._replace(build=build)
 
 
 def _check_start(entry: Declared, given: dist.Distribution, start: np.ndarray) -> None:
