@@ -51,6 +51,7 @@ from jswitch.storage.files import load, save
 if TYPE_CHECKING:
     from jswitch import datasets as datasets
     from jswitch import distributions as distributions
+    from jswitch import extend as extend
     from jswitch import plot as plot
 
 __version__ = "0.2.0"
@@ -135,6 +136,6 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
 
 def __getattr__(name: str) -> ModuleType:
     # These load on first use, since NumPyro is slow to import and matplotlib is optional.
-    if name in ("datasets", "distributions", "plot"):
+    if name in ("datasets", "distributions", "extend", "plot"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

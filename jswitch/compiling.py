@@ -5,7 +5,7 @@ import dataclasses
 import enum
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -21,6 +21,8 @@ Answer = TypeVar("Answer")
 
 _ARRAYS = jax.Array, np.ndarray, np.generic
 _MOST_REMEMBERED = 512
+# Programs are kept for this many of the latest sets of a user's functions.
+_MOST_SETS_OF_FUNCTIONS = 12
 
 
 def static(default: object = dataclasses.MISSING) -> Any:
@@ -34,7 +36,7 @@ class Skeleton(NamedTuple):
     structure: jax.tree_util.PyTreeDef
     others: tuple[tuple[int, Hashable], ...]  # the leaves that are no arrays, with their places
 
-    def fill(self, arrays: list[Array]) -> PyTree:
+    def fill(self, arrays: Sequence[object]) -> PyTree:
         leaves: list[object] = list(arrays)
         for place, leaf in self.others:
             leaves.insert(place, leaf)
@@ -114,6 +116,11 @@ def is_eager(arguments: PyTree = None) -> bool:
     )
 
 
+def is_staged() -> bool:
+    """Whether the caller is being compiled, as under `jit` or in a `scan`, and so may run again with no Python."""
+    return not is_eager() and isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
+
+
 @functools.cache
 def _top_level() -> object:
     with jax.core.eval_context():
@@ -189,19 +196,48 @@ class Program(Generic[Answer]):
     """`jax.jit` for any arguments: their arrays are traced, and all else is static. A call costs little in Python."""
 
     def __init__(self, function: Callable[..., Answer]) -> None:
-        def run(skeleton: Skeleton, arrays: list[Array], *more: PyTree) -> Answer:
-            with broadcasting():
-                return function(*skeleton.fill(vary_like(arrays, arrays)), *more)
-
-        run.__name__ = function.__name__
-        self._jitted = {effort: jax.jit(run, static_argnums=0, compiler_options=effort.options) for effort in Effort}
+        self._function = function
+        self._jitted: _Jitted = {}
 
     def __call__(self, *arguments: PyTree, effort: Effort = Effort.FULL) -> Answer:
         arrays, skeleton = split(arguments)
-        return self._jitted[effort](skeleton, arrays)
+        return self._jit(skeleton, effort)(skeleton, arrays)
 
     def bind(self, *arguments: PyTree, effort: Effort = Effort.FULL) -> Callable[..., Answer]:
         """The program as a function of its last arguments, which are arrays. The first stay on the device."""
         arrays, skeleton = split(arguments)
         arrays = [array if isinstance(array, jax.Array) else jax.device_put(array) for array in arrays]
-        return functools.partial(self._jitted[effort], skeleton, arrays)
+        return functools.partial(self._jit(skeleton, effort), skeleton, arrays)
+
+    def _jit(self, skeleton: Skeleton, effort: Effort) -> Callable[..., Answer]:
+        jitted = _programs_that_call(functions) if (functions := user_functions(skeleton)) else self._jitted
+        if (self, effort) not in jitted:
+
+            def run(skeleton: Skeleton, arrays: list[Array], *more: PyTree) -> Answer:
+                with broadcasting():
+                    return self._function(*skeleton.fill(vary_like(arrays, arrays)), *more)
+
+            run.__name__ = self._function.__name__
+            jitted[self, effort] = jax.jit(run, static_argnums=0, compiler_options=effort.options)
+        return jitted[self, effort]
+
+
+_Jitted = dict[tuple[Program, Effort], Callable]
+
+
+@functools.lru_cache(_MOST_SETS_OF_FUNCTIONS)
+def _programs_that_call(functions: frozenset[Hashable]) -> _Jitted:
+    """A sweep over closures makes new programs without end, so those of the oldest are let go."""
+    return {}
+
+
+@functools.lru_cache(_MOST_REMEMBERED)
+def user_functions(skeleton: Skeleton) -> frozenset[Hashable]:
+    """The user's functions in a pytree. A node that holds any lists them, as `_user_functions`."""
+
+    def holds_any(node: object) -> bool:
+        return hasattr(type(node), "_user_functions")
+
+    tree = skeleton.fill([np.zeros(())] * (skeleton.structure.num_leaves - len(skeleton.others)))
+    holders = filter(holds_any, jax.tree.leaves(tree, is_leaf=holds_any))
+    return frozenset().union(*(holder._user_functions for holder in holders))

@@ -8,6 +8,7 @@ import jswitch as js
 
 ROOT = Path(__file__).parent.parent
 MODULES = {"js": js, "js.distributions": js.distributions, "js.plot": js.plot, "js.datasets": js.datasets}
+MODULES["js.extend"] = js.extend
 
 
 def public_objects():

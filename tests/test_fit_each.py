@@ -14,6 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jswitch as js
 from jswitch.evaluation import together
+from jswitch.learning import surface
 
 START = js.SwitchingAutoregression(
     js.MarkovChain([[0.9, 0.1], [0.2, 0.8]]), intercept=[[-1.0], [2.0]], noise_cov=[[[0.5]], [[2.0]]]
@@ -35,7 +36,7 @@ def heights(fits):
 @pytest.fixture(scope="module", autouse=True)
 def batch_however_few():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(together, "_FEWEST_IN_A_BATCH", 1)
+        patch.setattr(surface, "_FEWEST_IN_A_BATCH", 1)
         yield
 
 
@@ -59,8 +60,8 @@ def test_each_takes_the_steps_of_a_fit_alone(fits):
 
 
 def test_a_few_series_are_fitted_in_turn(monkeypatch):
-    monkeypatch.setattr(together, "_FEWEST_IN_A_BATCH", len(SERIES) + 1)
-    monkeypatch.delattr(together, "_Batch")
+    monkeypatch.setattr(surface, "_FEWEST_IN_A_BATCH", len(SERIES) + 1)
+    monkeypatch.delattr(surface, "Batch")
     for y, fit in zip(SERIES, js.fit_each(START, SERIES), strict=True):
         np.testing.assert_array_equal(fit.history, js.fit(START, y).history)
 
@@ -110,7 +111,7 @@ def test_a_sharded_panel_is_fitted_on_its_devices(kind, monkeypatch):
         jax, "block_until_ready", lambda results: used.update(len(r.devices()) for r in results) or wait(results)
     )
     spread = NamedSharding(jax.make_mesh((4,), ("series",), (kind,)), PartitionSpec("series"))
-    monkeypatch.setattr("jswitch.evaluation.stack._MOST_LANES", 4)
+    monkeypatch.setattr("jswitch.learning.stack._MOST_LANES", 4)
     found = js.fit_each(START, jax.device_put(panel, spread), restarts=5)  # more runs than one call takes
     assert used == {4}
     np.testing.assert_allclose(heights(found), heights(js.fit_each(START, panel, restarts=5)), rtol=1e-10)

@@ -14,7 +14,7 @@ from builders import markov, noise
 
 import jswitch as js
 from jswitch.learning.methods.base import Searched, best_of
-from jswitch.learning.methods.iteration import Result, Status
+from jswitch.learning.methods.convergence import Result, Status
 
 AR = js.SwitchingAutoregression
 pytestmark = pytest.mark.usefixtures("float32", "usual_promotion")

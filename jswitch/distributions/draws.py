@@ -196,7 +196,7 @@ class Draws:
         return dataclasses.replace(result, _names=self._facts.names) if hasattr(result, "_names") else result
 
     def _average(self, verb: Callable) -> Any:
-        at, angles = self._replay.at, self._model._structure.angles
+        at, angles = self._replay.at, self._model._structure.traits.angles
         return self._run(lambda flat: average(lambda draw: at(draw).apply(verb), flat, angles), self._replay.flat)
 
     def _paths(self, verb: Callable, key: PRNGKeyArray, num_samples: int, rows: int) -> Trajectory:

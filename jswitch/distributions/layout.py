@@ -64,7 +64,9 @@ def lay_out(program: BoundProgram, samples: dict[str, np.ndarray], site: str | N
     model, value = observed.law.model, trace[site]["value"]
     one = jax.tree.map(lambda leaf: leaf[(0,) * len(model.batch_shape)], model)
     unlearnable = {
-        name: mask for name, mask in one._unlearnable().items() if np.any(mask) and observed.law.states is None
+        name: mask
+        for name, mask in one._fit_hints.unlearnable().items()
+        if np.any(mask) and observed.law.states is None
     }
     recorded = {name: declared_as(name, model) for name in samples if name in sources.values()}
     unlearned = {

@@ -133,7 +133,7 @@ def _facts(prior: Prior, observed: np.ndarray, y: Table) -> SiteFacts:
     model, entries = prior._model, {name: prior._declared[name] for name in prior._free}
     dims = {name: parameter_dims(entry, entry.value.shape, model.num_regimes) for name, entry in entries.items()}
     dims["y"] = ["series"] * (observed.ndim - 2) + ["time", "observation"]
-    masks = model._unlearnable() if prior.unlearned else {}
+    masks = model._fit_hints.unlearnable() if prior.unlearned else {}
     unlearned = {name: masks[name] for name in prior.unlearned if name in entries}
     return SiteFacts(dims, unlearned, model._names, y.index if is_pandas(y) and observed.ndim == 2 else None)
 

@@ -11,7 +11,7 @@ import numpyro
 from jaxtyping import Array
 from numpyro.distributions import Distribution
 from numpyro.infer import init_to_median
-from numpyro.primitives import apply_stack
+from numpyro.primitives import Messenger
 
 from jswitch.alerts import warn
 from jswitch.compiling import broadcasting
@@ -190,7 +190,7 @@ class Prior:
         count = self._model.num_regimes
         if count == 1 or (series.regimes is not None and (np.asarray(series.regimes) >= 0).any()):
             return False
-        unread = self._model._unlearnable() if hides_state(self._model, series) else {}
+        unread = self._model._fit_hints.unlearnable() if hides_state(self._model, series) else {}
         held = {
             n: np.isin(hold, (Hold.USER, Hold.ZERO)) & ~np.asarray(unread.get(n, False)) for n, hold in holds.items()
         }
@@ -238,22 +238,32 @@ class Prior:
             return model
         # The law of x given y is what stays, so that its entries move with those of y and the covariance stays valid.
         reference = self._model._with({name: values[name] for name in self._sampled_blindly})
-        return model._keep_state_law(reference)._with({name: values[name] for name in self._sampled_blindly})
+        model = model if (keep := model._fit_hints.keeping_state_law) is None else keep(reference)
+        return model._with({name: values[name] for name in self._sampled_blindly})
 
 
-class _Question(dict):
-    """A message that handlers can answer, but that a trace skips, as it does any message with no name."""
+class _UnrecordedUnlessGiven(Messenger):
+    """Leaves a parameter's site with no name if no handler gives it a value, so that a trace passes over it."""
 
-    def __contains__(self, key: object) -> bool:
-        return key != "name" and super().__contains__(key)
+    is_given = True
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        def fall_back(value: Array, **_: object) -> Array:
+            self.is_given = False
+            del msg["name"]
+            return value
+
+        msg["fn"] = fall_back
 
 
 def _recorded(name: str, drawn: Array) -> Array:
+    """Record a drawn parameter under its name, unless a handler gives another value by that name."""
     # By default `Predictive` passes over deterministic sites, and would simulate from the prior. So the value is first
-    # asked for as a parameter.
-    blank: dict[str, object] = {"args": (), "kwargs": {}, "value": None, "scale": None, "cond_indep_stack": []}
-    given = apply_stack(_Question(type="param", name=name, fn=lambda: drawn, **blank))["value"]
-    return jnp.asarray(numpyro.deterministic(name, given), drawn.dtype)
+    # asked for as a NumPyro parameter.
+    question = _UnrecordedUnlessGiven()
+    with question:
+        value = numpyro.param(name, drawn)
+    return jnp.asarray(value if question.is_given else numpyro.deterministic(name, value), drawn.dtype)
 
 
 def _start(site: dict[str, Any], *, starts: dict[str, np.ndarray]) -> Any:

@@ -26,7 +26,7 @@ from jswitch.problems.risks import is_markov, may_be_memoryless
 from jswitch.series.arrays import Numbers, Values, check_indexes, is_traced
 from jswitch.series.keywords import Data
 from jswitch.series.labels import numbered
-from jswitch.series.names import check_overlap, matched, names_in
+from jswitch.series.names import check_overlap, check_trusted, matched, names_in
 from jswitch.series.scored import check_burn_in
 from jswitch.series.tables import Labels, names_of
 
@@ -167,6 +167,7 @@ class Switching(Distribution):
 
     def _read_value(self, value: Values) -> Numbers:
         names = self.model._expected.names.y
+        check_trusted("y", names_of(value), self.model._expected.names)
         check_overlap("value", names_of(value), names, "the model")
         return _read("value", value, *self.event_shape, names=names)
 

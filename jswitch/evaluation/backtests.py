@@ -11,7 +11,7 @@ from jswitch.alerts import warn
 from jswitch.compiling import broadcasting
 from jswitch.evaluation.backtest_report import Backtest
 from jswitch.evaluation.each import stacked
-from jswitch.evaluation.origins import Judge
+from jswitch.evaluation.origins import Forecaster
 from jswitch.evaluation.together import Case, Fitter
 from jswitch.evaluation.windows import Arrays, arrays_of, cut, remade
 from jswitch.inference.methods.base import Method, Task
@@ -24,6 +24,7 @@ from jswitch.learning.options import FitOptions
 from jswitch.learning.penalties import Penalty
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
+from jswitch.models.guess import recipe_of
 from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.frames import known_names
 from jswitch.series.keywords import Data, takes_data
@@ -98,28 +99,28 @@ def backtest(
 
     with contextlib.closing(Progress(progress, len(fitted_rows))) as bar:
         fitter = Fitter(options, bar, in_sequence=True)
-        cases = [Case(start, functools.partial(read, *own), own[1] - own[0], start._memo.recipe) for own in fitted_rows]
+        cases = [Case(start, functools.partial(read, *own), own[1] - own[0], recipe_of(start)) for own in fitted_rows]
         models, converged = zip(*((fit.model, fit.converged) for fit in fitter.fit(cases)), strict=True)
         fitter.warn([f"rows {first} to {end - 1}" for first, end in fitted_rows])
         serving = [None if n // refit_every in fitter.failures else models[n // refit_every] for n in range(len(rows))]
-        verdict = Judge(whole, arrays, horizon, levels, bar).at(serving, rows)
+        scored = Forecaster(whole, arrays, horizon, levels, bar).at(serving, rows)
     outcomes = arrays["y"][origins[:, None] + np.arange(horizon)]
     return Backtest(
         origins,
         outcomes,
-        verdict.mean,
-        verdict.cov,
-        verdict.regime_probs,
-        verdict.current_regime_probs,
-        verdict.log_scores,
+        scored.mean,
+        scored.cov,
+        scored.regime_probs,
+        scored.current_regime_probs,
+        scored.log_scores,
         levels,
-        None if verdict.quantiles is None else np.moveaxis(verdict.quantiles, 1, 0),
+        None if scored.quantiles is None else np.moveaxis(scored.quantiles, 1, 0),
         stacked(models)._named(whole.extent.names),
         np.array(converged),
-        bool(np.all(verdict.exact)),
+        bool(np.all(scored.exact)),
         known_names(whole.extent.names.y, outcomes.shape[-1]),
         y.index if is_pandas(y) else None,
-        whole.model._structure.angles,
+        whole.model._structure.traits.angles,
     )
 
 
@@ -139,7 +140,7 @@ def _origins(whole: Request, first: int, horizon: int, window: int | None) -> np
         and structure.varies_with_time
     ):
         raise ValueError("window would shift the rows of the model's PerStep parameters. Leave it out, or use inputs.")
-    if horizon > 1 and not (structure.linear or structure.passes_gaps):
+    if horizon > 1 and structure.markov and not (structure.linear or structure.passes_gaps):
         raise ValueError(
             f"horizon is {horizon}, but this {structure.name} has a law in closed form only one row ahead. Pass "
             "horizon=1."
@@ -155,8 +156,8 @@ def _check_size(model: Model, num_origins: int, horizon: int, num_levels: int) -
 
 def _without_hindsight(start: Model, first_window: Arrays) -> Model:
     """A start from `from_data` has usually seen all the rows."""
-    made = remade(start._memo.recipe, start, first_window)
-    if made is None and start._memo.is_guess:
+    made = remade(recipe_of(start), start, first_window)
+    if made is None and start._is_guess:
         warn(
             "start came from from_data, but cannot be made again from the first window, so it is used as it is. If it "
             "has seen later rows, make it from the first ones, or raise first."

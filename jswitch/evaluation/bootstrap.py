@@ -15,8 +15,8 @@ from jswitch.evaluation.shared_rows import Subject, read_subjects
 from jswitch.evaluation.together import Case, Fitter
 from jswitch.evaluation.windows import Arrays, remade
 from jswitch.inference.batches import map_series
-from jswitch.inference.methods.base import Draw, Method
-from jswitch.inference.simulation import simulate
+from jswitch.inference.methods.base import Method
+from jswitch.inference.simulation import Draw, simulate
 from jswitch.inference.verbs.request import prepare
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.options import FitOptions
@@ -24,7 +24,7 @@ from jswitch.learning.penalties import freezer
 from jswitch.learning.reports.fit import Fit
 from jswitch.limits import check_count, check_key, check_total
 from jswitch.models.base import Model
-from jswitch.models.structure import Part
+from jswitch.models.parts import Sampler
 from jswitch.series.names import positions
 from jswitch.series.reading import Series
 
@@ -95,7 +95,7 @@ def _check_pair(null: Subject, other: Subject) -> None:
     if (null.scored != other.scored).any():
         first = int(np.argmax(null.scored & other.scored, -1).max())
         raise ValueError(f"null_fit and other_fit score different rows. Fit both with burn_in={first}.")
-    null.fit.model._structure.require(Part.SAMPLER, "null_fit cannot be simulated")
+    null.fit.model._structure.require(Sampler, "null_fit cannot be simulated")
 
 
 def _samples(null: Subject, key: PRNGKeyArray, count: int) -> Iterator[Arrays]:

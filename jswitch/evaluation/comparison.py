@@ -104,7 +104,7 @@ def compare(
         notes.append("Some fits used more rows than these. To fit all on the same ones, give them the same burn_in.")
     if any(subject.findings.objective.penalty for subject in subjects):
         notes.append("A penalty is left out of the likelihood, and its parameters count in full.")
-    if len({subject.fit.model._resolved._discrete_columns for subject in subjects}) > 1:
+    if len({subject.fit.model._structure.traits.discrete_columns for subject in subjects}) > 1:
         notes.append("Some fits give probabilities where others give densities, so they compare only roughly.")
         warn(f"{notes[-1]} Use laws of one kind.")
     headers = dict(list(_HEADERS.items())[: len(lines[0].numbers)])

@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 
 from jswitch.alerts import warn
 from jswitch.evaluation.panel import read_panel
-from jswitch.evaluation.stack import alike
 from jswitch.evaluation.together import Case, Fitter
 from jswitch.inference.methods.base import Method
 from jswitch.inference.verbs.request import check_model, prepare
@@ -22,7 +21,9 @@ from jswitch.learning.options import FitOptions
 from jswitch.learning.penalties import Penalty
 from jswitch.learning.reports.entries import values_by_entry
 from jswitch.learning.reports.fit import Fit
+from jswitch.learning.stack import alike
 from jswitch.models.base import Model
+from jswitch.models.guess import NO_GUESS, recipe_of
 from jswitch.recursions.scans import take
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.frames import import_pandas
@@ -142,8 +143,8 @@ def fit_each(
             made again from each series, but for what is `fixed`.
         series: A list or a dict of series of any lengths, a pandas `groupby`, an array `(B, T, q)`, or for one column
             an array `(B, T)` or a frame with a column for each series. A sharded array is fitted on its own devices.
-        method: By default L-BFGS, on many series at a time. Other methods, and the models for which `fit` picks EM,
-            take the series in turn.
+        method: L-BFGS, the default, takes many series at a time. Other methods, and the models for which `fit` picks
+            EM, take the series in turn.
         search: As in `fit`. With many series, `False` is several times quicker, and may miss the best maximum.
 
     Example:
@@ -167,7 +168,7 @@ def fit_each(
         if len(starts) != count:
             raise ValueError(f"start has {len(starts)} models, but there are {count} series. Give one, or one each.")
     else:
-        starts, recipe = starts * count, start._memo.recipe
+        starts, recipe = starts * count, recipe_of(start)
     read = functools.partial(prepare, method=inference, of_y_alone=True, burn_in=burn_in)
     cases = [
         Case(model, functools.partial(read, model, y, **own), len(y), recipe)  # type: ignore[arg-type]
@@ -194,6 +195,7 @@ def _read_starts(start: Model | Sequence[Model]) -> list[Model]:
     for model in starts:
         check_model(model)
     if isinstance(start, Model) and start.batch_shape:
-        on_host = jax.device_get(start)
+        # A batch has the mark of its first model alone.
+        on_host = jax.device_get(start)._setting(_guess=NO_GUESS)
         return [take(on_host, number) for number in range(start.batch_shape[0])]
     return starts  # type: ignore[return-value]

@@ -10,19 +10,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.compiling import Effort, precision
-from jswitch.evaluation.stack import Stack, count_lanes
 from jswitch.evaluation.together import padded_lengths
 from jswitch.evaluation.windows import Arrays, cut
-from jswitch.inference import mixtures
 from jswitch.inference.batches import cast
+from jswitch.inference.filters.base import Filter
 from jswitch.inference.methods.base import Method
-from jswitch.inference.predictive import Predictive, Span, extended, has_tails, with_predictive
+from jswitch.inference.predictive import predict_ahead
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.preparation import needs_double
+from jswitch.learning.stack import Stack, count_lanes
 from jswitch.models.base import Model
-from jswitch.models.structure import Part
-from jswitch.problems.regimes import RegimeProblem
+from jswitch.models.parts import DistributionFunction, ObservationMoments
 from jswitch.problems.risks import is_anchored
 from jswitch.series.arrays import to_host
 from jswitch.series.padding import pad
@@ -34,7 +33,7 @@ _ORIGINS_AT_ONCE, _ROWS_AT_ONCE = 256, 2**22
 _QUICK_WORK = 2**23
 
 
-class Verdict(NamedTuple):
+class ScoredForecasts(NamedTuple):
     mean: Float[Array, "... horizon q"] | None
     cov: Float[Array, "... horizon q q"] | None
     regime_probs: Float[Array, "... horizon K"]
@@ -52,7 +51,7 @@ class _AtOrigin(NamedTuple):
     levels: PyTree
 
 
-class Judge(NamedTuple):
+class Forecaster(NamedTuple):
     whole: Request
     arrays: Arrays
     horizon: int
@@ -60,7 +59,7 @@ class Judge(NamedTuple):
     progress: Progress
 
     def at(self, models: Sequence[Model | None], rows: list[list[int]]) -> Any:
-        """A `Verdict` of NumPy arrays, for each model and the rows that it has seen. No model gives NaN."""
+        """A `ScoredForecasts` of NumPy arrays, for each model and the rows that it has seen. No model gives NaN."""
         dtype, sizes = self.whole.series.y.dtype, padded_lengths([end - first for first, end in rows])
         double = needs_double(self.whole.model, self.whole, None, None)
         groups: dict[int, list[int]] = {}
@@ -79,7 +78,7 @@ class Judge(NamedTuple):
                     problems = cast(problems, np.dtype(np.float64) if double else dtype)
                     stack = Stack(problems, count_lanes(problems[0].past, per_row, None))
                     parts.append(
-                        stack.map(_verdict, np.arange(len(chosen)), effort=Effort.LEAST if quick else Effort.FULL)
+                        stack.map(_score_origin, np.arange(len(chosen)), effort=Effort.LEAST if quick else Effort.FULL)
                     )
                 numbers += chosen
                 self.progress.advance("forecasts", len(chosen), -np.inf)
@@ -102,32 +101,26 @@ class Judge(NamedTuple):
         return _AtOrigin(model, pad(past, size), whole.method, ahead, levels)
 
 
-def _verdict(problem: _AtOrigin) -> Verdict:
+def _score_origin(problem: _AtOrigin) -> ScoredForecasts:
     model, past, method, ahead, levels = problem
     structure, outcomes = model._structure, ahead["y"]
     horizon, inputs = len(outcomes), ahead.get("inputs", outcomes[:, :0])
-    longer = extended(past, inputs)
-    if horizon == 1:
-        # Nothing reads the last row, so any values will do there, and the filter for complete data is far quicker.
-        filled = {name: getattr(past, name) for name in ("y", "states") if getattr(past, name) is not None}
-        filled = {
-            name: getattr(longer, name).at[past.length].set(a[past.real_length - 1]) for name, a in filled.items()
-        }
-        longer = dataclasses.replace(longer, gaps=past.gaps, **filled)
     merges = (structure.reads_observations or structure.state_size) and (
         structure.num_labels > 1 or not structure.linear
     )
     exact = method._is_exact(model._prepared(past.num_steps), past) & is_anchored(model, past)
 
-    def work(laws: Predictive) -> Verdict:
-        mean = cov = None
-        if horizon > 1 and structure.has(Part.MEAN_SUMMARY) and not mixtures.why_no_forecast(model):
-            mean, cov = mixtures.forecast(RegimeProblem.of(model, past, method._plan.max_size), inputs)[1]
-        elif structure.linear or structure.has(Part.OBSERVATION_MOMENTS):
-            mean, cov = laws.moments()
-        current = jnp.exp(laws.log_before).reshape(-1, model.num_regimes).sum(0)
-        quantiles = laws.quantiles(levels) if has_tails(model) else None
+    def work(filter: Filter) -> ScoredForecasts:
+        laws, beliefs = predict_ahead(filter, past, inputs)
+        mean, cov = laws.moments() if laws.can_give(ObservationMoments) else (None, None)
+        current = jnp.exp(beliefs.log_probs[0]).reshape(-1, model.num_regimes).sum(0)
+        quantiles = laws.quantiles(levels) if laws.can_give(DistributionFunction) else None
         is_exact = exact & (horizon == 1 or not merges)
-        return Verdict(mean, cov, laws.regime_probs(), current, laws.log_densities(outcomes), quantiles, is_exact)
+        return ScoredForecasts(
+            mean, cov, laws.regime_probs(), current, laws.log_densities(outcomes), quantiles, is_exact
+        )
 
-    return with_predictive(model, longer, method._plan, work, Span(past.real_length, horizon))
+    # One row ahead needs no step through a missing row, and the filter for complete data is far quicker.
+    return method._with_filter(
+        model._prepared(past.num_steps + horizon), past, work, gaps=True if horizon > 1 else None
+    )

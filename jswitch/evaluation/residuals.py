@@ -89,7 +89,7 @@ def pseudo_residuals(
     if is_traced(values):
         return values  # type: ignore[return-value]
     residuals = Residuals._of(values, **_facts(request, y, exact))
-    angles = request.model._structure.angles
+    angles = request.model._structure.traits.angles
     if count := angles and is_on_cut(np.asarray(request.series.y)[: request.extent.num_series], angles).sum():
         warn(
             f"y has {count} angle(s) of exactly pi, where the circle is cut, so they lie in neither tail. Their "

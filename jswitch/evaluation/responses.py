@@ -155,8 +155,8 @@ def _responses(model: SwitchingAutoregression, inputs: Array, horizon: int, swit
     def by_state(table: Array) -> Array:
         return jnp.tile(table, (states // len(table),) + (1,) * (table.ndim - 1))
 
-    roots = by_state(linalg.root(model._table("noise_cov", 1)))
-    lags = by_state(model._table("coefficients", 1)) if model.order else jnp.zeros((states, 1, q, q), roots.dtype)
+    roots = by_state(linalg.root(model.table("noise_cov", 1)))
+    lags = by_state(model.table("coefficients", 1)) if model.order else jnp.zeros((states, 1, q, q), roots.dtype)
     # A regime does not tell the auxiliary state or the time left in it, so those take their shares of its time.
     weights = np.tile(np.eye(count, dtype=roots.dtype), states // count) * chain._auxiliary_given_regime().ravel()
     trellis = build_trellis(chain._sources(), states)

@@ -1,35 +1,25 @@
 """Separate fits that share one compiled program. But for rounding, each takes the steps that it would take alone."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import NamedSharding
-from jaxtyping import Array
 
 from jswitch.alerts import warn
 from jswitch.compiling import broadcasting, precision
-from jswitch.evaluation.stack import Picked, Stack, alike, count_lanes
 from jswitch.evaluation.windows import arrays_of, remade
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.conclusion import conclude, failure
-from jswitch.learning.methods.base import FitMethod, Job, Outcome, Searched, best_of
-from jswitch.learning.methods.climb import MOST_FOR_CURVATURE, Stopping, climb
-from jswitch.learning.methods.gradient import LBFGS_ITERATIONS_TO_SUIT, Gradient
-from jswitch.learning.methods.iteration import Result
+from jswitch.learning.methods.base import FitMethod, Job, Outcome
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
 from jswitch.learning.options import FitOptions, default_fit_method
 from jswitch.learning.preparation import needs_double, own_series
 from jswitch.learning.reports.fit import Fit
-from jswitch.learning.search import Runs, search_for
-from jswitch.learning.surface import Evaluation, Point, packed_evaluation
-from jswitch.limits import is_key
 from jswitch.models.base import Model
-from jswitch.models.memo import Recipe
+from jswitch.models.guess import Recipe
 from jswitch.series.padding import SHORT
 from jswitch.series.reading import bucket
 
@@ -37,9 +27,6 @@ from jswitch.series.reading import bucket
 _MOST_FITS, _MOST_ROWS = 1024, 2**21
 # Another compiled size pays once it saves this many rows of padding.
 _ROWS_OF_A_COMPILATION = 10**6
-# On a CPU, fewer fits are quicker in turn: a batch has its own program to compile, and its empty lanes cost as much as
-# full ones.
-_FEWEST_IN_A_BATCH = 8
 
 
 class Case(NamedTuple):
@@ -124,7 +111,9 @@ class Fitter:
             for number, (request, job) in ready.items():
                 with apart(number):
                     like = self.latest or (cases[number].start if cases[number].recipe else None)
-                    done[number], cautions = conclude(job, *endings[number](), request, like=like)
+                    method, outcome = endings[number]
+                    done[number], cautions = conclude(job, method, outcome(), request, like=like)
+                    self.progress.finish_fit()
                     self.cautions |= {number: cautions[0]} if cautions else {}
                     self.latest = done[number].model if self.in_sequence else None
         # A start that was made again has the shapes of the other results.
@@ -146,81 +135,15 @@ class Fitter:
         self._before = start, job.objective
         return _Ready(request, job)
 
-    def _endings(self, jobs: dict[int, Job]) -> dict[int, Callable[[], tuple[FitMethod, Outcome]]]:
-        """For each job, what gives its method and outcome, or raises its error."""
-        endings = {number: functools.partial(self._alone, job) for number, job in jobs.items()}
-        batched = [number for number, job in jobs.items() if self._suits_a_batch(job.objective)]
-        for group in alike(jobs[number].objective for number in batched):
-            numbers = [batched[member] for member in group]
-            if len(numbers) < _FEWEST_IN_A_BATCH and jobs[numbers[0]].objective.series.on_cpu and self.sharding is None:
-                continue
-            found = _Batch([jobs[number] for number in numbers], self.sharding).search()
-            for number, searched in zip(numbers, found, strict=True):
-                endings[number] = functools.partial(_best, jobs[number], searched)
-        return dict(endings)
-
-    def _suits_a_batch(self, objective: Objective) -> bool:
-        is_default = self.options.method is None and isinstance(default_fit_method(objective), Gradient)
-        is_small = len(objective.space.start) <= MOST_FOR_CURVATURE
-        return is_default and is_small and not any(map(is_key, jax.tree.leaves(objective.inference)))
-
-    def _alone(self, job: Job) -> tuple[FitMethod, Outcome]:
-        method = self.options.method or default_fit_method(job.objective)
-        outcome = method._fit(job)
-        self.progress.finish_fit()
-        return method, outcome
-
-
-def _best(job: Job, searched: Searched) -> tuple[FitMethod, Outcome]:
-    return Gradient(), best_of(job.objective, searched, "L-BFGS")
-
-
-def _packed(objective: Objective, vector: Array, hints: Array) -> Array:
-    return packed_evaluation(objective, vector, hints)[0]
-
-
-class _Batch:
-    """Jobs whose objectives have one shape."""
-
-    def __init__(self, jobs: list[Job], sharding: NamedSharding | None) -> None:
-        self.jobs, first = jobs, jobs[0].objective
-        numbers = first.inference._numbers_per_row(first.relevant(first.space._model))
-        lanes = count_lanes(first.series, numbers, sharding)
-        self.stack = Stack(
-            [job.objective.with_series(quick=False, side_by_side=lanes) for job in jobs], lanes, sharding
-        )
-        self.num_rows = np.array([job.objective.num_rows for job in jobs], float)
-        self.no_hints = np.full(first.series.y.shape[:-1], -1, np.int32)
-
-    def search(self) -> list[Searched]:
-        """Each job's results. The runs that the searches ask for are made together, round after round."""
-        searches = [search_for(job, LBFGS_ITERATIONS_TO_SUIT) for job in self.jobs]
-        asks, found = dict(enumerate(map(next, searches))), {}
-        while asks:
-            results = iter(self._climb(asks))
-            for member, ask in list(asks.items()):
-                try:
-                    asks[member] = searches[member].send([next(results) for _ in ask.starts])
-                except StopIteration as end:
-                    found[member] = end.value
-                    del asks[member]
-                    self.jobs[member].progress.finish_fit()
-        return [found[member] for member in range(len(self.jobs))]
-
-    def _climb(self, asks: dict[int, Runs]) -> list[Result]:
-        members = np.array([member for member, ask in asks.items() for _ in ask.starts])
-        hints = np.array([hint for ask in asks.values() for hint in ask.hints or [self.no_hints] * len(ask.starts)])
-        whole = Stopping(verify=self.jobs[0].objective.has_differences)
-
-        def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point[np.ndarray]:
-            vectors = np.asarray(vectors, self.jobs[0].objective.space.start.dtype)
-            found = self.stack.map(_packed, members[runs], Picked(vectors, np.arange(len(runs))), Picked(hints, runs))
-            return Evaluation.unpack(vectors, found).point
-
-        return climb(
-            evaluate,
-            np.concatenate([ask.starts for ask in asks.values()]),
-            [whole.within(ask.most, self.num_rows[member]) for member, ask in asks.items() for _ in ask.starts],
-            self.num_rows[members],
-            functools.partial(self.jobs[0].progress.advance, "L-BFGS"),
-        )
+    def _endings(self, jobs: dict[int, Job]) -> dict[int, tuple[FitMethod, Callable[[], Outcome]]]:
+        """For each job, its method, and what gives its outcome or raises its error."""
+        by_method: dict[FitMethod, list[int]] = {}
+        for number, job in jobs.items():
+            by_method.setdefault(self.options.method or default_fit_method(job.objective), []).append(number)
+        return {
+            number: (method, outcome)
+            for method, numbers in by_method.items()
+            for number, outcome in zip(
+                numbers, method._fit_each([jobs[n] for n in numbers], self.sharding), strict=True
+            )
+        }

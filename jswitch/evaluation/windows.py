@@ -7,7 +7,7 @@ import numpy as np
 from jswitch.alerts import silenced
 from jswitch.learning.freedom.holds import Selection, learnable_entries, select
 from jswitch.models.base import Model
-from jswitch.models.memo import Recipe
+from jswitch.models.guess import Recipe, as_guess
 from jswitch.series.reading import Series
 
 Arrays = dict[str, Any]
@@ -50,10 +50,9 @@ def remade(recipe: Recipe | None, start: Model, arrays: Arrays, fixed: Selection
         return None
     if not held:
         return made
-    made = made._with({entry.name: entry.value for entry in start._declared() if entry.name in held})._as_guess()
-    made._memo.recipe = recipe
+    made = made._with({entry.name: entry.value for entry in start._declared() if entry.name in held})
     try:
         made._check_values()
     except ValueError:
         return None
-    return made
+    return as_guess(made, recipe)

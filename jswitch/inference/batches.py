@@ -12,12 +12,13 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jswitch.models.base import Model
-from jswitch.recursions.scans import map_in_turn, take
+from jswitch.recursions.scans import chunk_size, map_in_chunks
 from jswitch.releases import reshard
 from jswitch.series.reading import Series, spread_of
 
 # On a CPU, up to about this many rows or densities at a time keep a batch's arrays in the cache.
 _ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 2**15, 2**18
+_FEWEST_CHUNKS = 4  # fewer gain less than their loop costs
 
 
 def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
@@ -42,12 +43,11 @@ def map_series(
     if not shape:
         return function(model, series, per_series, shared)
     if not model.batch_shape:
-        mapped = jax.vmap(function, (None, 0, 0, None))
         if series.sharding is None:
             # A linear model's densities are computed in chunks of their own.
             columns = 1 if model._structure.linear and not model.state_dim else model.observation_dim
             numbers = model.chain._num_states * columns
-            return _in_chunks(lambda *chunk: mapped(model, *chunk, shared), series, per_series, numbers)
+            return _in_chunks(lambda *one: function(model, *one, shared), series, per_series, numbers)
         return _on_mesh(function, series.sharding, (None, 0, 0, None), model, series, per_series, shared)
 
     def flatten(tree: PyTree, lead: int) -> PyTree:
@@ -87,17 +87,12 @@ def _on_mesh(
 
 
 def _in_chunks(
-    mapped: Callable[[Series, PyTree], PyTree], series: Series, per_series: PyTree, numbers_per_row: int
+    function: Callable[[Series, PyTree], PyTree], series: Series, per_series: PyTree, numbers_per_row: int
 ) -> PyTree:
     count, rows = series.y.shape[:2]
     num_chunks = min(count * rows // min(_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // numbers_per_row + 1), count)
     # A mesh in the data's type means that the caller's `jit` may have spread the batch over devices.
     spread = isinstance(series.y, jax.Array) and jax.typeof(series.y).sharding.mesh.size > 1
-    if num_chunks < 4 or not series.on_cpu or spread:
-        return mapped(dataclasses.replace(series, side_by_side=count), per_series)
-    size = math.ceil(count / num_chunks)
-    # The last chunk is filled with copies, since a shorter one would be compiled apart.
-    order = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
-    chunks = take((dataclasses.replace(series, side_by_side=size), per_series), order)
-    results = map_in_turn(lambda chunk: mapped(*chunk), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], results)
+    size = count if num_chunks < _FEWEST_CHUNKS or not series.on_cpu or spread else math.ceil(count / num_chunks)
+    stack = dataclasses.replace(series, side_by_side=chunk_size(count, size)), per_series
+    return map_in_chunks(lambda one: function(*one), stack, size)

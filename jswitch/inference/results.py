@@ -126,9 +126,8 @@ class Prediction(eqx.Module):
     def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """Means, standard deviations and standardised residuals, under the column names and on the index of `y`."""
         values = self.standardized_residuals
-        residuals = {
-            f"{name}_standardized_residual": values[..., i] for i, name in enumerate(_column_names(self, y, values))
-        }
+        names = [f"{name}_standardized_residual" for name in _column_names(self, y, values)]
+        residuals = frames.named_columns(values, names)
         columns = _observation_columns(self, y) | residuals | frames.numbered_columns(self.regime_probs, "regime")
         return frames.build_frame(columns, y)
 
@@ -191,9 +190,9 @@ class Trajectory(eqx.Module):
 
         The index level `draw` numbers the draws, and `series` the series of a batch.
         """
-        columns = {name: self.observations[..., i] for i, name in enumerate(_column_names(self, y, self.observations))}
+        columns = frames.named_columns(self.observations, _column_names(self, y, self.observations))
         states = frames.column_names(None, self.states.shape[-1], "state")
-        columns |= {name: self.states[..., i] for i, name in enumerate(states)} | {"regime": self.regimes}
+        columns |= frames.named_columns(self.states, states) | {"regime": self.regimes}
         columns |= {} if self.auxiliary is None else {"auxiliary": self.auxiliary}
         return frames.build_frame(columns, y, self._ahead, self._ahead or self._has_draws)
 

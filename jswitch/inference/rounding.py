@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from jswitch.alerts import warn
 from jswitch.models.base import Model
+from jswitch.parameters.component import remembered
 from jswitch.parameters.kinds.covariance import least_correlation_eigenvalue
 from jswitch.series.arrays import is_traced
 
@@ -13,13 +14,13 @@ _LARGEST_RATIO = 1e6
 # Beyond this factor, a row's log-density keeps too few of float32's digits for a sum over many rows.
 _LARGEST_CANCELLATION = 1e3
 _ROWS_SAMPLED = 8
+# A direction with less than this share of the largest noise may be taken for one with none.
+_LEAST_SHARE_OF_NOISE = 1e-10
 
 
 def loses_digits(model: Model, y: Float[np.ndarray, "... time q"]) -> bool:
     """Whether y's noise is too small for float32: beside the size of y, or in one direction beside the others."""
-    if model._memo.largest_y is None:
-        model._memo.largest_y = _largest_y(model)
-    return bool((abs(y[..., :: y.shape[-2] // _ROWS_SAMPLED + 1, :]) >= model._memo.largest_y).any())
+    return bool((abs(y[..., :: y.shape[-2] // _ROWS_SAMPLED + 1, :]) >= remembered(model, _largest_y)).any())
 
 
 def _largest_y(model: Model) -> Float[np.ndarray, " q"]:
@@ -33,6 +34,17 @@ def _largest_y(model: Model) -> Float[np.ndarray, " q"]:
             if len(least) > 1 and least_correlation_eigenvalue(covs).min() < 1 / _LARGEST_CANCELLATION:
                 return np.zeros_like(least)
     return _LARGEST_CANCELLATION * np.sqrt(least)
+
+
+def has_noisy_observations(model: Model) -> bool:
+    """Whether these concrete values give y noise in every direction, which spares compiling a fallback."""
+    return remembered(model, _has_noisy_observations)
+
+
+def _has_noisy_observations(model: Model) -> bool:
+    noises = [entry for entry in model._declared() if entry.kind.is_covariance and entry.spec.dims[-1] == "y"]
+    sizes = [np.linalg.eigvalsh(np.asarray(entry.array, float)) for entry in noises]
+    return all((own[..., 0] > _LEAST_SHARE_OF_NOISE * own[..., -1]).all() for own in sizes)
 
 
 def warn_if_beyond_float32(model: Model) -> None:

@@ -1,21 +1,46 @@
 """Running a model forward, one row at a time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jswitch.inference.methods.base import Draw
+from jswitch.chains.weights import log_start
 from jswitch.inference.results import Trajectory
-from jswitch.models.base import Model, Pick
-from jswitch.models.structure import Part
-from jswitch.problems.regimes import log_moves, log_start
+from jswitch.models.base import Model
+from jswitch.models.parts import Pick, Sampler
+from jswitch.problems.regimes import log_moves, state_law
 from jswitch.recursions.paths import Path, choose, pick
-from jswitch.recursions.scans import Present, prepend, scan, take
+from jswitch.recursions.scans import BLOCK_BUDGET, Present, map_in_chunks, prepend, scan, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline, shift
+
+
+class Draw(NamedTuple):
+    """One series from the posterior, with its gaps filled."""
+
+    chain_states: Int[Array, " time"]
+    x: Float[Array, "time m"]
+    y: Float[Array, "time q"]
+
+
+# Makes a result from a draw and a fresh key.
+Finish = Callable[[Draw, PRNGKeyArray], PyTree]
+# How many numbers the draws that are made side by side may hold.
+_NUMBERS_AT_ONCE = 8 * BLOCK_BUDGET
+
+
+def map_keys(draw: Callable[[PRNGKeyArray], Draw], finish: Finish, keys: PRNGKeyArray, numbers_per_draw: int) -> PyTree:
+    """The result of a draw for each key."""
+
+    def one(key: PRNGKeyArray) -> PyTree:
+        draw_key, finish_key = jax.random.split(key)
+        return finish(draw(draw_key), finish_key)
+
+    return map_in_chunks(one, keys, max(_NUMBERS_AT_ONCE // numbers_per_draw, 1))
 
 
 class Past(NamedTuple):
@@ -52,9 +77,28 @@ def picker(model: Model, trellis: Trellis, edge: Array | None, node: Array) -> P
     )
 
 
+def row_noise(model: Model, key: PRNGKeyArray, dtype: jnp.dtype) -> tuple[PyTree, Float[Array, " m"] | None]:
+    """One row's randomness: the sampler's, and that of a state which is drawn from its `StateLaw`."""
+    sampler, of_state = model._parts._get(Sampler), None
+    if model.state_dim and model._structure.markov:
+        key, state_key = jax.random.split(key)
+        of_state = jax.random.normal(state_key, (model.state_dim,), dtype)
+    return key if sampler is None or sampler.noise is None else sampler.noise(key, dtype), of_state
+
+
+def draw_row(model: Model, noise: PyTree, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
+    """x[t], and y[t] with each cell that `row.y` lacks, if the model has a sampler."""
+    sampler, (own_noise, of_state) = model._parts._get(Sampler), noise
+    x, y = (None, row.y) if sampler is None else sampler._picked(own_noise, pick, row, first)
+    y = jnp.where(jnp.isnan(row.y), y.astype(row.y.dtype), row.y)
+    if x is None:
+        x = y[:0] if of_state is None else state_law(model, row._observing(y), first, pick).draw(of_state)
+    return x, y
+
+
 def _randomness(model: Model, key: PRNGKeyArray, count: int, dtype: jnp.dtype) -> tuple[Array, PyTree]:
     move_key, noise_key = jax.random.split(key)
-    noises = jax.vmap(lambda key: model._noise(key, dtype))(jax.random.split(noise_key, count))
+    noises = jax.vmap(lambda key: row_noise(model, key, dtype))(jax.random.split(noise_key, count))
     return jax.random.uniform(move_key, (count,), dtype), noises
 
 
@@ -67,12 +111,12 @@ def _step(
         y = jnp.where((schedule.time < model._structure.conditioned_rows) & jnp.isnan(y), past.y[0], y)
     row = model._summarized(past.row(schedule.time, y, schedule.inputs), past.summary, first)
     if node is None and first:
-        node = choose(log_start(model, trellis, row), uniform)
+        node = choose(log_start(model.chain, trellis, row), uniform)
     elif node is None:
         flat = jnp.asarray(trellis.successors, jnp.int32)[past.node]
         moves = jnp.where(flat >= 0, log_moves(model, trellis, row).ravel()[flat], -jnp.inf)
         edge, node = jnp.divmod(flat[choose(moves, uniform)], trellis.num_nodes)
-    x, y = model._draw(noise, picker(model, trellis, None if first else edge, node), row, first)
+    x, y = draw_row(model, noise, picker(model, trellis, None if first else edge, node), row, first)
     return Past(node, shift(past.x, x), shift(past.y, y), row.summary), (node, x, y)
 
 
@@ -106,7 +150,7 @@ def simulate(model: Model, trellis: Trellis, series: Series, path: Path | None, 
 
 def redraw(model: Model, trellis: Trellis, path: Path, series: Series, key: PRNGKeyArray) -> Draw:
     """In a Markov model, the states given a path and y are just a simulation."""
-    fills_gaps = series.gaps is not False and model._structure.passes_gaps and model._structure.has(Part.SAMPLER)
+    fills_gaps = series.gaps is not False and model._structure.passes_gaps and model._structure.has(Sampler)
     if series.states is None and (model.state_dim or fills_gaps):
         return simulate(model, trellis, series, path, key)
     states = series.y[:, :0] if series.states is None else series.states

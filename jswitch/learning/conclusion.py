@@ -8,9 +8,9 @@ from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import ties_of
 from jswitch.learning.labels import canonical, match_regimes
 from jswitch.learning.methods.base import FitMethod, Job, Outcome
+from jswitch.learning.methods.convergence import Status
 from jswitch.learning.methods.em import EM, has_closed_form
 from jswitch.learning.methods.gradient import Gradient
-from jswitch.learning.methods.iteration import Status
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.preparation import narrowed, own_series
 from jswitch.learning.rare_pairs import without_rare_pairs
@@ -38,7 +38,6 @@ def conclude(
     objective, model = job.objective, outcome.model
     fitted = narrowed(model, dtype)._named(names)
     _check_that_it_builds(fitted, dtype)
-    fitted._memo.anchors = job.anchors
     of_regimes = None if outcome.regime_model is None else narrowed(outcome.regime_model, dtype)._named(names)
     # Rounding the model to the data's precision may have cost something, and the report is of what the user gets.
     is_rounded = dtype != objective.series.y.dtype

@@ -84,7 +84,7 @@ def fit(
     constraints = Constraints(fixed, tied, stable, variance_floor)
     options = FitOptions.checked(method, constraints, penalty, restarts, search, key)
     _check_objective(objective, burn_in, data)
-    if objective != "joint" and isinstance(model, Model) and model._memo.is_guess:
+    if objective != "joint" and isinstance(model, Model) and model._is_guess:
         model = by_arriving_regime(model)
     request = prepare(model, y, inference if objective == "joint" else None, of_y_alone=True, burn_in=burn_in, **data)
     double = needs_double(model, request, penalty, method)

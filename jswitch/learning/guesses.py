@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.surface import RegimeProbs
+from jswitch.learning.surface import Hints, RegimeProbs
 from jswitch.models.starts.labellings import cheapest_order, local_mean, standardize
 from jswitch.models.starts.regressions import regress
 from jswitch.series.reading import Series
@@ -17,7 +17,6 @@ from jswitch.series.reading import Series
 Labels = Int[np.ndarray, " rows"]
 Scores = Float[np.ndarray, " rows"]
 Probs = Float[np.ndarray, "rows K"]
-Hints = Int[np.ndarray, "... time"]
 # For a chain with forbidden moves, every numbering of up to this many regimes is tried.
 _MOST_TO_PERMUTE = 6
 # In rows: the widths over which a level, and the size of the noise, are averaged before they are cut into groups.
@@ -66,7 +65,7 @@ class Guesser:
     @functools.cached_property
     def _levels(self) -> Float[np.ndarray, "rows n"]:
         y, *states = (np.asarray(a)[self._real] for a in (self._series.y, self._series.states) if a is not None)
-        values = np.nan_to_num(standardize(np.concatenate([self._model._features(y), *states], -1)))
+        values = np.nan_to_num(standardize(np.concatenate([self._model._fit_hints.features(y), *states], -1)))
         return values[:, np.argsort(abs(np.diff(values, axis=0)).sum(0))]
 
     @functools.cached_property

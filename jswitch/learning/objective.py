@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jswitch.compiling import Effort, Program, static
+from jswitch.functions import FrozenFunction
 from jswitch.inference.batches import cast, map_series
 from jswitch.inference.methods.base import Method
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.penalties import FrozenPenalty
 from jswitch.limits import is_key
 from jswitch.models.base import Model
 from jswitch.series.reading import Series
@@ -36,9 +36,11 @@ class Objective:
     series: Series
     inference: Method
     num_rows: Float[np.ndarray, ""]  # those with an observation that counts
-    penalty: FrozenPenalty | None = static()
-    # Of the function that builds the model, so that a program is not reused after a variable that it reads has changed.
-    fingerprint: bytes | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    penalty: FrozenFunction | None = static()
+
+    @property
+    def _user_functions(self) -> frozenset[FrozenFunction]:
+        return self.space._model._user_functions | ({self.penalty} if self.penalty is not None else set())
 
     def relevant(self, model: Model) -> Model:
         return model._resolved._observed_part if self.series.states is None else model._resolved
@@ -51,21 +53,34 @@ class Objective:
         return dataclasses.replace(self, series=dataclasses.replace(self.series, **changes))
 
     @property
-    def has_differences(self) -> bool:
-        """Whether differences of the gradient give the curvature. That takes float64, and no random numbers."""
-        return self.series.y.dtype == np.float64 and not any(map(is_key, jax.tree.leaves(self.inference)))
+    def is_random(self) -> bool:
+        """Whether its likelihood is simulated, and so has no curvature to go by."""
+        return any(map(is_key, jax.tree.leaves(self.inference)))
 
-    def over_series(
+    @property
+    def has_differences(self) -> bool:
+        """Whether differences of the gradient give the curvature to the digits that standard errors need."""
+        return self.series.y.dtype == np.float64 and not self.is_random
+
+    def each_series(
         self, work: Callable[[Model, Series, Method], PyTree], model: Model, series: Series | None = None
     ) -> PyTree:
-        """The sum of `work` over the series. On a mesh, that sum is all that devices exchange."""
+        """`work` on the series, or on each of a batch."""
 
         def one(model: Model, series: Series, _: None, method: Method) -> PyTree:
             return work(model._prepared(series.num_steps), series, method)
 
-        series = self.series if series is None else series
-        results = map_series(one, self.relevant(model), series, None, self.inference)
-        return jax.tree.map(lambda values: values.sum(0), results) if series.batched else results
+        return map_series(one, self.relevant(model), self.series if series is None else series, None, self.inference)
+
+    def total(self, results: PyTree) -> PyTree:
+        """The sum over the series of what `each_series` gave. On a mesh, that sum is all that devices exchange."""
+        return jax.tree.map(lambda values: values.sum(0), results) if self.series.batched else results
+
+    def over_series(
+        self, work: Callable[[Model, Series, Method], PyTree], model: Model, series: Series | None = None
+    ) -> PyTree:
+        """The sum of `work` over the series."""
+        return self.total(self.each_series(work, model, series))
 
     def score(self, model: Model, series: Series, method: Method) -> Score:
         return Score(method._score(model, series), jnp.zeros(0, series.y.dtype))

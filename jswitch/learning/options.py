@@ -11,12 +11,12 @@ from jswitch.learning.freedom.holds import Constraints, Hold, first_row_referenc
 from jswitch.learning.freedom.parameter_map import default_floor
 from jswitch.learning.methods import em
 from jswitch.learning.methods.base import FitMethod, Job
-from jswitch.learning.methods.climb import MOST_FOR_CURVATURE
 from jswitch.learning.methods.gradient import Gradient
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
 from jswitch.learning.penalties import Freezer, Penalty, freezer
 from jswitch.learning.preparation import objective_of
+from jswitch.learning.surface import MOST_FOR_CURVATURE
 from jswitch.limits import check_count, check_key, check_total
 from jswitch.models.base import Model
 from jswitch.problems.risks import is_markov
@@ -72,13 +72,12 @@ class FitOptions(NamedTuple):
         references = first_row_references(start, request.series)
         tied = select("tied", constraints.tied, start) if references else {}
         references = {name: np.array(True) if name in tied else mask for name, mask in references.items()}
-        constraints, anchors = constraints._replace(held={Hold.FIRST_ROW: references}), None
-        if not constraints.fixed and hides_state(start, request.series):
-            anchors = start._anchors() if start._memo.is_guess else start._memo.anchors
-            constraints = constraints._replace(fixed=anchors or ())
+        constraints, is_guess = constraints._replace(held={Hold.FIRST_ROW: references}), start._is_guess
+        if is_guess and not constraints.fixed and hides_state(start, request.series):
+            constraints = constraints._replace(fixed=start._fit_hints.anchors())
         objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
-        search = start._memo.is_guess if self.search is None else self.search
-        return Job(objective, constraints, self.restarts, search, self.key, progress, start._memo.recipe, anchors)
+        search, recipe = is_guess if self.search is None else self.search, start._guess.recipe if is_guess else None
+        return Job(objective, constraints, self.restarts, search, self.key, progress, is_guess, recipe)
 
 
 def default_fit_method(objective: Objective) -> FitMethod:

@@ -15,6 +15,7 @@ from jswitch.learning.methods.base import FitMethod
 from jswitch.learning.objective import Objective
 from jswitch.learning.penalties import Freezer, Penalty
 from jswitch.models.base import Model
+from jswitch.models.parts import Density
 from jswitch.recursions.scans import take
 from jswitch.series.arrays import to_host
 from jswitch.series.reading import Series
@@ -33,8 +34,10 @@ def needs_double(model: Model, request: Request, penalty: Penalty | None, method
 
     def own_code(model: Model) -> tuple:
         model = model._resolved
-        density = None if model._structure.linear else model._at(jnp.zeros((), int))._log_density(model._blank_row())
-        return density, None if penalty is None else penalty(model)
+        now, table = model._at(jnp.zeros((), int)), None
+        if model._structure.has(Density) and not model._structure.linear:
+            table = now._part(Density).log_density(now._summarized(now._blank_row(), None, first=True))
+        return table, None if penalty is None else penalty(model)
 
     # The user's own functions may be written for float32 alone.
     with precision(True):
@@ -86,12 +89,11 @@ def objective_of(
         assert constraints.variance_floor is not None
         space = like.space._measured_on(series, constraints.variance_floor)
         rows_counted = np.asarray(num_rows, space.start.dtype)
-        return Objective(space, series, inference, rows_counted, like.penalty, fingerprint=like.fingerprint)
+        return Objective(space, series, inference, rows_counted, like.penalty)
     space = ParameterMap(model, series, **constraints.keywords)
     if not len(space.start):
         raise ValueError("fixed leaves no parameter to fit. Free one, or call log_likelihood.")
-    frozen, built = freeze(space._model)
-    return Objective(space, series, inference, np.asarray(num_rows, space.start.dtype), frozen, fingerprint=built)
+    return Objective(space, series, inference, np.asarray(num_rows, space.start.dtype), freeze(space._model))
 
 
 def _copied(leaf: PyTree) -> PyTree:

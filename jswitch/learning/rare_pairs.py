@@ -50,11 +50,13 @@ def has_rare_pairs(space: ParameterMap, usage: Usage) -> bool:
 def _may_share(job: Job) -> bool:
     """Only a start from `from_data` has no values of the user's own that sharing would change."""
     model, series = job.objective.space._model, job.objective.series
-    if not job.search or job.recipe is None or model.num_regimes == 1 or series.regimes_known:
+    if not (job.search and job.is_guess) or model.num_regimes == 1 or series.regimes_known:
         return False
     chosen = select("fixed", job.constraints.fixed, model) | select("tied", job.constraints.tied, model)
     names = _by_pair(job.objective.space).keys()
-    return bool(names) and names.isdisjoint(chosen) and not (hides_state(model, series) and model._unlearnable())
+    return (
+        bool(names) and names.isdisjoint(chosen) and not (hides_state(model, series) and model._fit_hints.unlearnable())
+    )
 
 
 def _searched_by_arrival(job: Job, method: FitMethod, like: Model | None) -> tuple[Job, Outcome]:

@@ -5,16 +5,16 @@ a row have found nothing better, and asks for more of those the more distinct ma
 """
 
 import itertools
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jswitch.learning.guesses import Guesser, Hints
-from jswitch.learning.methods.base import SAME_MAXIMUM, Guesses, Job, Runner, Searched, Starts, final_merit, merit
-from jswitch.learning.methods.iteration import Result
-from jswitch.learning.surface import Surface
+from jswitch.learning.guesses import Guesser
+from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Run, Runner, Searched, Starts, final_merit, merit
+from jswitch.learning.methods.convergence import Result
+from jswitch.learning.surface import Hints, Surface
 from jswitch.parameters import bijections
 
 # The numbers that all iterations together may take. No wave begins once they are spent, or after this many iterations.
@@ -49,18 +49,10 @@ _CLEARLY = 1e-3
 _FARTHEST, _FARTHEST_BEFORE_A_SHAKE = 5.0, 3.0
 
 
-class Runs(NamedTuple):
-    """What a search wants next, as the arguments of a `Runner`."""
-
-    starts: Starts
-    most: int | None = None
-    hints: Guesses = None
-
-
 Vector = Float[np.ndarray, " size"]
 Found = TypeVar("Found")
 # A search yields the runs that it wants and is sent their results, so that many searches can share a batch.
-Search = Generator[Runs, list[Result], Found]
+Search = Generator[list[Run], list[Result], Found]
 
 
 class _Rated(NamedTuple):
@@ -68,21 +60,24 @@ class _Rated(NamedTuple):
     merit: float
 
 
-def run_all(job: Job, run: Runner, iterations_to_suit: int, suit: Runner | None = None) -> Searched:
-    """Carry out one fit's search. `suit` makes the runs that follow a guess, if `run` cannot."""
-    steps = search_for(job, iterations_to_suit)
-    wanted = next(steps)
-    while True:
-        results = (suit if suit and wanted.hints else run)(job.objective, *wanted)
-        try:
-            wanted = steps.send(results)
-        except StopIteration as end:
-            return end.value
+def run_searches(jobs: Sequence[Job], run: Runner, iterations_to_suit: int) -> list[Searched]:
+    """Carry out each job's search. The runs that they ask for are made together, round after round."""
+    searches = [search_for(job, iterations_to_suit) for job in jobs]
+    wanted, found = dict(enumerate(map(next, searches))), {}
+    while wanted:
+        results = iter(run([one for runs in wanted.values() for one in runs]))
+        for number, runs in list(wanted.items()):
+            try:
+                wanted[number] = searches[number].send([next(results) for _ in runs])
+            except StopIteration as end:
+                found[number] = end.value
+                del wanted[number]
+    return [found[number] for number in range(len(jobs))]
 
 
 def search_for(job: Job, iterations_to_suit: int) -> Search[Searched]:
     """Climb from the job's start, look for a better maximum if it asks for that, and then run its restarts."""
-    (best,) = yield Runs(np.asarray(job.objective.space.start)[None])
+    (best,) = yield [Run(job.objective, np.asarray(job.objective.space.start))]
     explores = job.search and _has_choice(job) and np.isfinite(best.loss)
     if not (explores or job.restarts):
         return Searched([best], [])
@@ -128,7 +123,7 @@ class _Explorer:
         starts = (self.start + (_JITTER_BESIDE_A_GUESS if has_choice else 1) * steps).astype(self.start.dtype)
         if has_choice:
             starts = yield from self._suited(starts, list(itertools.islice(self.fresh, count)))
-        return (yield Runs(starts))
+        return (yield [Run(self.job.objective, start) for start in starts])
 
     def _affordable_iterations(self) -> int:
         objective = self.job.objective
@@ -150,7 +145,7 @@ class _Explorer:
             base[:] = self._redrawn(base, self.in_intervals)
         suited = yield from self._suited(bases, hints)
         starts = np.stack([*suited, *(self._shaken(self._parent(maxima)) for _ in range(num_shaken))])
-        runs = yield Runs(starts, _ROUGH_ITERATIONS)
+        runs = yield [Run(self.job.objective, start, _ROUGH_ITERATIONS) for start in starts]
         return [self._repeated(run, maxima) or self._judged(run) for run in runs if np.isfinite(run.loss)]
 
     def _parent(self, maxima: list[_Rated]) -> Vector:
@@ -188,7 +183,10 @@ class _Explorer:
         return new
 
     def _suited(self, starts: Starts, hints: list[Hints]) -> Search[Starts]:
-        runs = yield Runs(starts, self.iterations_to_suit, hints)
+        runs = yield [
+            Run(self.job.objective, start, self.iterations_to_suit, own)
+            for start, own in zip(starts, hints, strict=True)
+        ]
         return np.stack([self._loosened(run.vector, _FARTHEST) for run in runs])
 
     def _loosened(self, vector: Vector, farthest: float) -> Vector:
@@ -222,7 +220,7 @@ class _Explorer:
                 break
             if min(abs(candidate.merit - other) for other in tried) < _SAME_HEIGHT:
                 continue
-            (run,) = yield Runs(candidate.run.vector[None])
+            (run,) = yield [Run(self.job.objective, candidate.run.vector)]
             rough[place] = self._finished(run._replace(losses=np.r_[candidate.run.losses, run.losses[1:]]))
             best = rough[place] if rough[place].merit > best.merit + _CLEARLY else best
             # One whose merit has fallen does not count, since another of the same height may end better.

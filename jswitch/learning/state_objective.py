@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jswitch.compiling import static
 from jswitch.inference.methods.base import Method
-from jswitch.learning.methods.base import Job, Outcome, Runner, Searched, best_of
+from jswitch.learning.methods.base import Job, Outcome, Run, Runner, Searched, best_of
 from jswitch.learning.objective import Objective, Score
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
@@ -41,16 +41,7 @@ class StateObjective(Objective):
     def of(cls, joint: Objective, of_y_alone: Series, inference: Method, smooth: bool) -> Self:
         series = dataclasses.replace(joint.series, gaps=of_y_alone.gaps)
         pulls = _PULLS[0].astype(series.y.dtype)
-        return cls(
-            joint.space,
-            series,
-            inference,
-            joint.num_rows,
-            joint.penalty,
-            smooth,
-            pulls=pulls,
-            fingerprint=joint.fingerprint,
-        )
+        return cls(joint.space, series, inference, joint.num_rows, joint.penalty, smooth, pulls=pulls)
 
     def score(self, model: Model, series: Series, method: Method) -> Score:
         assert series.states is not None
@@ -94,7 +85,7 @@ def fit_states(job: Job, objective: StateObjective, run: Runner, name: str) -> O
     margin = _MARGIN / np.sqrt(_HELD_OUT * lengths.sum())
     least_error, chosen = np.inf, (_PULLS[0].astype(vector.dtype), vector)
     for pulls in _PULLS.astype(vector.dtype):
-        vector = run(dataclasses.replace(training, pulls=pulls), vector[None], _ITERATIONS_TO_COMPARE)[0].vector
+        vector = run([Run(dataclasses.replace(training, pulls=pulls), vector, _ITERATIONS_TO_COMPARE)])[0].vector
         squares = (Surface(whole).evaluate(vector).details - Surface(training).evaluate(vector).details)[1:]
         # The geometric mean over the coordinates, whose units may differ. One that was not recorded there adds nothing.
         error = np.log(np.where(squares == 0, 1, abs(squares))).mean()
@@ -102,7 +93,7 @@ def fit_states(job: Job, objective: StateObjective, run: Runner, name: str) -> O
             least_error, chosen = error, (pulls, vector)
     pulls, vector = chosen
     whole = dataclasses.replace(whole, pulls=pulls)
-    outcome = best_of(whole, Searched(run(whole, vector[None]), []), name)
+    outcome = best_of(whole, Searched(run([Run(whole, vector)]), []), name)
     joint = float(Surface(job.objective).evaluate(job.objective.space.unconstrain(outcome.model)).score)
     note = (
         f"The fit maximised the score of the {'smoother' if objective.smooth else 'filter'}, shrunk toward the start "

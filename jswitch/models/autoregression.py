@@ -7,13 +7,13 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
 from jswitch.limits import check_count
-from jswitch.models.base import Equation
-from jswitch.models.linear import LinearModel, linear_step, residual
-from jswitch.models.memo import keeps_recipe
+from jswitch.models.base import Model
+from jswitch.models.guess import start_from_data
+from jswitch.models.linear import linear_step, residual
+from jswitch.models.parts import Dependence, Equation, LinearForm, Parts, Regressions
 from jswitch.models.starts.labellings import by_level, by_noise, by_slope
 from jswitch.models.starts.regressions import columns, regress
 from jswitch.models.starts.table import Candidate, check_switching, tabulate
-from jswitch.models.structure import Description
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
@@ -23,7 +23,7 @@ from jswitch.recursions.linalg import matmul, matvec
 from jswitch.series.arrays import Table, Values
 
 
-class SwitchingAutoregression(LinearModel):
+class SwitchingAutoregression(Model):
     """A Markov-switching autoregression, regression or VAR. With order 0 it is a Gaussian hidden Markov model.
 
     Regression form: `y[t] = intercept + input_weights u[t] + sum_i coefficients[i] y[t-1-i] + N(0, noise_cov)`.
@@ -84,7 +84,7 @@ class SwitchingAutoregression(LinearModel):
         self._build(chain, {}, noise_cov=noise_cov, **values)
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -155,12 +155,17 @@ class SwitchingAutoregression(LinearModel):
     def order(self) -> int:
         return self._size("lag")
 
-    def _describe(self) -> Description:
+    def parts(self) -> Parts:
+        return Parts(
+            linear_form=LinearForm(self._first_step, self._later_step), regressions=Regressions(self._regressions)
+        )
+
+    def dependence(self) -> Dependence:
         lags, mean_switches = max(self.order, 1), self.mean is not None and self._regime_axes("mean")
-        return Description(
+        return Dependence(
             y_lags=lags,
             x_lags=0,
-            label_lags=lags if mean_switches else 1,
+            regime_lags=lags if mean_switches else 1,
             conditioned_rows=self.order,
             reads_observations=self.order > 0,
         )
@@ -169,10 +174,10 @@ class SwitchingAutoregression(LinearModel):
     def _level_name(self) -> str:
         return "intercept" if self.mean is None else "mean"
 
-    def _linear_step(self) -> LinearStep:
+    def _later_step(self) -> LinearStep:
         """The companion form, on the last `order` rows, oldest first."""
-        q, coefficients = self.observation_dim, self._table("coefficients")
-        offset, weights, noise_cov = map(self._table, (self._level_name, "input_weights", "noise_cov"))
+        q, coefficients = self.observation_dim, self.table("coefficients")
+        offset, weights, noise_cov = map(self.table, (self._level_name, "input_weights", "noise_cov"))
         if not self.order:
             return linear_step(jnp.zeros((1, 1, q, q), self._dtype), offset, weights, noise_cov)
         lags = jnp.flip(coefficients, -3).swapaxes(-3, -2).reshape(*coefficients.shape[:-3], q, -1)
@@ -201,19 +206,19 @@ class SwitchingAutoregression(LinearModel):
         labels = np.moveaxis(np.indices(shape, np.int32)[-2::-1], 0, -1) % count
         return jnp.where(labels[..., None, None] == np.arange(count)[:, None], means, 0).sum(-2)
 
-    def _linear_start(self) -> LinearStep:
-        level, weights, noise_cov = (self._table(name, 1) for name in (self._level_name, "input_weights", "noise_cov"))
+    def _first_step(self) -> LinearStep:
+        level, weights, noise_cov = (self.table(name, 1) for name in (self._level_name, "input_weights", "noise_cov"))
         if not self.order:
             return linear_step(None, level, weights, noise_cov)
         # These rows are conditioned on, so this law only starts a simulation or fills a leading gap.
         q = self.observation_dim
         if self.mean is None:
-            pull = jnp.eye(q, dtype=self._dtype) - self._table("coefficients", 1).sum(1)
+            pull = jnp.eye(q, dtype=self._dtype) - self.table("coefficients", 1).sum(1)
             solve = matmul(linalg.inverse(matmul(pull.mT, pull)), pull.mT)
             level, weights = matvec(solve, level), matmul(solve, weights)
         repeat = jnp.tile(jnp.eye(q, dtype=self._dtype), (1, self.order, 1))
         return LinearStep(repeat[..., :0], matvec(repeat, level), matmul(repeat, weights), repeat, noise_cov)
 
-    def _equations(self, has_states: bool) -> list[Equation]:
-        matrix = residual(self._linear_step(), self.observation_dim)
+    def _regressions(self, has_states: bool) -> list[Equation]:
+        matrix = residual(self._later_step(), self.observation_dim)
         return [Equation(matrix, "noise_cov", rows="later" if self.order else "all")]

@@ -9,13 +9,26 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
 from jswitch.compiling import broadcasting
+from jswitch.functions import FrozenFunction
 from jswitch.limits import check_count
-from jswitch.models.base import Pick
-from jswitch.models.structure import Description, Part, float_type
+from jswitch.models.base import float_type
+from jswitch.models.hints import FitHints
+from jswitch.models.parts import (
+    Density,
+    Dependence,
+    DistributionFunction,
+    Missing,
+    MoveWeights,
+    ObservationMoments,
+    Parts,
+    Recurrence,
+    Sampler,
+    SomePart,
+    StateLaw,
+)
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
 from jswitch.parameters.declared import Declared
 from jswitch.recursions.gaussian import Affine, Gaussian
-from jswitch.recursions.moments import StateStep
 from jswitch.recursions.scans import reads_argument
 from jswitch.recursions.tails import Tails
 from jswitch.series.timeline import Row
@@ -52,7 +65,7 @@ class _SummarizedStep(NamedTuple):
 
 # (params, step) -> arrays, and for a sampler (params, key, step) -> y.
 StepFunction = Callable[[PyTree, Step], PyTree]
-Sampler = Callable[[PyTree, PRNGKeyArray, Step], Array]
+SamplerFunction = Callable[[PyTree, PRNGKeyArray, Step], Array]
 
 
 class CustomSwitching(UserParamsModel):
@@ -60,7 +73,7 @@ class CustomSwitching(UserParamsModel):
 
     Each function takes `(params, step)`, where `step` is a `Step`. It returns arrays with no regime axis if shared,
     one for the arriving regime, or two for the pair `[from, to]`. Whatever should be learned, differentiated or
-    sampled must be in `params`, not closed over. Define the functions once: a new function compiles anew.
+    sampled must be in `params`, not closed over. Any other variable is read when the model is made.
 
     Args:
         chain: How regimes move.
@@ -106,7 +119,7 @@ class CustomSwitching(UserParamsModel):
     initial_log_density: StepFunction | None = eqx.field(static=True)
     state_step: StepFunction | None = eqx.field(static=True)
     initial_state: StepFunction | None = eqx.field(static=True)
-    sampler: Sampler | None = eqx.field(static=True)
+    sampler: SamplerFunction | None = eqx.field(static=True)
     observation_moments: StepFunction | None = eqx.field(static=True)
     observation_cdf: StepFunction | None = eqx.field(static=True)
     initial_summary: StepFunction | None = eqx.field(static=True)
@@ -125,7 +138,7 @@ class CustomSwitching(UserParamsModel):
         initial_log_density: StepFunction | None = None,
         state_step: StepFunction | None = None,
         initial_state: StepFunction | None = None,
-        sampler: Sampler | None = None,
+        sampler: SamplerFunction | None = None,
         observation_moments: StepFunction | None = None,
         observation_cdf: StepFunction | None = None,
         initial_summary: StepFunction | None = None,
@@ -148,18 +161,21 @@ class CustomSwitching(UserParamsModel):
         self._store_params(params, constraints)
         sizes = {"y": check_count("observation_dim", observation_dim)}
         self._build(chain, sizes | ({"input": input_dim} if check_count("input_dim", input_dim, 0) else {}))
-        self._check_functions()
+        self._read_functions()
         self._check_values()
 
     @broadcasting()
-    def _check_functions(self) -> None:
-        """Trace each function once, to check its shapes and to learn the state's size and the number of labels."""
+    def _read_functions(self) -> None:
+        """Freeze each function, check its shapes, and learn the state's size and the number of labels."""
         q, dtype = self.observation_dim, float_type((self.chain, self._arrays))
         y, inputs = jnp.zeros(q, dtype), jnp.zeros(self.input_dim, dtype)
-        step = self._checked_summary(Step(y if self.order else None, y, inputs, jnp.zeros((), int)), dtype)
+        params = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, self.params)
+        step = self._read_summary(params, Step(y if self.order else None, y, inputs, jnp.zeros((), jnp.int32)), dtype)
         first, ahead, m = step._replace(previous=None), step._replace(current=None), 0
         if self.initial_state is not None:
-            m = (eqx.filter_eval_shape(self.initial_state, self.params, first)[0].shape or (1,))[-1]
+            m = (eqx.filter_eval_shape(self._frozen("initial_state", params, first), params, first)[0].shape or (1,))[
+                -1
+            ]
             self._sizes = tuple(sorted((dict(self._sizes) | {"x": m}).items()))
         axes = 2 if self.order or self.initial_log_density else 1
         expected: dict[str, tuple[tuple, int, list[tuple[int, ...]]]] = {
@@ -176,9 +192,8 @@ class CustomSwitching(UserParamsModel):
         for name, (arguments, most, cores) in expected.items():
             if getattr(self, name) is None:
                 continue
-            shapes = [
-                a.shape for a in jax.tree.leaves(eqx.filter_eval_shape(getattr(self, name), self.params, *arguments))
-            ]
+            results = eqx.filter_eval_shape(self._frozen(name, params, *arguments), params, *arguments)
+            shapes = [np.shape(result) for result in jax.tree.leaves(results)]
             leads = [shape[: len(shape) - len(core)] for shape, core in zip(shapes, cores, strict=False)]
             whole = len(shapes) == len(cores) and all(a + b == c for a, b, c in zip(leads, cores, shapes, strict=True))
             if not whole or any(len(lead) > most or set(lead) - set(counts) for lead in leads):
@@ -188,33 +203,65 @@ class CustomSwitching(UserParamsModel):
                 )
             self._labels = max([self._labels, *(size for lead in leads for size in lead)])
 
-    def _checked_summary(self, step: Step, dtype: np.dtype) -> Step | _SummarizedStep:
+    def _frozen(self, name: str, *arguments: PyTree) -> FrozenFunction:
+        setattr(self, name, frozen := FrozenFunction.of(getattr(self, name), arguments))
+        return frozen
+
+    def _read_summary(self, params: PyTree, step: Step, dtype: np.dtype) -> Step | _SummarizedStep:
         """The step, with the shapes of any summary."""
         if self.initial_summary is None:
             return step
         blind = step._replace(previous=None, current=None)
-        first = eqx.filter_eval_shape(_summary_from, self.initial_summary, self.params, blind, dtype)
+        first = eqx.filter_eval_shape(
+            _summary_from, self._frozen("initial_summary", params, blind), params, blind, dtype
+        )
         ahead = _SummarizedStep(*step._replace(current=None), first)
-        later = eqx.filter_eval_shape(_summary_from, self.update_summary, self.params, ahead, dtype)
+        later = eqx.filter_eval_shape(
+            _summary_from, self._frozen("update_summary", params, ahead), params, ahead, dtype
+        )
         if (shapes := jax.tree.map(np.shape, first)) != (found := jax.tree.map(np.shape, later)):
             raise ValueError(f"update_summary returns shapes {found}, but initial_summary {shapes}. Make them match.")
         return _SummarizedStep(*step, first)
 
-    def _describe(self) -> Description:
-        functions = {
-            Part.SAMPLER: "sampler",
-            Part.STATE_LAW: "state_step",
-            Part.OBSERVATION_MOMENTS: "observation_moments",
-            Part.OBSERVATION_TAILS: "observation_cdf",
-            Part.MOVE_WEIGHTS: "log_transition",
-            Part.SUMMARY: "update_summary",
-        }
-        return Description(
+    def dependence(self) -> Dependence:
+        return Dependence(
             conditioned_rows=int(self.order and self.initial_log_density is None),
             history_rows=self.order,
             num_labels=self._labels,
             reads_observations=self.order > 0,
-            lacks={part: f"Build it with {name}=" for part, name in functions.items() if getattr(self, name) is None},
+        )
+
+    def parts(self) -> Parts:
+        def given(name: str, part: SomePart) -> SomePart | Missing:
+            return Missing(f"Build it with {name}=") if getattr(self, name) is None else part
+
+        def first_state(row: Row) -> Gaussian:
+            return Gaussian(*self._call(self.initial_state, row, [1, 2], first=True))
+
+        def state_step(row: Row) -> Affine:
+            return Affine(*self._call(self.state_step, row, [2, 1, 2]))
+
+        def moments(row: Row) -> Gaussian:
+            return Gaussian(*self._call(self.observation_moments, row, [1, 2], ahead=True))
+
+        def tails(row: Row, values: Array) -> Tails:
+            return Tails.of_cdf(self._call(self.observation_cdf, row._observing(values), [1])[0])
+
+        def move_weights(row: Row) -> Array:
+            return self._call(self.log_transition, row, [0], ahead=True)[0]
+
+        def summary(function: StepFunction | None, first: bool) -> Callable[[Row], PyTree]:
+            return lambda row: _summary_from(function, self.params, self._step(row, first, True), row.y.dtype)
+
+        recurrence = Recurrence(summary(self.initial_summary, True), summary(self.update_summary, False))
+        return Parts(
+            density=Density(lambda row: self._call(self.log_density, row, [0])[0], self._first_log_density),
+            sampler=given("sampler", Sampler(self._draws, self._first_draws)),
+            observation_moments=given("observation_moments", ObservationMoments(moments)),
+            distribution_function=given("observation_cdf", DistributionFunction(tails)),
+            state_law=given("state_step", StateLaw(first_state, state_step)),
+            recurrence=given("update_summary", recurrence),
+            move_weights=given("log_transition", MoveWeights(move_weights)),
         )
 
     def _step(self, row: Row, first: bool, ahead: bool) -> Step | _SummarizedStep:
@@ -223,7 +270,7 @@ class CustomSwitching(UserParamsModel):
 
     def _call(
         self,
-        function: Callable,
+        function: Callable | None,
         row: Row,
         cores: list[int],
         *key: PRNGKeyArray,
@@ -231,6 +278,7 @@ class CustomSwitching(UserParamsModel):
         ahead: bool = False,
     ) -> list:
         """A function's results as tables. `cores` is the rank of each without its regime axes."""
+        assert function is not None
         values, tables = jax.tree.leaves(function(self.params, *key, self._step(row, first, ahead))), []
         for value, core in zip(values, cores, strict=True):
             value = jnp.asarray(value, row.y.dtype)
@@ -239,64 +287,35 @@ class CustomSwitching(UserParamsModel):
             tables.append(value[(None,) * (2 - first - len(lead))])
         return tables
 
-    def _log_density(self, row: Row) -> Array:
-        return self._call(self.log_density, row, [0])[0]
-
-    def _initial_log_density(self, row: Row) -> Array:
+    def _first_log_density(self, row: Row) -> Array:
         if self._structure.conditioned_rows:
             return jnp.zeros(1, row.y.dtype)
         return self._call(self.initial_log_density or self.log_density, row, [0], first=True)[0]
 
-    def _first_summary(self, row: Row) -> PyTree:
-        return _summary_from(self.initial_summary, self.params, self._step(row, True, True), row.y.dtype)
+    def _draws(self, key: PRNGKeyArray, row: Row) -> Array:
+        return self._call(self.sampler, row, [1], key, ahead=True)[0]
 
-    def _next_summary(self, row: Row) -> PyTree:
-        return _summary_from(self.update_summary, self.params, self._step(row, False, True), row.y.dtype)
+    def _first_draws(self, key: PRNGKeyArray, row: Row) -> Array:
+        """With order 1, row 0 comes from the caller, and is otherwise zero."""
+        if not self.order:
+            return self._call(self.sampler, row, [1], key, first=True, ahead=True)[0]
+        return jnp.zeros_like(row.y[None]) if self._structure.conditioned_rows else row.y[None]
 
-    def _log_move_weights(self, row: Row) -> Array | None:
-        return None if self.log_transition is None else self._call(self.log_transition, row, [0], ahead=True)[0]
-
-    def _state_step(self, row: Row) -> StateStep:
-        return Affine(*self._call(self.state_step, row, [2, 1, 2])) if self.state_step else super()._state_step(row)
-
-    def _initial_state(self, row: Row) -> Gaussian:
-        if self.initial_state is None:
-            return super()._initial_state(row)
-        return Gaussian(*self._call(self.initial_state, row, [1, 2], first=True))
-
-    def _observation_law(self, row: Row) -> Gaussian:
-        if self.observation_moments is None:
-            self._refuse(Part.OBSERVATION_MOMENTS)
-        return Gaussian(*self._call(self.observation_moments, row, [1, 2], ahead=True))
-
-    def _observation_tails(self, row: Row, values: Array) -> Tails:
-        if self.observation_cdf is None:
-            self._refuse(Part.OBSERVATION_TAILS)
-        return Tails.of_cdf(self._call(self.observation_cdf, row.observing(values), [1])[0])
-
-    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> tuple[PRNGKeyArray, Array]:
-        key, state_key = jax.random.split(key)
-        return key, jax.random.normal(state_key, (self.state_dim,), dtype)
-
-    def _draw(self, noise: tuple[PRNGKeyArray, Array], pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
-        y = row.y
-        if first and self.order:
-            y = jnp.nan_to_num(y) if self._structure.conditioned_rows else y
-        elif self.sampler is not None:
-            drawn = pick(self._call(self.sampler, row, [1], noise[0], first=first, ahead=True)[0])
-            y = jnp.where(jnp.isnan(y).all(), drawn, y)
-        return self._draw_state(noise[1], pick, row.observing(y), first), y
+    @property
+    def _fit_hints(self) -> FitHints:
+        return FitHints(unlearnable=self._entries_of_the_state)
 
     @broadcasting()
-    def _unlearnable(self) -> dict[str, np.ndarray]:
+    def _entries_of_the_state(self) -> dict[str, np.ndarray]:
         """The entries of `params` that only the state's functions read."""
 
         def is_read(entry: Declared) -> bool:
             def densities(value: Array) -> PyTree:
                 model = self._with({entry.name: value})
-                row = model._blank_row()
-                row = model._summarized(row, row.summary)
-                return model._log_density(row), model._initial_log_density(row), model._log_move_weights(row)
+                row = model._summarized(model._blank_row(), None, first=True)
+                row, weights = model._summarized(row, row.summary), model._parts._get(MoveWeights)
+                tables = [model._part(Density)._of_row(row, first) for first in (True, False)]
+                return tables, weights and weights.log_weights(row)
 
             return reads_argument(densities, entry.value)
 

@@ -9,19 +9,28 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jswitch.alerts import warn
 from jswitch.chains.base import Chain
+from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import Program, is_eager
 from jswitch.limits import MAX_SIZE
-from jswitch.models.base import Model, Pick
-from jswitch.models.memo import keeps_recipe
+from jswitch.models.base import Model
+from jswitch.models.guess import start_from_data
+from jswitch.models.parts import (
+    Density,
+    Dependence,
+    DistributionFunction,
+    Missing,
+    ObservationMoments,
+    Parts,
+    Recurrence,
+    Sampler,
+)
 from jswitch.models.starts.labellings import by_noise
 from jswitch.models.starts.regressions import soften
 from jswitch.models.starts.table import Candidate, tabulate
-from jswitch.models.structure import Description, Part
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.declared import Range, Rule
 from jswitch.parameters.kinds.base import finite_rule
 from jswitch.parameters.kinds.numbers import VarianceIncrement
-from jswitch.problems.regimes import log_labels, log_moves, log_start
 from jswitch.recursions import regimes, tails
 from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian
 from jswitch.recursions.logspace import normalize, softmax
@@ -113,7 +122,7 @@ class SwitchingGARCH(Model):
         self._build(chain, {"y": 1}, **values)
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -183,12 +192,20 @@ class SwitchingGARCH(Model):
         rows = (*([] if extent.num_series is None else [slice(extent.num_series)]), slice(extent.num_steps))
         return jax.device_put(np.asarray(found)[rows]) if is_concrete else found[rows]
 
-    def _describe(self) -> Description:
-        means_differ = self.mean is not None and self._regime_axes("mean") > 0
-        if means_differ and self.gamma is not None:
-            lacks = {Part.MEAN_SUMMARY: "it has both gamma and a mean that switches"}
-            return Description(conditioned_rows=1, takes_gaps=True, lacks=lacks)
-        return Description(conditioned_rows=1, takes_gaps=True, gaps_keep_moments=True)
+    def dependence(self) -> Dependence:
+        return Dependence(conditioned_rows=1)
+
+    def parts(self) -> Parts:
+        # Whether a missing return was a fall, as another regime sees it, has no closed form.
+        is_exact = self.gamma is None or self.mean is None or not self._regime_axes("mean")
+        across_gaps = is_exact or Missing("it has both gamma and a mean that switches")
+        return Parts(
+            density=Density(self._density, takes_gaps=True),
+            sampler=Sampler(self._draw_returns, noise=self._unit_noise),
+            observation_moments=ObservationMoments(self._moments, exact_across_gaps=across_gaps),
+            distribution_function=DistributionFunction(self._tails),
+            recurrence=Recurrence(self._first_variances, self._next_variances),
+        )
 
     def _bounds(self) -> dict[str, Array]:
         """What must hold, by the complaint if it does not."""
@@ -223,18 +240,18 @@ class SwitchingGARCH(Model):
         return super()._is_valid() & jnp.stack([holds.all() for holds in self._bounds().values()]).all()
 
     def _by_label(self, *names: str) -> list[Array]:
-        return [self._table(name, 1) for name in names]
+        return [self.table(name, 1) for name in names]
 
-    def _first_summary(self, row: Row) -> _Volatility:
+    def _first_variances(self, row: Row) -> _Volatility:
         omega, alpha, gamma, beta = self._by_label("omega", "alpha", "gamma", "beta")
         long_run = jnp.broadcast_to(omega / (1 - alpha - gamma / 2 - beta), (self._structure.num_labels,))
         if not row.gaps:
             return _Volatility(long_run, None)
         trellis = self._structure.trellis(MAX_SIZE)
         by_state = jnp.broadcast_to(long_run, (trellis.num_nodes, len(long_run)))
-        return _Volatility(long_run, _Bridge(log_start(self, trellis, _as_given(row)), by_state, row.scored))
+        return _Volatility(long_run, _Bridge(log_start(self.chain, trellis, _as_given(row)), by_state, row.scored))
 
-    def _next_summary(self, row: Row) -> _Volatility:
+    def _next_variances(self, row: Row) -> _Volatility:
         omega, alpha, gamma, beta, mean = self._by_label("omega", "alpha", "gamma", "beta", "mean")
         (variances, bridge), last = row.summary, row.past_y[0, 0]
         error = jnp.where(jnp.isnan(last), 0, last) - mean
@@ -250,12 +267,12 @@ class SwitchingGARCH(Model):
         by_state = omega + jnp.where(jnp.isnan(last), expected, shock) + beta * bridge.by_state
         densities = jnp.where(bridge.is_scored, self._log_density_of(last, variances), 0)
         log_filtered = normalize(bridge.log_probs + trellis.on_nodes(densities))[0]
-        origin, log_probs = regimes.arrive(trellis, log_filtered, log_moves(self, trellis, row))
+        origin, log_probs = regimes.arrive(trellis, log_filtered, trellis.moves(self.chain._log_moves(row.inputs)))
         by_state = _average(origin, trellis.leaving(by_state), by_state.mean(0))
         on_labels = jnp.diagonal(by_state.reshape(-1, count, count), 0, 1, 2)
         shares = softmax(log_probs.reshape(-1, count), 0)[0]
         variances = _average(shares, on_labels[..., None], on_labels.mean(0)[:, None])[:, 0]
-        log_probs += log_labels(self, trellis, _as_given(row))
+        log_probs += log_labels(self.chain, trellis, _as_given(row))
         return _Volatility(variances, _Bridge(log_probs, by_state, row.scored))
 
     def _log_density_of(self, value: Float[Array, ""], variances: Float[Array, " labels"]) -> Float[Array, " labels"]:
@@ -268,36 +285,32 @@ class SwitchingGARCH(Model):
             density = student_log_density(squares, variances * (1 - 2 / df), df)
         return jnp.where(missing, 0, density)
 
-    def _log_density(self, row: Row) -> Array:
+    def _density(self, row: Row) -> Array:
         return self._log_density_of(row.y[0], row.summary.by_label)[None]
 
-    def _initial_log_density(self, row: Row) -> Array:
-        return jnp.zeros(1, row.y.dtype)
+    def _moments(self, row: Row) -> Gaussian:
+        return Gaussian(self.table("mean")[..., None], row.summary.by_label[None, :, None, None])
 
-    def _observation_law(self, row: Row) -> Gaussian:
-        return Gaussian(self._table("mean")[..., None], row.summary.by_label[None, :, None, None])
-
-    def _observation_tails(self, row: Row, values: Array) -> Tails:
-        mean, df = self._table("mean")[..., None], self._table("df")[..., None]
+    def _tails(self, row: Row, values: Array) -> Tails:
+        mean, df = self.table("mean")[..., None], self.table("df")[..., None]
         variance = row.summary.by_label[None, :, None]
         if self.df is None:
             return tails.normal(values, mean, jnp.sqrt(variance))
         return tails.student((values - mean) / jnp.sqrt(variance * (1 - 2 / df)), df)
 
-    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " #labels"]:
+    def _unit_noise(self, key: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " #labels"]:
         if self.df is None:
             return jax.random.normal(key, (1,), dtype)
-        df = self._table("df", 1)
+        df = self.table("df", 1)
         return jax.random.t(key, df, df.shape, dtype) * jnp.sqrt(1 - 2 / df)
 
-    def _draw(self, noise: Array, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
-        drawn = self._table("mean", 1) + jnp.sqrt(row.summary.by_label) * noise
-        return row.y[:0], jnp.where(jnp.isnan(row.y), pick(drawn if first else drawn[None]), row.y)
+    def _draw_returns(self, noise: Float[Array, " #labels"], row: Row) -> Float[Array, "1 labels 1"]:
+        return (self.table("mean", 1) + jnp.sqrt(row.summary.by_label) * noise)[None, :, None]
 
 
 def _as_given(row: Row) -> Row:
     """Without what a fit adds to steer or to read the regimes, which is no part of the model."""
-    return dataclasses.replace(row, hint=None, tally=None)
+    return dataclasses.replace(row, _hint=None, _probes=None)
 
 
 def _average(

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain, check_chain
 from jswitch.compiling import broadcasting, is_eager
-from jswitch.models.base import Model, Pick
-from jswitch.models.memo import keeps_recipe
-from jswitch.models.structure import Description, Part
+from jswitch.models.base import Model
+from jswitch.models.guess import NO_GUESS, start_from_data
+from jswitch.models.hints import FitHints
+from jswitch.models.parts import Density, Dependence, DistributionFunction, Missing, ObservationMoments, Parts, Sampler
 from jswitch.parameters.component import Regressors, own_copy, read_regressors, zero_rule
 from jswitch.parameters.declared import Declared, Rule
 from jswitch.parameters.kinds.numbers import constraint_rule
@@ -104,13 +105,13 @@ class HiddenMarkov(Model):
                 f"input_weights and the chain are for {sorted(widths)} inputs. Give all a weight for each."
             )
         self._shapes, self._sizes = (), (("input", max(widths, default=0)), ("y", channels[-1].columns.stop))
-        self._names = Names(y=self._keys) if self._keys else UNNAMED
+        self._names, self._guess = Names(y=self._keys) if self._keys else UNNAMED, NO_GUESS
         self._check_own_values()
         with jax.ensure_compile_time_eval():
             self._arrays = jax.tree.map(own_copy, self._arrays)
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -134,10 +135,10 @@ class HiddenMarkov(Model):
                 For a probability, `"logits"` keeps more digits than `"probs"` if the inputs are far from zero.
             num_components: How many normal laws each regime mixes, for `dist.MixtureSameFamily`.
         """
-        from jswitch.models.emissions.starts import start_from_data
+        from jswitch.models.emissions.starts import start_of
 
         data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths}
-        return start_from_data(cls, y, num_regimes, family, regress, num_components, chain, regressors, data)
+        return start_of(cls, y, num_regimes, family, regress, num_components, chain, regressors, data)
 
     @property
     def emission(self) -> Any:
@@ -206,24 +207,38 @@ class HiddenMarkov(Model):
     def _expected(self) -> Expected:
         """The keys are part of the structure, so they hold even where `jit` has dropped the other names."""
         expected = super()._expected
-        return expected._replace(names=dataclasses.replace(expected.names, y=self._keys)) if self._keys else expected
+        if not self._keys:
+            return expected
+        return expected._replace(names=dataclasses.replace(expected.names, y=self._keys, certain=("y",)))
 
     # Its law.
 
-    def _describe(self) -> Description:
-        lacks = {}
+    def dependence(self) -> Dependence:
+        num_labels = max([self.num_regimes, *(slot.shape[0] for slot in self._slots if slot.regime_axes)])
+        return Dependence(num_labels=num_labels, reads_observations=False)
+
+    def parts(self) -> Parts:
+        def columns(trait: str) -> tuple[int, ...]:
+            return tuple(i for channel in self._channels if getattr(channel.traits, trait) for i in channel.columns)
+
+        sampler: Sampler | Missing = Sampler(
+            self._draws, noise=lambda key, _: jax.random.split(key, len(self._channels))
+        )
+        moments: ObservationMoments | Missing = ObservationMoments(
+            self._moments, given_seen=self._moments_given_seen, angles=columns("is_circular")
+        )
         for channel in self._channels:
             if not channel.can_sample:
-                lacks[Part.SAMPLER] = f"Give {channel.family.__name__} a sample method"
+                sampler = Missing(f"Give {channel.family.__name__} a sample method")
             if not channel.traits.has_moments:
-                lacks[Part.OBSERVATION_MOMENTS] = f"They are not known for {channel.family.__name__}"
-        return Description(
-            num_labels=max([self.num_regimes, *(slot.shape[0] for slot in self._slots if slot.regime_axes)]),
-            reads_observations=False,
-            takes_gaps=True,
-            angles=tuple(i for channel in self._channels if channel.traits.is_circular for i in channel.columns),
-            cancels=True,
-            lacks=lacks,
+                moments = Missing(f"They are not known for {channel.family.__name__}")
+        return Parts(
+            density=Density(
+                self._density, takes_gaps=True, needs_float64=True, discrete_columns=columns("is_discrete")
+            ),
+            sampler=sampler,
+            observation_moments=moments,
+            distribution_function=DistributionFunction(self._tails),
         )
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
@@ -235,53 +250,43 @@ class HiddenMarkov(Model):
                 with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
                     check_support(channel, self._arrays, series, names.y, first_row)
 
-    def _features(self, y: np.ndarray) -> np.ndarray:
+    @property
+    def _fit_hints(self) -> FitHints:
         from jswitch.models.emissions.features import features_of
 
-        return np.stack([values for channel in self._channels for values in features_of(channel, y)], 1)
-
-    @property
-    def _discrete_columns(self) -> tuple[int, ...]:
-        return tuple(i for channel in self._channels if channel.traits.is_discrete for i in channel.columns)
+        return FitHints(features=lambda y: np.stack([one for own in self._channels for one in features_of(own, y)], 1))
 
     def _by_label(self, values: Array) -> Array:
         """Each part may be shared, or belong to regimes, or to pairs of an auxiliary state and a regime."""
         repeats = self._structure.num_labels // len(values)
         return values if repeats == 1 else jnp.tile(values, (repeats,) + (1,) * (values.ndim - 1))
 
-    def _initial_log_density(self, row: Row) -> Float[Array, " labels"]:
+    def _density(self, row: Row) -> Float[Array, "1 labels"]:
         first, *others = (
             self._by_label(channel.log_density(channel.at(self._arrays, row.inputs), row.y, row.gaps))
             for channel in self._channels
         )
-        return sum(others, first)
+        return sum(others, first)[None]
 
-    def _log_density(self, row: Row) -> Array:
-        return self._initial_log_density(row)[None]
-
-    def _observation_law(self, row: Row) -> Gaussian:
+    def _moments(self, row: Row) -> Gaussian:
         parts = [
             map(self._by_label, channel.moments(channel.at(self._arrays, row.inputs))) for channel in self._channels
         ]
         mean, spread = (jnp.concatenate(values, 1).astype(row.y.dtype)[None] for values in zip(*parts, strict=True))
         return Gaussian(mean, spread if spread.ndim > mean.ndim else linalg.from_diagonal(spread))
 
-    def _observation_tails(self, row: Row, values: Array) -> Tails:
+    def _tails(self, row: Row, values: Array) -> Tails:
         parts = [map(self._by_label, own.tails(own.at(self._arrays, row.inputs), values)) for own in self._channels]
         return Tails(*(jnp.concatenate(logs, 1).astype(row.y.dtype)[None] for logs in zip(*parts, strict=True)))
 
-    def _missing_law(self, row: Row) -> Gaussian:
+    def _moments_given_seen(self, row: Row) -> Gaussian:
         channel = self._channels[0]
         law = channel.given_seen(channel.at(self._arrays, row.inputs), row.y)
-        return self._observation_law(row) if law is None else Gaussian(*(self._by_label(part)[None] for part in law))
+        return self._moments(row) if law is None else Gaussian(*(self._by_label(part)[None] for part in law))
 
-    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> PRNGKeyArray:
-        return jax.random.split(key, len(self._channels))
-
-    def _draw(self, noise: PRNGKeyArray, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
+    def _draws(self, keys: PRNGKeyArray, row: Row) -> Float[Array, "1 labels q"]:
         parts = [
-            self._by_label(channel.draw(channel.at(self._arrays, row.inputs), noise[i], row.y))
+            self._by_label(channel.draw(channel.at(self._arrays, row.inputs), keys[i], row.y))
             for i, channel in enumerate(self._channels)
         ]
-        drawn = jnp.concatenate(parts, 1)
-        return row.y[:0], jnp.where(jnp.isnan(row.y), pick(drawn if first else drawn[None]), row.y)
+        return jnp.concatenate(parts, 1)[None]

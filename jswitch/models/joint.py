@@ -6,8 +6,9 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
 from jswitch.limits import check_count
-from jswitch.models.base import Equation
-from jswitch.models.linear import LinearModel, given_start, linear_step, residual
+from jswitch.models.base import Model
+from jswitch.models.linear import given_start, linear_step, residual
+from jswitch.models.parts import Equation, LinearForm, Parts, Regressions
 from jswitch.models.starts.regressions import columns, joined, log_densities, pair_weights, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable
 from jswitch.parameters import Kind, parameter
@@ -17,7 +18,7 @@ from jswitch.recursions.kalman import LinearStep
 from jswitch.series.arrays import Values, to_numbers
 
 
-class JointModel(LinearModel):
+class JointModel(Model):
     chain: Chain
     dynamics: Float[Array, "... d d"] = parameter(Kind.SLOPE, "z", "z", regime_axes=2, recurrent=True)
     offset: Float[Array, "... d"] | None = parameter(
@@ -60,18 +61,23 @@ class JointModel(LinearModel):
             initial_cov=initial_cov,
         )
 
-    def _linear_step(self) -> LinearStep:
-        return linear_step(*map(self._table, ("dynamics", "offset", "input_weights", "noise_cov")))
+    def parts(self) -> Parts:
+        return Parts(
+            linear_form=LinearForm(self._first_step, self._later_step), regressions=Regressions(self._regressions)
+        )
 
-    def _linear_start(self) -> LinearStep:
+    def _later_step(self) -> LinearStep:
+        return linear_step(*map(self.table, ("dynamics", "offset", "input_weights", "noise_cov")))
+
+    def _first_step(self) -> LinearStep:
         return given_start(self)
 
-    def _equations(self, has_states: bool) -> list[Equation]:
+    def _regressions(self, has_states: bool) -> list[Equation]:
         count = self.observation_dim if self._structure.markov and not has_states else self._size("z")
         part = slice(self._size("z") - count, None)
         return [
-            Equation(residual(self._linear_step(), count), "noise_cov", part),
-            Equation(residual(self._linear_start(), count), "initial_cov", part, "first"),
+            Equation(residual(self._later_step(), count), "noise_cov", part),
+            Equation(residual(self._first_step(), count), "initial_cov", part, "first"),
         ]
 
 

@@ -6,16 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
+from jswitch.functions import FrozenFunction
 from jswitch.limits import check_count
 from jswitch.models.autoregression import SwitchingAutoregression
-from jswitch.models.base import Model, Pick
-from jswitch.models.memo import keeps_recipe
+from jswitch.models.base import Model, float_type
+from jswitch.models.guess import start_from_data
+from jswitch.models.hints import FitHints
+from jswitch.models.parts import Density, Dependence, LinearForm, Missing, Parts, StateLaw
 from jswitch.models.starts.regressions import regress, scatter
 from jswitch.models.starts.table import tabulate
-from jswitch.models.structure import Description, Part
 from jswitch.parameters import Kind, parameter
 from jswitch.parameters.component import Component
 from jswitch.parameters.declared import Parameter
@@ -117,7 +119,7 @@ class LongMemorySwitching(Model):
             raise TypeError("observation_model must be a model with no state, such as a SwitchingAutoregression.")
         if observation_model._resolved is not observation_model:
             raise TypeError("observation_model is a Parametric. Build the whole LongMemorySwitching in its function.")
-        self.observation_model, self.reweight = observation_model, reweight
+        self.observation_model, self.reweight = observation_model, None
         counts = self.num_regimes, observation_model._structure.num_labels
         sizes = {"y": observation_model.observation_dim, "input": observation_model.input_dim}
         values = {"noise_cov": noise_cov, "offset": offset, "observation_weights": observation_weights}
@@ -131,9 +133,13 @@ class LongMemorySwitching(Model):
         self._names = observation_model._names
         if self._memory == 0:
             raise ValueError("weights has no lags. Give it at least one.")
+        if reweight is not None:
+            dtype, m = float_type(self), self.state_dim
+            shapes = (counts[1], self._memory or 1, m, m), (self.observation_dim,)
+            self.reweight = FrozenFunction.of(reweight, tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls, y: Table, num_regimes: int = 2, *, states: Table, memory: int | None = None, lengths: Values | None = None
     ) -> Self:
@@ -151,7 +157,7 @@ class LongMemorySwitching(Model):
             "initial_cov": scatter((table.x - table.x.mean(0))[None], everything, table.x)[0],
         }
         weights = FractionalWeights(**table.cast({"d": np.full((count, table.x.shape[1]), d)}), memory=memory)
-        return cls(observation_model, weights=weights, **table.cast(values))._named(table.names)._as_guess()
+        return cls(observation_model, weights=weights, **table.cast(values))._named(table.names)
 
     @property  # type: ignore[misc]
     def chain(self) -> Chain:  # type: ignore[override]
@@ -172,22 +178,37 @@ class LongMemorySwitching(Model):
             raise ValueError("Live data needs constant memory. Give FractionalWeights a finite memory=.")
         return eqx.tree_at(lambda model: model.weights, self, FractionalWeights(self.weights.d, max(num_steps - 1, 1)))
 
-    def _describe(self) -> Description:
+    def dependence(self) -> Dependence:
         inner = self.observation_model._structure
-        borrowed = Part.SAMPLER, Part.LINEAR_FORM, Part.OBSERVATION_MOMENTS, Part.MOVE_WEIGHTS, Part.SUMMARY
-        lacks = {
-            part: f"Its observation_model has none. {inner.remedy(part)}" for part in borrowed if not inner.has(part)
-        }
-        if self.reweight is not None:
-            lacks[Part.LINEAR_FORM] = "Its weights depend on y through reweight="
-        # The state reads y, so a gap cannot be left to the observation model.
-        described = dataclasses.replace(self.observation_model._describe(), takes_gaps=False)
-        return dataclasses.replace(described, x_lags=self._memory or 1, num_labels=inner.num_labels, lacks=lacks)
+        return dataclasses.replace(inner.dependence, x_lags=self._memory or 1, num_labels=inner.num_labels)
+
+    def parts(self) -> Parts:
+        inner = self.observation_model._parts
+        density, form = inner._get(Density), inner._get(LinearForm)
+        stacked: LinearForm | Missing | None = form and LinearForm(
+            lambda: self._first_step(form.initial()), lambda: self._later_step(form.step())
+        )
+        return dataclasses.replace(
+            inner,
+            # The state reads y, so a gap cannot be left to the observation model.
+            density=density
+            and Density(density.log_density, density.initial_log_density, needs_float64=density.needs_float64),
+            state_law=StateLaw(self._first_state, self._state_given_y),
+            linear_form=stacked if self.reweight is None else Missing("Its weights depend on y through reweight="),
+            regressions=None,
+        )
+
+    @property
+    def _fit_hints(self) -> FitHints:
+        own = {entry.name: np.array(True) for entry in self._declared() if entry.path[0] != "observation_model"}
+        return FitHints(features=self.observation_model._fit_hints.features, unlearnable=lambda: own)
 
     @property
     def _expected(self) -> Expected:
-        expected, inner = super()._expected, self.observation_model._expected.names.y
-        return expected if expected.names.y or not inner else expected._replace(names=Names(y=inner))
+        expected, inner = super()._expected, self.observation_model._expected.names
+        if not inner.y or (expected.names.y and not inner.certain):
+            return expected
+        return expected._replace(names=dataclasses.replace(expected.names, y=inner.y, certain=inner.certain))
 
     @property
     def _observed_part(self) -> Model:
@@ -195,27 +216,6 @@ class LongMemorySwitching(Model):
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
         self.observation_model._check_data(series, names, first_row)
-
-    def _features(self, y: np.ndarray) -> np.ndarray:
-        return self.observation_model._features(y)
-
-    def _first_summary(self, row: Row) -> PyTree:
-        return self.observation_model._first_summary(row)
-
-    def _next_summary(self, row: Row) -> PyTree:
-        return self.observation_model._next_summary(row)
-
-    def _log_density(self, row: Row) -> Array:
-        return self.observation_model._log_density(row)
-
-    def _initial_log_density(self, row: Row) -> Array:
-        return self.observation_model._initial_log_density(row)
-
-    def _log_move_weights(self, row: Row) -> Array | None:
-        return self.observation_model._log_move_weights(row)
-
-    def _observation_law(self, row: Row) -> Gaussian:
-        return self.observation_model._observation_law(row)
 
     def _lag_weights(self, y: Array | None) -> Float[Array, "... m memory*m"]:
         """A table of the weights, side by side."""
@@ -227,41 +227,32 @@ class LongMemorySwitching(Model):
                 else jnp.tile(weights, (self._structure.num_labels // len(weights), 1, 1, 1))
             )
         else:
-            weights = self._table("weights", 1)
+            weights = self.table("weights", 1)
         if self.reweight is not None and y is not None:
             weights = self.reweight(jnp.broadcast_to(weights, (self._structure.num_labels, *weights.shape[1:])), y)
         return weights.swapaxes(1, 2).reshape(*[1] * (self._structure.table_axes - 1), len(weights), self.state_dim, -1)
 
-    def _state_step(self, row: Row) -> Companion:
-        offset = self._table("offset") + matvec(self._table("observation_weights"), row.y)
-        return Companion(self._lag_weights(row.y), offset, self._table("noise_cov"))
+    def _state_given_y(self, row: Row) -> Companion:
+        offset = self.table("offset") + matvec(self.table("observation_weights"), row.y)
+        return Companion(self._lag_weights(row.y), offset, self.table("noise_cov"))
 
-    def _initial_state(self, row: Row) -> Gaussian:
+    def _first_state(self, row: Row) -> Gaussian:
         older = (0, self._structure.state_size - self.state_dim)
-        mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
+        mean, cov = self.table("initial_mean", 1), self.table("initial_cov", 1)
         return Gaussian(jnp.pad(mean, ((0, 0), older)), jnp.pad(cov, ((0, 0), older, older)))
 
-    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> tuple[PyTree, Array]:
-        key, state_key = jax.random.split(key)
-        return self.observation_model._noise(key, dtype), jax.random.normal(state_key, (self.state_dim,), dtype)
-
-    def _draw(self, noise: tuple[PyTree, Array], pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
-        stateless = dataclasses.replace(row, past_x=jnp.zeros((1, 0), row.y.dtype))
-        y = self.observation_model._draw(noise[0], pick, stateless, first)[1]
-        return self._draw_state(noise[1], pick, row.observing(y), first), y
-
-    def _linear_step(self) -> LinearStep:
+    def _later_step(self, inner: LinearStep) -> LinearStep:
         """The remembered states stacked above the observation model's own z."""
-        weights, inner = self._lag_weights(None), self.observation_model._linear_step()
+        weights = self._lag_weights(None)
         size = weights.shape[-1]
         dynamics = linalg.block([[weights], [jnp.eye(size - self.state_dim, size, dtype=self._dtype)]])
-        return self._stack_on(inner, dynamics, *map(self._table, ("offset", "observation_weights", "noise_cov")))
+        return self._stack_on(inner, dynamics, *map(self.table, ("offset", "observation_weights", "noise_cov")))
 
-    def _linear_start(self) -> LinearStep:
+    def _first_step(self, inner: LinearStep) -> LinearStep:
         nothing = jnp.zeros((1, self._structure.state_size, 0), self._dtype)
         unrelated = jnp.zeros((1, self.state_dim, self.observation_dim), self._dtype)
-        mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
-        return self._stack_on(self.observation_model._linear_start(), nothing, mean, unrelated, cov)
+        mean, cov = self.table("initial_mean", 1), self.table("initial_cov", 1)
+        return self._stack_on(inner, nothing, mean, unrelated, cov)
 
     def _stack_on(self, inner: LinearStep, dynamics: Array, offset: Array, on_y: Array, noise_cov: Array) -> LinearStep:
         size, inner_size = dynamics.shape[-2], inner.offset.shape[-1]
@@ -276,6 +267,3 @@ class LongMemorySwitching(Model):
             linalg.block([[newest, matmul(lift, inner.loading)]]),
             linalg.block_diagonal(noise_cov, inner.noise_cov),
         )
-
-    def _unlearnable(self) -> dict[str, np.ndarray]:
-        return {entry.name: np.array(True) for entry in self._declared() if entry.path[0] != "observation_model"}

@@ -7,13 +7,13 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
 from jswitch.compiling import broadcasting
-from jswitch.models.base import Equation
-from jswitch.models.linear import LinearModel, given_start, linear_step, residual
-from jswitch.models.memo import keeps_recipe
+from jswitch.models.base import Model
+from jswitch.models.guess import start_from_data
+from jswitch.models.linear import given_start, linear_step, residual
 from jswitch.models.pairwise import PairwiseSwitching
+from jswitch.models.parts import Equation, LinearForm, Parts, Regressions
 from jswitch.models.starts.regressions import columns, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, tabulate
-from jswitch.models.structure import Description
 from jswitch.parameters import Kind, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter, array_of
@@ -26,7 +26,7 @@ _OBSERVED = "observation_dynamics", "observation_offset", "observation_input_wei
 _HIDDEN = "previous_gain", "state_offset", "state_input_weights", "state_cov"
 
 
-class MemorylessSwitching(LinearModel):
+class MemorylessSwitching(Model):
     """The second exact family (CGOMSM2): y may depend on the last state, and the state only on the observations.
 
     `y[t] = observation_dynamics z[t-1] + observation_offset + observation_input_weights u[t] + N(0, observation_cov)`
@@ -119,7 +119,7 @@ class MemorylessSwitching(LinearModel):
         )
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -154,7 +154,7 @@ class MemorylessSwitching(LinearModel):
         """The same model as one autoregression on z."""
         if self.batch_shape or any(entry.varies for entry in self._declared() if entry.path[0] != "chain"):
             raise ValueError("to_pairwise takes one model with constant parameters. For a batch, use jax.vmap.")
-        step = self._linear_step()
+        step = self._later_step()
         has_weights = self.observation_input_weights is not None or self.state_input_weights is not None
         tables = {"dynamics": step.dynamics, "offset": step.offset, "noise_cov": linalg.symmetric(step.cov)}
         tables |= {"input_weights": step.weights} if has_weights else {}
@@ -167,16 +167,16 @@ class MemorylessSwitching(LinearModel):
             regressors=self.regressors,
         )._named(self._names)
 
-    def _describe(self) -> Description:
-        return Description(is_memoryless=True)
+    def parts(self) -> Parts:
+        return Parts(
+            linear_form=LinearForm(self._first_step, self._later_step, _forgets_state=True),
+            regressions=Regressions(self._regressions),
+        )
 
-    def _forgets_state(self) -> bool:
-        return True
-
-    def _regressions(self) -> LinearStep:
+    def _independent_step(self) -> LinearStep:
         """The step of `(x - gain y, y)`, whose two noises are independent."""
         (dynamics, offset, weights, cov), (past_y, own_offset, own_weights, own_cov) = (
-            map(self._table, names) for names in (_OBSERVED, _HIDDEN)
+            map(self.table, names) for names in (_OBSERVED, _HIDDEN)
         )
         own_dynamics = jnp.pad(past_y, [(0, 0)] * 3 + [(self.state_dim, 0)])
         return linear_step(
@@ -187,22 +187,22 @@ class MemorylessSwitching(LinearModel):
         )
 
     def _gain_on_z(self) -> Float[Array, "1 #labels d d"]:
-        return jnp.pad(self._table("gain"), [(0, 0), (0, 0), (0, self.observation_dim), (self.state_dim, 0)])
+        return jnp.pad(self.table("gain"), [(0, 0), (0, 0), (0, self.observation_dim), (self.state_dim, 0)])
 
-    def _linear_step(self) -> LinearStep:
-        step = self._regressions()
+    def _later_step(self) -> LinearStep:
+        step = self._independent_step()
         lift = step.loading + self._gain_on_z()
         dynamics, weights = (linalg.matmul(lift, matrix) for matrix in (step.dynamics, step.weights))
         return LinearStep(dynamics, linalg.matvec(lift, step.offset), weights, lift, step.noise_cov)
 
-    def _linear_start(self) -> LinearStep:
+    def _first_step(self) -> LinearStep:
         return given_start(self)
 
-    def _equations(self, has_states: bool) -> list[Equation]:
-        both = residual(self._regressions())
+    def _regressions(self, has_states: bool) -> list[Equation]:
+        both = residual(self._independent_step())
         both -= jnp.pad(self._gain_on_z(), [(0, 0)] * 3 + [(0, both.shape[-1] - self._size("z"))])
         return [
             Equation(both[..., : self.state_dim, :], "state_cov"),
             Equation(both[..., self.state_dim :, :], "observation_cov"),
-            Equation(residual(self._linear_start()), "initial_cov", rows="first"),
+            Equation(residual(self._first_step()), "initial_cov", rows="first"),
         ]

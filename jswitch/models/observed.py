@@ -1,15 +1,16 @@
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jswitch.chains.base import Chain
-from jswitch.models.base import Pick, stack_z
+from jswitch.models.guess import start_from_data
+from jswitch.models.hints import FitHints
 from jswitch.models.joint import JointModel, start_from_pairs
-from jswitch.models.memo import keeps_recipe
+from jswitch.models.parts import Parts, StateLaw
 from jswitch.models.starts.labellings import by_level
 from jswitch.models.starts.table import tabulate
 from jswitch.parameters import PerStep
@@ -62,7 +63,7 @@ class ObservedSwitching(JointModel):
         def __init__(self, chain: Chain, **parameters: Parameter | Regressors | None) -> None: ...
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -102,31 +103,32 @@ class ObservedSwitching(JointModel):
         is_state = np.arange(self._size("z")) < self.state_dim
         return super()._structural() | {"dynamics": ~is_state[:, None] & is_state}
 
-    def _linear_step(self) -> LinearStep:
-        step = super()._linear_step()
+    def parts(self) -> Parts:
+        return dataclasses.replace(super().parts(), state_law=StateLaw(self._first_state, self._state_given_y))
+
+    def _later_step(self) -> LinearStep:
+        step = super()._later_step()
         return step._replace(dynamics=jnp.where(self._structural()["dynamics"], 0, step.dynamics))
 
-    def _state_step(self, row: Row) -> Affine:
-        m, step = self.state_dim, self._linear_step()
+    def _state_given_y(self, row: Row) -> Affine:
+        m, step = self.state_dim, self._later_step()
         mean = step._replace(dynamics=step.dynamics[..., m:]).mean(row.past_y[0], row.inputs)
         return Affine(step.dynamics[..., :m, :m], *gaussian.condition(Gaussian(mean, step.noise_cov), row.y))
 
-    def _initial_state(self, row: Row) -> Gaussian:
-        return gaussian.condition(Gaussian(self._table("initial_mean", 1), self._table("initial_cov", 1)), row.y)
+    def _first_state(self, row: Row) -> Gaussian:
+        return gaussian.condition(Gaussian(self.table("initial_mean", 1), self.table("initial_cov", 1)), row.y)
 
-    def _draw(self, noise: Array, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
-        m, step = self.state_dim, pick(self._linear_start() if first else self._linear_step())
-        mean = step.mean(row.y[:0] if first else stack_z(jnp.zeros((1, m), row.y.dtype), row.past_y), row.inputs)
-        y = jnp.where(jnp.isnan(row.y), Gaussian(mean, step.noise_cov).part(slice(m, None)).draw(noise[m:]), row.y)
-        return self._draw_state(noise[:m], pick, row.observing(y), first), y
+    @property
+    def _fit_hints(self) -> FitHints:
+        return FitHints(unlearnable=self._entries_of_the_state, keeping_state_law=self._keeping_state_law)
 
-    def _unlearnable(self) -> dict[str, np.ndarray]:
+    def _entries_of_the_state(self) -> dict[str, np.ndarray]:
         is_state = np.arange(self._size("z")) < self.state_dim
         masks = dict.fromkeys(("offset", "initial_mean"), is_state)
         masks |= dict.fromkeys(("dynamics", "input_weights"), is_state[:, None])
         return masks | dict.fromkeys(("noise_cov", "initial_cov"), is_state[:, None] | is_state)
 
-    def _keep_state_law(self, start: Self) -> Self:
+    def _keeping_state_law(self, start: Self) -> Self:
         m, values = self.state_dim, {}
         for noise, means in (
             ("noise_cov", ("dynamics", "offset", "input_weights")),

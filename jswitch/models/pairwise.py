@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, Self
 
@@ -8,9 +9,10 @@ from jaxtyping import Array, Bool
 
 from jswitch.chains.base import Chain
 from jswitch.compiling import broadcasting
+from jswitch.models.guess import start_from_data
 from jswitch.models.joint import JointModel, start_from_pairs
-from jswitch.models.memo import keeps_recipe
 from jswitch.models.observed import ObservedSwitching
+from jswitch.models.parts import LinearForm, Parts
 from jswitch.models.projections import nearest
 from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
 from jswitch.models.starts.table import tabulate
@@ -79,7 +81,7 @@ class PairwiseSwitching(JointModel):
         return cls(chain, **step._asdict(), initial_mean=mean, initial_cov=cov, state_dim=state_dim)
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -114,9 +116,13 @@ class PairwiseSwitching(JointModel):
         arguments = nearest.project(self, "to_classical", lambda law, step: projection.nearest_classical(law, step, m))
         return type(self)(self.chain, **arguments)._named(self._names)
 
-    def _forgets_state(self) -> Bool[Array, ""]:
-        """`Fxx = Qxy inv(Qyy) Fyx` in every regime, to the rounding of those matrices."""
-        m, step = self.state_dim, jax.lax.stop_gradient(self._linear_step())
+    def parts(self) -> Parts:
+        form = LinearForm(self._first_step, self._later_step, _forgets_state=self._is_memoryless)
+        return dataclasses.replace(super().parts(), linear_form=form)
+
+    def _is_memoryless(self) -> Bool[Array, ""]:
+        """Whether `Fxx = Qxy inv(Qyy) Fyx` in every regime, to the rounding of those matrices."""
+        m, step = self.state_dim, jax.lax.stop_gradient(self._later_step())
         (own, read), cov = jnp.split(step.dynamics[..., :m], [m], -2), step.noise_cov
         cross, observed = cov[..., :m, m:], cov[..., m:, m:]
         precision = linalg.inverse(observed)

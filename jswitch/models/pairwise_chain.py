@@ -1,19 +1,21 @@
+import dataclasses
 from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jswitch.chains.base import Chain
 from jswitch.compiling import broadcasting
-from jswitch.models.base import Equation, Pick
-from jswitch.models.linear import LinearModel, linear_step, residual
-from jswitch.models.memo import keeps_recipe
+from jswitch.models.base import Model
+from jswitch.models.guess import start_from_data
+from jswitch.models.linear import linear_step, residual
+from jswitch.models.linear_parts import LinearDensity, linear_sampler
+from jswitch.models.parts import Dependence, Equation, JointSampler, LinearForm, MoveWeights, Parts, Pick, Regressions
 from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
 from jswitch.models.starts.regressions import joined, log_densities, pair_weights, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable, tabulate
-from jswitch.models.structure import Description, Part
 from jswitch.parameters import Kind, parameter
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions import gaussian, linalg, projection
@@ -27,7 +29,7 @@ from jswitch.series.timeline import Row
 Variant = Literal["pmm", "pmm-in", "hmm-cn", "hmm-in"]
 
 
-class PairwiseChain(LinearModel):
+class PairwiseChain(Model):
     """A pairwise Markov chain (PMC): regimes and observations are Markov together, though regimes alone need not be.
 
     For a move from regime j to k, `y[t-1] ~ N(previous_mean, previous_cov)` and
@@ -100,7 +102,7 @@ class PairwiseChain(LinearModel):
         return cls(chain, **step._asdict(), previous_mean=before.mean, previous_cov=before.cov)
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -139,20 +141,37 @@ class PairwiseChain(LinearModel):
         densities = np.moveaxis(found.pop("densities"), -1, 0)
         return Candidate(lambda: cls(table.chain_for(labels), **table.cast(found)), densities)
 
-    def _describe(self) -> Description:
+    def dependence(self) -> Dependence:
         by_pair = max(self._regime_axes("offset"), self._regime_axes("noise_cov")) == 2
-        plain_moves = self.previous_mean is None
-        return Description(
-            conditioned_rows=int(plain_moves and (self.dynamics is not None or by_pair)),
-            reads_observations=self.dynamics is not None,
-            lacks={Part.MOVE_WEIGHTS: "Build it with previous_mean= and previous_cov="} if plain_moves else {},
+        has_first_law = self.previous_mean is not None or (self.dynamics is None and not by_pair)
+        return Dependence(conditioned_rows=int(not has_first_law), reads_observations=self.dynamics is not None)
+
+    def parts(self) -> Parts:
+        form, regressions = LinearForm(self._first_step, self._later_step), Regressions(self._regressions)
+        if self.previous_mean is None:
+            return Parts(linear_form=form, regressions=regressions)
+        # Row 0 is a mixture, which the linear form only matches in its moments.
+        density, sampler = LinearDensity.of(form, self._structure), linear_sampler(form, self._structure)
+
+        def noise(key: PRNGKeyArray, dtype: np.dtype) -> tuple[Array, Array]:
+            normal_key, uniform_key = jax.random.split(key)
+            return jax.random.normal(normal_key, (self.observation_dim,), dtype), jax.random.uniform(
+                uniform_key, (), dtype
+            )
+
+        def draw(noise: tuple[Array, Array], pick: Pick, row: Row, first: bool) -> tuple[Array | None, Array]:
+            return (None, self._draw_first_row(*noise, pick)) if first else sampler._picked(noise[0], pick, row, False)
+
+        return Parts(
+            density=dataclasses.replace(density, initial_log_density=self._first_log_density),
+            sampler=JointSampler(draw, noise),
+            linear_form=form,
+            move_weights=MoveWeights(lambda row: self._previous_log_density(row.past_y[0], row.gaps)),
+            regressions=regressions,
         )
 
     def _previous_law(self) -> Gaussian:
-        return Gaussian(self._table("previous_mean"), self._table("previous_cov"))
-
-    def _log_move_weights(self, row: Row) -> Array | None:
-        return None if self.previous_mean is None else self._previous_log_density(row.past_y[0], row.gaps)
+        return Gaussian(self.table("previous_mean"), self.table("previous_cov"))
 
     def _previous_log_density(self, y: Array, gaps: bool) -> Array:
         law, seen = self._previous_law(), ~jnp.isnan(y) if gaps else None
@@ -162,42 +181,33 @@ class PairwiseChain(LinearModel):
         """How row 0's law mixes the previous laws: by the chain's own moves, at zero inputs."""
         return self.chain._label_transition(self._structure.num_labels, jnp.zeros(self.input_dim, self._dtype))
 
-    def _initial_log_density(self, row: Row) -> Array:
-        if self.previous_mean is None:
-            return super()._initial_log_density(row)
+    def _first_log_density(self, row: Row) -> Array:
         return logsumexp(safe_log(self._first_weights()) + self._previous_log_density(row.y, row.gaps), 1)
 
-    def _linear_step(self) -> LinearStep:
+    def _later_step(self) -> LinearStep:
         weights = jnp.zeros((1, 1, self.observation_dim, self.input_dim), self._dtype)
-        return linear_step(self._table("dynamics"), self._table("offset"), weights, self._table("noise_cov"))
+        return linear_step(self.table("dynamics"), self.table("offset"), weights, self.table("noise_cov"))
 
-    def _linear_start(self) -> LinearStep:
-        step = self._linear_step()
+    def _first_step(self) -> LinearStep:
+        step = self._later_step()
         law = Gaussian(step.offset[0], step.noise_cov[0])
         if self.previous_mean is not None:
             parts = Gaussian(*(table.swapaxes(0, 1) for table in self._previous_law()))
             law = gaussian.merge(self._first_weights().T, parts)
         return linear_step(None, law.mean, step.weights[0], law.cov)
 
-    def _noise(self, key: PRNGKeyArray, dtype: np.dtype) -> PyTree:
-        normal_key, uniform_key = jax.random.split(key)
-        return super()._noise(normal_key, dtype), jax.random.uniform(uniform_key, (), dtype)
-
-    def _draw(self, noise: PyTree, pick: Pick, row: Row, first: bool) -> tuple[Array, Array]:
-        normal, uniform = noise
-        if not first or self.previous_mean is None:
-            return super()._draw(normal, pick, row, first)
+    def _draw_first_row(self, normal: Float[Array, " q"], uniform: Float[Array, ""], pick: Pick) -> Float[Array, " q"]:
         weights, draws = self._first_weights(), self._previous_law().draw(normal)
-        weights, draws = pick((weights, jnp.broadcast_to(draws, weights.shape + row.y.shape)))
-        return row.y[:0], jnp.where(jnp.isnan(row.y), draws[choose(safe_log(weights), uniform)], row.y)
+        weights, draws = pick((weights, jnp.broadcast_to(draws, weights.shape + normal.shape)))
+        return draws[choose(safe_log(weights), uniform)]
 
-    def _equations(self, has_states: bool) -> list[Equation]:
+    def _regressions(self, has_states: bool) -> list[Equation]:
         shares_first_row = self.previous_mean is None and not self._structure.conditioned_rows
-        equations = [Equation(residual(self._linear_step()), "noise_cov", rows="all" if shares_first_row else "later")]
+        equations = [Equation(residual(self._later_step()), "noise_cov", rows="all" if shares_first_row else "later")]
         if self.previous_mean is not None:
             q, dtype = self.observation_dim, self._dtype
             select = jnp.eye(q, 2 * q + self.input_dim, q, dtype=dtype)
             equations.append(
-                Equation(linalg.block([[select, -self._table("previous_mean")[..., None]]]), "previous_cov")
+                Equation(linalg.block([[select, -self.table("previous_mean")[..., None]]]), "previous_cov")
             )
         return equations

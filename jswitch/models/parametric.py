@@ -1,6 +1,6 @@
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,16 +10,19 @@ from jaxtyping import Array, Bool, PyTree
 
 from jswitch.chains.base import Chain
 from jswitch.compiling import broadcasting, has_float64, is_eager
-from jswitch.models.base import Model
-from jswitch.models.memo import Memo
+from jswitch.functions import FrozenFunction
+from jswitch.models.base import Model, check_once
+from jswitch.models.guess import NO_GUESS
+from jswitch.models.hints import FitHints
+from jswitch.models.parts import Dependence, Parts
 from jswitch.models.structure import Structure
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
+from jswitch.parameters.component import cached
 from jswitch.parameters.declared import Shape, Spec
 from jswitch.parameters.kinds.numbers import OwnSize
 from jswitch.series.arrays import is_traced, to_numbers
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.reading import Series
-from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:
     from numpyro.distributions.constraints import Constraint
@@ -31,7 +34,7 @@ class Parametric(UserParamsModel):
     Every verb takes it, and it is as exact as the model that it builds.
 
     Args:
-        build: `build(params)` returns a model, by `jax.numpy`. Define it once: a new function compiles anew.
+        build: `build(params)` returns a model, by `jax.numpy`. Any other variable is read when the model is made.
         params: A dict, or any pytree, of numbers, lists and arrays. All are parameters, whole numbers too.
         constraints: NumPyro constraints that a fit keeps, by the dotted name of an entry of `params`.
 
@@ -57,13 +60,16 @@ class Parametric(UserParamsModel):
             raise TypeError(
                 f"build must be a function that returns a model, not {type(build).__name__}. It comes first."
             )
-        self.build, self._names = build, UNNAMED
+        self._names, self._guess = UNNAMED, NO_GUESS
         self._store_params(jax.tree.map(_as_parameter, params, is_leaf=_is_list_of_numbers), constraints)
         if not self._arrays:
             raise ValueError("params has no number or array. Put in it whatever should be fitted.")
         self._shapes, self._sizes, self._rank = (), (), self._arrays[min(self._arrays)].ndim
         super()._check_values()
+        # The first call is on the values themselves, so that the constructors can check them.
+        self.build = build
         model = self._call()
+        self.build = FrozenFunction.of(build, (self._params_as_arrays,))
         if model.batch_shape:
             raise ValueError("build returns a batch of models. Return one, and use jax.vmap over Parametric for many.")
         sizes = {"x": model.state_dim, "y": model.observation_dim, "input": model.input_dim}
@@ -85,15 +91,22 @@ class Parametric(UserParamsModel):
     @property
     def model(self) -> Any:
         """What `build` returns for these parameters."""
-        if (built := self._memo_at_this_precision.built) is not None:
-            return built
+        if (model := self._by_precision.get(("model", has_float64()))) is not None:
+            return model
         build: Callable[[Parametric], Model] = Parametric._call
         for _ in self.batch_shape:
             build = jax.vmap(build)
-        model = build(self)
-        model = model if self._names is UNNAMED else model._named(self._names)
-        self._memo.built = model if is_eager(self) else None
+        model = build(self)._named(self._names)
+        if is_eager(self):
+            check_once(model)
+            self._by_precision["model", has_float64()] = model
         return model
+
+    def parts(self) -> Parts:
+        return self.model.parts()
+
+    def dependence(self) -> Dependence:
+        return self.model.dependence()
 
     @property  # type: ignore[misc]
     def chain(self) -> Chain:  # type: ignore[override]
@@ -112,11 +125,13 @@ class Parametric(UserParamsModel):
         first = self._arrays[min(self._arrays)]
         return first.shape[: first.ndim - self._rank]
 
+    @property
+    def _params_as_arrays(self) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, super().params)
+
+    @broadcasting()
     def _call(self) -> Model:
-        with broadcasting():
-            model = self.build(
-                jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, super().params)
-            )
+        model = self.build(self._params_as_arrays)
         if not isinstance(model, Model):
             raise TypeError(f"build returned {type(model).__name__}, but must return a jswitch model.")
         return model._resolved
@@ -127,17 +142,14 @@ class Parametric(UserParamsModel):
 
     @property
     def _structure(self) -> Structure:
-        memo = self._memo_at_this_precision
-        memo.structure = memo.structure or self.model._structure
-        return memo.structure
+        if (key := ("structure", has_float64())) not in self._by_precision:
+            self._by_precision[key] = self.model._structure
+        return self._by_precision[key]
 
-    @property
-    def _memo_at_this_precision(self) -> Memo:
-        """A fit switches float64 on for a while, and what `build` returns then has float64 constants."""
-        memo = self._memo
-        if memo.has_float64 != has_float64():
-            memo.built, memo.structure, memo.has_float64 = None, None, has_float64()
-        return memo
+    @cached
+    def _by_precision(self) -> dict[tuple[str, bool], Any]:
+        """What was built. A fit switches float64 on for a while, and what `build` returns then has other types."""
+        return {}
 
     def _spec_of(self, name: str, shape: Shape) -> Spec:
         spec = super()._spec_of(name, shape)
@@ -146,20 +158,16 @@ class Parametric(UserParamsModel):
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
         self.model._check_data(series, names, first_row)
 
-    def _features(self, y: np.ndarray) -> np.ndarray:
-        return self.model._features(y)
+    @property
+    def _fit_hints(self) -> FitHints:
+        return FitHints(features=self.model._fit_hints.features, unlearnable=self._entries_of_the_state)
 
     def _is_valid(self) -> Bool[Array, ""]:
         return super()._is_valid() & self.model._is_valid()
 
-    def _log_density(self, row: Row) -> NoReturn:
-        raise AssertionError("The verbs call the hooks of the model that was built.")
-
-    _initial_log_density = _log_density
-
-    def _unlearnable(self) -> dict[str, np.ndarray]:
+    def _entries_of_the_state(self) -> dict[str, np.ndarray]:
         """The entries that move only the state's parameters, at a point where no derivative is zero by chance."""
-        if not (masks := self.model._unlearnable()):
+        if not (masks := self.model._fit_hints.unlearnable()):
             return {}
         generator = np.random.default_rng(0)
 

@@ -9,29 +9,29 @@ from jaxtyping import Array, Bool, Float
 from jswitch.chains.base import Chain
 from jswitch.compiling import Program, broadcasting
 from jswitch.limits import check_total
-from jswitch.models.base import Equation
-from jswitch.models.linear import LinearModel
-from jswitch.models.memo import keeps_recipe
+from jswitch.models.base import Model
+from jswitch.models.guess import start_from_data
+from jswitch.models.hints import FitHints
 from jswitch.models.observed import ObservedSwitching
+from jswitch.models.parts import Dependence, Equation, LinearForm, Missing, Parts, Regressions
 from jswitch.models.projections import nearest
 from jswitch.models.projections.stationary import long_run
 from jswitch.models.starts.regressions import scatter
 from jswitch.models.starts.table import Candidate, check_switching, tabulate
-from jswitch.models.structure import Description, Part
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg, projection
 from jswitch.recursions.gaussian import Affine, Gaussian, whitener
 from jswitch.recursions.information import WhiteStep
-from jswitch.recursions.kalman import LinearStep
+from jswitch.recursions.kalman import LinearStep, observed_step
 from jswitch.recursions.linalg import matmul, matvec
 from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.keywords import Data
 from jswitch.series.timeline import Row
 
 
-class SwitchingStateSpace(LinearModel):
+class SwitchingStateSpace(Model):
     """The classical switching state-space model (CGLSSM, SLDS, jump Markov linear system).
 
     `x[t] = dynamics x[t-1] + dynamics_offset + dynamics_input_weights u[t] + N(0, dynamics_cov)`
@@ -122,7 +122,7 @@ class SwitchingStateSpace(LinearModel):
         self._check_start()
 
     @classmethod
-    @keeps_recipe
+    @start_from_data
     def from_data(
         cls,
         y: Table,
@@ -163,35 +163,35 @@ class SwitchingStateSpace(LinearModel):
 
         return table.best(build, table.labellings())
 
-    def _describe(self) -> Description:
-        lacks = (
-            {Part.EQUATIONS: "Its stationary start moves with its other parameters"} if self._starts_stationary else {}
-        )
-        return Description(reads_observations=False, lacks=lacks)
+    def dependence(self) -> Dependence:
+        return Dependence(reads_observations=False)
 
-    def _linear_step(self) -> LinearStep:
+    def parts(self) -> Parts:
+        no_m_step = Missing("Its stationary start moves with its other parameters")
+        return Parts(
+            linear_form=LinearForm(self._first_step, self._later_step, _whitened=self._whitened_step),
+            regressions=no_m_step if self._starts_stationary else Regressions(self._regressions),
+        )
+
+    @property
+    def _fit_hints(self) -> FitHints:
+        return FitHints(anchors=self._anchors)
+
+    def _later_step(self) -> LinearStep:
         dynamics = linalg.block(
-            [[self._table("dynamics"), jnp.zeros((self.state_dim, self.observation_dim), self._dtype)]]
+            [[self.table("dynamics"), jnp.zeros((self.state_dim, self.observation_dim), self._dtype)]]
         )
-        return self._observe(dynamics, *map(self._table, ("dynamics_offset", "dynamics_input_weights", "dynamics_cov")))
+        return self._observe(dynamics, *map(self.table, ("dynamics_offset", "dynamics_input_weights", "dynamics_cov")))
 
-    def _white_step(self, row: Row) -> WhiteStep:
+    def _whitened_step(self, row: Row) -> WhiteStep:
         def offset(prefix: str) -> Array:
-            constant = self._table(f"{prefix}_offset")
-            return constant + matvec(self._table(f"{prefix}_input_weights"), row.inputs) if self.input_dim else constant
+            constant = self.table(f"{prefix}_offset")
+            return constant + matvec(self.table(f"{prefix}_input_weights"), row.inputs) if self.input_dim else constant
 
-        whiten, peaks = whitener(self._table("emission_cov"))
-        emission, values = matmul(whiten, self._table("emission")), matvec(whiten, row.y - offset("emission"))
-        move = Affine(self._table("dynamics"), offset("dynamics"), self._table("dynamics_cov"))
+        whiten, peaks = whitener(self.table("emission_cov"))
+        emission, values = matmul(whiten, self.table("emission")), matvec(whiten, row.y - offset("emission"))
+        move = Affine(self.table("dynamics"), offset("dynamics"), self.table("dynamics_cov"))
         return WhiteStep(move, emission, matmul(emission.mT, emission), values, peaks.sum(-1))
-
-    def _has_noisy_observations(self) -> bool:
-        if isinstance(self.emission_cov, PerStep):
-            return False
-        if self._memo.has_noise is None:
-            sizes = np.linalg.eigvalsh(np.asarray(self.emission_cov, float))
-            self._memo.has_noise = bool((sizes[..., 0] > 1e-10 * sizes[..., -1]).all())
-        return self._memo.has_noise
 
     def _anchors(self) -> dict[str, np.ndarray]:
         """In a factor model, the loadings and offsets of the columns that read the state best.
@@ -208,16 +208,16 @@ class SwitchingStateSpace(LinearModel):
         is_anchor = np.isin(np.arange(self.observation_dim), order[: self.state_dim])
         return {"emission": is_anchor[:, None].repeat(self.state_dim, 1), "emission_offset": is_anchor}
 
-    def _linear_start(self) -> LinearStep:
+    def _first_step(self) -> LinearStep:
         weights = jnp.zeros((1, self.state_dim, self.input_dim), self._dtype)
-        mean, cov = self._table("initial_mean", 1), self._table("initial_cov", 1)
+        mean, cov = self.table("initial_mean", 1), self.table("initial_cov", 1)
         if self._starts_stationary:
             law, stable = self._long_run()
             mean, cov = law.mean if self.initial_mean is None else mean, law.cov if self.initial_cov is None else cov
             mean = jnp.where(stable, mean, jnp.nan)
         if self.initial_mean is None and self.dynamics_input_weights is not None:
-            pull = jnp.eye(self.state_dim, dtype=self._dtype) - self._table("dynamics", 1)
-            weights = jnp.linalg.solve(pull, self._table("dynamics_input_weights", 1))
+            pull = jnp.eye(self.state_dim, dtype=self._dtype) - self.table("dynamics", 1)
+            weights = jnp.linalg.solve(pull, self.table("dynamics_input_weights", 1))
         return self._observe(weights[..., :0], mean, weights, cov)
 
     @property
@@ -229,7 +229,7 @@ class SwitchingStateSpace(LinearModel):
         return any(name.startswith("dynamics") and self._regime_axes(name) for name, _ in self._shapes)
 
     def _long_run(self) -> tuple[Gaussian, Bool[Array, ""]]:
-        step = Affine(*map(self._table, ("dynamics", "dynamics_offset", "dynamics_cov")))
+        step = Affine(*map(self.table, ("dynamics", "dynamics_offset", "dynamics_cov")))
         return (
             long_run(self.chain, self._structure.num_labels, step) if self._state_switches else long_run(None, 1, step)
         )
@@ -271,20 +271,10 @@ class SwitchingStateSpace(LinearModel):
     def _observe(self, dynamics: Array, offset: Array, weights: Array, noise_cov: Array) -> LinearStep:
         """Extend a step of x to (x, y)."""
         names = "emission", "emission_offset", "emission_input_weights", "emission_cov"
-        emission, emission_offset, emission_weights, emission_cov = (
-            self._table(name, offset.ndim - 1) for name in names
-        )
-        m, identity = self.state_dim, jnp.eye(self.state_dim + self.observation_dim, dtype=self._dtype)
-        lift = linalg.block([[identity[:m, :m]], [emission]])
-        return LinearStep(
-            matmul(lift, dynamics),
-            linalg.join([offset, matvec(emission, offset) + emission_offset], -1, 1),
-            linalg.block([[weights], [matmul(emission, weights) + emission_weights]]),
-            linalg.block([[lift, identity[:, m:]]]),
-            linalg.block_diagonal(noise_cov, emission_cov),
-        )
+        emission, constant, on_inputs, cov = (self.table(name, offset.ndim - 1) for name in names)
+        return observed_step(Affine(dynamics, offset, noise_cov), Affine(emission, constant, cov), (weights, on_inputs))
 
-    def _equations(self, has_states: bool) -> list[Equation]:
+    def _regressions(self, has_states: bool) -> list[Equation]:
         m, size = self.state_dim, self.state_dim + self.observation_dim
         identity = jnp.eye(2 * size + self.input_dim + 1, dtype=self._dtype)
         x, y, previous, inputs, one = (
@@ -293,13 +283,13 @@ class SwitchingStateSpace(LinearModel):
         )
 
         def less(prefix: str, regressor: Array) -> Array:
-            mean = matmul(self._table(prefix), regressor) + matmul(self._table(f"{prefix}_input_weights"), inputs)
-            return mean + self._table(f"{prefix}_offset")[..., None] * one
+            mean = matmul(self.table(prefix), regressor) + matmul(self.table(f"{prefix}_input_weights"), inputs)
+            return mean + self.table(f"{prefix}_offset")[..., None] * one
 
         return [
             Equation(x - less("dynamics", previous), "dynamics_cov"),
             Equation(y - less("emission", x), "emission_cov", rows="all"),
-            Equation(x - self._table("initial_mean", 1)[..., None] * one, "initial_cov", rows="first"),
+            Equation(x - self.table("initial_mean", 1)[..., None] * one, "initial_cov", rows="first"),
         ]
 
     @broadcasting()
@@ -322,7 +312,7 @@ class SwitchingStateSpace(LinearModel):
         )
 
     def _keep_physics(self, step: Affine) -> ObservedSwitching:
-        emission, offset, noise_cov = map(self._table, ("emission", "emission_offset", "emission_cov"))
+        emission, offset, noise_cov = map(self.table, ("emission", "emission_offset", "emission_cov"))
         earlier = Affine(*(table.swapaxes(0, 1) for table in (emission, offset, noise_cov)))
         step, solvable, positive = projection.keep_physics(step, earlier)
         if not is_traced(solvable) and not (solvable and positive):

@@ -1,161 +1,221 @@
-"""What a model says of itself, and what follows from that and from the hooks that it gives."""
+"""All that holds for a model whatever its values: its sizes, the parts that it has, and what follows from those."""
 
 import dataclasses
-import enum
 import functools
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
-from jswitch.compiling import broadcasting
+from jswitch.adapters import Description as Description  # for the released hook `_describe`
 from jswitch.limits import check_size
-from jswitch.recursions.scans import reads_argument, take
+from jswitch.models.parts import (
+    FIELDS,
+    Density,
+    Dependence,
+    LinearForm,
+    Missing,
+    MoveWeights,
+    ObservationMoments,
+    Part,
+    Parts,
+    Recurrence,
+    StateLaw,
+)
+from jswitch.recursions.scans import reads_argument
 from jswitch.recursions.trellis import Trellis, build_trellis
 from jswitch.series.reading import Expected
-
-if TYPE_CHECKING:
-    from jswitch.models.base import Model
+from jswitch.series.timeline import Row
 
 Fact = TypeVar("Fact")
 
 
-class Part(enum.Enum):
-    """An optional part of a model: what it is called, and the hooks that give it."""
-
-    SAMPLER = "sampler", "_noise", "_draw"
-    STATE_LAW = "law for its state given y", "_initial_state", "_state_step"
-    LINEAR_FORM = "linear-Gaussian form", "_linear_start", "_linear_step"
-    WHITE_FORM = "form with whitened observations", "_white_step"
-    OBSERVATION_MOMENTS = "mean and covariance for y", "_observation_law"
-    OBSERVATION_TAILS = "distribution function for y", "_observation_tails"
-    MOVE_WEIGHTS = "moves that depend on y", "_log_move_weights"
-    SUMMARY = "summary of the past", "_first_summary", "_next_summary"
-    MEAN_SUMMARY = "closed form for its summary's mean", "_mean_next_summary"
-    EQUATIONS = "regressions for EM", "_equations"
-
-    def __init__(self, title: str, *hooks: str) -> None:
-        self.title, self.hooks = title, hooks
+class Inspector(Protocol):
+    def __call__(self, question: Callable[[Parts, Row], Fact]) -> Fact:
+        """Trace a question about a model's parts and one blank row, with no values."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Description:
-    """What a model's hooks cannot show. The defaults suit a step that reads one row back, and are always safe there."""
+class _Traits(NamedTuple):
+    """What a model's parts say of themselves."""
 
-    y_lags: int = 1  # how many past observations a step is given
-    x_lags: int = 1  # how many past states
-    label_lags: int = 1  # how many past regimes its tables have an axis for
-    conditioned_rows: int = 0  # the first rows, which add nothing to the likelihood
-    history_rows: int = 0  # the first rows that a simulation takes from its caller, if more than those
-    num_labels: int | None = None  # the size of a table's axes, if the declared parameters do not show it
-    reads_observations: bool | None = None  # whether a step depends on earlier ones, if that need not be traced
-    takes_gaps: bool = False  # whether its own hooks take NaN in y, and give a missing value the density one
-    gaps_keep_moments: bool = False  # whether y's moments are then exact across gaps, which so give its forecasts
-    angles: tuple[int, ...] = ()  # the columns of y that are in radians, whose means are circular
-    cancels: bool = False  # whether its density is a small difference of large terms, which float32 would lose
-    is_memoryless: bool = False  # whether `_forgets_state` is true whatever the values
-    # The parts whose hooks the class has but this instance cannot serve, each with what to do about it.
-    lacks: Mapping[Part, str] = dataclasses.field(default_factory=dict)
+    remedies: dict[type[Part], str | None]  # for each part that it lacks
+    takes_gaps: bool
+    needs_float64: bool
+    discrete_columns: tuple[int, ...]
+    angles: tuple[int, ...]
+    exact_across_gaps: bool | Missing
+    has_next_mean: bool
+    has_whitened_step: bool
+    forgets_state: bool | None  # `None` if that depends on the values
 
-
-def float_type(tree: PyTree) -> np.dtype:
-    return jnp.result_type(*(leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)))
-
-
-class Structure:
-    """All that holds for a model whatever its values. Models of one class and the same shapes share one."""
-
-    def __init__(self, model: "Model", given: frozenset[Part]) -> None:
-        described = model._describe()
-        self.name, self.batch_shape = type(model).__name__, model.batch_shape
-        self.lags = described.y_lags, described.x_lags
-        self.table_axes = described.label_lags + 1
-        self.conditioned_rows = described.conditioned_rows
-        self.history_rows = max(described.history_rows, described.conditioned_rows)
-        declared = [shape[i] for name, shape in model._shapes for i in range(model._regime_axes(name))]
-        self.num_labels = described.num_labels or max([model.num_regimes, *declared])
-        self.state_size = described.x_lags * model.state_dim
-        self.z_size = self.state_size + described.y_lags * model.observation_dim
-        self.dtype = float_type(model)
-        sizes = model.observation_dim, model.state_dim, model.input_dim, model.num_regimes, model.chain.num_auxiliary
-        self.expected = Expected(*sizes, min_steps=self.conditioned_rows + 1, dtype=self.dtype)
-
-        self._described, self._parts = described, given - described.lacks.keys()
-        self.linear = self.has(Part.LINEAR_FORM)
-        self.takes_gaps, self.angles, self.is_memoryless = (
-            described.takes_gaps,
-            described.angles,
-            described.is_memoryless,
+    @classmethod
+    def of(cls, parts: Parts) -> "_Traits":
+        given = {kind: getattr(parts, name) for kind, name in FIELDS.items()}
+        density, moments, form = parts._get(Density), parts._get(ObservationMoments), parts._get(LinearForm)
+        recurrence, forgets = parts._get(Recurrence), form is not None and form._forgets_state
+        return cls(
+            {kind: part.remedy if isinstance(part, Missing) else None for kind, part in given.items() if not part},
+            density is not None and density.takes_gaps,
+            density is not None and density.needs_float64,
+            () if density is None else density.discrete_columns,
+            () if moments is None else moments.angles,
+            moments is not None and moments.exact_across_gaps,
+            recurrence is not None and recurrence._next_mean is not None,
+            form is not None and form._whitened is not None,
+            None if callable(forgets) else forgets,
         )
-        self.gaps_keep_moments = described.takes_gaps and described.gaps_keep_moments
-        self.moves_read_y = self.has(Part.MOVE_WEIGHTS)
-        # Regimes and observations form a Markov chain, which makes inference exact, if no density can see the state.
-        self.markov = not model.state_dim or (self.has(Part.STATE_LAW) and getattr(model, "_markov", True))
-        self.varies_with_time = model._varies_with_time
-        self.prefers_double = described.cancels or (self.linear and self.state_size > 0)
-        self._sources = model.chain._sources()
-        self._shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a, model)
 
-    def has(self, part: Part) -> bool:
-        return part in self._parts
 
-    def cause(self, part: Part) -> str | None:
-        """Why this instance lacks a part that its class has."""
-        return self._described.lacks.get(part)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Structure:
+    """Models of one class and the same shapes share one. What needs their parts is found when it is first asked for."""
 
-    def remedy(self, part: Part) -> str:
-        return self.cause(part) or f"Give its class {' and '.join(part.hooks)}"
+    name: str
+    batch_shape: tuple[int, ...]
+    dependence: Dependence
+    observation_dim: int
+    state_dim: int
+    input_dim: int
+    num_regimes: int
+    num_labels: int  # the size of a table's regime axes: K, or the chain's states if parameters belong to those
+    sources: Int[np.ndarray, "edges states"]  # the chain's
+    dtype: np.dtype
+    num_values: int  # in all of its arrays
+    has_pairs: bool  # whether any parameter belongs to a pair of regimes
+    varies_with_time: bool
+    inspect: Inspector
 
-    def lack(self, part: Part) -> str:
-        """The reason for a refusal."""
-        return f"this {self.name} has no {part.title}. {self.remedy(part)}"
+    # Sizes.
 
-    def require(self, part: Part, refusal: str) -> None:
-        if not self.has(part):
-            raise ValueError(f"{refusal}: {self.lack(part)}.")
+    @property
+    def lags(self) -> tuple[int, int]:
+        """How many past observations a step is given, and how many past states."""
+        return self.dependence.y_lags, self.dependence.x_lags
 
-    def trellis(self, max_size: int, depth: int = 1, numbers_per_edge: int = 1) -> Trellis:
-        depth = max(depth, self.table_axes - 1)
-        cause = f"Telling apart the last {depth} of {self.num_labels} regimes" if depth > 1 else "This model"
-        remedy = "Lower the order or the depth" if depth > 1 else "Use fewer regimes, a smaller state or less memory"
-        check_size(self.num_labels ** (depth - 1) * self._sources.size * numbers_per_edge, max_size, cause, remedy)
-        return build_trellis(self._sources, self.num_labels, depth)
+    @property
+    def table_axes(self) -> int:
+        return self.dependence.regime_lags + 1
+
+    @property
+    def conditioned_rows(self) -> int:
+        return self.dependence.conditioned_rows
+
+    @property
+    def history_rows(self) -> int:
+        """How many first rows a simulation takes from its caller."""
+        return max(self.dependence.history_rows, self.conditioned_rows)
+
+    @property
+    def state_size(self) -> int:
+        """The size of all the states that a step remembers."""
+        return self.dependence.x_lags * self.state_dim
+
+    @property
+    def z_size(self) -> int:
+        """The size of all the states and observations that a step remembers."""
+        return self.state_size + self.dependence.y_lags * self.observation_dim
+
+    @functools.cached_property
+    def expected(self) -> Expected:
+        sizes = self.observation_dim, self.state_dim, self.input_dim, self.num_regimes
+        num_auxiliary = self.sources.shape[1] // self.num_regimes
+        return Expected(*sizes, num_auxiliary, min_steps=self.conditioned_rows + 1, dtype=self.dtype)
 
     @functools.cached_property
     def numbers_per_row(self) -> int:
         """A rough measure of the work of one step."""
-        edges = self.num_labels ** max(self.table_axes - 2, 0) * self._sources.size
-        return edges * (1 + self.z_size) ** 2 + sum(leaf.size for leaf in jax.tree.leaves(self._shapes)) * (
-            not self.linear
-        )
+        edges = self.num_labels ** max(self.table_axes - 2, 0) * self.sources.size
+        return edges * (1 + self.z_size) ** 2 + self.num_values * (not self.linear)
+
+    def trellis(self, max_size: int, depth: int = 1, numbers_per_edge: int = 1) -> Trellis:
+        """The trellis that tells the last `depth` regimes apart, or as many as the model's tables need."""
+        depth = max(depth, self.table_axes - 1)
+        cause = f"Telling apart the last {depth} of {self.num_labels} regimes" if depth > 1 else "This model"
+        remedy = "Lower the order or the depth" if depth > 1 else "Use fewer regimes, a smaller state or less memory"
+        check_size(self.num_labels ** (depth - 1) * self.sources.size * numbers_per_edge, max_size, cause, remedy)
+        return build_trellis(self.sources, self.num_labels, depth)
+
+    # Its parts.
+
+    @functools.cached_property
+    def traits(self) -> _Traits:
+        found: list[_Traits] = []
+        self.inspect(lambda parts, row: found.append(_Traits.of(parts)))
+        return found[0]
+
+    def has(self, part: type[Part]) -> bool:
+        return part not in self.traits.remedies
+
+    def remedy(self, part: type[Part]) -> str:
+        """What would give the model a part that it lacks."""
+        return self.traits.remedies[part] or f"Give its parts a jswitch.extend.{part.__name__}"
+
+    def lack(self, part: type[Part]) -> str:
+        """The reason for a refusal."""
+        return f"this {self.name} has no {part._title}. {self.remedy(part)}"
+
+    def require(self, part: type[Part], refusal: str) -> None:
+        if not self.has(part):
+            raise ValueError(f"{refusal}: {self.lack(part)}.")
+
+    # What follows from them.
+
+    @property
+    def linear(self) -> bool:
+        return self.has(LinearForm)
+
+    @property
+    def moves_read_y(self) -> bool:
+        return self.has(MoveWeights)
+
+    @property
+    def markov(self) -> bool:
+        """Whether regimes and observations form a Markov chain, which makes inference exact: no density sees x."""
+        return not self.state_dim or self.has(StateLaw)
+
+    @property
+    def is_memoryless(self) -> bool:
+        """Whether, for all values, x[t] follows from its own regime and the observations alone."""
+        return self.traits.forgets_state is True
+
+    @property
+    def prefers_double(self) -> bool:
+        """Whether float32 can lose the answer to rounding: in a Kalman step, or in a density that says so."""
+        return self.traits.needs_float64 or (self.state_size > 0 and (self.linear or not self.markov))
 
     @functools.cached_property
     def reads_observations(self) -> bool:
         """Whether a step depends on earlier observations."""
-        if self.has(Part.SUMMARY):
+        if self.has(Recurrence):
             return True
-        if self._described.reads_observations is not None or self.linear:
-            return self._described.reads_observations is not False
+        if self.dependence.reads_observations is not None or self.linear or not self.has(Density):
+            return self.dependence.reads_observations is not False
 
-        def reads(model: "Model") -> bool:
+        def reads(parts: Parts, row: Row) -> bool:
             def tables(past_y: Array) -> PyTree:
-                row = dataclasses.replace(model._blank_row(), past_y=past_y)
-                return model._log_density(row), model._log_move_weights(row)
+                later, density = dataclasses.replace(row, past_y=past_y), parts._get(Density)
+                weights = parts._get(MoveWeights)
+                return density and density.log_density(later), weights and weights.log_weights(later)
 
-            return reads_argument(tables, model._blank_row().past_y)
+            return reads_argument(tables, row.past_y)
 
-        return self._trace(reads)
+        return self.inspect(reads)
 
     @functools.cached_property
     def reads_past_labels(self) -> bool:
-        """Whether a step of a linear model depends on any label but the arriving one."""
-        past = slice(self.table_axes - 1)
-        by_pair = any(entry.regime_axes == 2 for entry in self._shapes._declared())
-        return by_pair or self._trace(lambda model: any(max(t.shape[past]) > 1 for t in model._linear_step()))
+        """Whether a step of a linear model depends on any regime but the arriving one."""
+
+        def reads(parts: Parts, row: Row) -> bool:
+            form = parts._get(LinearForm)
+            return form is not None and any(max(table.shape[: self.table_axes - 1]) > 1 for table in form.step())
+
+        return self.has_pairs or self.inspect(reads)
+
+    @property
+    def takes_gaps(self) -> bool:
+        """Whether the density itself takes NaN in y."""
+        return self.traits.takes_gaps
 
     @property
     def skips_gaps(self) -> bool:
@@ -166,14 +226,3 @@ class Structure:
     def passes_gaps(self) -> bool:
         """Whether the regime passes can run through a gap, with no Kalman step and no simulation."""
         return self.skips_gaps or self.takes_gaps
-
-    @broadcasting()
-    def _trace(self, question: Callable[["Model"], Fact]) -> Fact:
-        """Ask something of one step of one model, with no values."""
-        first = (0,) * len(self.batch_shape)
-
-        def ask(model: "Model") -> Fact:
-            arrays, rest = eqx.partition(model, eqx.is_array)
-            return question(eqx.combine(take(arrays, first), rest)._prepared(2)._at(jnp.zeros((), int)))
-
-        return eqx.filter_eval_shape(ask, self._shapes)

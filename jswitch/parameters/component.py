@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import inspect
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Self, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jswitch.compiling import Answer
+from jswitch.functions import FrozenFunction
 from jswitch.limits import check_count
 from jswitch.parameters.declared import Declared, Parameter, PerStep, Rule, Shape, Spec, array_of
 from jswitch.parameters.kinds.base import ParameterKind
@@ -40,7 +42,40 @@ def parameter(kind: ParameterKind, *dims: str, **options: Any) -> Any:
     return eqx.field(metadata={"spec": Spec(kind, dims, **options)})
 
 
-class Component(eqx.Module):
+class _Caching:
+    """Room for what `cached` finds. It is a slot, since Equinox takes anything in `__dict__` for a field."""
+
+    __slots__ = ("_cache",)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self)
+
+
+Owner = TypeVar("Owner", bound=_Caching)
+_SLOT = vars(_Caching)["_cache"]
+
+
+def remembered(component: Owner, find: Callable[[Owner], Answer]) -> Answer:
+    """`find(component)`, worked out once. A component is frozen, so that changes no answer."""
+    try:
+        cache = _SLOT.__get__(component)
+    except AttributeError:
+        _SLOT.__set__(component, cache := {})
+    if find not in cache:
+        cache[find] = find(component)
+    return cache[find]
+
+
+if TYPE_CHECKING:
+    cached = property
+else:
+
+    def cached(method: Callable[[_Caching], object]) -> property:
+        """`functools.cached_property` for a component."""
+        return property(lambda component: remembered(component, method), doc=method.__doc__)
+
+
+class Component(eqx.Module, _Caching):
     """A frozen pytree of declared parameters, which remembers the shapes that it was built with."""
 
     _shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
@@ -85,7 +120,19 @@ class Component(eqx.Module):
 
     @classmethod
     def _argument_names(cls) -> list[str]:
-        return list(inspect.signature(cls.__init__).parameters)[1:]
+        """The constructor's arguments. If it takes any keywords, they are the fields."""
+        _, *parameters = inspect.signature(cls.__init__).parameters.values()
+        takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters)
+        return cls._field_names() if takes_any else [one.name for one in parameters]
+
+    @classmethod
+    def _field_names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls) if not field.name.startswith("_")]
+
+    @property
+    def _user_functions(self) -> frozenset[FrozenFunction]:
+        own = frozenset(value for value in vars(self).values() if isinstance(value, FrozenFunction))
+        return own.union(*(part._user_functions for part in self._components().values()))
 
     @classmethod
     @functools.cache

@@ -115,6 +115,10 @@ class Declared(NamedTuple):
         return self.spec.kind
 
     @property
+    def is_of_chain(self) -> bool:
+        return self.path[-2:-1] == ("chain",)
+
+    @property
     def varies(self) -> bool:
         """Whether it has a value for each step."""
         return isinstance(self.value, PerStep)

@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import Answer, anywhere
 from jswitch.models.base import Model
-from jswitch.models.structure import Part
+from jswitch.models.parts import Density, LinearForm
 from jswitch.problems.plan import Plan
-from jswitch.problems.regimes import log_labels, log_moves, log_start
+from jswitch.problems.regimes import log_moves
 from jswitch.recursions import collapse, gaussian, settled
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
 from jswitch.recursions.information import WhiteStep
@@ -64,12 +65,12 @@ class FirstStep(NamedTuple):
 
 def first_step(model: Model, recursion: MergingFilter, row: Row) -> FirstStep:
     model, trellis = model._at(row.time), recursion.trellis
-    start, log_initial = model._linear_start(), log_start(model, trellis, row)
+    start, log_initial = model._part(LinearForm).initial(), log_start(model.chain, trellis, row)
     if model._structure.moves_read_y:
         # Such a model's first row is a mixture, which its linear form only matches in moments.
         observed, seen = start.last_rows(len(row.y)), ~jnp.isnan(row.y)
         matched = gaussian.log_density(jnp.nan_to_num(row.y) - observed.mean(row.y[:0], row.inputs), observed.cov, seen)
-        log_initial += trellis.on_nodes(model._initial_log_density(row) - matched)
+        log_initial += trellis.on_nodes(model._part(Density)._of_row(row, True) - matched)
     return FirstStep(
         log_initial, jax.tree.map(trellis.on_nodes, start), evidence_of(model, row, row.inputs), row.scored
     )
@@ -78,10 +79,11 @@ def first_step(model: Model, recursion: MergingFilter, row: Row) -> FirstStep:
 def later_step(model: Model, recursion: MergingFilter, row: Row, white: bool = False) -> KalmanStep:
     model, structure, (trellis, layout, _) = model._at(row.time), model._structure, recursion
     reads_rest = structure.reads_observations and layout.carried < structure.z_size
-    linear = model._white_step(row) if white else model._linear_step().carrying(layout.carried, reads_rest)
+    form = model._part(LinearForm)
+    linear = form._whitened(row) if white and form._whitened else form.step().carrying(layout.carried, reads_rest)
     covariates = jnp.concatenate([row.past_y[::-1].ravel(), row.inputs]) if reads_rest else row.inputs
     return KalmanStep(
-        Weights(log_moves(model, trellis, row), log_labels(model, trellis, row)[None]),
+        Weights(log_moves(model, trellis, row), log_labels(model.chain, trellis, row)[None]),
         jax.tree.map(lambda table: trellis.on_edges(table, structure.table_axes), linear),
         evidence_of(model, row, covariates),
         row.scored,
@@ -105,7 +107,7 @@ class Filtered(NamedTuple):
     def smooth(self) -> collapse.Mixture:
         if _may_settle(self.recursion, self.steps):
             return settled.smooth(self.recursion, self.beliefs, self.steps, self.present)
-        return self.recursion.smooth(self.beliefs, self.steps, self.present)[0]
+        return self.recursion.smooth(self.beliefs, self.steps, self.present)
 
 
 def _may_settle(recursion: MergingFilter, steps: KalmanStep) -> bool:
@@ -180,11 +182,12 @@ def at_its_quickest(problem: KalmanProblem, work: Callable[[KalmanProblem], Answ
     is_wide = model.observation_dim >= max(_FEWEST_TO_REDUCE, model.state_dim / 2)
     is_plain = series.states is None and not (series.gaps or model._structure.varies_with_time)
     # Float32 would lose a vague prior beside precise sensors.
-    if not (is_wide and is_plain and model._structure.has(Part.WHITE_FORM) and series.y.dtype == np.float64):
+    if not (is_wide and is_plain and model._structure.traits.has_whitened_step and series.y.dtype == np.float64):
         return work(problem)
     if series.noisy and series.gaps is False:
         return work(problem._replace(white=True))
-    unfit = jnp.isinf(lax.stop_gradient(model)._white_step(problem.timeline.first_row).log_peak).any()
+    first = later_step(lax.stop_gradient(model), problem.recursion, problem.timeline.first_row, white=True)
+    unfit = jnp.isinf(first.linear.log_peak).any()
     unfit |= (jnp.isnan(series.y) & series.real_rows[:, None]).any() if series.gaps is None else False
     # Without the checkpoint, a gradient would fill the idle branch's residuals with zeros.
     return cond(anywhere(unfit), jax.checkpoint(lambda: work(problem)), lambda: work(problem._replace(white=True)))

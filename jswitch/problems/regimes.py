@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import static
-from jswitch.limits import MAX_SIZE
 from jswitch.models.base import Model
-from jswitch.recursions import scaled
+from jswitch.models.parts import Density, MoveWeights, Pick, StateLaw
+from jswitch.recursions import gaussian, scaled
+from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.moments import Moments, StateStep
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Blocks, Present, RowIndex
@@ -19,46 +21,54 @@ from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
 
-# The log-weight that a regime loses at a row whose hint names another.
-_HINT_WEIGHT = 30
 # How many times smaller the blocks are made, where there must be several.
 _SMALLER = 8
 
 
 def log_moves(model: Model, trellis: Trellis, row: Row) -> Float[Array, "edges nodes"]:
-    moves, weights = trellis.moves(model.chain._log_moves(row.inputs)), model._log_move_weights(row)
-    return moves if weights is None else trellis.normalize_leaving(moves + trellis.on_edges(weights, 2))
+    """The log-probability of each move into a row, under the chain and any `MoveWeights`."""
+    moves = trellis.moves(model.chain._log_moves(row.inputs))
+    if not model._structure.moves_read_y:
+        return moves
+    return trellis.normalize_leaving(moves + trellis.on_edges(model._part(MoveWeights).log_weights(row), 2))
 
 
-def log_labels(model: Model, trellis: Trellis, row: Row) -> Float[Array, " nodes"]:
-    """Zero on the nodes that agree with the row's known labels, and `-inf` on the others."""
-    logs = jnp.zeros(trellis.num_nodes, row.y.dtype)
-    for known, labels in zip((row.auxiliary, row.regime), divmod(trellis.chain_states, model.num_regimes), strict=True):
-        if known is not None:
-            logs = jnp.where((known == -1) | (known == labels), logs, -jnp.inf)
-    regimes = trellis.chain_states % model.num_regimes
-    if row.hint is not None:
-        logs -= _HINT_WEIGHT * ((row.hint >= 0) & (row.hint != regimes)).astype(logs.dtype)
-    return logs if row.tally is None else logs + jnp.tile(row.tally, trellis.num_nodes // model.num_regimes)
+def state_law(model: Model, row: Row, first: bool, pick: Pick = lambda tables: tables) -> Gaussian:
+    """The law of x[t] given y[t] and the states before it, which the row holds."""
+    assert row.past_x is not None
+    if first:
+        return pick(_initial_state(model, row)).part(slice(model.state_dim))
+    step = Affine(*pick(_state_step(model, row)))
+    return Gaussian(step.move_mean(row.past_x.ravel()), step.noise_cov)
 
 
-def log_start(model: Model, trellis: Trellis, row: Row) -> Float[Array, " nodes"]:
-    return trellis.start(model.chain._log_initial(row.inputs)) + log_labels(model, trellis, row)
+def _initial_state(model: Model, row: Row) -> Gaussian:
+    return model._part(StateLaw).initial(row) if model.state_dim else gaussian.certain(row.y[None, :0])
+
+
+def _state_step(model: Model, row: Row) -> StateStep:
+    if model.state_dim:
+        return model._part(StateLaw).step(row)
+    empty = jnp.zeros((1,) * model._structure.table_axes + (0, 0), row.y.dtype)
+    return Affine(empty, empty.sum(-1), empty)
 
 
 def _log_density(model: Model, row: Row, first: bool) -> Array:
-    """The table of a row's log-density, zero where the row does not count."""
-    row = row.for_density
-    if row.x is not None:
-        return jnp.where(row.scored, model._joint_log_density(row, first), 0)
-    return jnp.where(row.scored, model._initial_log_density(row) if first else model._log_density(row), 0)
+    """The table of a row's log-density, jointly with any recorded state. It is zero where the row does not count."""
+    row, density = row._for_density, model._part(Density)
+    if row.x is None:
+        return jnp.where(row.scored, density._of_row(row, first), 0)
+    if (table := density._with_recorded_state(row, first)) is None:
+        law = state_law(model, row, first)
+        table = density._of_row(row, first) + gaussian.log_density(row.x - law.mean, law.cov)
+    return jnp.where(row.scored, table, 0)
 
 
 def first_weights(model: Model, trellis: Trellis, row: Row) -> Float[Array, " nodes"]:
     model = model._at(row.time)
     if model._structure.conditioned_rows:
-        return log_start(model, trellis, row)
-    return log_start(model, trellis, row) + trellis.on_nodes(_log_density(model, row, True))
+        return log_start(model.chain, trellis, row)
+    return log_start(model.chain, trellis, row) + trellis.on_nodes(_log_density(model, row, True))
 
 
 def step_weights(model: Model, trellis: Trellis, row: Row, table: Array | None = None) -> Weights:
@@ -66,18 +76,25 @@ def step_weights(model: Model, trellis: Trellis, row: Row, table: Array | None =
     model = model._at(row.time)
     table = _log_density(model, row, False) if table is None else jnp.where(row.scored, table, 0)
     densities = trellis.on_edges(table, model._structure.table_axes)
-    return Weights(log_moves(model, trellis, row), densities + log_labels(model, trellis, row))
+    return Weights(log_moves(model, trellis, row), densities + log_labels(model.chain, trellis, row))
 
 
 def first_moments(model: Model, trellis: Trellis, row: Row, covariances: bool) -> Moments:
-    mean, cov = map(trellis.on_nodes, model._at(row.time)._initial_state(row))
+    mean, cov = map(trellis.on_nodes, _initial_state(model._at(row.time), row))
     return Moments(mean, cov if covariances else None)
 
 
 def state_step(model: Model, trellis: Trellis, row: Row) -> StateStep:
     return jax.tree.map(
-        lambda table: trellis.on_edges(table, model._structure.table_axes), model._at(row.time)._state_step(row)
+        lambda table: trellis.on_edges(table, model._structure.table_axes), _state_step(model._at(row.time), row)
     )
+
+
+def regime_timeline(model: Model, series: Series, gaps: bool) -> Timeline:
+    """A series as the regime passes read it. A missing row goes to a density that takes gaps, or is else skipped."""
+    structure = model._structure
+    timeline = model._timeline(series, gaps and structure.takes_gaps)
+    return timeline.without_missing_rows() if gaps and structure.skips_gaps and not structure.takes_gaps else timeline
 
 
 @jax.tree_util.register_dataclass
@@ -92,10 +109,11 @@ class RegimeProblem:
     parallel: bool = static()
 
     @classmethod
-    def of(cls, model: Model, series: Series, max_size: int = MAX_SIZE, parallel: bool = False, width: int = 1) -> Self:
+    def of(cls, model: Model, timeline: Timeline, trellis: Trellis, parallel: bool = False, width: int = 1) -> Self:
         """`width` is how many numbers the caller will hold for each edge of each step in a block."""
-        structure, bare = model._structure, cls._bare(model, series, max_size, parallel)
-        trellis, window = bare.trellis, structure.z_size - (structure.state_size if series.states is None else 0)
+        structure, series = model._structure, timeline.series
+        bare = cls(model, timeline, trellis, Blocks(series.num_steps - 1, series.num_steps - 1), parallel)
+        window = structure.z_size - (structure.state_size if series.states is None else 0)
         edges = trellis.num_nodes**3 if parallel else trellis.sources.size
         blocks = Blocks.plan(series.num_steps - 1, edges * max(width, model.observation_dim) + window)
         if blocks.count > 1 and not parallel and width <= 1 and bare._is_by_node():
@@ -108,17 +126,9 @@ class RegimeProblem:
         return bare._in(blocks)
 
     @classmethod
-    def in_one_block(cls, model: Model, series: Series, max_size: int = MAX_SIZE) -> Self:
-        return cls._bare(model, series, max_size, parallel=False)._in(Blocks.whole(series.num_steps - 1))
-
-    @classmethod
-    def _bare(cls, model: Model, series: Series, max_size: int, parallel: bool) -> Self:
-        structure, steps = model._structure, series.num_steps - 1
-        trellis = structure.trellis(max_size)
-        timeline = model._timeline(series, gaps=series.gaps is not False and structure.takes_gaps)
-        if series.gaps is not False and structure.skips_gaps and not structure.takes_gaps:
-            timeline = timeline.without_missing_rows()
-        return cls(model, timeline, trellis, Blocks(steps, steps), parallel)
+    def in_one_block(cls, model: Model, timeline: Timeline, trellis: Trellis) -> Self:
+        blocks = Blocks.whole(timeline.series.num_steps - 1)
+        return cls(model, timeline, trellis, blocks, False)._in(blocks)
 
     def _in(self, blocks: Blocks) -> Self:
         structure, timeline = self.model._structure, self.timeline
@@ -162,7 +172,7 @@ class RegimeProblem:
         return Weights.over_steps(lambda step: step_weights(self.model, self.trellis, *step), (rows, tables))
 
     def _tables(self, first: RowIndex, count: int) -> Array | None:
-        if (density := self.model._density_of_many_rows()) is None:
+        if self.model._structure.varies_with_time or (density := self.model._part(Density)._of_many_rows()) is None:
             return None
         chunks = self._chunks(count)
 

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.compiling import Program
-from jswitch.models.base import Model, stack_z
+from jswitch.models.base import Model
+from jswitch.models.linear_parts import stack_z
+from jswitch.models.parts import LinearForm
 from jswitch.problems.kalman import on_z
 from jswitch.problems.plan import Plan
 from jswitch.recursions.scans import RowIndex
@@ -45,20 +47,26 @@ def is_unlabelled(
     return unknown[0] | unknown[1] if model._structure.num_labels > model.num_regimes else unknown[0]
 
 
+def _forgets_state(model: Model) -> Bool[Array, ""]:
+    """Whether x[t] follows from its own regime and the observations alone."""
+    forgets = model._part(LinearForm)._forgets_state
+    return jnp.asarray(forgets() if callable(forgets) else forgets)
+
+
 def risks_at(model: Model, row: Row) -> MergeRisks:
     structure, later = model._structure, row.time > 0
     if not structure.linear:
         is_bridged = structure.takes_gaps and structure.reads_observations
         return MergeRisks.none()._replace(blind_past=is_bridged & jnp.isnan(row.y).any() & row.scored)
     past_x = jnp.full((structure.lags[1], model.state_dim), jnp.nan) if row.past_x is None else row.past_x
-    reads = (model._at(row.time)._linear_step().dynamics != 0).any(tuple(range(structure.table_axes)))
+    reads = (model._at(row.time)._part(LinearForm).step().dynamics != 0).any(tuple(range(structure.table_axes)))
     seen, hidden = ~jnp.isnan(on_z(model, row.x, row.y, jnp.nan)), jnp.isnan(stack_z(past_x, row.past_y))
     return MergeRisks(
         (seen[:, None] & reads & hidden).any() & later & row.scored,
         is_unlabelled(model, row.regime, row.auxiliary),
         structure.moves_read_y & jnp.isnan(row.past_y[0]).any() & later,
         (model.state_dim > 0) & jnp.isnan(row.y).any() & ~row.scored,
-        jnp.isnan(row.y).any() | (row.x is not None) | jnp.logical_not(model._at(row.time)._forgets_state()),
+        jnp.isnan(row.y).any() | (row.x is not None) | ~_forgets_state(model._at(row.time)),
     )
 
 
@@ -78,12 +86,12 @@ def _always_forgets(model: Model) -> Bool[Array, ""]:
     if model.batch_shape:
         return jax.vmap(_always_forgets)(model).all()
     rows = min((len(entry.value.values) for entry in model._declared() if entry.varies), default=2)
-    return jnp.all(jax.vmap(lambda time: model._at(time)._forgets_state())(jnp.arange(1, rows)))
+    return jnp.all(jax.vmap(lambda time: _forgets_state(model._at(time)))(jnp.arange(1, rows)))
 
 
 def may_be_memoryless(model: Model) -> bool:
     """Whether a model is of the second exact family. If it is traced, whether its shapes allow that."""
-    if type(model)._forgets_state is Model._forgets_state:
+    if model._structure.traits.forgets_state is False:
         return False
     if model._structure.is_memoryless or is_traced(model):
         return not model._structure.reads_past_labels

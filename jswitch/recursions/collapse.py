@@ -30,17 +30,38 @@ class KalmanStep(NamedTuple):
 
 
 class Belief(NamedTuple):
+    """What a filter knows once a row is seen.
+
+    Args:
+        log_probs: `(K,)`, of each regime.
+        law: The `Gaussian` of the state given each regime. With no state, its mean is `(K, 0)`.
+    """
+
     log_probs: Float[Array, "... nodes"]
     law: Gaussian
 
 
 class Mixture(NamedTuple):
+    """The law of a row given all the data.
+
+    Args:
+        probs: `(K,)`, of each regime.
+        law: The `Gaussian` of the state given each regime.
+    """
+
     probs: Float[Array, "... nodes"]
     law: Gaussian
 
 
 class Pair(NamedTuple):
-    """Two neighbouring rows on each edge, given all the data."""
+    """The law of two neighbouring rows given all the data, for each move `[from, to]` between them.
+
+    Args:
+        probs: `(K, K)`.
+        before: The `Gaussian` of the earlier state.
+        after: That of the later state.
+        cross_cov: The covariance of the earlier state with the later one.
+    """
 
     probs: Float[Array, "edges nodes"]
     before: Gaussian
@@ -83,13 +104,13 @@ class MergingFilter(NamedTuple):
         log_probs, log_likelihood = normalize(arriving)
         return Belief(log_probs, law), (log_likelihood, log_density)
 
-    def retreat(self, later: Mixture, step: KalmanStep, before: Belief, after: Gaussian) -> tuple[Mixture, Pair]:
+    def retreat(self, later: Mixture, step: KalmanStep, before: Belief, after: Belief) -> tuple[Mixture, Pair]:
         """One step back. The edges' Kalman steps are done again, which is cheaper than storing them."""
         joint, log_density = self._branch(kalman.look_back, before.law, step)
         if self.trellis.sources.size == 1:
             earlier, cross_cov = kalman.smooth_back(joint, later.law)
             return Mixture(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, cross_cov)
-        earlier, now, cross_cov = kalman.smooth_merged(joint, after, later.law)
+        earlier, now, cross_cov = kalman.smooth_merged(joint, after.law, later.law)
         edges = regimes.arrive(self.trellis, before.log_probs, step.weights.total + log_density)[0] * later.probs
         edges = share(edges, edges.sum())
         probs = self.trellis.sum_leaving(edges)
@@ -99,30 +120,8 @@ class MergingFilter(NamedTuple):
     def filter(self, belief: Belief, steps: KalmanStep, present: Present) -> History[Belief]:
         return history(self.advance, belief, steps, present)
 
-    def smooth(
-        self,
-        beliefs: Belief,
-        steps: KalmanStep,
-        present: Present,
-        add: Callable[[PyTree, Pair, PyTree], tuple[PyTree, PyTree]] = lambda total, pair, extra: (total, None),
-        total: PyTree = None,
-        extras: PyTree = None,
-        last: Mixture | None = None,
-    ) -> tuple[Mixture, PyTree, PyTree]:
-        """Smooth the beliefs of all rows, and scan `add` over the pairs of rows. `last` is the last row, smoothed."""
-
-        def step(carry: tuple[Mixture, PyTree], inputs: tuple) -> tuple[tuple[Mixture, PyTree], PyTree]:
-            (later, total), (*arguments, extra) = carry, inputs
-            earlier, pair = self.retreat(later, *arguments)
-            total, kept = add(total, pair, extra)
-            return (earlier, total), kept
-
-        last = last or Mixture(jnp.exp(beliefs.log_probs[-1]), take(beliefs.law, -1))
-        inputs = steps, take(beliefs, slice(-1)), take(beliefs.law, slice(1, None)), extras
-        (_, total), earlier, kept = history(
-            step, (last, total), inputs, present, reverse=True, keep=lambda both: both[0]
-        )
-        return append(earlier, last), total, kept
+    def smooth(self, beliefs: Belief, steps: KalmanStep, present: Present, last: Mixture | None = None) -> Mixture:
+        return smooth(self.retreat, beliefs, steps, present, last=last)[0]
 
     def draw(
         self, beliefs: Belief, steps: KalmanStep, present: Present, noises: Float[Array, "time n"]
@@ -137,6 +136,34 @@ class MergingFilter(NamedTuple):
         last = take(beliefs.law, (-1, 0)).draw(noises[last_row(present)])
         inputs = steps, take(beliefs.law, slice(-1)), noises[:-1]
         return append(history(step, last, inputs, present, reverse=True).carries, last)
+
+
+# (the later row, smoothed; the step; the beliefs before and after it) -> the earlier row, smoothed, and both together.
+StepBack = Callable[[Mixture, PyTree, Belief, Belief], tuple[Mixture, Pair | None]]
+
+
+def smooth(
+    step_back: StepBack,
+    beliefs: Belief,
+    steps: PyTree,
+    present: Present,
+    add: Callable[[PyTree, Pair | None, PyTree], tuple[PyTree, PyTree]] = lambda total, pair, extra: (total, None),
+    total: PyTree = None,
+    extras: PyTree = None,
+    last: Mixture | None = None,
+) -> tuple[Mixture, PyTree, PyTree]:
+    """Smooth the beliefs of all rows, and scan `add` over the pairs of rows. `last` is the last row, smoothed."""
+
+    def step(carry: tuple[Mixture, PyTree], inputs: tuple) -> tuple[tuple[Mixture, PyTree], PyTree]:
+        (later, total), (*arguments, extra) = carry, inputs
+        earlier, pair = step_back(later, *arguments)
+        total, kept = add(total, pair, extra)
+        return (earlier, total), kept
+
+    last = last or Mixture(jnp.exp(beliefs.log_probs[-1]), take(beliefs.law, -1))
+    inputs = steps, take(beliefs, slice(-1)), take(beliefs, slice(1, None)), extras
+    (_, total), earlier, kept = history(step, (last, total), inputs, present, reverse=True, keep=lambda both: both[0])
+    return append(earlier, last), total, kept
 
 
 def along(steps: KalmanStep, path: Path) -> KalmanStep:

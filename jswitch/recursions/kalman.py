@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import lapack, linalg
-from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian, isolate
+from jswitch.recursions.gaussian import LOG_TWO_PI, Affine, Gaussian, isolate
 from jswitch.recursions.information import WhiteStep, inform
 from jswitch.recursions.linalg import matmul, matvec, outer, sandwich
 
@@ -16,7 +16,12 @@ from jswitch.recursions.linalg import matmul, matvec, outer, sandwich
 class LinearStep(NamedTuple):
     """`z = dynamics previous + offset + weights covariates + loading N(0, noise_cov)`.
 
-    The loading keeps a classical model's two noises apart: added up, the smaller one would be lost to rounding.
+    Args:
+        dynamics: `(d, d)`, or `(d, 0)` for row 0.
+        offset: `(d,)`.
+        weights: `(d, n)`, on the inputs.
+        loading: `(d, r)`. It keeps a classical model's two noises apart: added up, the smaller would be rounded away.
+        noise_cov: `(r, r)`.
     """
 
     dynamics: Float[Array, "... d n"]
@@ -43,6 +48,21 @@ class LinearStep(NamedTuple):
         """The step from the first `size` coordinates of z. The others, if it reads them, lead the covariates."""
         weights = linalg.block([[self.dynamics[..., size:], self.weights]]) if reads_rest else self.weights
         return self._replace(dynamics=self.dynamics[..., :size], weights=weights)
+
+
+def observed_step(move: Affine, emission: Affine, weights: tuple[Array, Array] | None = None) -> LinearStep:
+    """The step of (x, y) in which x moves, and y then reads the new x. `weights` are those of both on any inputs."""
+    m, q = move.offset.shape[-1], emission.offset.shape[-1]
+    on_x, on_y = weights or (move.offset[..., None][..., :0], emission.offset[..., None][..., :0])
+    identity = jnp.eye(m + q, dtype=move.offset.dtype)
+    lift = linalg.block([[identity[:m, :m]], [emission.dynamics]])
+    return LinearStep(
+        matmul(lift, move.dynamics),
+        linalg.join([move.offset, emission.move_mean(move.offset)], -1, 1),
+        linalg.block([[on_x], [matmul(emission.dynamics, on_x) + on_y]]),
+        linalg.block([[lift, identity[:, m:]]]),
+        linalg.block_diagonal(move.noise_cov, emission.noise_cov),
+    )
 
 
 class Evidence(NamedTuple):

@@ -115,8 +115,10 @@ def _has_failed(gain: Float[Array, ""]) -> Bool[Array, ""]:
     return anywhere(~(gain < scaled.MOST_GAIN))
 
 
-# Gives a block's weights from its first row, and a function of (carry, forward, backward) that uses its passes.
-Visitor = Callable[[RowIndex], tuple[Weights, Callable[[PyTree, Forward, Backward], tuple[PyTree, PyTree]]]]
+# Uses the passes over one block: (carry, forward, backward) -> (carry, result).
+Visit = Callable[[PyTree, Forward, Backward], tuple[PyTree, PyTree]]
+# From a block's first row to its weights, and to what uses its passes.
+Visitor = Callable[[RowIndex], tuple[Weights, Visit]]
 
 
 def backward(

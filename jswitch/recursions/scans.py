@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
@@ -124,6 +125,26 @@ def map_in_turn(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
     return scan(lambda _, element: (None, function(element)), None, stack)[1]
 
 
+def map_in_chunks(function: Callable[[PyTree], PyTree], stack: PyTree, most: int) -> PyTree:
+    """`vmap` over at most `most` elements at a time, which bounds its memory.
+
+    Unlike `lax.map`, it fills the last chunk with copies, since a shorter one would be compiled apart. And it takes
+    results with an empty axis, such as the states of a model that has none.
+    """
+    count = len(jax.tree.leaves(stack)[0])
+    if count <= most:
+        return jax.vmap(function)(stack)
+    size = chunk_size(count, most)
+    order = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
+    results = map_in_turn(jax.vmap(function), take(stack, order))
+    return jax.tree.map(lambda leaf: leaf.reshape(order.size, *leaf.shape[2:])[:count], results)
+
+
+def chunk_size(count: int, most: int) -> int:
+    """The size of the fewest equal chunks of at most `most` that hold `count` elements."""
+    return math.ceil(count / math.ceil(count / most))
+
+
 def sum_over_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, numbers_per_row: int) -> PyTree:
     """A sum over many rows, taken over as many at a time as stay in the cache. The last are filled up with zeros."""
     chunks = Blocks.of_chunks(count_steps(rows), numbers_per_row)
@@ -231,7 +252,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def _of_at_most(cls, num_steps: int, most: int) -> "Blocks":
-        size = math.ceil(num_steps / math.ceil(num_steps / most)) if num_steps > most else num_steps
+        size = chunk_size(num_steps, most) if num_steps > most else num_steps
         return cls(num_steps, size + (-size % _EVEN_SHARES if size > _FEWEST_TO_SHARE else 0))
 
     @property

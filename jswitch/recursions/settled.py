@@ -96,6 +96,6 @@ def smooth(recursion: MergingFilter, beliefs: Belief, steps: KalmanStep, present
         return Mixture(jnp.exp(late.log_probs), take(law, (slice(None), None)))
 
     is_moving = _state_of(recursion, early.law, steps)[1]
-    tail = cond(is_moving, lambda: recursion.smooth(late, steps, present)[0], by_one_gain)
-    head = recursion.smooth(early, first[0], first[1], last=take(tail, 0))[0]
+    tail = cond(is_moving, lambda: recursion.smooth(late, steps, present), by_one_gain)
+    head = recursion.smooth(early, first[0], first[1], last=take(tail, 0))
     return _join(take(head, slice(-1)), tail)

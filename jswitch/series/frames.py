@@ -51,7 +51,9 @@ def future_index(y: Any, horizon: int) -> "pandas.Index | np.ndarray":
 
 
 def moment_columns(mean: Numbers, cov: Numbers | None, names: list[str]) -> Columns:
+    # On the device, each new length would compile its slices.
     columns: Columns = {}
+    mean = np.asarray(mean)
     for i, name in enumerate(names[: mean.shape[-1]]):
         columns[f"{name}_mean"] = mean[..., i]
         if cov is not None:
@@ -60,7 +62,11 @@ def moment_columns(mean: Numbers, cov: Numbers | None, names: list[str]) -> Colu
 
 
 def numbered_columns(values: Numbers | None, prefix: str) -> Columns:
-    return {} if values is None else {f"{prefix}_{k}": values[..., k] for k in range(values.shape[-1])}
+    return {} if values is None else named_columns(values, [f"{prefix}_{k}" for k in range(values.shape[-1])])
+
+
+def named_columns(values: Numbers, names: list[str]) -> Columns:
+    return dict(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True))
 
 
 def build_frame(columns: Mapping[str, Values], y: Any, ahead: bool = False, draws: bool = False) -> "pandas.DataFrame":

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import jax
 
 from jswitch.alerts import warn
-from jswitch.compiling import is_eager
+from jswitch.compiling import is_eager, is_staged
+from jswitch.releases import trace_state
 from jswitch.series.arrays import Numbers, Table, is_list_of_series, to_numbers
 from jswitch.series.labels import regime_names
 from jswitch.series.tables import Labels, is_pandas, is_table, names_of
@@ -22,8 +23,9 @@ class Names:
     states: Labels | None = None
     inputs: Labels | None = None
     regimes: Labels | None = None
-    # The data of this call was put in another order. Then a trace belongs to these names, and may keep them.
-    reordered: bool = False
+    # These came into a transformation as an argument. A compiled trace is reused for models with other names.
+    is_traced: bool = False
+    certain: tuple[str, ...] = ()  # the arguments whose names the model's structure also holds, so that `jit` sees them
     nothing: object = None  # the one child, since orbax refuses a node with none
 
 
@@ -32,12 +34,14 @@ UNNAMED = Names()
 
 @dataclasses.dataclass(frozen=True)
 class _Unseen:
+    """The names as a pytree's structure holds them: all compare equal."""
+
     names: Names = dataclasses.field(compare=False, repr=False)
+    trace: object = dataclasses.field(compare=False, repr=False)  # in which they were flattened
 
 
 def _flatten(names: Names) -> tuple[tuple[object], _Unseen]:
-    # `jit` would give the names in its first result to every later one, so none leave a trace.
-    return (names.nothing,), _Unseen(names if names is UNNAMED or names.reordered or is_eager() else UNNAMED)
+    return (names.nothing,), _Unseen(names, trace_state())
 
 
 def _flatten_with_keys(names: Names) -> tuple[tuple[tuple[object, object]], _Unseen]:
@@ -45,8 +49,13 @@ def _flatten_with_keys(names: Names) -> tuple[tuple[tuple[object, object]], _Uns
 
 
 def _unflatten(unseen: _Unseen, children: Iterable[object]) -> Names:
-    (nothing,) = children
-    return unseen.names if nothing is unseen.names.nothing else dataclasses.replace(unseen.names, nothing=nothing)
+    (nothing,), names = children, unseen.names
+    if is_eager():
+        # `jit` would give the names in its first result to every later one, so those that went in do not come out.
+        names = UNNAMED if names.is_traced else names
+    elif not names.is_traced and unseen.trace != trace_state():
+        names = dataclasses.replace(names, is_traced=True)
+    return names if nothing is names.nothing else dataclasses.replace(names, nothing=nothing)
 
 
 jax.tree_util.register_pytree_with_keys(Names, _flatten_with_keys, _unflatten, _flatten)
@@ -55,16 +64,27 @@ jax.tree_util.register_pytree_with_keys(Names, _flatten_with_keys, _unflatten, _
 def names_in(given: Mapping[str, object], known: Names, num_regimes: int | None, is_start: bool) -> Names:
     """The names that hold for this data: the model's own, unless the data has wholly other ones."""
     found: dict[str, Labels | None] = {}
-    reordered = False
     for name in given.keys() & COLUMNS:
         value = given[name]
         each = [names_of(table) for table in (value if is_list_of_series(value) else [value])]
         if any(each):
+            check_trusted(name, max(each, key=lambda labels: len(labels or ())), known)
             found[name] = _agree(name, [labels for labels in each if labels], getattr(known, name))
-            reordered |= any(positions(labels, found[name]) for labels in each)
     if "regimes" in given and (regimes := regime_names(given["regimes"], known.regimes, num_regimes, is_start)):
+        check_trusted("regimes", regimes, known)
         found["regimes"] = regimes
-    return dataclasses.replace(known, **found, reordered=reordered) if found else known
+    return dataclasses.replace(known, **found) if found else known  # type: ignore[arg-type]
+
+
+def check_trusted(name: str, labels: Labels | None, known: Names) -> None:
+    """A compiled function cannot match data by the names of a model that is its argument, since those may change."""
+    if not (known.is_traced and len(labels or ()) > 1 and name not in known.certain and is_staged()):
+        return
+    what, plain = ("labels", "their numbers") if name == "regimes" else ("columns", "an array")
+    cause = f"{name} has named {what}, but the model is an argument of a compiled function, which cannot see its names"
+    if getattr(known, name):
+        raise ValueError(f"{cause}. Pass {plain} in the model's order of {what}, or close over the model.")
+    warn(f"{cause}. So the {what} are taken in order, for every model that it is given. Pass {plain} to accept that.")
 
 
 def _agree(name: str, each: Sequence[Labels], known: Labels | None) -> Labels | None:

@@ -60,10 +60,9 @@ class Series:
     regimes: Int[Array, "... time"] | None = None
     auxiliary: Int[Array, "... time"] | None = None
     length: Int[Array, "..."] | None = None
-    # For a fit: regimes that are favoured but not imposed; and zeros, in which the likelihood's derivative is the
-    # probability of each regime at each row.
-    hints: Int[Array, "... time"] | None = None
-    tally: Float[Array, "... time K"] | None = None
+    hints: Int[Array, "... time"] | None = None  # for a search: regimes that are favoured, but not imposed
+    # Zeros that are added to each regime's log-weight. The likelihood's derivative in one is that regime's probability.
+    probes: Float[Array, "... time K"] | None = None
     gaps: bool | None = static(False)
     all_labelled: bool | None = static(False)
     batched: bool = static(False)

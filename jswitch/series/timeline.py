@@ -20,7 +20,21 @@ _MOST_SLICES, _MOST_COLUMNS = 12, 8
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """One step. Past values come newest first, and are zero before the series starts. NaN only if `gaps`."""
+    """What a model's parts and a filter may read of one row.
+
+    Attributes:
+        time: The row's number.
+        y: `(q,)`, its observation.
+        past_y: `(lags, q)`, the observations before it, newest first. Before the series starts they are zero.
+        x: `(m,)`, its recorded state, or `None`.
+        past_x: `(lags, m)`, likewise.
+        inputs: `(n,)`.
+        regime: Its known regime, which is -1 or `None` if unknown.
+        auxiliary: Its known auxiliary state, likewise.
+        scored: Whether its density counts. It does not on a row that is conditioned on, or skipped.
+        gaps: Whether y and x may hold NaN. It is a plain `bool`.
+        summary: What the model's `Recurrence` makes of all earlier observations.
+    """
 
     time: Int[Array, ""]
     y: Float[Array, " q"]
@@ -30,20 +44,20 @@ class Row:
     inputs: Float[Array, " n"]
     regime: Int[Array, ""] | None
     auxiliary: Int[Array, ""] | None
-    scored: Bool[Array, ""]  # false on the rows that are conditioned on, or skipped
+    scored: Bool[Array, ""]
     gaps: bool = static()
-    hint: Int[Array, ""] | None = None
-    tally: Float[Array, " K"] | None = None
+    _hint: Int[Array, ""] | None = None
+    _probes: Float[Array, " K"] | None = None
     # For a skipped row, whose y is another's: that row's time and inputs. Otherwise its own.
-    source: tuple[Int[Array, ""], Float[Array, " n"]] | None = None
-    summary: PyTree = None  # of all earlier observations, for a model that keeps one
+    _source: tuple[Int[Array, ""], Float[Array, " n"]] | None = None
+    summary: PyTree = None
 
     @property
-    def for_density(self) -> "Row":
+    def _for_density(self) -> "Row":
         """A row that really occurred, as a density that is discarded must still be finite, or its gradient is NaN."""
-        return self if self.source is None else dataclasses.replace(self, time=self.source[0], inputs=self.source[1])
+        return self if self._source is None else dataclasses.replace(self, time=self._source[0], inputs=self._source[1])
 
-    def observing(self, y: Float[Array, " q"]) -> "Row":
+    def _observing(self, y: Float[Array, " q"]) -> "Row":
         return dataclasses.replace(self, y=y)
 
 
@@ -137,7 +151,7 @@ class Timeline:
             scored if self.skipped is None else scored & ~at(self.skipped),
             self.gaps,
             None if series.hints is None else at(series.hints),
-            None if series.tally is None else at(series.tally),
+            None if series.probes is None else at(series.probes),
             source,
             jax.tree.map(at, self.summaries),
         )
@@ -145,6 +159,11 @@ class Timeline:
     @property
     def all_rows(self) -> Row:
         return self.rows(0, self.series.num_steps)
+
+    @property
+    def later_rows(self) -> Row:
+        """All rows but row 0."""
+        return self.rows(1, self.series.num_steps - 1)
 
     @property
     def first_row(self) -> Row:

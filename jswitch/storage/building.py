@@ -1,6 +1,5 @@
 """From a description and arrays to a model."""
 
-import inspect
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,20 @@ from jswitch.alerts import warn
 from jswitch.inference.methods.base import Method
 from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
+from jswitch.models.guess import Recipe, as_guess
 from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
 from jswitch.series.names import COLUMNS, Names
 from jswitch.storage.archive import Node, Refusal
-from jswitch.storage.describing import argument_of, class_name, dotted, is_plain, named_leaves, require_model
+from jswitch.storage.describing import (
+    argument_names,
+    argument_of,
+    class_name,
+    dotted,
+    is_plain,
+    named_leaves,
+    require_model,
+)
 
 
 def rebuild(header: Node, arrays: dict[str, np.ndarray], like: Model | None) -> Model:
@@ -38,7 +46,15 @@ def rebuild(header: Node, arrays: dict[str, np.ndarray], like: Model | None) -> 
     require_model("its content", model)
     model._check_values()
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
-    return model._named(rebuild_names(root.get("names", {})))
+    model = model._named(rebuild_names(root.get("names", {})))
+    return as_guess(model, _rebuild_recipe(header["guess"], arrays, model)) if "guess" in header else model
+
+
+def _rebuild_recipe(node: Node, arrays: dict[str, np.ndarray], model: Model) -> Recipe | None:
+    if "options" not in node:
+        return None
+    options = {name: rebuild_part(option, f"guess:{name}", arrays) for name, option in node["options"].items()}
+    return Recipe(type(model).from_data, options, tuple(node["data"]))  # type: ignore[attr-defined]
 
 
 def rebuild_names(node: Node) -> Names:
@@ -88,8 +104,7 @@ class _Builder:
     def _object(self, node: Node, name: str, template: Any) -> Component:
         template = template if class_name(type(template)) == node["class"] else None
         cls = _known_class(node["class"]) if template is None else type(template)
-        signature = inspect.signature(cls.__init__).parameters
-        if unknown := node["arguments"].keys() - signature.keys():
+        if unknown := node["arguments"].keys() - set(argument_names(cls)):
             raise ValueError(f"{cls.__name__} takes no {min(unknown)} in this release. Upgrade jswitch.")
         arguments = {}
         for key, child in node["arguments"].items():

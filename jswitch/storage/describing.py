@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jswitch.chains.base import Chain
 from jswitch.inference.methods.base import Method
 from jswitch.limits import is_key
 from jswitch.models.base import Model
@@ -71,13 +72,34 @@ def describe_names(names: Names) -> dict[str, Labels]:
 
 
 def _arguments(component: Component | Method) -> dict[str, Any]:
-    names = list(inspect.signature(type(component).__init__).parameters)[1:]
+    names = argument_names(type(component))
     if lacking := [name for name in names if not hasattr(component, name)]:
         raise TypeError(
             f"{type(component).__name__} cannot be saved: its arguments {lacking} cannot be read back. "
             "Give it an attribute or a property of each name."
         )
     return {name: argument_of(component, name) for name in names}
+
+
+def argument_names(cls: type[Component | Method]) -> list[str]:
+    return cls._argument_names() if issubclass(cls, Component) else list(inspect.signature(cls.__init__).parameters)[1:]
+
+
+def describe_guess(model: Model, arrays: dict[str, np.ndarray]) -> Node:
+    """The header's entry for a start from `from_data`, with that call's options unless one of them is code."""
+    if not model._is_guess:
+        return {}
+    if (recipe := model._guess.recipe) is None:
+        return {"guess": {}}
+    options = {name: tuple(value) if isinstance(value, list) else value for name, value in recipe.options.items()}
+    if recipe.build != getattr(type(model), "from_data", None) or not all(map(is_storable, options.values())):
+        return {"guess": {}}
+    nodes = {name: describe(value, f"guess:{name}", model, arrays) for name, value in options.items()}
+    return {"guess": {"options": nodes, "data": recipe.data_keywords}}
+
+
+def is_storable(option: object) -> bool:
+    return is_plain(option) or (isinstance(option, Chain) and not class_name(type(option)).startswith("custom:"))
 
 
 def argument_of(component: object, name: str) -> Any:

@@ -1,9 +1,10 @@
 """What every inference method provides, and what they share."""
 
 import abc
+import dataclasses
 import enum
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -11,26 +12,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.compiling import Answer, anywhere
+from jswitch.inference.filters.base import Filter, Needs
+from jswitch.inference.filters.kalman import LinearFilter
+from jswitch.inference.filters.regimes import RegimeFilter
 from jswitch.inference.results import Posterior
+from jswitch.inference.simulation import Finish
 from jswitch.models.base import Model
+from jswitch.models.parts import Sampler
 from jswitch.problems.plan import Plan
+from jswitch.problems.risks import MergeRisks, if_allowed
 from jswitch.recursions.gaussian import merge
 from jswitch.recursions.logspace import share
 from jswitch.recursions.moments import Moments
-from jswitch.recursions.scans import BLOCK_BUDGET, cond, map_in_turn
+from jswitch.recursions.scans import RowIndex, cond
 from jswitch.series.reading import Series
-
-
-class Draw(NamedTuple):
-    """One series from the posterior, with its gaps filled."""
-
-    chain_states: Int[Array, " time"]
-    x: Float[Array, "time m"]
-    y: Float[Array, "time q"]
-
-
-# Makes a result from a draw and a fresh key.
-Finish = Callable[[Draw, PRNGKeyArray], PyTree]
 
 
 class Task(enum.Enum):
@@ -45,7 +40,7 @@ class Task(enum.Enum):
 
 
 class Method(eqx.Module):
-    """A way to infer the regimes and the state of one series. docs/architecture.md shows how to add one."""
+    """A way to infer the regimes and the state of one series. Most build a filter, and are a `FilterMethod`."""
 
     @abc.abstractmethod
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
@@ -59,7 +54,7 @@ class Method(eqx.Module):
         return jnp.array(False)
 
     def _serves(self, task: Task) -> bool:
-        """`DECODE` and `DRAW` call the hooks below. The other tasks run the shared recursions, as `_plan` says."""
+        """`DECODE` and `DRAW` call the methods below. The other tasks run on a filter, from `_with_filter`."""
         return False
 
     @property
@@ -94,6 +89,43 @@ class Method(eqx.Module):
         later = jnp.where(series.real_rows, found.step_log_likelihoods, 0)[series.burn_in :].sum()
         return jnp.where(jnp.isfinite(found.log_likelihood), later, found.log_likelihood)
 
+    def _filter_for(self, model: Model, needs: Needs) -> Filter:
+        """The filter that the plan describes."""
+        return (
+            LinearFilter(model, needs, self._plan)
+            if model._structure.linear
+            else RegimeFilter(model, needs, self._plan)
+        )
+
+    def _assumed_gaps(self, model: Model, series: Series) -> bool | None:
+        """Whether to take traced data as having gaps. With `None`, both filters are compiled, and the data chooses."""
+        return None if model._structure.linear and model._structure.reads_observations else True
+
+    def _with_filter(
+        self,
+        model: Model,
+        series: Series,
+        work: Callable[[Filter], Answer],
+        gaps: bool | None = None,
+        fills_gaps: bool = False,
+    ) -> Answer:
+        """Do some work with the filter that suits a series, or that takes `gaps` whatever the series has."""
+
+        def run(gaps: bool) -> Answer:
+            return work(self._filter_for(model, Needs(gaps, series.states is not None, gaps and fills_gaps)))
+
+        if gaps is None:
+            gaps = self._assumed_gaps(model, series) if series.gaps is None else series.gaps
+        return by_gaps(series, lambda: run(False), lambda: run(True)) if gaps is None else run(gaps)
+
+    def _loses_nothing(self, model: Model, risks: MergeRisks, num_steps: RowIndex) -> Bool[Array, ""]:
+        """Whether the filter is exact, on rows with these risks."""
+        return jnp.array(False)
+
+    def _with_depth(self, depth: int) -> "Method":
+        """The method that keeps this many of the latest regimes apart, if there is one like this."""
+        return self
+
     def _require(self, task: Task) -> None:
         if not self._serves(task):
             self._refuse(task)
@@ -104,6 +136,59 @@ class Method(eqx.Module):
     @property
     def _name(self) -> str:
         return type(self).__name__
+
+
+class FilterMethod(Method):
+    """An inference method that builds a `Filter`. Pass it to a verb as `method=`, and to `fit` as `inference=`.
+
+    It is an Equinox module, so its options are fields. Its results never claim to be `exact`.
+    """
+
+    @abc.abstractmethod
+    def build_filter(self, model: Model, needs: Needs) -> Filter:
+        """The filter for one model. Raise a `ValueError` for a model that the method cannot take."""
+
+    def _filter_for(self, model: Model, needs: Needs) -> Filter:
+        return self.build_filter(model, needs)
+
+    def _serves(self, task: Task) -> bool:
+        return task not in (Task.DECODE, Task.DRAW)
+
+    def _log_likelihood(self, model: Model, series: Series) -> Array:
+        found = self._with_filter(model, series, lambda filter: filter._log_likelihood(filter._timeline(series)))
+        return if_allowed(model, series, self._plan, found)
+
+    def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
+        def work(filter: Filter) -> Posterior:
+            if smooth:
+                log_likelihoods, probs, moments = filter._smooth(filter._timeline(series))
+            else:
+                log_likelihoods, (log_probs, law) = filter._beliefs(filter._timeline(series))
+                probs, moments = jnp.exp(log_probs), Moments(*law)
+            moments = moments if self._plan.covariances else moments._replace(cov=None)
+            return posterior_from_nodes(model, log_likelihoods, probs, moments)
+
+        found = self._with_filter(model, series, work)
+        return dataclasses.replace(found, log_likelihood=if_allowed(model, series, self._plan, found.log_likelihood))
+
+    def _decode(self, model: Model, series: Series) -> tuple[Array, Array]:
+        def work(filter: Filter) -> tuple[Array, Array]:
+            nodes, possible = filter._best_path(filter._timeline(series))
+            return jnp.asarray(filter._trellis.chain_states)[nodes], possible
+
+        path, possible = self._with_filter(model, series, work)
+        return path, possible & ~jnp.isnan(if_allowed(model, series, self._plan, jnp.zeros(())))
+
+    def _draws(self, model: Model, series: Series, keys: PRNGKeyArray, finish: Finish) -> tuple[PyTree, Array]:
+        if series.gaps:
+            model._structure.require(Sampler, "y has gaps to fill")
+        # The gradient of a `cond` that reads a key fails to compile in JAX 0.7, so the keys go in as numbers.
+        numbers, generator = jax.random.key_data(keys), jax.random.key_impl(keys)
+
+        def work(filter: Filter) -> tuple[PyTree, Array]:
+            return filter._draws(series, jax.random.wrap_key_data(numbers, impl=generator), finish)
+
+        return self._with_filter(model, series, work, fills_gaps=True)
 
 
 def require_linear(method: Method, model: Model) -> None:
@@ -122,23 +207,6 @@ def by_gaps(series: Series, complete: Callable[[], Answer], gappy: Callable[[], 
     missing = jnp.stack([(jnp.isnan(values) & series.real_rows[:, None]).any() for values in recorded])
     # Without the checkpoint, a gradient would fill the idle branch's residuals with zeros.
     return cond(anywhere(missing), jax.checkpoint(gappy), complete)
-
-
-def map_keys(draw: Callable[[PRNGKeyArray], Draw], finish: Finish, keys: PRNGKeyArray, numbers_per_draw: int) -> PyTree:
-    """As many draws at a time as fit in a block."""
-
-    def one(key: PRNGKeyArray) -> PyTree:
-        draw_key, finish_key = jax.random.split(key)
-        return finish(draw(draw_key), finish_key)
-
-    at_once = max(8 * BLOCK_BUDGET // numbers_per_draw, 1)
-    if len(keys) <= at_once:
-        return jax.vmap(one)(keys)
-    # `lax.map` cannot batch by itself a result with an empty axis, such as the states of a model that has none.
-    rounds = -(-len(keys) // at_once)
-    size = -(-len(keys) // rounds)
-    results = map_in_turn(jax.vmap(one), keys[jnp.arange(rounds * size).reshape(rounds, size) % len(keys)])
-    return jax.tree.map(lambda leaf: leaf.reshape(rounds * size, *leaf.shape[2:])[: len(keys)], results)
 
 
 def mixture(weights: Float[Array, "time parts ..."], moments: Moments) -> Moments:

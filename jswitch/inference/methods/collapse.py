@@ -1,103 +1,56 @@
 """Methods that keep one Gaussian for each recent history of regimes."""
 
-from collections.abc import Callable
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array
 
-from jswitch.compiling import Answer
-from jswitch.inference.methods.base import (
-    Draw,
-    Finish,
-    Method,
-    Task,
-    by_gaps,
-    map_keys,
-    posterior_from_nodes,
-    require_linear,
-)
-from jswitch.inference.results import Posterior
+from jswitch.inference.filters.base import Filter, Needs
+from jswitch.inference.filters.kalman import LinearFilter
+from jswitch.inference.methods.base import FilterMethod, Task, require_linear
 from jswitch.limits import MAX_SIZE, check_count
 from jswitch.models.base import Model
-from jswitch.problems.kalman import Filtered, KalmanProblem, at_its_quickest, run_filter
+from jswitch.problems.kalman import Filtered, KalmanProblem, run_filter
 from jswitch.problems.plan import Plan
-from jswitch.problems.regimes import RegimeProblem, first_weights, step_weights
-from jswitch.problems.risks import risks_of
-from jswitch.recursions import paths
-from jswitch.recursions.moments import Moments
-from jswitch.recursions.paths import Path
-from jswitch.recursions.scans import over_steps
+from jswitch.problems.regimes import first_weights, regime_timeline, step_weights
+from jswitch.problems.risks import MergeRisks, risks_of
+from jswitch.recursions.scans import RowIndex, over_steps
 from jswitch.series.reading import Series
+from jswitch.series.timeline import Timeline
 
 
-def with_kalman_problem(model: Model, series: Series, plan: Plan, work: Callable[[KalmanProblem], Answer]) -> Answer:
-    def run(gaps: bool) -> Answer:
-        return work(KalmanProblem.of(model, series, plan, gaps))
+class _Merging(FilterMethod):
+    def build_filter(self, model: Model, needs: Needs) -> Filter:
+        return LinearFilter(model, needs, self._plan)
 
-    if series.gaps is None and not model._structure.reads_observations:
-        return run(True)
-    return by_gaps(series, lambda: run(False), lambda: run(True))
-
-
-def draw_along(problem: KalmanProblem, path: Path, key: PRNGKeyArray) -> Draw:
-    """Given a path, the states and the missing observations are Gaussian."""
-    model, filtered, y = problem.model, problem.filter_along(path), problem.timeline.series.y
-    # Drawn for all of z, so that the states do not depend on whether y is carried in case of gaps.
-    noises = jax.random.normal(key, (len(y), model._structure.z_size), y.dtype)[:, : problem.recursion.layout.carried]
-    z = filtered.recursion.draw(filtered.beliefs, filtered.steps, filtered.present, noises)
-    y = jnp.where(jnp.isnan(y), z[:, -model.observation_dim :], y) if problem.timeline.gaps else y
-    return Draw(jnp.asarray(problem.recursion.trellis.chain_states)[path.nodes], z[:, : model.state_dim], y)
-
-
-class _Merging(Method):
     def _check(self, model: Model, series: Series) -> None:
         require_linear(self, model)
 
     def _is_exact(self, model: Model, series: Series) -> Array:
-        return risks_of(model, series).lose_nothing(model, self._plan, series.real_length)
+        return self._loses_nothing(model, risks_of(model, series), series.real_length)
+
+    def _loses_nothing(self, model: Model, risks: MergeRisks, num_steps: RowIndex) -> Array:
+        return risks.lose_nothing(model, self._plan, num_steps)
+
+
+class _GuidedFilter(LinearFilter):
+    """Kalman steps that are weighed by the densities of another model, and not by their own."""
+
+    def __init__(self, model: Model, needs: Needs, plan: Plan, guide: Model) -> None:
+        super().__init__(model, needs, plan)
+        self._guide = guide
 
     def _filter(self, problem: KalmanProblem) -> Filtered:
-        return problem.filter()
+        guide, series, trellis, unscored = self._guide, problem.timeline.series, self._trellis, jnp.zeros(1, bool)
+        timeline = regime_timeline(guide, series, series.gaps is not False)
+        weights = over_steps(lambda row: step_weights(guide, trellis, row), timeline.later_rows)
+        first = problem.first()._replace(
+            log_initial=first_weights(guide, trellis, timeline.first_row), scored=unscored[0]
+        )
+        steps = problem.steps()._replace(weights=weights, scored=unscored)
+        return run_filter(problem.recursion, first, steps, series.present)
 
-    def _run(self, model: Model, series: Series, work: Callable[[KalmanProblem], Answer]) -> Answer:
-        return with_kalman_problem(model, series, self._plan, lambda problem: at_its_quickest(problem, work))
-
-    def _log_likelihood(self, model: Model, series: Series) -> Array:
-        return self._run(model, series, KalmanProblem.log_likelihood)
-
-    def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:
-        def work(problem: KalmanProblem) -> Posterior:
-            filtered = self._filter(problem)
-            probs, law = filtered.smooth() if smooth else (jnp.exp(filtered.beliefs.log_probs), filtered.beliefs.law)
-            return posterior_from_nodes(model, filtered.step_log_likelihoods, probs, Moments(*law))
-
-        return self._run(model, series, work)
-
-    def _decode(self, model: Model, series: Series) -> tuple[Array, Array]:
-        def work(problem: KalmanProblem) -> tuple[Array, Array]:
-            filtered, trellis = self._filter(problem), problem.recursion.trellis
-            nodes, possible = paths.best_path(trellis, filtered.beliefs.log_probs[0], filtered.weights, series.present)
-            return jnp.asarray(trellis.chain_states)[nodes], possible
-
-        return self._run(model, series, work)
-
-    def _draws(self, model: Model, series: Series, keys: PRNGKeyArray, finish: Finish) -> tuple[PyTree, Array]:
-        def work(gaps: bool) -> tuple[PyTree, Array]:
-            problem = KalmanProblem.of(model, series, self._plan, gaps, carry_all=gaps)
-            filtered = self._filter(problem)
-
-            def draw(key: PRNGKeyArray) -> Draw:
-                path_key, state_key = jax.random.split(key)
-                trellis, log_filtered = problem.recursion.trellis, filtered.beliefs.log_probs
-                path = paths.draw_path(trellis, log_filtered, filtered.weights, series.present, path_key)
-                return draw_along(problem, path, state_key)
-
-            numbers = series.num_steps * 4 * model._structure.z_size**2
-            return map_keys(draw, finish, keys, numbers), filtered.step_log_likelihoods.sum()
-
-        return by_gaps(series, lambda: work(False), lambda: work(True))
+    def _log_likelihood(self, timeline: Timeline) -> Array:
+        return self._beliefs(timeline)[0].sum()
 
 
 class Collapse(_Merging):
@@ -151,22 +104,13 @@ class Collapse(_Merging):
         if series.gaps or series.states is not None:
             raise ValueError("regime_model weighs complete observations alone. With gaps or states, leave it out.")
 
-    def _filter(self, problem: KalmanProblem) -> Filtered:
-        if (other := self.regime_model) is None:
-            return problem.filter()
-        series, trellis = problem.timeline.series, problem.recursion.trellis
-        timeline, unscored = RegimeProblem.of(other, series).timeline, jnp.zeros(1, bool)
-        weights = over_steps(lambda row: step_weights(other, trellis, row), timeline.rows(1, series.num_steps - 1))
-        first = problem.first()._replace(
-            log_initial=first_weights(other, trellis, timeline.first_row), scored=unscored[0]
-        )
-        return run_filter(
-            problem.recursion, first, problem.steps()._replace(weights=weights, scored=unscored), series.present
-        )
+    def build_filter(self, model: Model, needs: Needs) -> Filter:
+        if self.regime_model is None:
+            return super().build_filter(model, needs)
+        return _GuidedFilter(model, needs, self._plan, self.regime_model)
 
-    def _log_likelihood(self, model: Model, series: Series) -> Array:
-        whole = Method._log_likelihood if self.regime_model is not None else _Merging._log_likelihood
-        return whole(self, model, series)
+    def _with_depth(self, depth: int) -> "Collapse":
+        return Collapse(depth, regime_model=self.regime_model, max_size=self.max_size)
 
 
 class IMM(_Merging):

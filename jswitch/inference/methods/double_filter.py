@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jswitch.chains.weights import log_labels
 from jswitch.inference.methods.base import Method, by_gaps, posterior_from_nodes, require_linear
 from jswitch.inference.results import Posterior
 from jswitch.limits import MAX_SIZE, check_size
 from jswitch.models.base import Model
 from jswitch.models.linear import linear_step
+from jswitch.models.parts import LinearForm
 from jswitch.problems.kalman import Filtered, FirstStep, evidence_of, merging_filter, run_filter
 from jswitch.problems.plan import Plan
-from jswitch.problems.regimes import log_labels
 from jswitch.recursions import gaussian, kalman, linalg, moments, projection, regimes
 from jswitch.recursions.collapse import KalmanStep, MergingFilter
 from jswitch.recursions.gaussian import Affine, Gaussian
@@ -108,12 +109,12 @@ def _processes(model: Model, trellis: Trellis, rows: Row, present: Present) -> t
 
     def step_at(row: Row) -> tuple[Array, Affine]:
         now = model._at(row.time)
-        step = now._linear_step()
+        step = now._part(LinearForm).step()
         tables = step.dynamics, step.mean(row.y[:0], row.inputs), step.cov
         return safe_log(now.chain._matrix(row.inputs)), Affine(*(trellis.on_edges(table, 2) for table in tables))
 
     log_moves, steps = over_steps(step_at, take(rows, slice(1, None)))
-    start = model._at(first.time)._linear_start()
+    start = model._at(first.time)._part(LinearForm).initial()
     initial = Gaussian(trellis.on_nodes(start.mean(first.y[:0], first.inputs)), trellis.on_nodes(start.cov))
     log_initial = model._at(first.time).chain._log_initial(first.inputs)
 
@@ -140,7 +141,7 @@ def _filter(model: Model, recursion: MergingFilter, process: _Process, rows: Row
     trellis, carried = recursion.trellis, recursion.layout.carried
     linear = _linear(*projection.nearest_exact(process.sources, process.steps, model.state_dim)[0])
     evidence: Evidence = jax.vmap(lambda row: evidence_of(model, row, row.y[:0]))(rows)
-    labels = jax.vmap(lambda row: log_labels(model, trellis, row))(rows)
+    labels = jax.vmap(lambda row: log_labels(model.chain, trellis, row))(rows)
     later = take(evidence, slice(1, None))._replace(covariates=evidence.values[:-1, carried:])
     scored = jnp.ones(1, bool)
     steps = KalmanStep(Weights(process.log_moves, labels[1:, None]), linear.carrying(carried, True), later, scored)

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jswitch.inference.methods.base import Draw, Finish, Method, Task, map_keys, posterior_from_nodes
-from jswitch.inference.methods.collapse import draw_along
+from jswitch.inference.filters.kalman import draw_along
+from jswitch.inference.methods.base import Method, Task, posterior_from_nodes
 from jswitch.inference.results import Posterior
-from jswitch.inference.simulation import Past, picker, redraw
+from jswitch.inference.simulation import Draw, Finish, Past, draw_row, map_keys, picker, redraw, row_noise
 from jswitch.limits import MAX_SIZE, check_count, check_key, check_total
 from jswitch.models.base import Model
-from jswitch.models.structure import Part
+from jswitch.models.parts import Sampler
 from jswitch.problems.kalman import KalmanProblem
 from jswitch.problems.plan import Plan
-from jswitch.problems.regimes import first_weights, step_weights
+from jswitch.problems.regimes import first_moments, first_weights, state_step, step_weights
 from jswitch.recursions import kalman, particles
 from jswitch.recursions.collapse import KalmanStep, Mixture
 from jswitch.recursions.gaussian import Gaussian
@@ -76,7 +76,7 @@ class Particles(Method):
         if not _is_gaussian(model) and series.states is not None:
             raise ValueError("method Particles takes recorded states only for a linear model. Use Exact().")
         if series.gaps:
-            model._structure.require(Part.SAMPLER, "y has gaps to fill")
+            model._structure.require(Sampler, "y has gaps to fill")
 
     def _check_size(self, model: Model, series: Series, name: str, count: int, numbers: int) -> None:
         num_series = max(math.prod(series.y.shape[:-2]), series.side_by_side, math.prod(model._structure.batch_shape))
@@ -111,10 +111,6 @@ class Particles(Method):
 def _is_gaussian(model: Model) -> bool:
     """Whether a path leaves one Gaussian for all that is hidden. A move that reads a missing row does not."""
     return model._structure.linear and not model._structure.moves_read_y
-
-
-def _can_draw(model: Model) -> bool:
-    return model._structure.has(Part.SAMPLER)
 
 
 class _KalmanRun:
@@ -216,7 +212,7 @@ def _move(
     past_y, takes_gaps = recall.past_y, model._structure.takes_gaps
     row = dataclasses.replace(row, past_y=past_y, past_x=Past.empty(model, node, past_y.dtype).x, gaps=takes_gaps)
     row = now._summarized(row, recall.summary, first=edge is None)
-    y = now._draw(now._noise(key, past_y.dtype), choose, row, edge is None)[1] if _can_draw(model) else row.y
+    y = draw_row(now, row_noise(now, key, past_y.dtype), choose, row, edge is None)[1]
     if takes_gaps:
         y = jnp.where(row.scored, y, row.y)
     else:
@@ -225,7 +221,11 @@ def _move(
         row = dataclasses.replace(row, y=y, scored=row.scored & ~jnp.isnan(row.y).all())
     recall = _Recall(shift(past_y, y), row.summary)
     if law is None or edge is None:
-        return choose(now._initial_state(row)), recall, first_weights(model, trellis, row)[node]
-    step = choose(now._state_step(row))
+        return (
+            take(first_moments(model, trellis, row, True).law, node),
+            recall,
+            first_weights(model, trellis, row)[node],
+        )
+    step = jax.tree.map(lambda table: pick(table, edge, node), state_step(model, trellis, row))
     gain = pick(step_weights(model, trellis, row).total, edge, node)
     return Gaussian(step.move_mean(law.mean), step.move_cov(law.cov)), recall, gain

@@ -10,16 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from jswitch.chains.weights import log_labels, log_start
 from jswitch.inference import simulation
-from jswitch.inference.methods.base import Draw, Method, Task
+from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.exact import Exact
 from jswitch.inference.results import Trajectory
-from jswitch.inference.simulation import Past, Schedule, to_trajectory
+from jswitch.inference.simulation import Draw, Past, Schedule, to_trajectory
 from jswitch.inference.verbs.request import Request, blank_padding, check_span, prepare, resolved
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
-from jswitch.models.structure import Part
-from jswitch.problems.regimes import log_labels, log_moves, log_start
+from jswitch.models.parts import Sampler
+from jswitch.problems.regimes import log_moves
 from jswitch.problems.risks import is_anchored, lacks_start
 from jswitch.recursions import paths, regimes
 from jswitch.recursions.logspace import normalize
@@ -29,8 +30,9 @@ from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Numbers, Table, Values, is_traced, namespace
 from jswitch.series.future import read_future_inputs
 from jswitch.series.keywords import Data, takes_data
-from jswitch.series.names import matched
+from jswitch.series.names import check_trusted, matched
 from jswitch.series.reading import Series, bucket, read
+from jswitch.series.tables import names_of
 from jswitch.series.timeline import Row, Timeline
 
 
@@ -66,10 +68,11 @@ def sample(
     model = resolved(model)
     num_steps, q = check_count("num_steps", num_steps), model.observation_dim
     structure = model._structure
-    structure.require(Part.SAMPLER, "model cannot be sampled")
+    structure.require(Sampler, "model cannot be sampled")
     check_total(f"num_steps is {num_steps:,}", num_steps * (2 + structure.z_size) * math.prod(structure.batch_shape))
     y: Numbers = np.full((num_steps, q), np.nan, model._dtype)
     if history is not None:
+        check_trusted("y", names_of(history), model._expected.names)
         history = matched("history", history, model._expected.names.y)
         history = history[:, None] if history.ndim == 1 and q == 1 else history
         if history.shape != (wanted := (structure.history_rows, q)) or not wanted[0]:
@@ -145,6 +148,7 @@ def read_future(request: Request, horizon: int, future_inputs: Table | None, y: 
         )
     if future_inputs is None:
         return np.zeros((*shape, rows, 0), series.y.dtype)
+    check_trusted("inputs", names_of(future_inputs), extent.names)
     future, wanted = read_future_inputs(future_inputs, y, inputs, extent.names.inputs), (horizon, model.input_dim)
     if future.shape not in (wanted, (extent.num_series, *wanted)):
         raise ValueError(f"future_inputs has shape {future.shape}, but must be {wanted}: one row for each step ahead.")
@@ -171,10 +175,10 @@ def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PR
     first = timeline.first_row
 
     def weights_at(row: Row) -> Weights:
-        return Weights(log_moves(model._at(row.time), trellis, row), log_labels(model, trellis, row)[None])
+        return Weights(log_moves(model._at(row.time), trellis, row), log_labels(model.chain, trellis, row)[None])
 
-    weights = Weights.over_steps(weights_at, timeline.rows(1, series.num_steps - 1))
-    log_first, total = normalize(log_start(model._at(first.time), trellis, first))
+    weights = Weights.over_steps(weights_at, timeline.later_rows)
+    log_first, total = normalize(log_start(model._at(first.time).chain, trellis, first))
     later = regimes.forward(trellis, log_first, weights, series.present)
     path = paths.draw_path(trellis, prepend(log_first, later.log_filtered), weights, series.present, key)
     return path, total + later.ends.log_likelihood
@@ -202,7 +206,7 @@ def _futures_of_one(
 def draw_futures(
     model: Model, series: Series, method: Method, keys: PRNGKeyArray, inputs: Array
 ) -> tuple[Trajectory, Array]:
-    model._structure.require(Part.SAMPLER, "model cannot be forecast")
+    model._structure.require(Sampler, "model cannot be forecast")
     length, horizon = series.real_length, len(inputs)
     model, longer = model._prepared(series.num_steps), model._prepared(series.num_steps + horizon)
     structure, trellis = longer._structure, longer._structure.trellis(method._plan.max_size)

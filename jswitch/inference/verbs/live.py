@@ -2,35 +2,36 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.compiling import Effort, Packed, Program, is_eager, on_cpu
 from jswitch.inference.batches import cast
+from jswitch.inference.filters.base import Filter, Needs
 from jswitch.inference.methods.base import Method, Task, posterior_from_nodes
 from jswitch.inference.results import Posterior
 from jswitch.inference.rounding import warn_if_beyond_float32
 from jswitch.inference.verbs.request import check_span, choose_method, if_valid, resolved
 from jswitch.limits import check_count, check_total
-from jswitch.models.base import Model
-from jswitch.models.structure import Part
-from jswitch.problems import regimes as regime_problem
-from jswitch.problems.kalman import first_step, later_step, merging_filter
+from jswitch.models.base import Model, check_once
+from jswitch.models.parts import Recurrence
 from jswitch.problems.risks import MergeRisks, if_allowed, risks_at
-from jswitch.recursions import collapse, moments, regimes
-from jswitch.recursions.logspace import normalize
+from jswitch.recursions import collapse
+from jswitch.recursions.collapse import Belief
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import append, cond, select, take, zero_absent
 from jswitch.series.arrays import Numbers, Values, is_traced, namespace
 from jswitch.series.labels import numbered, regime_names
-from jswitch.series.names import matched_row
+from jswitch.series.names import check_trusted, matched_row
 from jswitch.series.padding import is_small_work
 from jswitch.series.reading import Series, read
+from jswitch.series.tables import names_of
 from jswitch.series.timeline import Row, shift
 
 # A Markov model with a longer z than this steps faster by its own recursion, which takes no gaps.
@@ -42,10 +43,8 @@ class _Known(NamedTuple):
 
     row: Row
     log_likelihood: Float[Array, ""]
-    log_probs: Float[Array, " nodes"]
-    moments: Moments
-    # For the smoother, the step into this row under the model of its own time: a Kalman step, or each node's origins.
-    step: collapse.KalmanStep | Float[Array, "edges nodes"] | None = None
+    belief: Belief
+    step: PyTree = None  # what the filter needs to step back over this row, under the model of its own time
 
 
 class _Shape(NamedTuple):
@@ -69,7 +68,7 @@ class _Shape(NamedTuple):
         q, m, n, count, auxiliary = map(int, structure.expected[:5])  # type: ignore[arg-type]
         sizes = count, auxiliary, structure.num_labels, q, m, n, structure.lags, structure.table_axes - 1
         return cls(
-            *sizes, structure.linear and structure.reads_observations, structure.linear, structure.has(Part.SUMMARY)
+            *sizes, structure.linear and structure.reads_observations, structure.linear, structure.has(Recurrence)
         )
 
 
@@ -131,7 +130,7 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
     Args:
         model: The model.
         lag: How many earlier rows to keep for `smooth_recent`.
-        method: `Exact`, `Collapse` or `IMM`.
+        method: `Exact`, `Collapse`, `IMM`, or any other that builds a filter.
 
     Example:
         >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
@@ -177,7 +176,7 @@ def update_filter(
     if structure.varies_with_time and not is_traced(live.num_steps):
         check_span(model, int(live.num_steps) + 1)
     if eager:
-        model._check_once()
+        check_once(model)
     quick = eager and on_cpu(live.num_steps) and is_small_work(live._method._numbers_per_row(model))
     live, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
     if (eager or not is_traced(now.log_likelihood)) and not math.isfinite(np.asarray(now.log_likelihood)):
@@ -219,6 +218,9 @@ def _checked_reading(
         if name == "regimes":
             array = numbered(name, value, regime_names(value, model._names.regimes, model.num_regimes, False))
         else:
+            check_trusted(
+                name, tuple(map(str, value)) if isinstance(value, Mapping) else names_of(value), model._expected.names
+            )
             array = matched_row(name, np.nan if value is None else value, getattr(model._expected.names, name, None))
         if array.shape == () and not is_traced(array) and np.isnan(array):
             array = np.full(shape, np.nan, array.dtype)
@@ -231,7 +233,7 @@ def _checked_reading(
     rows = {name: as_row(name, *entry) for name, entry in given.items() if entry[0] is not None}
     series, _ = read(as_row("y", y, model.observation_dim), model._structure.expected._replace(min_steps=1), **rows)
     live._method._check(model, dataclasses.replace(series, gaps=None))  # for an unknown regime under Exact
-    if series.gaps and not (_carries_gaps(model) or model._structure.passes_gaps):
+    if series.gaps and not _takes_gaps(model):
         raise ValueError("y has a gap, which this model cannot sum out one row at a time. Use filter on the series.")
     xp = namespace(series)
     numbers = xp.concatenate([xp.asarray(part)[0] for part in (series.y, series.inputs) if part is not None])
@@ -252,67 +254,43 @@ def smooth_recent(model: Model, live: LiveFilter) -> Posterior:
 
 @Program
 def _smooth_recent(model: Model, live: LiveFilter) -> Posterior:
-    memory = _recalled(live)
-    recent = memory.recent
-    model, last = cast(model, live.log_likelihood.dtype), jnp.exp(recent.log_probs[-1])
-    (rows, steps), laws = take((recent.row, recent.step), slice(1, None)), recent.moments
-    if len(rows.time) == 0:
-        probs = last[None]
-    elif _carries_gaps(model):
-        recursion = _recursion(model, live._method)
-        probs, law = recursion.smooth(collapse.Belief(recent.log_probs, laws.law), steps, rows.time > 0)[0]
-        laws = Moments(*law)
-    else:
-        trellis = model._structure.trellis(live._method._plan.max_size)
-        probs = append(regimes.smooth_back(trellis, last, steps, rows.time > 0), last)
-    return zero_absent(
-        _posterior(model, live._method, memory, recent.log_likelihood, probs, laws), recent.row.time >= 0
-    )
+    memory, method = _recalled(live), live._method
+    recent, model = memory.recent, cast(model, live.log_likelihood.dtype)
+    probs, law = jnp.exp(recent.belief.log_probs), recent.belief.law
+    if len(probs) > 1:
+        present, steps = take((recent.row.time > 0, recent.step), slice(1, None))
+        probs, law = collapse.smooth(_filter_of(model, method).step_back, recent.belief, steps, present)[0]
+    found = _posterior(model, method, memory, recent.log_likelihood, probs, Moments(*law))
+    return zero_absent(found, recent.row.time >= 0)
 
 
-def _carries_gaps(model: Model) -> bool:
-    return model._structure.linear and (not model._structure.markov or model._structure.z_size <= _LARGEST_FOR_GAPS)
+def _is_too_large_for_gaps(model: Model) -> bool:
+    return model._structure.linear and model._structure.markov and model._structure.z_size > _LARGEST_FOR_GAPS
 
 
-def _recursion(model: Model, method: Method) -> collapse.MergingFilter:
-    return merging_filter(model, method._plan, gaps=True, has_states=False)
+def _takes_gaps(model: Model) -> bool:
+    structure = model._structure
+    return not _is_too_large_for_gaps(model) and (structure.linear or structure.passes_gaps or not structure.markov)
+
+
+def _filter_of(model: Model, method: Method) -> Filter:
+    return method._filter_for(model, Needs(gaps=not _is_too_large_for_gaps(model)))
 
 
 def _posterior(model: Model, method: Method, memory: _Memory, steps: Array, probs: Array, laws: Moments) -> Posterior:
-    plan = method._plan
-    result = posterior_from_nodes(model, steps, probs, laws if plan.covariances else laws._replace(cov=None))
-    exact = memory.risks.lose_nothing(model, plan, memory.num_steps)
+    result = posterior_from_nodes(model, steps, probs, laws if method._plan.covariances else laws._replace(cov=None))
+    exact = method._loses_nothing(model, memory.risks, memory.num_steps)
     return dataclasses.replace(result, log_likelihood=memory.log_likelihood, exact=exact)
 
 
-def _first(model: Model, method: Method, row: Row) -> _Known:
-    if _carries_gaps(model):
-        recursion = _recursion(model, method)
-        belief, log_likelihood = recursion.start(*first_step(model, recursion, row))
-        return _Known(row, log_likelihood, belief.log_probs, Moments(*belief.law))
-    covariances, size = method._plan.covariances, max(model._structure.state_size, 1)
-    trellis = model._structure.trellis(method._plan.max_size, numbers_per_edge=size ** (1 + covariances))
-    log_probs, log_likelihood = normalize(regime_problem.first_weights(model, trellis, row))
-    return _Known(row, log_likelihood, log_probs, regime_problem.first_moments(model, trellis, row, covariances))
+def _first(filter: Filter, row: Row) -> _Known:
+    belief, log_likelihood = filter.start(row)
+    return _Known(row, log_likelihood, belief)
 
 
-def _next(model: Model, method: Method, last: _Known, row: Row) -> _Known:
-    if _carries_gaps(model):
-        recursion = _recursion(model, method)
-        step = later_step(model, recursion, row)
-        belief, (log_likelihood, _) = recursion.advance(collapse.Belief(last.log_probs, last.moments.law), step)
-
-        def on_every_edge(table: Array) -> Array:
-            """A later model may switch a parameter that this one shares."""
-            return jnp.broadcast_to(table, recursion.trellis.sources.shape + table.shape[2:])
-
-        step = step._replace(linear=jax.tree.map(on_every_edge, step.linear))
-        return _Known(row, log_likelihood, belief.log_probs, Moments(*belief.law), step)
-    trellis = model._structure.trellis(method._plan.max_size)
-    origin, arriving = regimes.arrive(trellis, last.log_probs, regime_problem.step_weights(model, trellis, row).total)
-    log_probs, log_likelihood = normalize(arriving)
-    advanced = moments.advance(trellis, last.moments, origin, regime_problem.state_step(model, trellis, row))
-    return _Known(row, log_likelihood, log_probs, advanced, origin)
+def _next(filter: Filter, last: _Known, row: Row) -> _Known:
+    belief, log_likelihood, step = filter.update(last.belief, row)
+    return _Known(row, log_likelihood, belief, step)
 
 
 @Program
@@ -324,7 +302,8 @@ def _start(model: Model, lag: int, method: Method) -> LiveFilter:
         model._blank_row(), time=unknown, regime=unknown, auxiliary=unknown, scored=false, gaps=True
     )
     row = model._at(zero)._summarized(row, None, first=True)
-    shapes = jax.eval_shape(lambda: _next(model, method, _first(model, method, row), row))
+    filter = _filter_of(model, method)
+    shapes = jax.eval_shape(lambda: _next(filter, _first(filter, row), row))
     shapes = shapes if lag else shapes._replace(step=None)
     # The rows before the first are absent, so that any finite numbers will do.
     entry = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(row=row)
@@ -345,24 +324,25 @@ def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) ->
         scored, y = scored & ~jnp.isnan(y).all(), jnp.where(jnp.isnan(y).all(), last.row.y, y)
     past_y = jnp.where(is_first, 0, shift(last.row.past_y, last.row.y))
     row = Row(memory.num_steps, y, past_y, None, None, inputs, regime, auxiliary, scored, gaps=True)
-    if structure.has(Part.SUMMARY):
+    if structure.has(Recurrence):
         current = model._at(row.time)
         row = select(is_first, current._summarized(row, None, first=True), current._summarized(row, last.row.summary))
 
+    filter = _filter_of(model, method)
+
     def later() -> _Known:
-        entry = _next(model, method, last, row)
+        entry = _next(filter, last, row)
         return entry._replace(step=None) if last.step is None else entry
 
-    entry = cond(is_first, lambda: _first(model, method, row)._replace(step=last.step), later)
-    may_lose = _carries_gaps(model) or structure.takes_gaps
-    risks = jax.tree.map(jnp.logical_or, memory.risks, risks_at(model, row)) if may_lose else memory.risks
+    entry = cond(is_first, lambda: _first(filter, row)._replace(step=last.step), later)
+    risks = jax.tree.map(jnp.logical_or, memory.risks, risks_at(model, row)) if _takes_gaps(model) else memory.risks
     series = Series(y[None], regimes=regime[None], auxiliary=auxiliary[None], all_labelled=None, checked=checked)
     total, rounding = _add(memory.log_likelihood, memory.rounding, entry.log_likelihood)
     total = if_allowed(model, series, method._plan, if_valid(model, series, total))
     recent = append(take(memory.recent, slice(1, None)), entry)
     memory = _Memory(memory.num_steps + 1, total, rounding, recent, run, risks)
-    newest = take(entry, None)
-    now = _posterior(model, method, memory, newest.log_likelihood, jnp.exp(newest.log_probs), newest.moments)
+    steps, (log_probs, law) = take((entry.log_likelihood, entry.belief), None)
+    now = _posterior(model, method, memory, steps, jnp.exp(log_probs), Moments(*law))
     return _stored(model, memory, method), jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, now)
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jswitch.compiling import Program
+from jswitch.inference.filters.base import Filter
 from jswitch.inference.methods.base import Method
-from jswitch.inference.predictive import Predictive, Span, extended, with_predictive
+from jswitch.inference.predictive import Predictive, predict_ahead, predict_rows
 from jswitch.inference.verbs.draws import draw_futures
 from jswitch.inference.verbs.request import Request
 from jswitch.limits import check_key
 from jswitch.models.base import Model
-from jswitch.models.structure import Part
-from jswitch.problems.plan import Plan
+from jswitch.models.parts import DistributionFunction
 from jswitch.series.arrays import Numbers, Values, is_traced, namespace, to_numbers
 from jswitch.series.reading import Series
 
@@ -38,14 +38,16 @@ def read_levels(levels: Values) -> Float[Numbers, " levels"]:
 def residuals_of(request: Request, key: PRNGKeyArray | None) -> tuple[Float[Array, "... T q"], Bool[Array, "..."]]:
     """The pseudo-residuals, and whether they are exact."""
     model, series, shape = request.model, request.series, (*request.shape, *request.series.y.shape[-2:])
-    _require_tails(model, "pseudo-residuals")
     key = None if key is None else check_key(key)
-    uniforms = None if model._structure.linear else _uniforms(key, shape, series.y.dtype, effort=series.effort)
+    uniforms = (
+        None
+        if not model._structure.has(DistributionFunction)
+        else _uniforms(key, shape, series.y.dtype, effort=series.effort)
+    )
     return request.run(_residuals_of_one, per_series=uniforms, in_tails=True)
 
 
 def quantiles_of(request: Request, levels: Numbers) -> tuple[Float[Array, "... levels T q"], Bool[Array, "..."]]:
-    _require_tails(request.model, "quantiles")
     sizes = len(levels), request.extent.num_steps
     request.check_rows(f"levels has {len(levels):,} entries", math.prod(sizes))
     if not is_traced(levels) and (np.asarray(levels, request.series.y.dtype) == 1).any():
@@ -68,12 +70,8 @@ def quantiles_ahead(request: Request, future: Numbers, horizon: int, levels: Val
             depth += 1
     levels = np.asarray(levels, request.series.y.dtype)
     options = {"per_series": (future, levels), "sizes": (len(levels), horizon), "explain": False, "in_tails": True}
-    return request.run(_quantiles_ahead_of_one, plan._replace(depth=depth), **options)  # type: ignore[arg-type]
-
-
-def _require_tails(model: Model, result: str) -> None:
-    if not model._structure.linear:
-        model._structure.require(Part.OBSERVATION_TAILS, f"model has no {result}")
+    method = request.method._with_depth(depth) if depth > plan.depth else request.method
+    return request._replace(method=method).run(_quantiles_ahead_of_one, **options)  # type: ignore[arg-type]
 
 
 @Program
@@ -83,31 +81,37 @@ def _uniforms(key: PRNGKeyArray | None, shape: tuple[int, ...], dtype: np.dtype)
 
 
 def _on_real_rows(
-    find: Callable[[Predictive], Array], model: Model, series: Series, method: Method
+    find: Callable[[Predictive], Array], title: str, model: Model, series: Series, method: Method
 ) -> tuple[tuple[Array, Array], Array]:
-    def work(laws: Predictive) -> tuple[tuple[Array, Array], Array]:
-        values = jnp.where(series.real_rows[:, None], find(laws), jnp.nan)
-        return (values, method._is_exact(laws.model, series)), laws.log_likelihood
+    model = model._prepared(series.num_steps)
 
-    return with_predictive(model, series, method._plan, work)
+    def work(filter: Filter) -> tuple[Array, Array]:
+        laws = predict_rows(filter, series)
+        laws.require(DistributionFunction, f"model has no {title}")
+        return jnp.where(series.real_rows[:, None], find(laws), jnp.nan), laws.log_likelihood
+
+    values, log_likelihood = method._with_filter(model, series, work)
+    return (values, method._is_exact(model, series)), log_likelihood
 
 
 def _residuals_of_one(model: Model, series: Series, method: Method, uniforms: Array | None) -> tuple[tuple, Array]:
-    return _on_real_rows(lambda laws: laws.normal_scores(series.y, uniforms), model, series, method)
+    return _on_real_rows(lambda laws: laws.normal_scores(series.y, uniforms), "pseudo-residuals", model, series, method)
 
 
 def _quantiles_of_one(model: Model, series: Series, method: Method, levels: Array) -> tuple[tuple, Array]:
-    return _on_real_rows(lambda laws: laws.quantiles(levels), model, series, method)
+    return _on_real_rows(lambda laws: laws.quantiles(levels), "quantiles", model, series, method)
 
 
 def _quantiles_ahead_of_one(
-    model: Model, series: Series, method: Method, inputs_and_levels: tuple[Array, Array], plan: Plan
+    model: Model, series: Series, method: Method, inputs_and_levels: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     inputs, levels = inputs_and_levels
     if (keys := method._forecast_keys()) is not None:
         draws, log_likelihood = draw_futures(model, series, method, keys, inputs)
         return jnp.quantile(draws.observations, levels, axis=0), log_likelihood
-    span = Span(jnp.asarray(series.real_length), len(inputs))
-    return with_predictive(
-        model, extended(series, inputs), plan, lambda laws: (laws.quantiles(levels), laws.log_likelihood), span
-    )
+
+    def work(filter: Filter) -> tuple[Array, Array]:
+        laws = predict_ahead(filter, series, inputs)[0]
+        return laws.quantiles(levels), laws.log_likelihood
+
+    return method._with_filter(model._prepared(series.num_steps + len(inputs)), series, work, gaps=True)

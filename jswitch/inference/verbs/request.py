@@ -15,9 +15,11 @@ from jswitch.compiling import Effort, Program, broadcasting, is_eager, precision
 from jswitch.inference.batches import batch_shape, cast, map_series
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.exact import default_method
-from jswitch.inference.rounding import loses_digits, warn_if_beyond_float32
+from jswitch.inference.rounding import has_noisy_observations, loses_digits, warn_if_beyond_float32
 from jswitch.limits import check_key, check_total, is_key
-from jswitch.models.base import Model
+from jswitch.models.base import Model, check_once
+from jswitch.models.linear_parts import ignores_past_state
+from jswitch.models.parts import LinearForm, StateLaw
 from jswitch.problems.risks import is_markov
 from jswitch.recursions.scans import take, zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
@@ -52,12 +54,12 @@ class Request(NamedTuple):
         model, series, _, method = self
         if not is_eager() or not all(map(_is_local, jax.tree.leaves((model, series, method, others)))):
             return self
-        model._check_once()
+        check_once(model)
         numbers = method._numbers_per_row(model) * copies * math.prod(model._structure.batch_shape)
         if rows or not model._grows_with_series:
             series = pad(series, rows or padded_length(series.num_steps, math.prod(series.y.shape[:-2]), numbers))
         quick = series.on_cpu and is_small(series.y, numbers)
-        noisy = model._has_noisy_observations()
+        noisy = model._structure.traits.has_whitened_step and has_noisy_observations(model)
         return self._replace(series=dataclasses.replace(series, checked=True, noisy=noisy, quick=quick))
 
     def check_rows(self, cause: str, rows: int, numbers_per_row: int | None = None) -> None:
@@ -128,7 +130,7 @@ class Request(NamedTuple):
     @broadcasting()
     def _refuse(self, xp: ModuleType, values: Numbers, may_be_impossible: bool) -> None:
         self.model._check_values()
-        self.model._check_form()
+        _check_state_law(self.model)
         where = f" in series {int(xp.argmin(xp.isfinite(values)))}" if values.ndim == 1 else ""
         if (xp.isnan(values) | (values == np.inf)).any():
             raise ValueError(
@@ -142,6 +144,18 @@ class Request(NamedTuple):
                 "move of probability zero, that every value is in the density's support, and that noise reaches all "
                 "that is seen."
             )
+
+
+def _check_state_law(model: Model) -> None:
+    """A linear form in which y reads the past state contradicts a `StateLaw`, and makes the density NaN."""
+    structure = model._structure
+    if not (structure.linear and structure.has(StateLaw)) or model.batch_shape or is_traced(model):
+        return
+    if not ignores_past_state(model._prepared(2)._at(jnp.zeros((), int))._part(LinearForm).step(), structure):
+        raise ValueError(
+            f"model lets y depend on the previous x, but {structure.name} gives a StateLaw, which is only for a model "
+            "that does not. Remove that part, and Collapse() will serve it."
+        )
 
 
 def prepare(

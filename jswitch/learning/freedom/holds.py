@@ -110,7 +110,7 @@ def holds_of(model: Model, series: Series | None, fixed: Selection | Fixed) -> d
     fixed, few_series = fixed if isinstance(fixed, Fixed) else Fixed(fixed, {}), has_few_series(model, series)
     masks = {
         **fixed.by_fit,
-        Hold.STATE: model._unlearnable() if hides_state(model, series) else {},
+        Hold.STATE: model._fit_hints.unlearnable() if hides_state(model, series) else {},
         Hold.USER: select("fixed", fixed.by_user, model),
         Hold.FORM: model._structural(),
     }

@@ -15,7 +15,7 @@ from jswitch.compiling import Constant, Program, broadcasting, static
 from jswitch.inference.verbs.request import check_model
 from jswitch.learning.freedom.holds import Fixed, Hold, Selection, hides_state, holds_of, learnable_entries, ties_of
 from jswitch.learning.freedom.units import units_of
-from jswitch.models.base import Model
+from jswitch.models.base import Model, check_once
 from jswitch.parameters import bijections
 from jswitch.parameters.bijections import Bijection
 from jswitch.parameters.declared import Declared, Units
@@ -101,7 +101,7 @@ class ParameterMap(eqx.Module):
         check_model(model)
         if model.batch_shape:
             raise ValueError("model is a batch, and a fit takes one start. Pass one model, and restarts= for more.")
-        model._check_once()
+        check_once(model)
         if y is None or isinstance(y, Series):
             series = y
         else:
@@ -158,7 +158,7 @@ class ParameterMap(eqx.Module):
     def _model_of(self, vector: Numbers) -> Model:
         """On the host, if the vector is concrete."""
         model = self._model._with(self._values(vector))
-        if self._hides_state and type(model)._keep_state_law is not Model._keep_state_law:
+        if self._hides_state and self._keeps_state_law:
             return _keeping_state_law(model, self._model)
         return model
 
@@ -179,6 +179,10 @@ class ParameterMap(eqx.Module):
     @property
     def _holds(self) -> dict[str, np.ndarray]:
         return {name: holds.array for name, holds in self._held}
+
+    @property
+    def _keeps_state_law(self) -> bool:
+        return self._model._fit_hints.keeping_state_law is not None
 
     @property
     def _is_always_valid(self) -> bool:
@@ -271,7 +275,8 @@ class ParameterMap(eqx.Module):
 
 @Program
 def _keeping_state_law(model: Model, start: Model) -> Model:
-    return model._keep_state_law(start)
+    keep = model._fit_hints.keeping_state_law
+    return model if keep is None else keep(start)
 
 
 @functools.lru_cache(64)

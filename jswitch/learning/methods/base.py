@@ -2,23 +2,25 @@
 
 import abc
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jswitch.learning.freedom.holds import Constraints
-from jswitch.learning.methods.iteration import Result, Status, Stepper, iterate
+from jswitch.learning.methods.convergence import Result, Status, Stopping
+from jswitch.learning.methods.iteration import Stepper, iterate
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
 from jswitch.learning.soundness import assess
-from jswitch.learning.surface import Surface
+from jswitch.learning.surface import Surface, no_hints
 from jswitch.limits import check_count
 from jswitch.models.base import Model
-from jswitch.models.memo import Recipe
+from jswitch.models.guess import Recipe
 
 # Two maxima that are closer than this in log-likelihood count as one.
 SAME_MAXIMUM = 0.05
@@ -28,26 +30,31 @@ _PRICE_OF_A_STALL = 10.0
 Starts = Float[np.ndarray, "starts size"]
 
 
-# For each start, the regimes that its run favours.
-Guesses = list[Int[np.ndarray, "... time"]] | None
+# A rough run of EM or of an optax optimizer ends once it has less than this much log-likelihood left to gain.
+_ROUGHLY_LEFT = 1e-2
 
 
-class Runner(Protocol):
-    def __call__(
-        self, objective: Objective, starts: Starts, most: int | None = None, hints: Guesses = None
-    ) -> list[Result]:
-        """Run a method from each start. `most` asks for a rough run, of at most that many iterations."""
+class Run(NamedTuple):
+    """One climb that a fit asks for."""
+
+    objective: Objective
+    start: Float[np.ndarray, " size"]
+    most: int | None = None  # for a rough run, its most iterations
+    hints: Int[np.ndarray, "... time"] | None = None  # the regimes that it favours
+
+
+Runner = Callable[[Sequence[Run]], list[Result]]
 
 
 class Job(NamedTuple):
     objective: Objective
     constraints: Constraints  # what the objective's `ParameterMap` was made with
     restarts: int
-    search: bool  # whether the start is only a guess, which a better one may replace
+    search: bool  # whether to look beyond the maximum that is nearest to the start
     given_key: PRNGKeyArray | None
     progress: Progress
-    recipe: Recipe | None = None  # how the start came from the data
-    anchors: dict[str, np.ndarray] | None = None  # what is fixed only to set the state's scale
+    is_guess: bool = False  # whether the start came from `from_data`, and so has no values of the user's own
+    recipe: Recipe | None = None  # how it came from the data, where that is known
 
     def key(self) -> PRNGKeyArray:
         """Made only on demand, since that compiles."""
@@ -58,20 +65,18 @@ class Job(NamedTuple):
             [0, 0] if self.given_key is None else np.asarray(jax.random.key_data(self.given_key))
         )
 
-    def runner(self, stepper: Stepper, name: str) -> Runner:
-        report = functools.partial(self.progress.advance, name)
+    def runner(self, stepper: Stepper, stopping: Stopping, name: str) -> Runner:
+        """Makes each run in turn, by a compiled step."""
 
-        def run(objective: Objective, starts: Starts, most: int | None = None, hints: Guesses = None) -> list[Result]:
-            def favouring(guess: np.ndarray | None, starts: Starts) -> list[Result]:
-                return iterate(stepper, objective.with_series(hints=guess), starts, self.key, report, most)
+        def one(run: Run) -> Result:
+            objective, hints = run.objective, run.hints
+            if hints is None and (self.search or self.restarts):
+                hints = no_hints(objective.series)  # so that one program serves all runs
+            own = stopping.rough(run.most, float(objective.num_rows), _ROUGHLY_LEFT)
+            key, report = self.key() if stepper.is_random else None, functools.partial(self.progress.advance, name)
+            return iterate(stepper, objective.with_series(hints=hints), run.start, own, key, report)
 
-            if hints is not None:
-                return [favouring(guess, start[None])[0] for start, guess in zip(starts, hints, strict=True)]
-            # Hints of nothing, so that one program serves all runs.
-            nothing = np.full(objective.series.y.shape[:-1], -1, np.int32)
-            return favouring(nothing if self.search or self.restarts else None, starts)
-
-        return run
+        return lambda runs: list(map(one, runs))
 
 
 class Searched(NamedTuple):
@@ -99,6 +104,10 @@ class Outcome(NamedTuple):
 class FitMethod(eqx.Module):
     @abc.abstractmethod
     def _fit(self, job: Job) -> Outcome: ...
+
+    def _fit_each(self, jobs: Sequence[Job], sharding: NamedSharding | None) -> list[Callable[[], Outcome]]:
+        """For each job, what gives its outcome, or raises its own error. `sharding` spreads a batch over devices."""
+        return [functools.partial(self._fit, job) for job in jobs]
 
     def _runner_for_any_objective(self, job: Job) -> tuple[Runner, str]:
         """How to climb something other than the likelihood, and the method's name."""

@@ -1,26 +1,27 @@
 """The M-step of the chain, which every model shares."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.chains.base import Chain
 from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods import logistic
+from jswitch.learning.methods.m_step import MStep
+from jswitch.learning.methods.newton import FEWEST_ROWS, ascend
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import inspectable
-
-# A regime or a pair that is expected for less than this many rows keeps its parameters.
-FEWEST_ROWS = 1e-3
+from jswitch.series.reading import Series
+from jswitch.series.scales import measure
 
 
 class ChainCounts(NamedTuple):
@@ -31,7 +32,7 @@ class ChainCounts(NamedTuple):
     logistic: logistic.LogisticSums | None  # for a chain that inputs drive
 
 
-class ChainStep(eqx.Module):
+class ChainStep(MStep):
     places: Int[np.ndarray, " p"]  # of its probabilities
     logit_places: Int[np.ndarray, " l"]  # of a chain that inputs drive
     input_centre: Float[np.ndarray, " n"]
@@ -40,9 +41,10 @@ class ChainStep(eqx.Module):
     prefix: str = eqx.field(static=True)  # of the chain's parameters in the whole model
 
     @classmethod
-    def of(cls, objective: Objective, input_centre: np.ndarray) -> Self:
-        space, series, extent = objective.space, objective.series, input_centre
-        own = {name: entry for name, entry in space._entries().items() if entry.path[-2:-1] == ("chain",)}
+    def of(cls, objective: Objective) -> Self:
+        space, series = objective.space, objective.series
+        extent = input_centre = np.zeros(0) if series.inputs is None else measure(series.inputs, series.length).centre
+        own = {name: entry for name, entry in space._entries().items() if entry.is_of_chain}
         probabilities = {name for name, entry in own.items() if entry.kind.sums_to_one}
         if series.inputs is not None:
             xp, inputs = inspectable(series.inputs)
@@ -57,7 +59,20 @@ class ChainStep(eqx.Module):
             next((name.removesuffix(entry.path[-1]) for name, entry in own.items()), "chain."),
         )
 
-    def proposals(self, model: Model, space: ParameterMap, counts: ChainCounts) -> dict[str, Array]:
+    def statistics(self, filter: Filter, steps: SmoothedSteps) -> tuple[Array, logistic.LogisticSums | None]:
+        chain, moves = filter.model.chain, steps.moves
+        if not isinstance(chain, InputDrivenChain):
+            return moves.sum(0), None
+        return moves.sum(0), logistic.logistic_sums(chain, self.trellis, moves, steps.rows.inputs, self.input_centre)
+
+    def of_series(self, filter: Filter, series: Series, first: SmoothedSteps, blocks: PyTree) -> ChainCounts:
+        (moves, sums), chain = jax.tree.map(lambda values: values.sum(0), blocks), filter.model.chain
+        if isinstance(chain, InputDrivenChain):
+            probs = first.probs.reshape(-1, chain.num_regimes).sum(0)
+            sums = logistic.with_first_row(sums, chain, probs, first.rows.inputs[0], self.input_centre)
+        return ChainCounts(moves, first.probs[0, 0], sums)
+
+    def _proposals(self, model: Model, space: ParameterMap, counts: ChainCounts) -> dict[str, Array]:
         """A natural gradient step. It gives the normalised counts, corrected for a stationary first row."""
         fields = {entry.name: space._fields.get(self.prefix + entry.name) for entry in model.chain._declared()}
         entries = [e for e in model.chain._declared() if e.kind.sums_to_one and fields[e.name]]
@@ -74,8 +89,10 @@ class ChainStep(eqx.Module):
             values[self.prefix + entry.name] = jnp.where(new > 0, new, shares / 10)
         return values
 
-    def climb(self, model_of: Callable[[Array], Model], vector: Array, proposal: Array, counts: ChainCounts) -> Array:
-        """Go toward the vector of the proposals, and then take a Newton step in any logits."""
+    def maximize(self, objective: Objective, vector: Array, statistics: ChainCounts) -> Array:
+        """Go toward the proposed probabilities, and then take a Newton step in any logits."""
+        space, model_of, counts = objective.space, objective.space.constrain, objective.total(statistics)
+        proposal = space.unconstrain((model := model_of(vector))._with(self._proposals(model, space, counts)))
         move = jnp.zeros_like(vector).at[self.places].set((proposal - vector)[self.places])
         vector = ascend(lambda vector: self._score(model_of(vector).chain, counts), vector, move)
         if counts.logistic is None or not len(self.logit_places):
@@ -88,7 +105,7 @@ class ChainStep(eqx.Module):
 
         jacobian = jax.jacfwd(coefficients)(vector[self.logit_places])
         extent = jnp.pad(self.input_extent, (1, 0), constant_values=1)
-        return vector.at[self.logit_places].add(logistic.newton_step(counts.logistic, jacobian, extent, FEWEST_ROWS))
+        return vector.at[self.logit_places].add(logistic.sure_move(counts.logistic, jacobian, extent))
 
     def _score(self, chain: Chain, counts: ChainCounts) -> Array:
         inputs = jnp.zeros(len(self.input_centre), counts.moves.dtype)
@@ -97,11 +114,3 @@ class ChainStep(eqx.Module):
         )
         uses = jnp.vstack([counts.moves, counts.first_probs])
         return (uses * jnp.where(uses > 0, logs, 0)).sum()
-
-
-def ascend(score: Callable[[Array], Array], start: Array, move: Array) -> Array:
-    """The longest of a few steps that does not lower the score."""
-    candidates = start + jnp.array([1, 0.5, 0.1, 0.01, 0], start.dtype)[:, None] * move
-    scores = jax.vmap(score)(candidates.at[-1].set(start))
-    accepted = scores >= scores[-1] - 100 * jnp.finfo(start.dtype).eps * jnp.abs(scores[-1])
-    return jnp.where(accepted[:-1].any(), candidates[jnp.argmax(accepted)], start)

@@ -18,9 +18,9 @@ from jswitch.inference.verbs.request import Request, Work
 from jswitch.learning.freedom.holds import select
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.labels import renumber
-from jswitch.learning.methods.base import FitMethod, Job, Outcome, Searched, best_of, check_stopping
+from jswitch.learning.methods.base import FitMethod, Job, Outcome, Run, Searched, best_of, check_stopping
 from jswitch.learning.methods.em import EM, EM_ITERATIONS_TO_SUIT, obstacle
-from jswitch.learning.search import run_all
+from jswitch.learning.search import run_searches
 from jswitch.models.base import Model
 from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
@@ -104,8 +104,8 @@ class DoubleEM(FitMethod):
         space = ParameterMap(models[0], series, variance_floor=job.constraints.variance_floor)
         job = job._replace(objective=dataclasses.replace(job.objective, space=space, inference=Exact()))
         run = EM(max_iterations=self.regime_iterations, tolerance=self.tolerance)._runner(job, "Double-EM: regimes")
-        by_noise = run(job.objective, np.asarray(space.unconstrain(models[1]))[None])
-        ends = run_all(job._replace(search=False), run, EM_ITERATIONS_TO_SUIT).ends
+        by_noise = run([Run(job.objective, np.asarray(space.unconstrain(models[1])))])
+        ends = run_searches([job._replace(search=False)], run, EM_ITERATIONS_TO_SUIT)[0].ends
         return best_of(job.objective, Searched(by_noise + ends, []), "Double-EM")
 
     def _find_dynamics(self, job: Job, start: PairwiseSwitching, series: Series, hold_chain: bool) -> Outcome:
@@ -115,7 +115,7 @@ class DoubleEM(FitMethod):
         objective = dataclasses.replace(job.objective, space=space, series=series, inference=Collapse())
         em = EM(max_iterations=self.state_iterations, tolerance=self.tolerance)
         run = em._runner(job._replace(objective=objective), "Double-EM: dynamics")
-        return best_of(objective, Searched(run(objective, np.asarray(space.start)[None]), []), "Double-EM")
+        return best_of(objective, Searched(run([Run(objective, np.asarray(space.start))]), []), "Double-EM")
 
 
 def _checked_start(job: Job) -> PairwiseSwitching:

@@ -1,4 +1,4 @@
-"""EM for a `HiddenMarkov`: each argument in turn by its closed form, one Newton step in the rest, then the chain."""
+"""The M-step of a `HiddenMarkov`: each argument in turn by its closed form, and then one Newton step in the rest."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
@@ -9,19 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jswitch.inference.batches import map_series
-from jswitch.inference.methods.base import Method
+from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.methods.chain_step import FEWEST_ROWS, ChainStep, ascend
-from jswitch.learning.methods.expectations import expect_regimes
+from jswitch.learning.methods.m_step import MStep
+from jswitch.learning.methods.newton import FEWEST_ROWS, ascend, newton_move
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
+from jswitch.models.parts import Density
 from jswitch.parameters.bijections import Bounded
-from jswitch.recursions.linalg import einsum, matvec
-from jswitch.recursions.scans import map_in_turn
+from jswitch.recursions.linalg import einsum
+from jswitch.recursions.scans import map_in_turn, prepend, zero_absent
 from jswitch.series.reading import Series
-from jswitch.series.scales import measure
 from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:
@@ -54,60 +53,73 @@ def closed_forms(space: ParameterMap) -> list[str]:
     return names
 
 
-class EmissionStep(eqx.Module):
+def _without_closed_form(space: ParameterMap) -> list[str]:
+    closed = closed_forms(space)
+    return [name for name, entry in space._entries().items() if not (name in closed or entry.is_of_chain)]
+
+
+class EmissionStep(MStep):
+    """Its statistics are each row's probabilities, since a family's own are not known."""
+
     closed_places: Int[np.ndarray, " c"]
     other_places: Int[np.ndarray, " o"]
-    chain: ChainStep
     closed: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, objective: Objective) -> Self:
         space, closed = objective.space, closed_forms(objective.space)
-        others = [name for name in space._fields if name not in closed and not name.startswith("chain.")]
-        inputs, length = objective.series.inputs, objective.series.length
-        chain = ChainStep.of(objective, np.zeros(0) if inputs is None else measure(inputs, length).centre)
-        return cls(space._places_of(closed), space._places_of(others), chain, tuple(closed))
+        return cls(space._places_of(closed), space._places_of(_without_closed_form(space)), tuple(closed))
 
-    def iterate(self, objective: Objective, model: Model, vector: Array) -> tuple[Array, Array]:
-        """The log-likelihood of the model, which is that of `vector`, and the next vector."""
+    @staticmethod
+    def obstacle(objective: Objective) -> str | None:
+        sharding = objective.series.sharding
+        return "a HiddenMarkov on a mesh with explicit axes" if sharding and sharding.mesh.explicit_axes else None
+
+    @staticmethod
+    def has_closed_form(space: ParameterMap) -> bool:
+        return not _without_closed_form(space)
+
+    @classmethod
+    def ends_at_maximum(cls, objective: Objective, model: Model) -> bool:
         assert isinstance(model, HiddenMarkov)
-        space, series = objective.space, objective.series
+        return cls.has_closed_form(objective.space) or all(channel.traits.is_smooth for channel in model._channels)
 
-        def of_one(model: Model, series: Series, _: None, method: Method) -> tuple:
-            return expect_regimes(model, series, method, self.chain.input_centre)
+    def statistics(self, filter: Filter, steps: SmoothedSteps) -> Float[Array, "steps nodes"]:
+        return steps.probs.sum(1)
 
-        *sums, probs = map_series(of_one, model, series, None, objective.inference)
-        log_likelihood, counts = jax.tree.map(lambda values: values.sum(0), sums) if series.batched else sums
-        y, probs = series.y.reshape(-1, model.observation_dim), probs.reshape(-1, probs.shape[-1])
+    def of_series(
+        self, filter: Filter, series: Series, first: SmoothedSteps, blocks: Array
+    ) -> Float[Array, "time nodes"]:
+        later = blocks.reshape(-1, blocks.shape[-1])[: series.num_steps - 1]
+        return zero_absent(prepend(first.probs[0, 0], later), series.real_rows)
+
+    def maximize(self, objective: Objective, vector: Array, statistics: Float[Array, "... time nodes"]) -> Array:
+        space, series, model = objective.space, objective.series, objective.space.constrain(vector)
+        y = series.y.reshape(-1, model.observation_dim)
         inputs = y[:, :0] if series.inputs is None else series.inputs.reshape(len(y), -1)
-        rows = _Weighted(y, inputs, probs.reshape(len(y), -1, model._structure.num_labels).sum(1))
+        rows = _Weighted(y, inputs, statistics.reshape(len(y), -1, model._structure.num_labels).sum(1))
 
-        values = self.chain.proposals(model, space, counts)
+        values: dict[str, Array] = {}
         for channel in model._channels:
             for slot in (slot for slot in channel.slots if slot.name in self.closed):
                 values[slot.name] = _solve(space, model._with(values), channel, slot, rows)
         proposal = space.unconstrain(model._with(values))
         vector = vector.at[self.closed_places].set(proposal[self.closed_places])
-        if len(self.other_places):
-            vector = self._newton(space, vector, rows, series.gaps is not False)
-        return log_likelihood, self.chain.climb(space.constrain, vector, proposal, counts)
+        return self._newton(space, vector, rows, series.gaps is not False) if len(self.other_places) else vector
 
     def _newton(self, space: ParameterMap, vector: Array, rows: _Weighted, gaps: bool) -> Array:
         def score(values: Array) -> Array:
-            model = space.constrain(vector.at[self.other_places].set(values))
+            density = space.constrain(vector.at[self.other_places].set(values))._part(Density)
 
             def of_row(row: _Weighted) -> Array:
                 seen = Row(jnp.int32(0), row.y, row.y[None], None, None, row.inputs, None, None, jnp.array(True), gaps)
-                return (row.probs * jnp.where(row.probs > 0, model._initial_log_density(seen), 0)).sum()
+                return (row.probs * jnp.where(row.probs > 0, density._of_row(seen, True), 0)).sum()
 
             return jax.vmap(of_row)(rows).sum()
 
         values = vector[self.other_places]
         slope, along = jax.linearize(jax.grad(score), values)
-        sizes, directions = jnp.linalg.eigh(map_in_turn(along, jnp.eye(len(values), dtype=values.dtype)))
-        # Taking every curvature as a peak's makes the step go uphill, and damping moves no fixed point.
-        steps = matvec(directions.T, slope) / (abs(sizes) + FEWEST_ROWS)
-        move = matvec(directions, jnp.clip(steps, -_LONGEST_STEP, _LONGEST_STEP))
+        move = newton_move(slope, -map_in_turn(along, jnp.eye(len(values), dtype=values.dtype)), _LONGEST_STEP)
         return vector.at[self.other_places].set(ascend(score, values, move))
 
 

@@ -1,40 +1,46 @@
 """Fitting by the likelihood's gradient: by L-BFGS, or through optax."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jax.sharding import NamedSharding
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jswitch.compiling import broadcasting
 from jswitch.learning.methods.base import (
     FitMethod,
-    Guesses,
     Job,
     Outcome,
+    Run,
     Runner,
     Searched,
-    Starts,
     best_of,
     check_stopping,
 )
-from jswitch.learning.methods.climb import MEMORY, MOST_FOR_CURVATURE, Stopping, climb
-from jswitch.learning.methods.iteration import Result, Stepper, Visit
-from jswitch.learning.methods.line_search import search
+from jswitch.learning.methods.convergence import Result, Stopping
+from jswitch.learning.methods.iteration import Stepper, Visit
+from jswitch.learning.methods.lbfgs import climb
+from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
-from jswitch.learning.search import run_all
-from jswitch.learning.surface import Point, Surface, evaluate_in_turn
+from jswitch.learning.search import run_searches
+from jswitch.learning.surface import MOST_FOR_CURVATURE, Batch, batches, in_turn
 from jswitch.limits import check_count, is_key
-from jswitch.recursions.scans import scan, select, take
+from jswitch.recursions.scans import scan, take
 
-_DIRECTION = optax.scale_by_lbfgs(memory_size=MEMORY)
+_LBFGS = "L-BFGS"
 # How many iterations suit a start to a guess at the regimes.
 LBFGS_ITERATIONS_TO_SUIT = 12
 _ADAM = optax.adam(0.02)
+# A rough run of L-BFGS stops once a step gains less than this much log-likelihood.
+_ROUGH_GAIN = 1e-3
+# The default limits with an optax optimizer: on passes over minibatches, and on steps.
+_OF_PASSES, _OF_DESCENT = Stopping(1000, 1e-6), Stopping(10_000, 1e-8)
 
 
 class Gradient(FitMethod):
@@ -63,25 +69,50 @@ class Gradient(FitMethod):
             check_count("batch_size", self.batch_size)
         check_stopping(self.max_iterations, self.tolerance)
 
-    def _fit(self, job: Job, start: np.ndarray | None = None) -> Outcome:
-        """From a `start`, the fit only goes on: there is no search."""
+    def _fit(self, job: Job) -> Outcome:
+        if self._seeks_precision:
+            return self._fit_each([job], None)[0]()
         run, name = self._runner_for_any_objective(job)
-        if start is not None:
-            return best_of(job.objective, Searched(run(job.objective, start[None]), []), name)
-        if self.optimizer is None and self.batch_size is None:
-            return best_of(job.objective, run_all(job, run, LBFGS_ITERATIONS_TO_SUIT), name)
-        suit = Gradient()._runner_for_any_objective(job)[0]
-        searched = run_all(job._replace(search=False), run, LBFGS_ITERATIONS_TO_SUIT, suit)
+        suit = lbfgs_runner(Stopping(), job.progress)
+
+        def run_or_suit(runs: Sequence[Run]) -> list[Result]:
+            """A few steps of L-BFGS suit a start to a guess, which an optimizer with a learning rate would not."""
+            return (run if runs[0].hints is None else suit)(runs)
+
+        (searched,) = run_searches([job._replace(search=False)], run_or_suit, LBFGS_ITERATIONS_TO_SUIT)
         return best_of(job.objective, searched, name)._replace(has_learning_rate=True)
+
+    def _fit_each(self, jobs: Sequence[Job], sharding: NamedSharding | None) -> list[Callable[[], Outcome]]:
+        if not self._seeks_precision:
+            return super()._fit_each(jobs, sharding)
+
+        def outcome(number: int, searched: Callable[[], dict[int, Searched]]) -> Outcome:
+            return best_of(jobs[number].objective, searched()[number], _LBFGS)
+
+        def search(group: list[int], batch: Batch | None) -> dict[int, Searched]:
+            run = lbfgs_runner(self._stopping(Stopping()), jobs[0].progress, batch)
+            return dict(zip(group, run_searches([jobs[n] for n in group], run, LBFGS_ITERATIONS_TO_SUIT), strict=True))
+
+        outcomes: dict[int, Callable[[], Outcome]] = {}
+        for group, batch in batches([job.objective for job in jobs], sharding):
+            searched = functools.cache(functools.partial(search, group, batch))
+            outcomes |= {number: functools.partial(outcome, number, searched) for number in group}
+        return [outcomes[number] for number in range(len(jobs))]
+
+    def _finish(self, job: Job, start: Float[np.ndarray, " size"]) -> Outcome:
+        """Go on from a vector, with no search."""
+        run, name = self._runner_for_any_objective(job)
+        return best_of(job.objective, Searched(run([Run(job.objective, start)]), []), name)
 
     @property
     def _seeks_precision(self) -> bool:
         return self.optimizer is None and self.batch_size is None
 
-    def _runner_for_any_objective(self, job: Job) -> tuple[Runner, str]:
-        def stopping(max_iterations: int, tolerance: float) -> tuple[int, float]:
-            return self.max_iterations or max_iterations, tolerance if self.tolerance is None else self.tolerance
+    def _stopping(self, default: Stopping) -> Stopping:
+        tolerance = default.tolerance if self.tolerance is None else self.tolerance
+        return Stopping(self.max_iterations or default.max_iterations, tolerance)
 
+    def _runner_for_any_objective(self, job: Job) -> tuple[Runner, str]:
         series = job.objective.series
         if self.optimizer is not None:
             _check_optimizer(self.optimizer, job.objective.space.start)
@@ -92,53 +123,29 @@ class Gradient(FitMethod):
                 )
             if series.sharding is not None:
                 raise ValueError("batch_size would move series between devices. Leave it out for a sharded batch.")
-            stepper, name = (
-                _Passes(*stopping(1000, 1e-6), self.optimizer or _ADAM, self.batch_size),
-                "minibatch gradient",
-            )
-            return job.runner(stepper, name), name
+            name = "minibatch gradient"
+            return job.runner(_Passes(self.optimizer or _ADAM, self.batch_size), self._stopping(_OF_PASSES), name), name
         if self.optimizer is not None:
-            return job.runner(_Descent(*stopping(10_000, 1e-8), self.optimizer), "gradient"), "gradient"
-        # Elsewhere each return to the host would stall the devices.
-        on_host = series.on_cpu and series.sharding is None
-        limits = stopping(*Stopping()[:2])
-        return _on_host(job, *limits) if on_host else job.runner(_LBFGS(*limits), "L-BFGS"), "L-BFGS"
+            return job.runner(_Descent(self.optimizer), self._stopping(_OF_DESCENT), "gradient"), "gradient"
+        return lbfgs_runner(self._stopping(Stopping()), job.progress), _LBFGS
 
 
-def _on_host(job: Job, max_iterations: int, tolerance: float) -> Runner:
-    report = functools.partial(job.progress.advance, "L-BFGS")
+def lbfgs_runner(stopping: Stopping, progress: Progress, batch: Batch | None = None) -> Runner:
+    """Makes runs side by side. With a `batch`, which holds their objectives, those are evaluated together too."""
 
-    def run(objective: Objective, starts: Starts, most: int | None = None, hints: Guesses = None) -> list[Result]:
-        surfaces = [Surface(objective, guess) for guess in hints] if hints else [Surface(objective)] * len(starts)
-        verify = objective.has_differences and len(objective.space.start) <= MOST_FOR_CURVATURE
-        stopping = Stopping(max_iterations, tolerance, verify).within(most, surfaces[0].num_rows)
-
-        def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point[np.ndarray]:
-            return evaluate_in_turn([surfaces[run] for run in runs], vectors).point
-
-        return climb(evaluate, starts, [stopping] * len(starts), np.full(len(starts), surfaces[0].num_rows), report)
+    def run(runs: Sequence[Run]) -> list[Result]:
+        objectives, hints = [own.objective for own in runs], [own.hints for own in runs]
+        verify = not objectives[0].is_random and len(runs[0].start) <= MOST_FOR_CURVATURE
+        num_rows = np.array([objective.num_rows for objective in objectives], float)
+        each = [
+            stopping._replace(verify=verify).rough(own.most, rows, _ROUGH_GAIN)
+            for own, rows in zip(runs, num_rows, strict=True)
+        ]
+        evaluate = (in_turn if batch is None else batch.together)(objectives, hints)
+        starts = np.stack([own.start for own in runs])
+        return climb(evaluate, starts, each, num_rows, functools.partial(progress.advance, _LBFGS))
 
     return run
-
-
-class _LBFGS(Stepper):
-    @property
-    def patience(self) -> int:
-        return 3
-
-    def start(self, vector: Array, key: PRNGKeyArray | None) -> tuple[Point, PyTree]:
-        # With no gradient, the first search stays put and evaluates the start, so the loss is compiled only there.
-        return Point(vector, jnp.array(jnp.inf, vector.dtype), jnp.zeros_like(vector)), _DIRECTION.init(vector)
-
-    def step(self, objective: Objective, state: tuple[Point, PyTree]) -> tuple[tuple[Point, PyTree], Visit]:
-        old, memory = state
-        direction, memory = _DIRECTION.update(old.gradient, memory, old.vector)
-        new = search(lambda vector, _: Point(vector, *jax.value_and_grad(objective.loss)(vector)), old, -direction)
-        # A step that met no positive curvature would spoil the memory: start it afresh.
-        curved = ((new.vector - old.vector) * (new.gradient - old.gradient)).sum() > 0
-        memory = select(curved, memory, _DIRECTION.init(old.vector))
-        promise = jnp.where(jnp.isinf(old.loss), jnp.inf, jnp.abs((old.gradient * direction).sum()))
-        return (new, memory), Visit(new.vector, new.loss, promise, jnp.array(True))
 
 
 def _update(
@@ -175,26 +182,23 @@ def _check_optimizer(optimizer: optax.GradientTransformation, start: Array) -> N
 
 class _Descent(Stepper):
     optimizer: optax.GradientTransformation = eqx.field(static=True)
+    patience: ClassVar[int] = 100
 
     @property
-    def patience(self) -> int:
-        return 100
+    def _user_functions(self) -> frozenset[Hashable]:
+        return frozenset([self.optimizer])
 
-    def start(self, vector: Array, key: PRNGKeyArray | None) -> tuple[Array, PyTree]:
+    def start(self, vector: Array, key: PRNGKeyArray | None) -> tuple:
         return vector, self.optimizer.init(vector)
 
-    def step(self, objective: Objective, state: tuple[Array, PyTree]) -> tuple[tuple[Array, PyTree], Visit]:
+    def step(self, objective: Objective, state: tuple) -> tuple[tuple, Visit]:
         vector, inner, loss, gradient = _update(self.optimizer, objective.loss, *state)
-        return (vector, inner), Visit(state[0], loss, (gradient**2).sum(), jnp.isfinite(vector).all())
+        return (vector, inner), Visit(loss, (gradient**2).sum(), jnp.isfinite(vector).all(), state[0])
 
 
-class _Passes(Stepper):
-    optimizer: optax.GradientTransformation = eqx.field(static=True)
+class _Passes(_Descent):
     batch_size: int = eqx.field(static=True)
-
-    @property
-    def patience(self) -> int:
-        return 20
+    patience: ClassVar[int] = 20
 
     @property
     def is_random(self) -> bool:
@@ -217,6 +221,6 @@ class _Passes(Stepper):
 
         (vector, inner), gradients = scan(descend, state[:2], order)
         # What the mean gradient has beyond its own sampling noise.
-        promise = (gradients.mean(0) ** 2 - 4 * gradients.var(0) / len(gradients)).sum()
-        visit = Visit(state[0], objective.loss(state[0]), promise, jnp.isfinite(vector).all())
+        left = (gradients.mean(0) ** 2 - 4 * gradients.var(0) / len(gradients)).sum()
+        visit = Visit(objective.loss(state[0]), left, jnp.isfinite(vector).all(), state[0])
         return (vector, inner, key), visit

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jswitch.learning.methods.chain_step import FEWEST_ROWS
+from jswitch.learning.methods.newton import FEWEST_ROWS, newton_move, rounding
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import isolate
 from jswitch.recursions.linalg import einsum, matmul
 
 # With more numbers than this, their one dense system is slower than conjugate gradients.
 _MOST_FOR_DENSE = 40
-_MOST_ITERATIONS = 100
+# Conjugate gradients stop after this many iterations, or with this share of the slope left.
+_MOST_ITERATIONS, _TOLERANCE = 100, 1e-6
 
 # From the free numbers to each equation's matrices, which take the data to the noise.
 Residuals = Callable[[Array], list[Float[Array, "cells r v"]]]
@@ -38,10 +39,7 @@ def score(residuals: list[Array], weightings: list[Weighting]) -> Float[Array, "
 
 
 def best_move(residuals: Residuals, values: Float[Array, " n"], weightings: list[Weighting]) -> Float[Array, " n"]:
-    """A Gauss-Newton step, which reaches the solution unless an equation is bilinear.
-
-    Damping shortens it where there is no information, and moves no fixed point.
-    """
+    """A Gauss-Newton step, which reaches the solution unless an equation is bilinear."""
     return (_dense if len(values) <= _MOST_FOR_DENSE else _by_conjugate_gradients)(residuals, values, weightings)
 
 
@@ -51,8 +49,7 @@ def _dense(residuals: Residuals, values: Array, weightings: list[Weighting]) -> 
         weighted = einsum("crs,csvn,cvw->crwn", one.precision, jacobian, one.moments)
         curvature += einsum("crwn,crwk->nk", weighted, jacobian)
         slope -= einsum("crwn,crw->n", weighted, residual)
-    damping = FEWEST_ROWS + _rounding(values) * jnp.diag(curvature)
-    return jax.scipy.linalg.solve(curvature + jnp.diag(damping), slope, assume_a="pos")
+    return newton_move(slope, curvature)
 
 
 def _by_conjugate_gradients(residuals: Residuals, values: Array, weightings: list[Weighting]) -> Array:
@@ -80,42 +77,15 @@ def _by_conjugate_gradients(residuals: Residuals, values: Array, weightings: lis
         return gather(Weighting.weigh, weightings, spread(move)) + FEWEST_ROWS * move
 
     slope = -gather(Weighting.weigh, weightings, start)
-
-    def improve(state: _Conjugate) -> _Conjugate:
-        curved = curve(state.direction)
-        length = state.promise / (state.direction * curved).sum()
-        rest = state.rest - length * curved
-        best = precondition(rest)
-        promise = (rest * best).sum()
-        direction = best + promise / state.promise * state.direction
-        return _Conjugate(state.move + length * state.direction, rest, direction, promise, state.done + 1)
-
-    first = precondition(slope)
-    promise = (slope * first).sum()
-    return jax.lax.while_loop(
-        lambda state: (state.promise > max(1e-12, _rounding(values)) * promise) & (state.done < _MOST_ITERATIONS),
-        improve,
-        _Conjugate(jnp.zeros_like(values), slope, first, promise, jnp.int32(0)),
-    ).move
-
-
-class _Conjugate(NamedTuple):
-    move: Array
-    rest: Array  # of the slope
-    direction: Array
-    promise: Array  # twice what is left to gain, as the preconditioner sees it
-    done: Array
+    tolerance = max(_TOLERANCE, rounding(values))
+    return jax.scipy.sparse.linalg.cg(curve, slope, tol=tolerance, maxiter=_MOST_ITERATIONS, M=precondition)[0]
 
 
 def _inverse_moments(weighting: Weighting, moved: Float[Array, "cells r v"]) -> Float[Array, "cells v v"]:
     """Of the columns that have a free weight, with a ridge like the damping."""
     is_free, moments = (moved != 0).any(1), weighting.moments
     squares = (moved**2 * linalg.diagonal(weighting.precision)[..., None]).max(1)
-    ridge = FEWEST_ROWS / jnp.where(squares > 0, squares, 1) + _rounding(moments) * linalg.diagonal(moments)
+    ridge = FEWEST_ROWS / jnp.where(squares > 0, squares, 1) + rounding(moments) * linalg.diagonal(moments)
     return jnp.where(
         linalg.outer(is_free, is_free), linalg.inverse(isolate(moments + linalg.from_diagonal(ridge), is_free)), 0
     )
-
-
-def _rounding(values: Array) -> float:
-    return 100 * float(jnp.finfo(values.dtype).eps)

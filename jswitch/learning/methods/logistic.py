@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.learning.methods.newton import newton_move
 from jswitch.recursions.linalg import einsum
 from jswitch.recursions.trellis import Trellis
 
@@ -58,13 +59,12 @@ def with_first_row(
     return sums._replace(slope=sums.slope + jax.grad(score)(chain.logits)[..., None] * features)
 
 
-def newton_step(
-    sums: LogisticSums, jacobian: Float[Array, "K K f size"], extent: Float[Array, " f"], damping: float
+def sure_move(
+    sums: LogisticSums, jacobian: Float[Array, "K K f size"], extent: Float[Array, " f"]
 ) -> Float[Array, " size"]:
-    """In the free numbers. `extent` bounds the size of each feature in the data."""
+    """A Newton step in the free numbers that is sure to climb. `extent` bounds the size of each feature in the data."""
     curvature = einsum("jkfa,jkflg,jlgb->ab", jacobian, sums.curvature, jacobian)
-    curvature += damping * jnp.eye(len(curvature), dtype=curvature.dtype)
-    step = jnp.linalg.solve(curvature, einsum("jkfa,jkf->a", jacobian, sums.slope))
+    step = newton_move(einsum("jkfa,jkf->a", jacobian, sums.slope), curvature)
     # Shortened like this, a step that moves no log-odds by more than `change` is sure to climb (Bach, 2010).
     moved = einsum("jkfa,a->jkf", jacobian, step)
     change = (abs(moved[:, :, None] - moved[:, None]) * extent).sum(-1).max()

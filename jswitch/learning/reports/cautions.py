@@ -97,7 +97,7 @@ def about_large_counts(objective: Objective) -> list[str]:
 
 def has_unguarded_numbers(space: ParameterMap) -> bool:
     """Whether a free number could be a scale with no floor: one of the user's own, or one that inputs move."""
-    specs = [entry.spec for entry in space._entries().values() if entry.path[-2:-1] != ("chain",)]
+    specs = [entry.spec for entry in space._entries().values() if not entry.is_of_chain]
     is_own = isinstance(space._model, UserParamsModel)
     return is_own or any(spec.slopes and spec.kind.variance_power for spec in specs)
 

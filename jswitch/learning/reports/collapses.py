@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jswitch.learning.freedom.floors import Variances, heaviest_tails, variances_of
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
-from jswitch.learning.methods.iteration import Result
+from jswitch.learning.methods.convergence import Result
 from jswitch.learning.objective import Objective
 from jswitch.learning.soundness import EMPTY, Soundness, Usage, assess
 from jswitch.series.scales import redundant_columns

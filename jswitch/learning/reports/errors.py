@@ -20,7 +20,7 @@ from jswitch.models.base import Model
 from jswitch.parameters.bijections import STABILITY_CEILING
 from jswitch.parameters.kinds.base import AtFit
 from jswitch.recursions.linalg import einsum
-from jswitch.recursions.scans import map_in_turn
+from jswitch.recursions.scans import map_in_chunks
 from jswitch.series.reading import Series
 
 ErrorKind = Literal["observed", "sandwich"]
@@ -187,12 +187,7 @@ def _interior(space: ParameterMap, marks: dict[str, np.ndarray], jacobians: dict
 
 def _in_each_direction(function: Callable[[Array], Array], vector: Array) -> tuple[Array, Array]:
     directions = jnp.eye(len(vector), dtype=vector.dtype)
-    # Whole chunks only, since a remainder would be compiled a second time.
-    size = -(-len(vector) // -(-len(vector) // _DIRECTIONS))
-    padded = jnp.pad(directions, ((0, -len(vector) % size), (0, 0)))
-    along = jax.vmap(lambda direction: jax.jvp(function, (vector,), (direction,)))
-    results = map_in_turn(along, padded.reshape(-1, size, len(vector)))
-    return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:])[: len(vector)], results)
+    return map_in_chunks(lambda direction: jax.jvp(function, (vector,), (direction,)), directions, _DIRECTIONS)
 
 
 @Program

@@ -14,14 +14,14 @@ from jswitch.compiling import broadcasting, precision
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.methods.base import Job
-from jswitch.learning.methods.climb import Stopping, climb
-from jswitch.learning.methods.iteration import Result
+from jswitch.learning.methods.convergence import Result, Stopping
+from jswitch.learning.methods.lbfgs import climb
 from jswitch.learning.objective import Objective
 from jswitch.learning.reports.errors import ErrorKind, Errors, marks_of, standard_errors
 from jswitch.learning.reports.maxima import Maximum, list_maxima
-from jswitch.learning.surface import Point, Surface, evaluate_in_turn
+from jswitch.learning.surface import Surface, in_turn
 from jswitch.models.base import Model
-from jswitch.models.memo import Recipe
+from jswitch.models.guess import Recipe
 from jswitch.series.reading import Extent
 
 if TYPE_CHECKING:
@@ -149,11 +149,7 @@ class Findings:
         point = surface(start)
         if not self.converged or surface.num_rows * abs(point.gradient).max() < _LEVEL:
             return self.model
-        stopping = Stopping(_ITERATIONS_TO_POLISH + 4 * len(start), verify=objective.has_differences)
-
-        def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point[np.ndarray]:
-            return evaluate_in_turn([surface] * len(runs), vectors).point
-
-        (top,) = climb(evaluate, start[None], [stopping], np.array([surface.num_rows]))
+        stopping = Stopping(_ITERATIONS_TO_POLISH + 4 * len(start), verify=not objective.is_random)
+        (top,) = climb(in_turn([objective], [None]), start[None], [stopping], np.array([surface.num_rows]))
         is_near = surface.num_rows * (point.loss - top.loss) < _MOST_TO_POLISH
         return objective.space._model_of(top.vector) if is_near else self.model

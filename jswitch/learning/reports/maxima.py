@@ -8,7 +8,7 @@ import numpy as np
 
 from jswitch.learning.labels import canonical, match_regimes
 from jswitch.learning.methods.base import SAME_MAXIMUM, Job
-from jswitch.learning.methods.iteration import Result, Status
+from jswitch.learning.methods.convergence import Result, Status
 from jswitch.learning.preparation import narrowed
 from jswitch.learning.rare_pairs import has_rare_pairs
 from jswitch.learning.soundness import assess

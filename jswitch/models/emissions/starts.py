@@ -127,7 +127,7 @@ def _chain_for(table: StartTable, labels: np.ndarray, num_inputs: int) -> Chain:
     )
 
 
-def start_from_data(
+def start_of(
     cls: type[Started],
     y: Table,
     num_regimes: int,
@@ -180,7 +180,7 @@ def start_from_data(
 
     form = plain([part.harmless() for part in parts], np.arange(len(values)) % count)
     form._check_data(series, extent.names)
-    features = form._features(values)
+    features = form._fit_hints.features(values)
     features = np.where(np.isnan(features), np.nanmean(features, 0), features)
 
     def build(labels: np.ndarray) -> Candidate[Started]:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jswitch.alerts import warn
 from jswitch.models.linear import LinearModel
 from jswitch.models.observed import ObservedSwitching
+from jswitch.models.parts import LinearForm
 from jswitch.models.projections.stationary import long_run
 from jswitch.models.starts.table import Arguments
 from jswitch.recursions import linalg, projection
@@ -23,7 +24,7 @@ def constant_step(model: LinearModel, verb: str) -> Affine:
             f"{verb} needs a model with no inputs and no PerStep parameter, since its moments would change with time. "
             "Use method=DoubleFilter(), which projects step by step, or Collapse()."
         )
-    step = model._linear_step()
+    step = model._part(LinearForm).step()
     return Affine(step.dynamics, step.offset, step.cov)
 
 
@@ -45,7 +46,7 @@ def project(model: LinearModel, verb: str, nearest: Callable[[Gaussian, Affine],
 
 @eqx.filter_jit
 def joint_arguments(model: LinearModel, step: Affine) -> Arguments:
-    start, count = model._linear_start(), model._structure.num_labels
+    start, count = model._part(LinearForm).initial(), model._structure.num_labels
     return {
         **{name: jnp.broadcast_to(table, (count, count, *table.shape[2:])) for name, table in step._asdict().items()},
         "initial_mean": jnp.broadcast_to(start.offset, (count, *start.offset.shape[1:])),

@@ -116,7 +116,7 @@ class StartTable:
         """The start, among those of the labellings, that gives the first rows the highest likelihood."""
         found = [(labels, build(labels)) for labels in map(self.label, labellings)]
         heights = [self._log_likelihood(labels, one.log_densities) for labels, one in found] if found[1:] else [0]
-        return found[np.argmax(heights)][1].model()._named(self.names)._as_guess()
+        return found[np.argmax(heights)][1].model()._named(self.names)
 
     def _log_likelihood(self, labels: np.ndarray, log_densities: np.ndarray) -> float:
         """Only to rank the labellings, in NumPy: a model's own would have to be compiled."""

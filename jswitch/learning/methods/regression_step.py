@@ -1,9 +1,5 @@
-"""The M-step, for any sharing, tying or fixing: regressions, then covariances, then the chain.
+"""The M-step of a linear model, for any sharing, tying or fixing: its regressions, and then their covariances."""
 
-Each part raises the expected log-likelihood given the others, which keeps EM monotone.
-"""
-
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -13,16 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jswitch.inference.filters.base import Filter, SmoothedSteps
+from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.freedom.units import units_of
-from jswitch.learning.methods.chain_step import FEWEST_ROWS, ChainCounts, ChainStep, ascend
-from jswitch.learning.methods.expectations import Expectations, expect, used_columns
 from jswitch.learning.methods.least_squares import Weighting, best_move, score
+from jswitch.learning.methods.m_step import MStep
+from jswitch.learning.methods.newton import FEWEST_ROWS, ascend
+from jswitch.learning.methods.regression_statistics import HiddenColumns, second_moments, used_columns
 from jswitch.learning.objective import Objective
-from jswitch.models.base import Equation, Model
-from jswitch.parameters.bijections import Factored
+from jswitch.models.base import Model
+from jswitch.models.parts import Equation, Regressions
+from jswitch.parameters.bijections import Factored, factor
 from jswitch.recursions import linalg
-from jswitch.recursions.gaussian import whitener
+from jswitch.recursions.collapse import Pair
+from jswitch.recursions.gaussian import Gaussian, whitener
+from jswitch.recursions.trellis import Trellis
+from jswitch.series.reading import Series
 
 
 class _EquationSums(NamedTuple):
@@ -37,11 +40,16 @@ class _EquationSums(NamedTuple):
         return linalg.symmetric(linalg.sandwich(self.residual, self.moments))
 
 
-class Maximizer(eqx.Module):
+class _Moments(NamedTuple):
+    first: Float[Array, "nodes v v"]  # of row 0
+    later: Float[Array, "#edges nodes v v"]
+
+
+class RegressionStep(MStep):
     centre: Float[np.ndarray, " all"]
     linear_places: Int[np.ndarray, " n"]
     covariance_places: Int[np.ndarray, " c"]
-    chain: ChainStep
+    trellis: Trellis = eqx.field(static=True)
     has_states: bool = eqx.field(static=True)
 
     @classmethod
@@ -49,46 +57,79 @@ class Maximizer(eqx.Module):
         space, model = objective.space, objective.relevant(objective.space._model)
         units, (y_lags, x_lags) = units_of(model, objective.series), model._structure.lags
         z = np.concatenate([np.tile(units["x"].centre, x_lags), np.tile(units["y"].centre, y_lags)])
-        chain = ChainStep.of(objective, units["input"].centre)
-        of_noises = space._places_of(name for name, entry in space._entries().items() if entry.kind.is_covariance)
+        own = {name: entry for name, entry in space._entries().items() if not entry.is_of_chain}
         return cls(
             np.concatenate([z, z, units["input"].centre, [0]]).astype(space.start.dtype),
-            np.setdiff1d(np.arange(len(space.start)), np.concatenate([of_noises, chain.places, chain.logit_places])),
-            of_noises,
-            chain,
+            space._places_of(name for name in own if not own[name].kind.is_covariance),
+            space._places_of(name for name in own if own[name].kind.is_covariance),
+            model._structure.trellis(objective.inference._plan.max_size),
             objective.series.states is not None,
         )
 
-    def iterate(self, objective: Objective, model: Model, vector: Array) -> tuple[Array, Array]:
-        """The log-likelihood of the model, which is that of `vector`, and the next vector."""
-        expected = objective.over_series(functools.partial(expect, centre=self.centre), model)
-        return expected.log_likelihood, self._maximize(objective.space, vector, expected)
+    @staticmethod
+    def obstacle(objective: Objective) -> str | None:
+        structure = objective.relevant(objective.space._model)._structure
+        if structure.has(Regressions):
+            return None
+        cause = structure.traits.remedies[Regressions]
+        return f"this {structure.name}" + (f". {cause}" if cause else "")
 
-    def _maximize(self, space: ParameterMap, vector: Array, expected: Expectations) -> Array:
+    @staticmethod
+    def has_closed_form(space: ParameterMap) -> bool:
+        return True
+
+    @staticmethod
+    def ends_at_maximum(objective: Objective, model: Model) -> bool:
+        space = objective.space
+        for entry in space._model._declared():
+            if not entry.kind.is_covariance or entry.name not in space._holds:
+                continue
+            holds = np.asarray(space._holds[entry.name])
+            if entry.spec.initial and holds.all():
+                continue
+            # Weighted scatter is the maximum for a block-diagonal pattern, and for no other.
+            free, ignored = holds == Hold.NONE, holds == Hold.STATE
+            crossing = ~free & ~ignored & (free.any(-1)[..., None] | free.any(-1)[..., None, :])
+            in_blocks = ((free @ free) == free).all() and not entry.value[crossing].any()
+            singular = (factor(entry.value)[1] == 0) & ~np.diagonal(ignored, 0, -2, -1)
+            if not in_blocks or singular.any():
+                return False
+        return not objective.relevant(model)._structure.moves_read_y and objective.is_exact(model)
+
+    def hidden_values(self, filter: Filter, pair: Pair) -> Gaussian:
+        return HiddenColumns.of(filter).law(pair)
+
+    def statistics(self, filter: Filter, steps: SmoothedSteps) -> Array:
+        return second_moments(filter, steps, self.centre)
+
+    def of_series(self, filter: Filter, series: Series, first: SmoothedSteps, blocks: Array) -> _Moments:
+        return _Moments(self.statistics(filter, first)[0], blocks.sum(0))
+
+    def maximize(self, objective: Objective, vector: Array, statistics: _Moments) -> Array:
+        space, moments = objective.space, objective.total(statistics)
+
         def model_of(vector: Array) -> Model:
-            model = space.constrain(vector)
-            return model if self.has_states else model._observed_part
+            return objective.relevant(space.constrain(vector))
 
-        is_whole = self.has_states or space._model._observed_part is space._model
         if len(self.linear_places):
-            vector = self._regress(model_of, vector, expected)
-        model, counts = model_of(vector), ChainCounts(expected.moves, expected.first_probs, expected.logistic)
-        values = self._covariances(model, space, "" if is_whole else _path_to_observed(space._model), expected)
-        proposal = space.unconstrain(space.constrain(vector)._with(values | self.chain.proposals(model, space, counts)))
-        vector = vector.at[self.covariance_places].set(proposal[self.covariance_places])
-        return self.chain.climb(model_of, vector, proposal, counts)
+            vector = self._regress(model_of, vector, moments)
+        prefix = "" if objective.relevant(space._model) is space._model else _path_to_observed(space._model)
+        proposal = space.unconstrain(
+            space.constrain(vector)._with(self._covariances(model_of(vector), space, prefix, moments))
+        )
+        return vector.at[self.covariance_places].set(proposal[self.covariance_places])
 
-    def _cells(self, model: Model, expected: Expectations) -> list[tuple[Equation, _EquationSums]]:
+    def _cells(self, model: Model, expected: _Moments) -> list[tuple[Equation, _EquationSums]]:
         columns, found = used_columns(model, self.has_states), []
-        for equation in model._equations(self.has_states) or []:
+        for equation in model._part(Regressions).equations(self.has_states):
             axes, shape = equation.residual.ndim - 2, getattr(model, equation.noise).shape[:-2]
             owners = jnp.arange(np.prod(shape, dtype=int)).reshape((1,) * (axes - len(shape)) + shape)
             constant = linalg.matvec(equation.residual, jnp.asarray(self.centre).at[-1].set(1))
             residual = equation.residual[..., columns].at[..., -1].set(constant)
-            residual, owners = self.chain.trellis.on_edges(residual, axes), self.chain.trellis.on_edges(owners, axes)
-            moments = expected.first_moments[None] if equation.rows == "first" else expected.moments
+            residual, owners = self.trellis.on_edges(residual, axes), self.trellis.on_edges(owners, axes)
+            moments = expected.first[None] if equation.rows == "first" else expected.later
             moments = moments.sum(0, keepdims=True) if len(residual) == len(owners) == 1 else moments
-            moments = moments.at[0].add(expected.first_moments) if equation.rows == "all" else moments
+            moments = moments.at[0].add(expected.first) if equation.rows == "all" else moments
 
             def flat(values: Array, lead: tuple[int, ...] = moments.shape[:2]) -> Array:
                 return jnp.broadcast_to(values, lead + values.shape[2:]).reshape(-1, *values.shape[2:])
@@ -96,7 +137,7 @@ class Maximizer(eqx.Module):
             found.append((equation, _EquationSums(flat(residual), flat(moments), flat(owners))))
         return found
 
-    def _regress(self, model_of: Callable[[Array], Model], vector: Array, expected: Expectations) -> Array:
+    def _regress(self, model_of: Callable[[Array], Model], vector: Array, expected: _Moments) -> Array:
         model, weightings = model_of(vector), []
         for equation, cells in self._cells(model, expected):
             cov = _noise(model, equation)
@@ -111,7 +152,7 @@ class Maximizer(eqx.Module):
         best = ascend(lambda values: score(residuals(values), weightings), values, move)
         return vector.at[self.linear_places].set(best)
 
-    def _covariances(self, model: Model, space: ParameterMap, prefix: str, expected: Expectations) -> dict[str, Array]:
+    def _covariances(self, model: Model, space: ParameterMap, prefix: str, expected: _Moments) -> dict[str, Array]:
         values = {}
         for equation, cells in self._cells(model, expected):
             if (field := space._fields.get(prefix + equation.noise)) is None:

@@ -1,45 +1,36 @@
-"""L-BFGS on the host, which stops only where the real gradient and curvature say that nothing is left to gain.
+"""L-BFGS, which stops only where the real gradient and curvature say that nothing is left to gain.
 
-Many runs advance side by side, so that they share Python's overhead. None depends on another.
+It runs on the host, and asks the data's device for each gradient. Many runs advance side by side, so that they share
+Python's overhead. None depends on another.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jswitch.learning.methods.iteration import Result, Status
+from jswitch.learning.methods.convergence import Result, Status, Stopping, rounding_of, status_at_rest
 from jswitch.learning.methods.line_search import search
-from jswitch.learning.surface import STEP, Point
+from jswitch.learning.surface import Evaluate, Point, difference_step
 
-MEMORY = 20
-# The curvature takes two gradients for each parameter. With more than this, L-BFGS's own estimate has to do.
-MOST_FOR_CURVATURE = 200
+_MEMORY = 20  # secants
 # In log-likelihood: what may be left at a maximum, and what may be left where rounding allows no further step.
 _NEGLIGIBLE, _HARMLESS = 1e-6, 1e-2
-# A rough run stops once it gains less than the first for each row, or less than the second in all.
-_ROUGH_TOLERANCE, _ROUGH_GAIN = 1e-6, 1e-3
 _FASTEST_FALL = 1e-3  # of an estimated curvature in one step, since rounding could take it to zero
+# The quiet steps after which a run stops; one fewer if the curvature is then checked.
+_PATIENCE = 3
+# A run that goes on is checked after this many steps, and this many more for each of its numbers.
+_FIRST_CHECK, _STEPS_FOR_A_NUMBER = 50, 4
+# A gain is real if it is this many times the tolerance, or the loss's rounding.
+_CLEARLY = 10
+# Beside a diagonal of ones: the least curvature that is divided by, and one that is negative beyond rounding.
+_FLAT, _NEGATIVE = 1e-8, -1e-3
 _PROBES = np.array([0.1, -0.1, 1, -1, 4, -4, 16, -16])
 
 Runs = Int[np.ndarray, " n"]
 Vectors = Float[np.ndarray, "n size"]
 Matrices = Float[np.ndarray, "n size size"]
-# The loss of each of these runs at its vector. A run may be listed more than once.
-Evaluate = Callable[[Runs, Vectors], Point[np.ndarray]]
-
-
-class Stopping(NamedTuple):
-    max_iterations: int = 1000
-    tolerance: float = 1e-10
-    verify: bool = True  # without it, a run that has slowed down counts as converged
-
-    def within(self, most: int | None, num_rows: float) -> "Stopping":
-        """For a rough run of at most that many iterations, if there is such a limit."""
-        tolerance = max(_ROUGH_TOLERANCE, _ROUGH_GAIN / num_rows)
-        return self if most is None else Stopping(min(most, self.max_iterations), tolerance, False)
 
 
 def climb(
@@ -82,17 +73,20 @@ class _Climbs:
         self.iteration += 1
 
         tolerance, verify = self.tolerance[runs], self.verify[runs]
-        least_gain = np.maximum(tolerance, 2 * np.finfo(new.vector.dtype).eps * (1 + abs(new.loss)))
+        least_gain = np.maximum(tolerance, rounding_of(new.loss))
         quiet = np.where((tolerance > 0) & (old.loss - new.loss <= least_gain), self.quiet[runs] + 1, 0)
         self.quiet[runs] = quiet
         # A long run is an ill-conditioned one, which the curvature also mends.
-        crawling = verify & (tolerance > 0) & ((self.iteration + 1) % (50 + 4 * direction.shape[1]) == 0)
-        if (due := (quiet >= 3 - verify) | crawling).any():
+        crawling = (
+            verify
+            & (tolerance > 0)
+            & ((self.iteration + 1) % (_FIRST_CHECK + _STEPS_FOR_A_NUMBER * direction.shape[1]) == 0)
+        )
+        if (due := (quiet >= _PATIENCE - verify) | crawling).any():
             if (checked := due & verify).any():
                 checked[checked] = self._check(runs[checked], least_gain[checked])
-            is_level = abs(np.vecdot(old.gradient, direction)) <= 0.1 * least_gain**0.5
             ended = due & ~checked & (quiet > 0)
-            self.status[runs[ended]] = np.where(is_level, Status.CONVERGED, Status.STALLED)[ended]
+            self.status[runs[ended]] = status_at_rest(abs(np.vecdot(old.gradient, direction)), least_gain)[ended]
         self.visits.append((runs, self.point.loss[runs]))
 
     def results(self) -> list[Result]:
@@ -104,35 +98,36 @@ class _Climbs:
             for vector, loss, history, status in zip(*self.point[:2], histories, self.status, strict=True)
         ]
 
-    def _at(self, runs: Runs) -> Point[np.ndarray]:
+    def _at(self, runs: Runs) -> Point:
         return Point(*(values[runs] for values in self.point))
 
-    def _place(self, runs: Runs, point: Point[np.ndarray]) -> None:
+    def _place(self, runs: Runs, point: Point) -> None:
         for values, new in zip(self.point, point, strict=True):
             values[runs] = new
 
-    def _move(self, runs: Runs, direction: Vectors) -> Point[np.ndarray]:
+    def _move(self, runs: Runs, direction: Vectors) -> Point:
         found = search(functools.partial(self._where_wanted, runs), self._at(runs), direction)
         self._place(runs, found)
         return found
 
-    def _where_wanted(self, runs: Runs, vectors: Vectors, wanted: Bool[np.ndarray, " n"]) -> Point[np.ndarray]:
+    def _where_wanted(self, runs: Runs, vectors: Vectors, wanted: Bool[np.ndarray, " n"]) -> Point:
         if wanted.all():
             return self.evaluate(runs, vectors)
-        loss, gradient = np.full(len(runs), np.nan, vectors.dtype), np.zeros_like(vectors)
+        loss, gradient = np.full(len(runs), np.nan, self.point.loss.dtype), np.zeros_like(vectors)
         _, loss[wanted], gradient[wanted] = self.evaluate(runs[wanted], vectors[wanted])
         return Point(vectors, loss, gradient)
 
-    def _around(self, runs: Runs, steps: Float[np.ndarray, "#n trials size"]) -> Point[np.ndarray]:
+    def _around(self, runs: Runs, steps: Float[np.ndarray, "#n trials size"]) -> Point:
         vectors = self.point.vector[runs, None] + steps
         found = self.evaluate(runs.repeat(vectors.shape[1]), vectors.reshape(-1, vectors.shape[2]))
         return Point(*(values.reshape(*vectors.shape[:2], *values.shape[1:]) for values in found))
 
     def _check(self, runs: Runs, least_gain: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
         """End each run, or send it on, by the real curvature. Returns which runs have one."""
-        steps = STEP * np.eye(self.point.vector.shape[1])
+        step = difference_step(self.point.vector.dtype)
+        steps = step * np.eye(self.point.vector.shape[1])
         up, down = np.split(self._around(runs, np.concatenate([steps, -steps])).gradient, 2, axis=1)
-        hessians = ((up - down) + (up - down).mT) / (4 * STEP)
+        hessians = ((up - down) + (up - down).mT) / (4 * step)
         if not (known := np.isfinite(hessians).all((1, 2))).any():
             return known
         runs, least_gain, num_rows = runs[known], least_gain[known], self.num_rows[runs[known]]
@@ -140,11 +135,12 @@ class _Climbs:
         _, loss, gradient = self._at(runs)
         newton = _times(metric, gradient)
         left, stays = np.vecdot(gradient, newton) / 2, ~self._leave_saddles(runs, downhill)
-        at_top = stays & (left <= np.maximum(10 * self.tolerance[runs], _NEGLIGIBLE / num_rows))
+        at_top = stays & (left <= np.maximum(_CLEARLY * self.tolerance[runs], _NEGLIGIBLE / num_rows))
         if at_top.any():
             self._move(runs[at_top], -newton[at_top])
-        is_stuck = stays & (self.last_checked[runs] - loss <= 10 * least_gain)
-        self.status[runs[is_stuck]] = np.where(left * num_rows <= _HARMLESS, Status.CONVERGED, Status.STALLED)[is_stuck]
+        is_stuck = stays & (self.last_checked[runs] - loss <= _CLEARLY * least_gain)
+        is_harmless = left <= np.maximum(_HARMLESS / num_rows, _CLEARLY * rounding_of(loss))
+        self.status[runs[is_stuck]] = np.where(is_harmless, Status.CONVERGED, Status.STALLED)[is_stuck]
         self.status[runs[at_top]] = Status.CONVERGED
         self.memory.restart(runs, metric)
         self.last_checked[runs], self.quiet[runs] = self.point.loss[runs], 0
@@ -156,7 +152,8 @@ class _Climbs:
             return leaves
         runs, trials = runs[leaves], self._around(runs[leaves], _PROBES[:, None] * downhill[leaves, None])
         losses = np.where(np.isfinite(trials.loss + trials.gradient.sum(2)), trials.loss, np.inf)
-        gains = (self.point.loss[runs] - losses.min(1)) * self.num_rows[runs] > 100 * _NEGLIGIBLE
+        least_gain = np.maximum(_CLEARLY**2 * _NEGLIGIBLE / self.num_rows[runs], rounding_of(self.point.loss[runs]))
+        gains = self.point.loss[runs] - losses.min(1) > least_gain
         self._place(runs[gains], Point(*(values[gains, losses.argmin(1)[gains]] for values in trials)))
         leaves[leaves] = gains
         return leaves
@@ -166,15 +163,15 @@ class _Secants:
     """The latest moves of each run, with the changes of its gradient. A forgotten one has no weight."""
 
     def __init__(self, count: int, size: int, dtype: np.dtype) -> None:
-        self.moves, self.changes = np.zeros((2, MEMORY, count, size), dtype)
-        self.weights = np.zeros((MEMORY, count), dtype)
+        self.moves, self.changes = np.zeros((2, _MEMORY, count, size), dtype)
+        self.weights = np.zeros((_MEMORY, count), dtype)
         self.diagonal = np.ones((count, size), dtype)  # of the inverse Hessian, which the recursion starts from
         self.metrics: dict[int, Float[np.ndarray, "size size"]] = {}
         self.added = 0
 
     def add(self, runs: Runs, move: Vectors, change: Vectors) -> None:
         """A step that met no positive curvature would spoil the memory, which then starts afresh."""
-        slot, curvature = self.added % MEMORY, np.vecdot(move, change)
+        slot, curvature = self.added % _MEMORY, np.vecdot(move, change)
         self.moves[slot, runs], self.changes[slot, runs], self.weights[slot, runs] = move, change, 1 / curvature
         self.weights[:, runs[~(curvature > 0)]] = 0
         self.added += 1
@@ -193,7 +190,7 @@ class _Secants:
 
     def direction(self, runs: Runs, gradient: Vectors) -> Vectors:
         """The estimate of the inverse Hessian times the gradient, by the two-loop recursion."""
-        slots = ((self.added - 1 - np.arange(np.clip(self.added, 1, MEMORY))) % MEMORY)[:, None]
+        slots = ((self.added - 1 - np.arange(np.clip(self.added, 1, _MEMORY))) % _MEMORY)[:, None]
         moves, changes, weights = self.moves[slots, runs], self.changes[slots, runs], self.weights[slots, runs]
         weighted, direction, shares = weights[..., None] * moves, gradient.copy(), []
         for move, change in zip(weighted, changes, strict=True):
@@ -221,4 +218,6 @@ def _shape(hessians: Matrices, num_rows: Float[np.ndarray, " n"]) -> tuple[Matri
     values, vectors = np.linalg.eigh(hessians * scale[:, None] * scale[..., None])
     vectors *= scale[..., None]
     lowest = vectors[..., 0] / np.linalg.norm(vectors[..., 0], axis=1, keepdims=True)
-    return vectors / np.maximum(abs(values), 1e-8)[:, None] @ vectors.mT, np.where(values[:, :1] < -1e-3, lowest, 0)
+    return vectors / np.maximum(abs(values), _FLAT)[:, None] @ vectors.mT, np.where(
+        values[:, :1] < _NEGATIVE, lowest, 0
+    )

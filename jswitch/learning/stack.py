@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Int, PyTree
 
-from jswitch.compiling import Effort, Program, Skeleton, split
+from jswitch.compiling import Effort, Program, Skeleton, split, user_functions
 from jswitch.series.reading import Series
 
 # The work of one call on a CPU, in numbers, at which its arrays still fit in the cache.
@@ -75,6 +75,10 @@ class Stack:
 class _StackForm:
     skeleton: Skeleton
     sharding: NamedSharding | None
+
+    @property
+    def _user_functions(self) -> frozenset[Hashable]:
+        return user_functions(self.skeleton)
 
 
 @Program

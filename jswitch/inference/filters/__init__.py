@@ -1,0 +1,1 @@
+"""Filters: what a method builds, and what every verb is written over."""

@@ -1,0 +1,34 @@
+"""What each part of a model gives EM: its sufficient statistics, and the step that maximises on them."""
+
+import abc
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from jswitch.inference.filters.base import Filter, SmoothedSteps
+from jswitch.learning.objective import Objective
+from jswitch.recursions.collapse import Pair
+from jswitch.recursions.gaussian import Gaussian
+from jswitch.series.reading import Series
+
+
+class MStep(eqx.Module):
+    """It raises the expected log-likelihood in its own parameters, given the others, which keeps EM monotone."""
+
+    def hidden_values(self, filter: Filter, pair: Pair) -> Gaussian:
+        """The law of whatever its statistics need of the hidden state."""
+        return pair.after.part(slice(0))
+
+    @abc.abstractmethod
+    def statistics(self, filter: Filter, steps: SmoothedSteps) -> PyTree:
+        """The sufficient statistics of a block of steps."""
+
+    @abc.abstractmethod
+    def of_series(self, filter: Filter, series: Series, first: SmoothedSteps, blocks: PyTree) -> PyTree:
+        """Those of a whole series, from row 0 and from the stacked statistics of its blocks."""
+
+    @abc.abstractmethod
+    def maximize(
+        self, objective: Objective, vector: Float[Array, " size"], statistics: PyTree
+    ) -> Float[Array, " size"]:
+        """The next vector. For a batch, the statistics have a leading axis of series."""

@@ -1,0 +1,101 @@
+"""The mark of a start that `from_data` made, which `fit` may replace and `fit_each` may make again."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import pickle
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jswitch.habits import refuse_foreign_keywords
+from jswitch.limits import is_key
+from jswitch.parameters.component import Component, read_regressors
+from jswitch.series.arrays import Table, is_traced
+from jswitch.series.keywords import Data
+
+Builder = TypeVar("Builder", bound=Callable)
+SomeModel = TypeVar("SomeModel", bound=Component)
+
+
+class Recipe(NamedTuple):
+    """A call of `from_data` without its data, by which the same kind of start can be made from other rows."""
+
+    build: Callable[..., Any]
+    options: dict[str, Any]
+    data_keywords: tuple[str, ...]
+
+    def start(self, data: Mapping[str, Table]) -> Any:
+        return self.build(**self.options, **{name: data[name] for name in data.keys() & self.data_keywords})
+
+
+@dataclasses.dataclass(frozen=True)
+class Guess:
+    """A static field of a model, which says that it is a guess for as long as its values have this digest.
+
+    All marks compare equal, so that one compiles nothing, and a start has the structure of any other model.
+    """
+
+    digest: bytes | None = dataclasses.field(default=None, compare=False, repr=False)
+    recipe: Recipe | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    def describes(self, model: PyTree) -> bool:
+        return self.digest is not None and self.digest == _digest(model)
+
+    def __reduce__(self) -> tuple[type, tuple[bytes | None, Recipe | None]]:
+        try:
+            pickle.dumps(self.recipe)
+        except (AttributeError, TypeError, pickle.PicklingError):  # an option is a local function
+            return Guess, (self.digest, None)
+        return Guess, (self.digest, self.recipe)
+
+
+NO_GUESS = Guess()
+
+
+def as_guess(model: SomeModel, recipe: Recipe | None) -> SomeModel:
+    """A copy that is marked as a guess."""
+    return model if is_traced(model) else model._setting(_guess=Guess(_digest(model), recipe))
+
+
+def recipe_of(model: Any) -> Recipe | None:
+    """How a model was made from data, if it still has those values."""
+    return model._guess.recipe if model._is_guess else None
+
+
+def start_from_data(from_data: Builder) -> Builder:
+    """Mark what a classmethod `from_data(cls, y, ...)` returns as a guess. Put it under `@classmethod`.
+
+    `fit` then searches beyond that start by default, and `fit_each` and `backtest` make it again from each series.
+    Its data arguments must have the names that `log_likelihood` gives them.
+    """
+    signature = inspect.signature(from_data)
+    of_class, of_y = list(signature.parameters)[:2]
+
+    @functools.wraps(from_data)
+    def marking(*arguments: object, **keywords: object) -> object:
+        refuse_foreign_keywords(keywords.keys() - signature.parameters.keys())
+        start = from_data(*arguments, **keywords)
+        options = signature.bind(*arguments, **keywords).arguments
+        cls, _ = options.pop(of_class), options.pop(of_y)
+        given = [name for name in Data.__annotations__ if options.pop(name, None) is not None]
+        if options.get("regressors") is not None:
+            # Later rows come as arrays, which have no names.
+            options["regressors"] = read_regressors(options["regressors"], start._names.inputs)
+        takes = dict.fromkeys([of_y, *given, *{"lengths"} & signature.parameters.keys()])
+        return as_guess(start, Recipe(getattr(cls, from_data.__name__), options, tuple(takes)))
+
+    return marking  # type: ignore[return-value]
+
+
+def _digest(model: PyTree) -> bytes:
+    """Of its values, whatever their precision and wherever they lie."""
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(model):
+        values = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf, np.float64)
+        digest.update(repr(values.shape).encode() + values.tobytes())
+    return digest.digest()
