@@ -6,6 +6,7 @@ Nothing in the package defines these hooks. They are turned into the parts of `j
 import dataclasses
 from typing import Any
 
+from jswitch.compiling import default_promotion
 from jswitch.models import parts as new
 
 # A class that still sets one of these would silently get another likelihood.
@@ -49,7 +50,7 @@ def with_released_hooks(model: Any, parts: new.Parts) -> new.Parts:
         return parts
 
     def hook(name: str) -> Any:
-        return getattr(model, name) if hasattr(type(model), name) else None
+        return default_promotion()(getattr(model, name)) if hasattr(type(model), name) else None
 
     said = hook("_describe")() if hook("_describe") else Description()
     hooked: dict[str, Any] = {}

@@ -165,8 +165,8 @@ def precision(double: bool) -> contextlib.AbstractContextManager:
 
 
 @contextlib.contextmanager
-def broadcasting() -> Iterator[None]:
-    """JAX's default promotion, whatever the caller's. Tables share an axis by leaving it out, and masks are numbers."""
+def default_promotion() -> Iterator[None]:
+    """For code that is not ours, such as NumPyro's and optax's, which fails if the user has made promotion strict."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
@@ -214,8 +214,7 @@ class Program(Generic[Answer]):
         if (self, effort) not in jitted:
 
             def run(skeleton: Skeleton, arrays: list[Array], *more: PyTree) -> Answer:
-                with broadcasting():
-                    return self._function(*skeleton.fill(vary_like(arrays, arrays)), *more)
+                return self._function(*skeleton.fill(vary_like(arrays, arrays)), *more)
 
             run.__name__ = self._function.__name__
             jitted[self, effort] = jax.jit(run, static_argnums=0, compiler_options=effort.options)

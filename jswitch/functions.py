@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from jswitch.alerts import silenced
-from jswitch.compiling import Skeleton, broadcasting, has_float64, precision, split
+from jswitch.compiling import Skeleton, default_promotion, has_float64, precision, split
 from jswitch.limits import is_key
 
 
@@ -72,7 +72,7 @@ class FrozenFunction:
 
     def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         if keywords or (trace := self._traces.get(_signature(arguments))) is None:
-            with broadcasting():
+            with default_promotion():
                 return self.function(*arguments, **keywords)
         pairs = zip(split(arguments)[0], trace.arguments, strict=True)
         arrays = jaxpr_as_fun(trace.jaxpr)(*(a if is_key(a) else jnp.asarray(a, wanted.dtype) for a, wanted in pairs))
@@ -141,7 +141,7 @@ def _trace(function: Callable[..., PyTree], arguments: PyTree) -> _Trace:
         results.append(skeleton)
         return arrays_out
 
-    with silenced(), broadcasting():
+    with silenced(), default_promotion():
         jaxpr = jax.make_jaxpr(on_arrays)(*structs)
     # An array that the function has closed over may be changed in place. One that is traced raises an error here.
     constants = [

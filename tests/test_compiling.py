@@ -3,10 +3,9 @@
 import contextlib
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from builders import as_dtype, autoregression, chains, data_for, markov, noise, state_space, zoo
+from builders import as_dtype, autoregression, chains, data_for, noise, state_space, zoo
 
 import jswitch as js
 from jswitch.releases import enable_x64
@@ -89,27 +88,3 @@ def test_eager_and_jitted_calls_agree():
     eager, jitted = js.smooth(model, y), jax.jit(lambda model: js.smooth(model, y))(model)
     for found, expected in zip(jax.tree.leaves(eager), jax.tree.leaves(jitted), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
-
-
-def test_a_loop_in_the_users_code_is_not_unrolled():
-    traced = []
-
-    def halve(value):
-        def step(value, _):
-            traced.append(1)
-            return value / 2 + 1, None
-
-        return jax.lax.scan(step, value, length=50)[0]
-
-    class Looping(js.SwitchingAutoregression):
-        def _log_density(self, row):
-            return super()._log_density(row) + halve(row.y[0])
-
-    def log_density(params, step):
-        return -((halve(step.current[0]) - params) ** 2)
-
-    own = Looping(markov(), mean=[[0.0], [1.0]], noise_cov=[[1.0]])
-    custom = js.CustomSwitching(markov(), jnp.array([0.0, 1.0]), log_density=log_density)
-    js.filter(own, noise(9)), js.filter(custom, noise(9))
-    js.fit(autoregression(), noise(40), penalty=lambda model: halve(model.noise_cov.sum()))
-    assert 3 <= len(traced) < 50

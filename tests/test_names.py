@@ -53,7 +53,7 @@ def test_names_outlive_copies_and_files(fit, tmp_path):
     copies = [js.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)), optax.apply_updates(model, still)]
     for copy in [*copies, model.replace(chain=model.chain), jax.device_get(model)]:
         assert likelihood(copy, swapped(Y), swapped(PAST)) == likelihood(model)
-    traced = jax.jit(lambda model: js.forecast(model, swapped(Y), 4, inputs=PAST, future_inputs=FUTURE))(model)
+    traced = jax.jit(lambda: js.forecast(model, swapped(Y), 4, inputs=PAST, future_inputs=FUTURE))()
     assert abs(traced.to_frame(swapped(Y))["price_mean"] - 50).max() < 5
 
 

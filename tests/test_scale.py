@@ -106,12 +106,12 @@ def test_a_bad_traced_parameter_gives_no_finite_likelihood():
 def test_lists_of_many_lengths_share_a_few_compilations():
     traces = []
 
-    def density(params, step):
-        traces.append(None)
-        return -((step.current[0] - params) ** 2) / 2
+    class Counting(js.SwitchingAutoregression):
+        def parts(self):
+            traces.append(None)
+            return super().parts()
 
-    model = js.CustomSwitching(markov(), np.array([0.0, 1]), log_density=density, order=0)
-    compiled = 0
+    model, compiled = Counting(markov(), mean=[[0.0], [1]], noise_cov=[[1.0]]), 0
     for longest in range(33, 65):
         before = len(traces)
         js.log_likelihood(model, [noise(length) for length in range(longest, longest - 7 - longest % 2, -1)])

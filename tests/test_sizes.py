@@ -15,7 +15,6 @@ from scipy import signal, special, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jswitch as js
-from jswitch.compiling import broadcasting
 from jswitch.learning.methods import least_squares
 from jswitch.problems import kalman
 from jswitch.recursions import folds, lapack, linalg, scans
@@ -126,7 +125,7 @@ def test_a_large_m_step_is_the_dense_one(coefficients_switch, monkeypatch):
 def test_weighted_squares(cells, size, monkeypatch):
     monkeypatch.setattr(scans, "CHUNK_BUDGET", 100)
     weights, values = noise(601, cells), noise(601, size, seed=1)
-    found = jax.jit(broadcasting()(weighted_squares))(weights, values)
+    found = jax.jit(weighted_squares)(weights, values)
     np.testing.assert_allclose(found, np.einsum("tc,ta,tb->cab", weights, values, values), atol=1e-9)
 
 
@@ -300,7 +299,7 @@ def test_a_long_product_in_pieces_and_its_gradient():
 @pytest.mark.slow
 def test_a_root_in_halves():
     cov = covariances(np.random.default_rng(0), (2,), 261)
-    np.testing.assert_allclose(jax.jit(broadcasting()(linalg.root))(cov), np.linalg.cholesky(cov), atol=1e-9)
+    np.testing.assert_allclose(jax.jit(linalg.root)(cov), np.linalg.cholesky(cov), atol=1e-9)
 
 
 def test_columns_measured_in_groups_have_their_own_scales():
@@ -336,7 +335,7 @@ def test_a_stack_taken_in_turn_has_the_usual_values_and_derivatives(monkeypatch)
 def test_a_large_factor_inside_shard_map():
     covs = covariances(np.random.default_rng(0), (2,), 12)
     mesh = jax.make_mesh((2,), ("s",), axis_types=(jax.sharding.AxisType.Auto,))
-    inverse = jax.shard_map(broadcasting()(linalg.inverse), mesh=mesh, in_specs=jax.P("s"), out_specs=jax.P("s"))
+    inverse = jax.shard_map(linalg.inverse, mesh=mesh, in_specs=jax.P("s"), out_specs=jax.P("s"))
     sums = np.linalg.inv(covs).sum(2)
     np.testing.assert_allclose(
         jax.jit(jax.grad(lambda covs: inverse(covs).sum()))(covs), -sums[:, None] * sums[..., None]

@@ -3,7 +3,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, recurrent_states, stationary
-from jswitch.compiling import broadcasting
 from jswitch.parameters import Kind, parameter
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg
@@ -62,7 +61,7 @@ class AuxiliaryChain(Chain):
     def _auxiliary_given_regime(self) -> Array:
         time = self._time_in_each_state().reshape(self.num_auxiliary, self.num_regimes)
         time = jnp.where(time.sum(0) > 0, time, 1)  # a regime that never occurs has no shares of its own
-        return time / time.sum(0)
+        return time / time.sum(0, keepdims=True)
 
     def _expected_durations(self) -> np.ndarray:
         joint = np.asarray(_joint(self.auxiliary_transition, self.transition), float)
@@ -71,7 +70,6 @@ class AuxiliaryChain(Chain):
         with np.errstate(divide="ignore"):
             return 1 / (shares * leaves.reshape(-1, count)).sum(0)
 
-    @broadcasting()
     def _time_in_each_state(self) -> Float[Array, " states"]:
         """The expected rows in each state of a very long run. Unlike the stationary law, it counts passing states."""
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.alerts import warn
-from jswitch.compiling import broadcasting
 from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
 from jswitch.parameters.declared import Rule, array_of
@@ -54,7 +53,6 @@ class Chain(Component):
             return moves
         return jnp.zeros((self._num_states,) * 2, moves.dtype).at[trellis.sources, trellis.chain_states].add(moves)
 
-    @broadcasting()
     def _label_transition(self, num_labels: int, inputs: Float[Array, " n"]) -> Float[Array, "labels labels"]:
         """The transition matrix between labels, averaged over the first row's auxiliary states."""
         matrix = self._matrix(inputs).reshape(-1, num_labels, self._num_states // num_labels, num_labels).sum(2)

@@ -5,10 +5,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain, stationary
-from jswitch.compiling import broadcasting
 from jswitch.parameters import Kind, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
+from jswitch.recursions import linalg
+from jswitch.recursions.linalg import aligned
 from jswitch.recursions.logspace import safe_log
 from jswitch.series.arrays import Values, to_numbers
 
@@ -50,7 +51,6 @@ class InputDrivenChain(Chain):
         self.regressors = read_regressors(regressors)
         self._store({}, logits=logits, weights=weights, initial=initial)
 
-    @broadcasting()
     def transition_at(self, inputs: Values) -> Float[Array, "... K K"]:
         """The transition matrix for one row of inputs `(n,)`, or one for each row of a grid `(..., n)`.
 
@@ -65,7 +65,8 @@ class InputDrivenChain(Chain):
         return jnp.exp(self._log_moves(rows[..., None, None, :]))
 
     def _log_moves(self, inputs: Array) -> Array:
-        return jax.nn.log_softmax(self.logits + (self.weights * inputs).sum(-1), axis=-1)
+        weights, inputs = aligned(self.weights, inputs.astype(self.weights.dtype))
+        return jax.nn.log_softmax(linalg.add(self.logits, (weights * inputs).sum(-1)), axis=-1)
 
     def _log_initial(self, inputs: Array) -> Array:
         return safe_log(stationary(jnp.exp(self._log_moves(inputs))) if self.initial is None else self.initial)

@@ -53,16 +53,16 @@ class SemiMarkovChain(Chain):
         return np.vstack([ends, np.where(later < self._num_states, later, -1)])
 
     def _log_moves(self, inputs: Array) -> Array:
-        renewals = safe_log(self.transition)[:, None] + safe_log(self.duration_probs).T
+        renewals = safe_log(self.transition)[:, None] + safe_log(self.duration_probs).T[None]
         return jnp.pad(renewals.reshape(self.num_regimes, -1), ((0, 1), (0, 0)))
 
     def _log_initial(self, inputs: Array) -> Array:
         survival = self._survival()
-        law = survival * (stationary(self.transition) if self.initial is None else self.initial / survival.sum(0))
+        law = survival * (stationary(self.transition) if self.initial is None else self.initial / survival.sum(0))[None]
         return safe_log((law / law.sum()).ravel())
 
     def _auxiliary_given_regime(self) -> Array:
-        return self._survival() / self._survival().sum(0)
+        return self._survival() / self._survival().sum(0, keepdims=True)
 
     def _survival(self) -> Float[Array, "D K"]:
         """The probability that a visit lasts more than each number of steps, from zero."""

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpyro.infer import MCMC
 
-from jswitch.compiling import broadcasting
+from jswitch.compiling import default_promotion
 from jswitch.distributions import reports
 from jswitch.distributions.averages import average
 from jswitch.distributions.layout import SiteFacts, is_private, lay_out
@@ -129,7 +129,7 @@ class Draws:
             # Only the total knows of a parameter that is out of range.
             values = jnp.where(jnp.isfinite(result.log_likelihood)[..., None], result.step_log_likelihoods, -jnp.inf)
             scored = np.arange(values.shape[-1]) >= observed.law.burn_in
-            return jnp.where(jnp.broadcast_to(counted, values.shape[:-1])[..., None] & scored, values, 0)
+            return jnp.where(jnp.broadcast_to(counted, values.shape[:-1])[..., None], jnp.where(scored, values, 0), 0)
 
         values = self._run(lambda flat: jax.lax.map(at, flat), self._replay.flat)
         return values.reshape(self._shape + values.shape[1:])
@@ -187,7 +187,7 @@ class Draws:
         return read_future_inputs(future_inputs, [] if times is None else times.to_frame(), None, names.inputs)
 
     def _run(self, function: Callable[..., PyTree], *arguments: PyTree) -> Any:
-        result = jax.jit(broadcasting()(function))(*arguments)
+        result = jax.jit(default_promotion()(function))(*arguments)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
             raise ValueError(
                 "samples has a draw at which the result is not finite: a parameter is out of range, the data is "

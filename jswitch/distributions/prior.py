@@ -14,7 +14,7 @@ from numpyro.infer import init_to_median
 from numpyro.primitives import Messenger
 
 from jswitch.alerts import warn
-from jswitch.compiling import broadcasting
+from jswitch.compiling import default_promotion
 from jswitch.distributions.order import Order, best_order, is_symmetric
 from jswitch.inference.verbs.request import check_model
 from jswitch.learning.freedom.holds import Hold, Selection, hides_state, holds_of, learnable_entries, select
@@ -61,7 +61,7 @@ class Prior:
     """
 
     @takes_data
-    @broadcasting()
+    @default_promotion()
     def __init__(
         self,
         model: Model,
@@ -117,7 +117,7 @@ class Prior:
             f"_{name}{part}": {"site": f"_{name}{part}", "parameter": name, "start": site.first_draw}
             for name, part, site in parts
         }
-        self._assemble = jax.jit(broadcasting()(self._build))
+        self._assemble = jax.jit(default_promotion()(self._build))
 
     def sample(self) -> Model:
         """Draw a model, inside a NumPyro program. In a plate it is a batch, with independent parameters.

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from numpyro import handlers
 from numpyro.distributions import Distribution, ExpandedDistribution, Independent, MaskedDistribution
 
-from jswitch.compiling import broadcasting
+from jswitch.compiling import default_promotion
 from jswitch.distributions.switching import ARRAYS, Switching
 from jswitch.recursions.scans import split_over_steps
 from jswitch.series.arrays import Numbers
@@ -82,7 +82,7 @@ Replay = ProgramReplay | KeptReplay
 @contextlib.contextmanager
 def _alone() -> Iterator[None]:
     """Hidden from the caller's own handlers, and from our other threads."""
-    with _HANDLERS, handlers.block(), broadcasting():
+    with _HANDLERS, handlers.block(), default_promotion():
         yield
 
 
@@ -155,7 +155,7 @@ def unread_entries(program: BoundProgram, draw: Sites, names: list[str]) -> dict
         return {s["name"]: jnp.sum(s["fn"].log_prob(s["value"])) for s in sites if s["is_observed"] == observed}
 
     @jax.jit
-    @broadcasting()
+    @default_promotion()
     def unread(values: Sites) -> Sites:
         of_data = jax.grad(lambda values: sum(densities(values, True).values()))(values)
         of_priors = jax.jacrev(densities)(values, False)

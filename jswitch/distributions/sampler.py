@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
-from jswitch.compiling import Effort, broadcasting
+from jswitch.compiling import Effort, default_promotion
 from jswitch.recursions.scans import take
 from jswitch.releases import LOOPLESS_GENERATOR
 
@@ -42,7 +42,7 @@ class SampledChain(NamedTuple):
 def run_chains(target: Target, key: PRNGKeyArray, settings: Settings, effort: Effort) -> Iterator[SampledChain]:
     """The chains share one compilation, and run side by side on the machine's cores."""
 
-    @broadcasting()
+    @default_promotion()
     def chain(seed: UInt32[Array, " 2"]) -> SampledChain:
         return _run(target, jax.random.wrap_key_data(seed, impl=LOOPLESS_GENERATOR), settings)
 

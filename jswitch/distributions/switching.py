@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpyro.distributions import Distribution, MaskedDistribution, constraints
 
 from jswitch.alerts import warn
-from jswitch.compiling import Program, broadcasting
+from jswitch.compiling import Program
 from jswitch.distributions.supports import RealOrMissing
 from jswitch.inference.methods.base import Method
 from jswitch.inference.methods.exact import Exact
@@ -120,18 +120,15 @@ class Switching(Distribution):
             )
         return self if mask is True else _MaskedSwitching(self, mask)  # type: ignore[arg-type]
 
-    @broadcasting()
     def log_prob(self, value: Values, intermediates: object = None) -> Float[Array, "..."]:
         """The log-density of each series in `value`, which is `(..., T, q)`, or `(T,)` for one scalar series."""
         self._warn_if_repeated(value)
         return self._apply(functools.partial(_log_prob, burn_in=self.burn_in), value)
 
-    @broadcasting()
     def is_exact(self, value: Values) -> Bool[Array, "..."]:
         """Whether `log_prob(value)` involves no approximation, for each series. It depends on where the gaps are."""
         return self._apply(filter_of_y, value).exact
 
-    @broadcasting()
     def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... T q"]:
         """Draws of y, of shape `sample_shape + batch_shape + (T, q)`."""
         if self.states is not None:

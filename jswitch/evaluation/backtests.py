@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jswitch.alerts import warn
-from jswitch.compiling import broadcasting
 from jswitch.evaluation.backtest_report import Backtest
 from jswitch.evaluation.each import stacked
 from jswitch.evaluation.origins import Forecaster
@@ -32,7 +31,6 @@ from jswitch.series.tables import is_pandas
 
 
 @takes_data
-@broadcasting()
 def backtest(
     start: Model,
     y: Table,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jswitch.alerts import silenced, warn
-from jswitch.compiling import Program, broadcasting
+from jswitch.compiling import Program
 from jswitch.evaluation.shared_rows import Subject, read_subjects
 from jswitch.evaluation.together import Case, Fitter
 from jswitch.evaluation.windows import Arrays, remade
@@ -53,7 +53,6 @@ class LikelihoodRatioTest:
         return f"LikelihoodRatioTest({facts}{'' if self.exact else ', approximate likelihoods'})"
 
 
-@broadcasting()
 def likelihood_ratio_test(
     null_fit: Fit, other_fit: Fit, key: PRNGKeyArray, num_samples: int = 199, *, progress: bool = True
 ) -> LikelihoodRatioTest:

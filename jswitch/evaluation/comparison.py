@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.alerts import warn
-from jswitch.compiling import broadcasting
 from jswitch.evaluation.shared_rows import Subject, read_subjects
 from jswitch.evaluation.windows import Arrays, arrays_of
 from jswitch.inference.methods.base import Method, Task
@@ -60,7 +59,6 @@ class Comparison(Summary):
         return f"{number:d}" if isinstance(number, int) else f"{number:.2f}"
 
 
-@broadcasting()
 def compare(
     fits: Mapping[Hashable, Fit] | Sequence[Fit], held_out: Table | None = None, *, inputs: Table | None = None
 ) -> Comparison:

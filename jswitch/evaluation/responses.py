@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jswitch.compiling import Effort, Program, broadcasting, is_eager, on_cpu
+from jswitch.compiling import Effort, Program, is_eager, on_cpu
 from jswitch.evaluation.arrays import DescribedArray
 from jswitch.inference.verbs.request import resolved
 from jswitch.learning.reports.fit import Fit
@@ -71,7 +71,6 @@ class Responses(DescribedArray):
         return self._regimes if self._regimes and len(self._regimes) == len(self) else None
 
 
-@broadcasting()
 def impulse_response(
     model: Model | Fit | ParameterDraws,
     horizon: int,
@@ -158,7 +157,9 @@ def _responses(model: SwitchingAutoregression, inputs: Array, horizon: int, swit
     roots = by_state(linalg.root(model.table("noise_cov", 1)))
     lags = by_state(model.table("coefficients", 1)) if model.order else jnp.zeros((states, 1, q, q), roots.dtype)
     # A regime does not tell the auxiliary state or the time left in it, so those take their shares of its time.
-    weights = np.tile(np.eye(count, dtype=roots.dtype), states // count) * chain._auxiliary_given_regime().ravel()
+    weights = np.tile(np.eye(count, dtype=roots.dtype), states // count) * chain._auxiliary_given_regime().reshape(
+        1, -1
+    ).astype(roots.dtype)
     trellis = build_trellis(chain._sources(), states)
     moves = jnp.exp(trellis.moves(chain._log_moves(inputs.astype(roots.dtype))))
 
@@ -173,7 +174,7 @@ def _responses(model: SwitchingAutoregression, inputs: Array, horizon: int, swit
         newest = linalg.einsum("klab,iklbs->ikas", lags, past)
         return jnp.concatenate([newest[:, :, None], past[:, :, :-1]], 2), newest.sum(1)
 
-    impact = weights[..., None, None] * roots
+    impact = weights[..., None, None] * roots[None]
     past = jnp.pad(impact[:, :, None], [(0, 0), (0, 0), (0, order - 1), (0, 0), (0, 0)])
     later = scan(step, past, jnp.arange(max(horizon, 1)))[1][:horizon]
     return prepend(impact.sum(1), later).swapaxes(0, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jswitch.alerts import warn
-from jswitch.compiling import broadcasting, precision
+from jswitch.compiling import precision
 from jswitch.evaluation.windows import arrays_of, remade
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.conclusion import conclude, failure
@@ -90,7 +90,6 @@ class Fitter:
                     f"{len(texts):,} of {len(names):,} fits {words}. The first is for {names[number]}: {texts[number]}"
                 )
 
-    @broadcasting()
     def _wave(self, cases: dict[int, Case], sizes: dict[int, int]) -> list[Fit]:
         @contextlib.contextmanager
         def apart(number: int) -> Iterator[None]:

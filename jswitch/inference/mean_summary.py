@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jswitch.inference.filters.base import Filter
@@ -25,7 +26,9 @@ def forecast_by_mean_summary(
     model, trellis, timeline, length = filter.model, filter._trellis, filter._timeline(series), series.real_length
     nodes, last = jnp.arange(trellis.num_nodes), take(timeline.rows(jnp.asarray(length - 1), 1), 0)
     past = Past.empty(model, jnp.int32(0), last.y.dtype)._replace(y=last.y[None])
-    rows = jax.vmap(lambda time, inputs: past.row(time, last.y, inputs))(length + jnp.arange(len(inputs)), inputs)
+    rows = jax.vmap(lambda time, inputs: past.row(time, last.y, inputs))(
+        length + jnp.arange(len(inputs), dtype=np.int32), inputs
+    )
 
     def step(carry: tuple[Array, PyTree], row: Row) -> tuple[tuple[Array, PyTree], tuple[Array, Gaussian]]:
         """It carries the mean of this row's summary, given each node of the row before."""

@@ -65,7 +65,7 @@ class Predictive(NamedTuple):
                 seen = dataclasses.replace(row, y=y, gaps=model._structure.takes_gaps)
                 logs = self._on_edges(model._part(Density).log_density(seen))
             else:
-                logs = gaussian.log_density(y - law.mean, law.cov, ~jnp.isnan(y))
+                logs = gaussian.log_density(y, law, ~jnp.isnan(y))
             return jnp.where(jnp.isnan(y).all(), jnp.nan, logsumexp((log_probs + logs).ravel(), 0))
 
         return self._each_row(at, y)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jswitch.compiling import broadcasting
 from jswitch.limits import check_total
 from jswitch.recursions.linalg import outer
 from jswitch.series import frames
@@ -66,7 +65,6 @@ class Posterior(eqx.Module):
     exact: Bool[Array, "..."]
 
     @property
-    @broadcasting()
     def regime_second_moment(self) -> Float[Array, "... T K m m"] | None:
         """`E[x x' | regime]`."""
         return None if self.regime_cov is None else self.regime_cov + outer(self.regime_mean, self.regime_mean)
@@ -172,7 +170,6 @@ class Trajectory(eqx.Module):
     _has_draws: bool = eqx.field(static=True, default=False, repr=False)
     _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
 
-    @broadcasting()
     def quantiles(self, levels: Values) -> Float[Array, "levels ... T q"]:
         """Quantiles of the observations, over the sample axis, at `levels` from 0 to 1."""
         if self.observations.ndim < 3:

@@ -6,7 +6,7 @@ from typing import Literal, Unpack
 from jaxtyping import PRNGKeyArray
 
 from jswitch.alerts import warn
-from jswitch.compiling import broadcasting, precision
+from jswitch.compiling import precision
 from jswitch.inference.methods.base import Method
 from jswitch.inference.verbs.request import prepare
 from jswitch.learning.conclusion import conclude
@@ -27,7 +27,6 @@ from jswitch.series.tables import is_pandas
 
 
 @takes_data
-@broadcasting()
 def fit(
     model: Model,
     y: Table,

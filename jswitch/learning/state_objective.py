@@ -15,6 +15,7 @@ from jswitch.learning.objective import Objective, Score
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
 from jswitch.recursions import gaussian
+from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import logsumexp, safe_log
 from jswitch.series.reading import Series
 
@@ -49,11 +50,13 @@ class StateObjective(Objective):
         found = method._posterior(model, dataclasses.replace(unlabelled, states=None), self.smooth)
         assert found.regime_cov is not None
         seen = ~jnp.isnan(series.states) & series.real_rows[:, None]
-        errors = jnp.where(seen, series.states, 0)[:, None] - found.regime_mean
-        logs = safe_log(found.regime_probs) + jax.vmap(gaussian.log_density)(errors, found.regime_cov, seen)
+        laws = Gaussian(found.regime_mean, found.regime_cov)
+        logs = safe_log(found.regime_probs) + jax.vmap(gaussian.log_density)(series.states, laws, seen)
         if series.regimes is not None:
             labels = series.regimes[:, None]
-            logs = jnp.where((labels < 0) | (labels == jnp.arange(model.num_regimes)), logs, -jnp.inf)
+            logs = jnp.where(
+                (labels < 0) | (labels == np.arange(model.num_regimes, dtype=np.int32)[None]), logs, -jnp.inf
+            )
         of_states = jnp.where(series.real_rows, logsumexp(logs, 1), 0).sum()
         squares = jnp.where(seen, series.states - found.mean, 0) ** 2
         return Score(found.log_likelihood + of_states, jnp.concatenate([of_states[None], squares.sum(0)]))
@@ -63,7 +66,7 @@ class StateObjective(Objective):
         for name, entry in self.space._entries().items():
             if entry.regime_axes == 2:
                 by_pair = self.space._fields[name].raw(jnp, moves)
-                apart += ((by_pair - by_pair.mean(0)) ** 2).sum()
+                apart += ((by_pair - by_pair.mean(0, keepdims=True)) ** 2).sum()
         return super().cost(vector, model) + self.pulls[0] * (moves**2).sum() + self.pulls[1] * apart
 
 

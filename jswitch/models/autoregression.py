@@ -213,7 +213,7 @@ class SwitchingAutoregression(Model):
         # These rows are conditioned on, so this law only starts a simulation or fills a leading gap.
         q = self.observation_dim
         if self.mean is None:
-            pull = jnp.eye(q, dtype=self._dtype) - self.table("coefficients", 1).sum(1)
+            pull = jnp.eye(q, dtype=self._dtype)[None] - self.table("coefficients", 1).sum(1)
             solve = matmul(linalg.inverse(matmul(pull.mT, pull)), pull.mT)
             level, weights = matvec(solve, level), matmul(solve, weights)
         repeat = jnp.tile(jnp.eye(q, dtype=self._dtype), (1, self.order, 1))

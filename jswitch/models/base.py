@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jswitch.adapters import released_dependence, with_released_hooks
 from jswitch.chains.base import Chain, check_chain
-from jswitch.compiling import broadcasting, by_shapes
+from jswitch.compiling import by_shapes
 from jswitch.habits import OF_A_MODEL, missing_attribute
 from jswitch.models.guess import NO_GUESS, Guess
 from jswitch.models.hints import FitHints
@@ -218,7 +218,9 @@ def check_once(model: Model) -> None:
 
 
 def float_type(tree: PyTree) -> np.dtype:
-    return jnp.result_type(*(leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)))
+    """The type to which the verbs convert all of a model's floats, which may be of several."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*(leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)))
 
 
 @by_shapes
@@ -227,7 +229,6 @@ def _structure_of(model: Model) -> Structure:
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype) if eqx.is_array(a) else a, model)
     first = (0,) * len(model.batch_shape)
 
-    @broadcasting()
     def inspect(question: Callable[[Parts, Row], Fact]) -> Fact:
         def ask(model: Model) -> Fact:
             arrays, rest = eqx.partition(model, eqx.is_array)

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import broadcasting
 from jswitch.functions import FrozenFunction
 from jswitch.limits import check_count
 from jswitch.models.base import float_type
@@ -164,7 +163,6 @@ class CustomSwitching(UserParamsModel):
         self._read_functions()
         self._check_values()
 
-    @broadcasting()
     def _read_functions(self) -> None:
         """Freeze each function, check its shapes, and learn the state's size and the number of labels."""
         q, dtype = self.observation_dim, float_type((self.chain, self._arrays))
@@ -305,7 +303,6 @@ class CustomSwitching(UserParamsModel):
     def _fit_hints(self) -> FitHints:
         return FitHints(unlearnable=self._entries_of_the_state)
 
-    @broadcasting()
     def _entries_of_the_state(self) -> dict[str, np.ndarray]:
         """The entries of `params` that only the state's functions read."""
 

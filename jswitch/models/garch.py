@@ -255,16 +255,16 @@ class SwitchingGARCH(Model):
         omega, alpha, gamma, beta, mean = self._by_label("omega", "alpha", "gamma", "beta", "mean")
         (variances, bridge), last = row.summary, row.past_y[0, 0]
         error = jnp.where(jnp.isnan(last), 0, last) - mean
-        shock = (alpha + gamma * (error < 0)) * error**2
+        shock = (alpha + jnp.where(error < 0, gamma, 0)) * error**2
         if bridge is None:
             return _Volatility(omega + shock + beta * variances, None)
         trellis, count = self._structure.trellis(MAX_SIZE), len(variances)
         # The missing return was drawn by the regime of its row, and every regime's variance reads that same return.
         own = jnp.take_along_axis(bridge.by_state, trellis.chain_states[:, None] % count, 1)
-        expected = (alpha + gamma / 2) * (own + (trellis.on_nodes(mean)[:, None] - mean) ** 2)
+        squares = own + (trellis.on_nodes(mean)[:, None] - mean[None]) ** 2
         # A row that is conditioned on has no law. Without it, each variance stays at its long-run value.
-        expected = jnp.where(bridge.is_scored, expected, (alpha + gamma / 2) * bridge.by_state)
-        by_state = omega + jnp.where(jnp.isnan(last), expected, shock) + beta * bridge.by_state
+        expected = (alpha + gamma / 2)[None] * jnp.where(bridge.is_scored, squares, bridge.by_state)
+        by_state = omega[None] + jnp.where(jnp.isnan(last), expected, shock) + beta[None] * bridge.by_state
         densities = jnp.where(bridge.is_scored, self._log_density_of(last, variances), 0)
         log_filtered = normalize(bridge.log_probs + trellis.on_nodes(densities))[0]
         origin, log_probs = regimes.arrive(trellis, log_filtered, trellis.moves(self.chain._log_moves(row.inputs)))
@@ -296,7 +296,7 @@ class SwitchingGARCH(Model):
         variance = row.summary.by_label[None, :, None]
         if self.df is None:
             return tails.normal(values, mean, jnp.sqrt(variance))
-        return tails.student((values - mean) / jnp.sqrt(variance * (1 - 2 / df)), df)
+        return tails.student((values[None, None] - mean) / jnp.sqrt(variance * (1 - 2 / df)), df)
 
     def _unit_noise(self, key: PRNGKeyArray, dtype: np.dtype) -> Float[Array, " #labels"]:
         if self.df is None:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain, check_chain
-from jswitch.compiling import broadcasting, is_eager
+from jswitch.compiling import default_promotion, is_eager
 from jswitch.models.base import Model
 from jswitch.models.guess import NO_GUESS, start_from_data
 from jswitch.models.hints import FitHints
@@ -143,7 +143,7 @@ class HiddenMarkov(Model):
     @property
     def emission(self) -> Any:
         """The NumPyro distribution, or the dict of them, at inputs of zero."""
-        with broadcasting():
+        with default_promotion():
             laws = [channel.as_given(self._arrays).distribution() for channel in self._channels]
         return dict(zip(self._keys, laws, strict=True)) if self._keys else laws[0]
 

@@ -24,7 +24,7 @@ from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.kalman import LinearStep
-from jswitch.recursions.linalg import matmul, matvec
+from jswitch.recursions.linalg import aligned, matmul, matvec
 from jswitch.recursions.moments import Companion
 from jswitch.series.arrays import Table, Values
 from jswitch.series.names import Names
@@ -53,9 +53,8 @@ class FractionalWeights(Component):
         self._store({}, d=d)
 
     def _matrices(self) -> Float[Array, "... memory m m"]:
-        lag = jnp.arange(1, (self.memory or 0) + 1, dtype=self.d.dtype)[:, None]
-        weights = -jnp.cumprod((lag - 1 - self.d[..., None, :]) / lag, axis=-2)
-        return weights[..., None] * jnp.eye(self._size("x"), dtype=self.d.dtype)
+        lag, d = aligned(jnp.arange(1, (self.memory or 0) + 1, dtype=self.d.dtype)[:, None], self.d[..., None, :])
+        return linalg.from_diagonal(-jnp.cumprod((lag - 1 - d) / lag, axis=-2))
 
 
 class LongMemorySwitching(Model):
@@ -258,7 +257,9 @@ class LongMemorySwitching(Model):
         size, inner_size = dynamics.shape[-2], inner.offset.shape[-1]
         newest = jnp.eye(size + inner_size, self.state_dim, dtype=self._dtype)
         identity = jnp.eye(inner_size, dtype=self._dtype)
-        lift = matmul(newest, matmul(on_y, identity[-self.observation_dim :])) + jnp.pad(identity, ((size, 0), (0, 0)))
+        lift = linalg.add(
+            matmul(newest, matmul(on_y, identity[-self.observation_dim :])), jnp.pad(identity, ((size, 0), (0, 0)))
+        )
         own = linalg.block([[dynamics], [jnp.zeros((inner_size, dynamics.shape[-1]), self._dtype)]])
         return LinearStep(
             linalg.block([[own, matmul(lift, inner.dynamics)]]),

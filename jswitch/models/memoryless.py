@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import broadcasting
 from jswitch.models.base import Model
 from jswitch.models.guess import start_from_data
 from jswitch.models.linear import given_start, linear_step, residual
@@ -149,7 +148,6 @@ class MemorylessSwitching(Model):
 
         return table.best(build, table.labellings())
 
-    @broadcasting()
     def to_pairwise(self) -> PairwiseSwitching:
         """The same model as one autoregression on z."""
         if self.batch_shape or any(entry.varies for entry in self._declared() if entry.path[0] != "chain"):

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import broadcasting
 from jswitch.models.guess import start_from_data
 from jswitch.models.joint import JointModel, start_from_pairs
 from jswitch.models.observed import ObservedSwitching
@@ -53,7 +52,6 @@ class PairwiseSwitching(JointModel):
         def __init__(self, chain: Chain, **parameters: Parameter | Regressors | None) -> None: ...
 
     @classmethod
-    @broadcasting()
     def from_moments(cls, pair_probs: Values, mean: Values, cov: Values, cross_cov: Values, *, state_dim: int) -> Self:
         """The model with these laws for two neighbouring rows.
 
@@ -104,12 +102,10 @@ class PairwiseSwitching(JointModel):
         table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
         return table.best(functools.partial(start_from_pairs, cls, table, by_pair, False), table.labellings())
 
-    @broadcasting()
     def to_observed(self) -> ObservedSwitching:
         """The nearest exact model: it keeps all stationary moments of neighbouring rows but `Cov(x[t-1], y[t])`."""
         return nearest.observed_by_moments(self)._named(self._names)
 
-    @broadcasting()
     def to_classical(self) -> Self:
         """The nearest model in which x is a Markov chain and y depends on the current x alone (CGLSSM)."""
         m = self.state_dim
@@ -130,7 +126,8 @@ class PairwiseSwitching(JointModel):
         size = abs(own) + matmul(abs(cross) + matmul(abs(gain), abs(observed)), abs(solved))
         # A verb may have widened float32 parameters, whose rounding is then still that of float32.
         is_single = jnp.stack([(jax.lax.reduce_precision(a, 8, 23) == a).all() for a in (step.dynamics, cov)]).all()
-        rounding = 4 * cov.shape[-1] * jnp.where(is_single, np.finfo(np.float32).eps, jnp.finfo(cov.dtype).eps)
+        single, own_eps = (float(jnp.finfo(dtype).eps) for dtype in (np.float32, cov.dtype))
+        rounding = 4 * cov.shape[-1] * jnp.where(is_single, single, own_eps)
         conditions = [abs(own - matmul(cross, solved)) <= rounding * size, linalg.is_definite(observed)]
         conditions += [table == table[:1] for table in step]
         return jnp.stack([condition.all() for condition in conditions]).all()

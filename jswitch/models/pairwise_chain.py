@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import broadcasting
 from jswitch.models.base import Model
 from jswitch.models.guess import start_from_data
 from jswitch.models.linear import linear_step, residual
@@ -86,7 +85,6 @@ class PairwiseChain(Model):
         self._build(chain, {}, offset=offset, noise_cov=noise_cov, dynamics=dynamics, **previous)
 
     @classmethod
-    @broadcasting()
     def from_moments(cls, pair_probs: Values, mean: Values, cov: Values) -> Self:
         """The chain with a probability `(K, K)` and a Gaussian for `(y[t-1], y[t])` for each pair of regimes.
 
@@ -174,8 +172,7 @@ class PairwiseChain(Model):
         return Gaussian(self.table("previous_mean"), self.table("previous_cov"))
 
     def _previous_log_density(self, y: Array, gaps: bool) -> Array:
-        law, seen = self._previous_law(), ~jnp.isnan(y) if gaps else None
-        return gaussian.log_density((y if seen is None else jnp.where(seen, y, 0)) - law.mean, law.cov, seen)
+        return gaussian.log_density(y, self._previous_law(), ~jnp.isnan(y) if gaps else None)
 
     def _first_weights(self) -> Array:
         """How row 0's law mixes the previous laws: by the chain's own moves, at zero inputs."""

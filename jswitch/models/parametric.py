@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import broadcasting, has_float64, is_eager
+from jswitch.compiling import default_promotion, has_float64, is_eager
 from jswitch.functions import FrozenFunction
 from jswitch.models.base import Model, check_once
 from jswitch.models.guess import NO_GUESS
@@ -129,7 +129,7 @@ class Parametric(UserParamsModel):
     def _params_as_arrays(self) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, super().params)
 
-    @broadcasting()
+    @default_promotion()
     def _call(self) -> Model:
         model = self.build(self._params_as_arrays)
         if not isinstance(model, Model):
@@ -180,8 +180,7 @@ class Parametric(UserParamsModel):
 
         values = {entry.name: np.asarray(entry.value) for entry in self._declared()}
         nearby = {name: (v + 1e-3 * generator.random(v.shape)).astype(v.dtype) for name, v in values.items()}
-        with broadcasting():
-            return {name: np.asarray(slope) == 0 for name, slope in jax.jit(jax.grad(seen))(nearby).items()}
+        return {name: np.asarray(slope) == 0 for name, slope in jax.jit(jax.grad(seen))(nearby).items()}
 
 
 def _is_list_of_numbers(value: object) -> bool:

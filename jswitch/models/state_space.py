@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jswitch.chains.base import Chain
-from jswitch.compiling import Program, broadcasting
+from jswitch.compiling import Program
 from jswitch.limits import check_total
 from jswitch.models.base import Model
 from jswitch.models.guess import start_from_data
@@ -189,7 +189,10 @@ class SwitchingStateSpace(Model):
             return constant + matvec(self.table(f"{prefix}_input_weights"), row.inputs) if self.input_dim else constant
 
         whiten, peaks = whitener(self.table("emission_cov"))
-        emission, values = matmul(whiten, self.table("emission")), matvec(whiten, row.y - offset("emission"))
+        emission, values = (
+            matmul(whiten, self.table("emission")),
+            matvec(whiten, row.y[None, None] - offset("emission")),
+        )
         move = Affine(self.table("dynamics"), offset("dynamics"), self.table("dynamics_cov"))
         return WhiteStep(move, emission, matmul(emission.mT, emission), values, peaks.sum(-1))
 
@@ -216,7 +219,7 @@ class SwitchingStateSpace(Model):
             mean, cov = law.mean if self.initial_mean is None else mean, law.cov if self.initial_cov is None else cov
             mean = jnp.where(stable, mean, jnp.nan)
         if self.initial_mean is None and self.dynamics_input_weights is not None:
-            pull = jnp.eye(self.state_dim, dtype=self._dtype) - self.table("dynamics", 1)
+            pull = jnp.eye(self.state_dim, dtype=self._dtype)[None] - self.table("dynamics", 1)
             weights = jnp.linalg.solve(pull, self.table("dynamics_input_weights", 1))
         return self._observe(weights[..., :0], mean, weights, cov)
 
@@ -292,7 +295,6 @@ class SwitchingStateSpace(Model):
             Equation(x - self.table("initial_mean", 1)[..., None] * one, "initial_cov", rows="first"),
         ]
 
-    @broadcasting()
     def to_observed(self, keep: Literal["moments", "physics"] | None = None) -> ObservedSwitching:
         """An exact model that stands in for this one.
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from jswitch.compiling import default_promotion
 from jswitch.models.base import Model
 from jswitch.parameters import Kind
 from jswitch.parameters.declared import Declared, Shape, Spec
@@ -93,6 +94,7 @@ class UserParamsModel(Model):
             [*(part._is_valid() for part in self._components().values()), *map(self._holds, self._arrays)]
         ).all()
 
+    @default_promotion()
     def _holds(self, name: str) -> Array:
         constraint, array = self._constraints.by_name.get(name), self._arrays[name]
         values = array if is_traced(array) else inspectable(array)[1]

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jswitch.compiling import Constant, static
+from jswitch.compiling import Constant, default_promotion, static
 from jswitch.recursions import linalg
+from jswitch.recursions.linalg import aligned
 from jswitch.recursions.scans import scan
 from jswitch.series.arrays import Numbers, namespace
 
@@ -81,10 +82,10 @@ class Linear(Bijection):
         return self.free
 
     def forward(self, xp: ModuleType, raw: Numbers) -> Numbers:
-        return self.start + self.scale * raw
+        return self.start + aligned(self.scale, raw)[0] * raw
 
     def inverse(self, xp: ModuleType, value: Numbers) -> Numbers:
-        return (value - self.start) / self.scale
+        return (value - self.start) / aligned(self.scale, value)[0]
 
     @property
     def unit(self) -> np.ndarray:
@@ -118,7 +119,8 @@ class Stable(Linear):
         distinct = np.diag(np.linspace(1, 2, lags.shape[-1], dtype=lags.dtype))
         radius = spectral_radius(xp.where(large[..., None, None, None], lags, distinct), differentiable=True)
         factor = xp.where(large, (_KNEE + bend(radius - _KNEE)) / radius, 1)
-        lags *= factor[..., None, None, None] ** np.arange(1, lags.shape[-3] + 1, dtype=lags.dtype)[:, None, None]
+        factor, powers = aligned(factor[..., None], np.arange(1, lags.shape[-3] + 1, dtype=lags.dtype))
+        lags *= (factor**powers)[..., None, None]
         return self._or_start(xp, lags.reshape(value.shape))
 
 
@@ -190,13 +192,14 @@ class Factored(Bijection):
         return np.where(np.eye(len(self.scale)), 1.0, 0.1)
 
     def forward(self, xp: ModuleType, raw: Numbers) -> Numbers:
-        size, index = len(self.scale), np.arange(len(self.scale))
+        size, index = len(self.scale), np.arange(len(self.scale), dtype=np.int32)
         logs = raw[..., 0] if size == 1 else xp.where(index[:, None] == index, raw, 0).sum(-1)
-        pivots = self.floor + self.scale**2 * xp.exp(logs)
+        floor, scale, logs = aligned(self.floor, self.scale, logs)
+        pivots = floor + scale**2 * xp.exp(logs)
         pivots = xp.where(self.null, 0, pivots) if self.null.any() else pivots
         if size == 1:
             return self._or_start(xp, pivots[..., None])
-        upper = xp.triu(raw, 1) * self.scale[:, None] / self.scale + np.eye(size, dtype=raw.dtype)
+        upper = xp.where(index[:, None] == index, 1, xp.triu(raw, 1) * scale[..., None] / scale[..., None, :])
         if self.free.all():
             cov = (np.matmul if xp is np else linalg.matmul)(upper * pivots[..., None, :], upper.mT)
             return (cov + cov.mT) / 2
@@ -205,7 +208,11 @@ class Factored(Bijection):
             """A held entry decides its factor: whatever makes up what the later columns have left."""
             left, free = (self.start - cov)[..., j], xp.asarray(self.free)
             pivot = xp.where(free[..., j, j], pivots[..., j], left[..., j])[..., None]
-            column = xp.where(free[..., j] | (index >= j), upper[..., j], left / xp.where(pivot == 0, 1, pivot))
+            column = xp.where(
+                free[..., j] | xp.broadcast_to(index >= j, left.shape),
+                upper[..., j],
+                left / xp.where(pivot == 0, 1, pivot),
+            )
             return cov + pivot[..., None] * column[..., :, None] * column[..., None, :]
 
         cov = xp.zeros_like(raw)
@@ -213,14 +220,15 @@ class Factored(Bijection):
             for j in reversed(range(size)):
                 cov = add_column(j, cov)
         else:
-            cov = scan(lambda cov, j: (add_column(j, cov), None), cov, jnp.arange(size), reverse=True)[0]
+            cov = scan(lambda cov, j: (add_column(j, cov), None), cov, jnp.asarray(index), reverse=True)[0]
         return self._or_start(xp, (cov + cov.mT) / 2)
 
     def inverse(self, xp: ModuleType, value: Numbers) -> Numbers:
         upper, pivots = factor(value)
-        excess = xp.maximum(pivots - self.floor, 1e-4 * self.floor + np.finfo(value.dtype).tiny)
-        raw = upper * self.scale / self.scale[:, None]
-        return xp.where(np.eye(len(self.scale), dtype=bool), xp.log(excess / self.scale**2)[..., None], raw)
+        floor, scale, pivots = aligned(self.floor, self.scale, pivots)
+        excess = xp.maximum(pivots - floor, 1e-4 * floor + np.finfo(value.dtype).tiny)
+        raw = upper * scale[..., None, :] / scale[..., None]
+        return xp.where(np.eye(len(self.scale), dtype=bool), xp.log(excess / scale**2)[..., None], raw)
 
 
 def factor(cov: Float[Numbers, "... n n"]) -> tuple[Float[Numbers, "... n n"], Float[Numbers, "... n"]]:
@@ -262,16 +270,17 @@ class Bounded(Bijection):
         def inside(bound: np.ndarray | None, sign: int) -> jax.Array | None:
             return None if bound is None else bound + sign * (rounding * jnp.abs(bound) + 1e-30)
 
-        return jnp.clip(value, inside(self.lower, 1), inside(self.upper, -1))
+        return jnp.clip(*aligned(value, inside(self.lower, 1), inside(self.upper, -1)))
 
     def within(self, lower: Numbers, upper: Numbers) -> "Bounded":
         return dataclasses.replace(self, lower=lower, upper=upper)  # type: ignore[arg-type]
 
     def forward(self, xp: ModuleType, raw: Numbers) -> Numbers:
-        if self.lower is None or self.upper is None:
-            return self._or_start(xp, self.upper - xp.exp(raw) if self.lower is None else self.lower + xp.exp(raw))
+        lower, upper, raw = aligned(self.lower, self.upper, raw)
+        if lower is None or upper is None:
+            return self._or_start(xp, upper - xp.exp(raw) if lower is None else lower + xp.exp(raw))
         share = 1 / (1 + np.exp(-raw)) if xp is np else jax.lax.logistic(raw)
-        return self._or_start(xp, self.lower + (self.upper - self.lower) * share)
+        return self._or_start(xp, lower + (upper - lower) * share)
 
     def inverse(self, xp: ModuleType, value: Numbers) -> Numbers:
         """A value on an edge, or beyond it, is taken to lie just inside."""
@@ -280,11 +289,11 @@ class Bounded(Bijection):
             least = xp.where(bound == 0, float(np.exp(-_MOST_LOG_ODDS / 2)), 1e-6 * xp.abs(bound))
             return xp.log(xp.where(distance > 0, distance, least))
 
-        if self.lower is None:
-            assert self.upper is not None
-            return log_distance(self.upper - value, self.upper)
-        raw = log_distance(value - self.lower, self.lower)
-        return raw if self.upper is None else raw - log_distance(self.upper - value, self.upper)
+        lower, upper, value = aligned(self.lower, self.upper, value)
+        if lower is None:
+            return log_distance(upper - value, upper)
+        raw = log_distance(value - lower, lower)
+        return raw if upper is None else raw - log_distance(upper - value, upper)
 
     def reach(self) -> float:
         return 0.5
@@ -308,9 +317,11 @@ class Constrained(Bijection):
             raise ValueError("fixed holds some entries of a parameter whose constraint ties them. Fix all or none.")
         return np.ones(self.bijection.inverse_shape(self.start.shape), bool)
 
+    @default_promotion()
     def forward(self, xp: ModuleType, raw: Numbers) -> Numbers:
         return self._or_start(xp, xp.asarray(self.bijection(jnp.asarray(raw))))
 
+    @default_promotion()
     def inverse(self, xp: ModuleType, value: Numbers) -> Numbers:
         # An estimate that has been rounded onto the edge is taken to lie just inside it.
         raw = xp.asarray(self.bijection.inv(jnp.asarray(value)))

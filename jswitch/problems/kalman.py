@@ -18,6 +18,7 @@ from jswitch.problems.plan import Plan
 from jswitch.problems.regimes import log_moves
 from jswitch.recursions import collapse, gaussian, settled
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
+from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep
 from jswitch.recursions.linalg import SMALL
@@ -69,7 +70,7 @@ def first_step(model: Model, recursion: MergingFilter, row: Row) -> FirstStep:
     if model._structure.moves_read_y:
         # Such a model's first row is a mixture, which its linear form only matches in moments.
         observed, seen = start.last_rows(len(row.y)), ~jnp.isnan(row.y)
-        matched = gaussian.log_density(jnp.nan_to_num(row.y) - observed.mean(row.y[:0], row.inputs), observed.cov, seen)
+        matched = gaussian.log_density(row.y, Gaussian(observed.mean(row.y[:0], row.inputs), observed.cov), seen)
         log_initial += trellis.on_nodes(model._part(Density)._of_row(row, True) - matched)
     return FirstStep(
         log_initial, jax.tree.map(trellis.on_nodes, start), evidence_of(model, row, row.inputs), row.scored

@@ -60,7 +60,7 @@ def _log_density(model: Model, row: Row, first: bool) -> Array:
         return jnp.where(row.scored, density._of_row(row, first), 0)
     if (table := density._with_recorded_state(row, first)) is None:
         law = state_law(model, row, first)
-        table = density._of_row(row, first) + gaussian.log_density(row.x - law.mean, law.cov)
+        table = density._of_row(row, first) + gaussian.log_density(row.x, law)
     return jnp.where(row.scored, table, 0)
 
 
@@ -76,7 +76,7 @@ def step_weights(model: Model, trellis: Trellis, row: Row, table: Array | None =
     model = model._at(row.time)
     table = _log_density(model, row, False) if table is None else jnp.where(row.scored, table, 0)
     densities = trellis.on_edges(table, model._structure.table_axes)
-    return Weights(log_moves(model, trellis, row), densities + log_labels(model.chain, trellis, row))
+    return Weights(log_moves(model, trellis, row), densities + log_labels(model.chain, trellis, row)[None])
 
 
 def first_moments(model: Model, trellis: Trellis, row: Row, covariances: bool) -> Moments:

@@ -62,7 +62,7 @@ def risks_at(model: Model, row: Row) -> MergeRisks:
     reads = (model._at(row.time)._part(LinearForm).step().dynamics != 0).any(tuple(range(structure.table_axes)))
     seen, hidden = ~jnp.isnan(on_z(model, row.x, row.y, jnp.nan)), jnp.isnan(stack_z(past_x, row.past_y))
     return MergeRisks(
-        (seen[:, None] & reads & hidden).any() & later & row.scored,
+        (seen[:, None] & reads & hidden[None]).any() & later & row.scored,
         is_unlabelled(model, row.regime, row.auxiliary),
         structure.moves_read_y & jnp.isnan(row.past_y[0]).any() & later,
         (model.state_dim > 0) & jnp.isnan(row.y).any() & ~row.scored,

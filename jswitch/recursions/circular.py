@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import gaussian, linalg
 from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.linalg import aligned
 
 Angle = TypeVar("Angle", np.ndarray, Array)
 Angles = tuple[int, ...]  # which coordinates
@@ -29,7 +30,8 @@ def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles
 
 def is_on_cut(value: Float[Array | np.ndarray, "... n"], angles: Angles) -> Bool[Array | np.ndarray, "... n"]:
     """Where an angle is pi or minus pi, to float32's rounding: both the least value of its range and the greatest."""
-    return ((value > _NEARLY_PI) | (value < -_NEARLY_PI)) & np.isin(np.arange(value.shape[-1]), angles)
+    is_angle = np.isin(np.arange(value.shape[-1]), angles)
+    return ((value > _NEARLY_PI) | (value < -_NEARLY_PI)) & np.broadcast_to(is_angle, value.shape)
 
 
 def wrapped(angle: Angle) -> Angle:
@@ -48,6 +50,7 @@ def merge(
     is_angle = np.isin(np.arange(parts.mean.shape[-1]), angles)
     lengths = jnp.where(is_angle, 1 - linalg.diagonal(parts.cov) / 2, 1)
     centre = jnp.arctan2(*(add(weights[..., None] * lengths * part(parts.mean)) for part in (jnp.sin, jnp.cos)))
+    centre = aligned(centre, parts.mean)[0]
     along, across = lengths * jnp.cos(parts.mean - centre), lengths * jnp.sin(parts.mean - centre)
     cov = jnp.where(np.diag(is_angle), (2 * (1 - along) - across**2)[..., None], parts.cov)
     return gaussian.merge(weights, Gaussian(jnp.where(is_angle, centre + across, parts.mean), cov), add)

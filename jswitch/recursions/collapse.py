@@ -111,7 +111,7 @@ class MergingFilter(NamedTuple):
             earlier, cross_cov = kalman.smooth_back(joint, later.law)
             return Mixture(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, cross_cov)
         earlier, now, cross_cov = kalman.smooth_merged(joint, after.law, later.law)
-        edges = regimes.arrive(self.trellis, before.log_probs, step.weights.total + log_density)[0] * later.probs
+        edges = regimes.arrive(self.trellis, before.log_probs, step.weights.total + log_density)[0] * later.probs[None]
         edges = share(edges, edges.sum())
         probs = self.trellis.sum_leaving(edges)
         law = merge(share(edges, self.trellis.leaving(probs)), earlier, self.trellis.sum_leaving, self.trellis.leaving)

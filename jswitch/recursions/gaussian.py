@@ -9,12 +9,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import folds, linalg
-from jswitch.recursions.linalg import matmul, matvec, outer
+from jswitch.recursions.linalg import add, matmul, matvec, outer, subtract
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Gaussian(NamedTuple):
+    """A normal law, or with leading axes a table of them.
+
+    Args:
+        mean: `(n,)`.
+        cov: `(n, n)`.
+    """
+
     mean: Float[Array, "... n"]
     cov: Float[Array, "... n n"]
 
@@ -22,21 +29,27 @@ class Gaussian(NamedTuple):
         return Gaussian(self.mean[..., index], self.cov[..., index, index])
 
     def draw(self, noise: Float[Array, " n"]) -> Float[Array, "... n"]:
-        return self.mean + matvec(linalg.root(self.cov), noise)
+        return add(self.mean, matvec(linalg.root(self.cov), noise))
 
 
 class Affine(NamedTuple):
-    """`new = dynamics old + offset + noise`."""
+    """The step `new = dynamics old + offset + N(0, noise_cov)`, or with leading axes a table of them.
+
+    Args:
+        dynamics: `(m, n)`.
+        offset: `(m,)`.
+        noise_cov: `(m, m)`.
+    """
 
     dynamics: Float[Array, "... m n"]
     offset: Float[Array, "... m"]
     noise_cov: Float[Array, "... m m"]
 
     def move_mean(self, mean: Float[Array, "... n"]) -> Float[Array, "... m"]:
-        return matvec(self.dynamics, mean) + self.offset
+        return add(matvec(self.dynamics, mean), self.offset)
 
     def move_cov(self, cov: Float[Array, "... n n"]) -> Float[Array, "... m m"]:
-        return linalg.sandwich(self.dynamics, cov) + self.noise_cov
+        return add(linalg.sandwich(self.dynamics, cov), self.noise_cov)
 
     def move(self, law: Gaussian) -> Gaussian:
         return Gaussian(self.move_mean(law.mean), self.move_cov(law.cov))
@@ -62,13 +75,15 @@ def whitener(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Flo
 
 
 def log_density(
-    residual: Float[Array, "... n"], cov: Float[Array, "... n n"], seen: Bool[Array, " n"] | None = None
+    value: Float[Array, "... n"], law: Gaussian, seen: Bool[Array, " n"] | None = None
 ) -> Float[Array, "..."]:
-    """The log-density of the seen coordinates of `N(0, cov)`."""
+    """The log-density of the seen coordinates of a value. The others may be NaN."""
+    residual, cov = subtract(value if seen is None else jnp.where(seen, value, 0), law.mean), law.cov
     if seen is not None:
         residual, cov = jnp.where(seen, residual, 0), isolate(cov, seen)
     whiten, peaks = whitener(cov)
-    return (peaks if seen is None else jnp.where(seen, peaks, 0)).sum(-1) - (matvec(whiten, residual) ** 2).sum(-1) / 2
+    peak = (peaks if seen is None else jnp.where(seen, peaks, 0)).sum(-1)
+    return subtract(peak, (matvec(whiten, residual) ** 2).sum(-1) / 2)
 
 
 def regression_log_density(
@@ -100,22 +115,22 @@ def condition(law: Gaussian, value: Float[Array, "... q"]) -> Gaussian:
     """The law of the leading coordinates, given that the last ones equal `value`."""
     size = law.mean.shape[-1] - value.shape[-1]
     gain, cov = regress(law.cov, size)
-    return Gaussian(law.mean[..., :size] + matvec(gain, value - law.mean[..., size:]), cov)
+    return Gaussian(law.mean[..., :size] + matvec(gain, subtract(value, law.mean[..., size:])), cov)
 
 
 def merge(
     weights: Float[Array, "parts ..."],
     parts: Gaussian,
-    add: Callable[[Array], Array] = lambda values: values.sum(0),
+    total: Callable[[Array], Array] = lambda values: values.sum(0),
     spread: Callable[[Array], Array] = lambda values: values,
 ) -> Gaussian:
     """The mean and covariance of a mixture.
 
-    By default the parts lie along the first axis. Otherwise `add` sums each mixture's parts, and `spread` hands a
+    By default the parts lie along the first axis. Otherwise `total` sums each mixture's parts, and `spread` hands a
     mixture's value back to each of them.
     """
-    mean = add(weights[..., None] * parts.mean)
+    mean = total(weights[..., None] * parts.mean)
     # The second pass returns a value that all parts share to the last bit, so that its variance is exactly zero.
-    mean += add(weights[..., None] * (parts.mean - spread(mean)))
-    gap = parts.mean - spread(mean)
-    return Gaussian(mean, add(weights[..., None, None] * (parts.cov + outer(gap, gap))))
+    mean += total(weights[..., None] * subtract(parts.mean, spread(mean)))
+    gap = subtract(parts.mean, spread(mean))
+    return Gaussian(mean, total(weights[..., None, None] * add(parts.cov, outer(gap, gap))))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jswitch.recursions import linalg
@@ -30,8 +29,8 @@ def inform(prior: Gaussian, step: WhiteStep) -> Informed:
     """With the predicted state as `mean + root z`, it finds the law of z. Every result is a sum of squares."""
     predicted = step.move.move(prior)
     root, errors = linalg.root(predicted.cov), step.values - matvec(step.emission, predicted.mean)
-    identity = jnp.eye(root.shape[-1], dtype=root.dtype)
-    whiten, log_determinant = linalg.whitening(identity + linalg.sandwich(root.mT, step.information))
+    information = linalg.sandwich(root.mT, step.information)
+    whiten, log_determinant = linalg.whitening(linalg.identity_like(information) + information)
     new_root, score = matmul(root, whiten.mT), matvec(step.emission.mT, errors)
     z = matvec(whiten.mT, matvec(new_root.mT, score))
     shift = matvec(root, z)

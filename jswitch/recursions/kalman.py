@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jswitch.recursions import lapack, linalg
 from jswitch.recursions.gaussian import LOG_TWO_PI, Affine, Gaussian, isolate
 from jswitch.recursions.information import WhiteStep, inform
-from jswitch.recursions.linalg import matmul, matvec, outer, sandwich
+from jswitch.recursions.linalg import add, matmul, matvec, outer, sandwich, subtract
+from jswitch.recursions.scans import take
 
 
 class LinearStep(NamedTuple):
@@ -37,7 +38,7 @@ class LinearStep(NamedTuple):
     def mean(self, previous: Float[Array, "... n"], covariates: Float[Array, " c"]) -> Float[Array, "... d"]:
         mean = self.offset
         for matrix, vector in ((self.weights, covariates), (self.dynamics, previous)):
-            mean = mean + matvec(matrix, vector) if vector.shape[-1] else mean
+            mean = add(mean, matvec(matrix, vector)) if vector.shape[-1] else mean
         return mean
 
     def last_rows(self, count: int) -> "LinearStep":
@@ -134,7 +135,7 @@ def look_back(prior: Gaussian, step: LinearStep | WhiteStep, evidence: Evidence,
 def _look_back_informed(prior: Gaussian, step: WhiteStep) -> tuple[Joint, Array]:
     """The observations' noise enters through their score, whose covariance given the state is the information."""
     (law, log_density, score), (dynamics, _, noise_cov) = inform(prior, step), step.move
-    identity = jnp.eye(dynamics.shape[-1], dtype=dynamics.dtype)
+    identity = linalg.identity_like(law.cov)
     kept = identity - matmul(law.cov, step.information)
     on_previous = matmul(kept, dynamics)
     gain = matmul(prior.cov, on_previous.mT)
@@ -184,7 +185,7 @@ def _condition_on(
     variance = jnp.where(certain, 1, column[..., index])
     residual = evidence.values[index] - law.mean[..., index]
     # A seen coordinate is set outright, so that it is left with no variance at all.
-    itself = seen & (jnp.arange(column.shape[-1]) == index)
+    itself = seen & (jnp.arange(column.shape[-1], dtype=np.int32) == index)
     gain = jnp.where(itself, 1, jnp.where(seen, column / variance[..., None], 0))
     law = _Loadings(
         jnp.where(itself, evidence.values[index], law.mean + gain * residual[..., None]),
@@ -202,8 +203,8 @@ def _condition_together(
     index, positions = np.array(layout.measured), np.concatenate([np.arange(law.mean.shape[-1])[rows] for rows in kept])
     runs = np.split(index, np.flatnonzero(np.diff(index) > 1) + 1)
     (predicted, previous, noise), law = _rows(law, [slice(run[0], run[-1] + 1) for run in runs]), _rows(law, kept)
-    values, seen = evidence.values[index], True if evidence.seen is None else evidence.seen[index]
-    residual = jnp.where(seen, values - predicted, 0)
+    values, seen = evidence.values[index], np.ones(len(index), bool) if evidence.seen is None else evidence.seen[index]
+    residual = jnp.where(seen, subtract(values, predicted), 0)
 
     # The noise's share does not depend on the prior, so XLA lifts it out of the loop.
     on_previous, on_noise = (linalg.block([[a], [b]]) for a, b in ((previous, law.on_previous), (noise, law.on_noise)))
@@ -218,8 +219,11 @@ def _condition_together(
 
     mean = law.mean + matvec(gain, residual)
     if (itself := positions[:, None] == index).any():
-        known = (itself & seen).any(1)
-        gain, mean = jnp.where(known[:, None], itself, gain), jnp.where(known, (itself * values).sum(1), mean)
+        known = (itself & seen[None]).any(1)
+        gain, mean = (
+            jnp.where(known[:, None], itself.astype(gain.dtype), gain),
+            jnp.where(known, jnp.where(itself, values, 0).sum(1), mean),
+        )
     log_scales = jnp.where(seen, jnp.log(linalg.diagonal(lower)) + LOG_TWO_PI / 2, 0)
     log_density = jnp.where(certain, -jnp.inf, -(0.5 * white[..., 0] ** 2 + log_scales).sum(-1))
     return _Loadings(mean, law.on_previous - matmul(gain, previous), law.on_noise - matmul(gain, noise)), log_density
@@ -234,7 +238,7 @@ class Reversal(NamedTuple):
     noise_cov: Float[Array, "... n n"]
 
     def mean(self, current: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        return self.before + matvec(self.gain, current - self.after)
+        return add(self.before, matvec(self.gain, subtract(current, self.after)))
 
     def covs(self, current: Float[Array, "... n n"]) -> tuple[Array, Array]:
         """From the current state's covariance: that of the previous state, and that between the two."""
@@ -267,10 +271,10 @@ def smooth_merged(joint: Joint, merged: Gaussian, smoothed: Gaussian) -> tuple[G
 
     The hypothesis keeps as much of its own law as the future leaves open: all of it where `smoothed` is `merged`.
     """
-    after, before = joint.halves()
+    (after, before), merged, smoothed = joint.halves(), take(merged, None), take(smoothed, None)
     precisions = linalg.inverse(jnp.stack([merged.cov, merged.cov + smoothed.cov]))
     kept = 2 * matmul(smoothed.cov, precisions[1])
-    rest = jnp.eye(kept.shape[-1], dtype=kept.dtype) - kept
+    rest = linalg.identity_like(kept) - kept
     cov = linalg.symmetric(sandwich(kept, joint.gaussian(after).cov) + sandwich(rest, smoothed.cov))
     now = Gaussian(smoothed.mean + matvec(kept, after.mean - merged.mean), cov)
     earlier_cov, cross_cov = reverse(joint).covs(cov)

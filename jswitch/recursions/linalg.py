@@ -5,8 +5,9 @@ A `dot` or a LAPACK call costs microseconds and stops XLA from compiling a loop 
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,27 @@ _MOST_PIECES, _FEWEST_FOR_PIECES, _MOST_IN_PIECES = 16, 4096, 2**12
 HIGHEST = lax.Precision.HIGHEST
 
 
+def aligned(*arrays: Any) -> list[Any]:
+    """The arrays at one rank. A stack that lacks leading axes gets them, with size one, so that all broadcast."""
+    rank = max(map(np.ndim, arrays))
+    return [array[(None,) * (rank - np.ndim(array))] if 0 < np.ndim(array) < rank else array for array in arrays]
+
+
+def add(a: Any, b: Any) -> Any:
+    """The sum of two stacks, either of which may lack leading axes."""
+    return operator.add(*aligned(a, b))
+
+
+def subtract(a: Any, b: Any) -> Any:
+    """The difference of two stacks, either of which may lack leading axes."""
+    return operator.sub(*aligned(a, b))
+
+
+def identity_like(a: Float[Array, "... n"]) -> Float[Array, "... n n"]:
+    """The identity matrix for a stack of matrices, with leading axes of size one."""
+    return jnp.eye(a.shape[-1], dtype=a.dtype)[(None,) * (a.ndim - 2)]
+
+
 def over_coordinates(step: Callable[[int | Array, Carry], Carry], carry: Carry, indices: Sequence[int]) -> Carry:
     """Apply a step for each index: written out if they are few, so that XLA can fuse them, and otherwise in a loop."""
     # The first step may broadcast the carry, which a loop cannot.
@@ -40,6 +62,7 @@ def einsum(subscripts: str, *operands: Array) -> Array:
 
 
 def matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
+    a, b = aligned(a, b)
     if a.shape[-1] == 1:
         return a * b
     if max(*a.shape[-2:], b.shape[-1]) > SMALL:
@@ -98,6 +121,7 @@ def matvec(a: Float[Array, "... i j"], v: Float[Array, "... j"]) -> Float[Array,
 
 
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
+    a, b = aligned(a, b)
     return a[..., :, None] * b[..., None, :]
 
 
@@ -176,7 +200,7 @@ def _by_cholesky(cov: Float[Array, "... n n"]) -> Factors:
 
 def _eliminated(cov: Float[Array, "... n n"]) -> Factors:
     size = cov.shape[-1]
-    index, rounding = jnp.arange(size), _rounding(cov)
+    index, rounding = jnp.arange(size, dtype=np.int32)[(None,) * (cov.ndim - 2)], _rounding(cov)
     identity = vary_like(jnp.broadcast_to(jnp.eye(size, dtype=cov.dtype), cov.shape), cov)
 
     def eliminate(j: int | Array, carry: tuple[Array, Factors]) -> tuple[Array, Factors]:
@@ -185,7 +209,7 @@ def _eliminated(cov: Float[Array, "... n n"]) -> Factors:
         lost = pivot <= rounding * jnp.abs(cov[..., j, j][..., None])
         gain = jnp.where(lost | (index <= j), 0, column / jnp.where(lost, 1, pivot))
         return rest - outer(gain, column), Factors(
-            jnp.where(index == j, lower + gain[..., None], lower),
+            jnp.where((index == j)[..., None, :], lower + gain[..., None], lower),
             inverse - outer(gain, inverse[..., j, :]),
             jnp.where((index == j) & ~lost, pivot, pivots),
         )
@@ -229,4 +253,4 @@ def is_semidefinite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:
     variances = diagonal(cov)
     slack = jnp.finfo(cov.dtype).eps ** 0.5 * variances
     isolated = (cov == 0).all(-1)
-    return is_definite(cov + jnp.eye(cov.shape[-1], dtype=cov.dtype) * jnp.where(isolated, 1, slack)[..., None])
+    return is_definite(cov + from_diagonal(jnp.where(isolated, 1, slack)))

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jswitch.recursions.linalg import aligned
+
 
 def safe_log(probs: Array) -> Array:
     """`log`, except that the derivative at zero is zero: an impossible event stays impossible."""
@@ -47,5 +49,6 @@ def negligible(dtype: jnp.dtype) -> float:
 
 def share(part: Array, total: Array) -> Array:
     """`part / total` for probabilities, and zero where the total is negligible."""
+    part, total = aligned(part, total)
     empty = total < negligible(total.dtype)
     return jnp.where(empty, 0, part / jnp.where(empty, 1, total))

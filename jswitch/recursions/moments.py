@@ -54,7 +54,7 @@ def _mean(trellis: Trellis, mean: Array, origin: Array, step: StateStep) -> Arra
 
 def _cov(trellis: Trellis, cov: Array, origin: Array, step: StateStep, before: Array, after: Array) -> Array:
     # Centred on the new mean: a raw second moment would lose every digit when the state is far from zero.
-    gap = step.move_mean(trellis.leaving(before)) - after
+    gap = step.move_mean(trellis.leaving(before)) - after[None]
     return (origin[..., None, None] * (step.move_cov(trellis.leaving(cov)) + outer(gap, gap))).sum(0)
 
 

@@ -61,7 +61,9 @@ def filter(
         log_weights, log_likelihood = normalize(log_weights)
         summary = summarize(trellis.num_nodes, candidates.nodes, jnp.exp(log_weights), candidates.law.part(slice(size)))
         # One draw for each stratum. With one for all, particles that are alike would all take the same edge.
-        grid = (jnp.arange(count) + jax.random.uniform(key, (count,), log_weights.dtype)) / count
+        grid = (
+            jnp.arange(count, dtype=log_weights.dtype) + jax.random.uniform(key, (count,), log_weights.dtype)
+        ) / count
         chosen = choose(log_weights, jnp.minimum(grid, 1 - jnp.finfo(grid.dtype).epsneg))
         cloud, kept = take(candidates, chosen), as_shift(log_weights[chosen])
         # Equal weights that keep their derivative, so that the likelihood's gradient is consistent.

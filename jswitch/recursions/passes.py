@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jswitch.compiling import anywhere, broadcasting, vary_like
+from jswitch.compiling import anywhere, vary_like
 from jswitch.recursions import regimes, scaled
 from jswitch.recursions.linalg import SMALL
 from jswitch.recursions.logspace import normalize
@@ -198,7 +198,6 @@ def log_likelihood(source: WeightSource) -> Float[Array, ""]:
 
 
 @log_likelihood.def_jvp
-@broadcasting()
 def _log_likelihood_jvp(primals: tuple[WeightSource], tangents: tuple[PyTree]) -> tuple[Array, Array]:
     """Fisher's identity: the derivative in a log-weight is the smoothed probability that it was used.
 

@@ -70,7 +70,7 @@ def origins(trellis: Trellis, log_before: Float[Array, "steps nodes"], weights: 
 
 def retreat(trellis: Trellis, smoothed: Float[Array, " nodes"], origin: Float[Array, "edges nodes"]) -> Array:
     """One step back: the smoothed probabilities of the row before."""
-    return trellis.sum_leaving(origin * smoothed)
+    return trellis.sum_leaving(origin * smoothed[None])
 
 
 def _advance(trellis: Trellis, log_weights: Array, edges: Weights) -> tuple[Array, tuple[Array, Array]]:
@@ -144,7 +144,7 @@ def _lean_backward(
 ) -> Backward:
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Weights]) -> tuple[tuple[Array, Array], Array]:
         later, moves = carry
-        edges = arrive(trellis, inputs[0], inputs[1].total)[0] * later
+        edges = arrive(trellis, inputs[0], inputs[1].total)[0] * later[None]
         earlier = trellis.sum_leaving(edges)
         return (share(earlier, earlier.sum()), moves + edges), later
 

@@ -18,7 +18,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jswitch.compiling import broadcasting, vary_like
+from jswitch.compiling import vary_like
 from jswitch.recursions.linalg import matmul, matvec
 
 Carry = TypeVar("Carry")
@@ -114,8 +114,7 @@ def scan(
     varying, rebuild = _split((steps, present))
 
     def body(carry: Carry, slices: list[Array]) -> tuple[Carry, PyTree]:
-        with broadcasting():
-            return hold(step)(carry, rebuild(slices))
+        return hold(step)(carry, rebuild(slices))
 
     return lax.scan(jax.checkpoint(body, prevent_cse=False), vary_like(carry, (carry, steps)), varying, reverse=reverse)
 
@@ -274,7 +273,7 @@ class Blocks(NamedTuple):
         if self.count == 1:
             carry, result = visit(carry, 1, take(extras, 0))
             return carry, take(result, None)
-        firsts = 1 + self.size * jnp.arange(self.count)
+        firsts = 1 + self.size * jnp.arange(self.count, dtype=np.int32)
         return scan(lambda carry, block: visit(carry, *block), carry, (firsts, extras), reverse=reverse)
 
     def cut(self, values: Array) -> Array:

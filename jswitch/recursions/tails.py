@@ -10,9 +10,9 @@ from jax import lax
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from jswitch.compiling import broadcasting
 from jswitch.recursions.circular import wrapped
 from jswitch.recursions.gaussian import LOG_TWO_PI
+from jswitch.recursions.linalg import aligned
 from jswitch.recursions.logspace import logsumexp, safe_log
 from jswitch.recursions.scans import select
 
@@ -22,11 +22,19 @@ NEGLIGIBLE_FALL = 36
 
 
 class Tails(NamedTuple):
-    lower: Float[Array, "..."]  # log P(Y <= value)
-    upper: Float[Array, "..."]  # log P(Y > value)
+    """A distribution function at some values, as the logarithms of both tails, which keep their digits far out.
+
+    Args:
+        lower: `log P(Y <= value)`.
+        upper: `log P(Y > value)`.
+    """
+
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
 
     @classmethod
     def of_cdf(cls, cdf: Array) -> "Tails":
+        """From `P(Y <= value)`."""
         cdf = jnp.clip(cdf, 0, 1)  # against rounding
         return cls(safe_log(cdf), safe_log(1 - cdf))
 
@@ -44,6 +52,7 @@ def mix(log_weights: Array, parts: Tails, axis: int) -> Tails:
 
 
 def normal(value: Array, mean: Array | float, deviation: Array | float) -> Tails:
+    value, mean, deviation = aligned(value, mean, deviation)
     is_certain = deviation == 0
     score = (value - mean) / jnp.where(is_certain, 1, deviation)
     tails = symmetric(score, special.log_ndtr(-jnp.abs(score), 5))
@@ -132,9 +141,8 @@ def quantile(tails_at: Callable[[Array], Tails], level: Float[Array, "..."]) -> 
     info, integer = jnp.finfo(level.dtype), np.dtype(f"int{8 * level.dtype.itemsize}")
 
     def excess(value: Array) -> Array:
-        with broadcasting():
-            lower, upper = tails_at(value)
-            return jnp.where(level <= 0.5, lower - jnp.log(level), jnp.log1p(-level) - upper)
+        lower, upper = tails_at(value)
+        return jnp.where(level <= 0.5, lower - jnp.log(level), jnp.log1p(-level) - upper)
 
     def as_bits(value: float) -> np.ndarray:
         return np.asarray(value, level.dtype).view(integer)

@@ -58,7 +58,9 @@ class Trellis:
     def node_after(self, chain_states: Int[Array, " depth"], num_labels: int) -> Int[Array, ""]:
         """The node that the latest chain states lead to, oldest first."""
         num_states, depth = self.num_nodes // num_labels ** (len(chain_states) - 1), len(chain_states)
-        history = (chain_states[:-1] % num_labels * num_labels ** np.arange(depth - 1)[::-1]).sum()
+        history = (chain_states[:-1] % num_labels * num_labels ** np.arange(depth - 1, dtype=np.int32)[::-1]).sum(
+            dtype=np.int32
+        )
         return (history * num_states + chain_states[-1]).astype(jnp.int32)
 
     def leaving(self, values: Shaped[Array, "nodes ..."]) -> Shaped[Array, "edges #nodes ..."]:

@@ -16,7 +16,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.alerts import warn
-from jswitch.compiling import Effort, broadcasting, has_float64, is_eager, on_cpu, static
+from jswitch.compiling import Effort, has_float64, is_eager, on_cpu, static
+from jswitch.recursions.linalg import aligned
 from jswitch.recursions.scans import Present, RowIndex
 from jswitch.series.arrays import (
     Numbers,
@@ -93,12 +94,12 @@ class Series:
         xp, length = (
             (np, np.full(self.y.shape[:-2], self.num_steps)) if self.length is None else _with_module(self.length)
         )
-        return xp.arange(self.num_steps) < length[..., None]
+        return xp.arange(self.num_steps, dtype=length.dtype)[(None,) * length.ndim] < length[..., None]
 
     @property
     def present(self) -> Present:
         """For the recursions: which steps of one series, from row 1 on, are data."""
-        return None if self.length is None else jnp.arange(1, self.num_steps) < self.length
+        return None if self.length is None else jnp.arange(1, self.num_steps, dtype=np.int32) < self.length
 
 
 def _with_module(values: Numbers) -> tuple[ModuleType, Numbers]:
@@ -118,7 +119,7 @@ def read(y: Table, expected: Expected, **data: Unpack[Data]) -> tuple[Series, Ex
     if type(y) is np.ndarray and not data and is_eager():
         return _read(y, expected, data)
     # Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
-    with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval(), broadcasting():
+    with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
         return _read(y, expected, data)
 
 
@@ -358,7 +359,8 @@ def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expec
 
 
 def _present(xp: ModuleType, values: Numbers, lengths: Numbers) -> Bool[Numbers, "... time 1"]:
-    return (xp.arange(values.shape[-2]) < xp.asarray(lengths)[..., None])[..., None]
+    rows, ends = aligned(np.arange(values.shape[-2], dtype=np.int32), xp.asarray(lengths, np.int32)[..., None])
+    return (rows < ends)[..., None]
 
 
 def _warn_if_rounded(y: np.ndarray) -> None:

@@ -106,11 +106,11 @@ class Timeline:
         length = self.series.real_length
         if isinstance(first, int) and isinstance(length, int) and first + count <= length:
             return None
-        return first + jnp.arange(count) < length
+        return first + jnp.arange(count, dtype=np.int32) < length
 
     def rows(self, first: RowIndex, count: int) -> Row:
         series, all_real = self.series, self.present(first, count) is None
-        time = first + jnp.arange(count)
+        time = first + jnp.arange(count, dtype=np.int32)
         time = time if all_real else jnp.minimum(time, series.real_length - 1)
 
         def at(values: Array, lag: int = 0) -> Array:
@@ -122,7 +122,7 @@ class Timeline:
         def past(values: Array, lags: int) -> Array:
             if lags == 1 and all_real:
                 return at(values, 1)[:, None]
-            index = time[:, None] - np.arange(1, lags + 1, dtype=np.int32)
+            index = time[:, None] - np.arange(1, lags + 1, dtype=np.int32)[None]
             return jnp.where(index[..., None] < 0, 0, jnp.take(values, index, 0, mode="clip"))
 
         if self.margined is None:
@@ -172,10 +172,10 @@ class Timeline:
 
 def after_complete_run(xp: ModuleType, y: Float[Numbers, "... time q"], run: int) -> Int[Array, "..."]:
     """The row after the first `run` complete rows in a row; past the end if there are none."""
-    time = xp.arange(y.shape[-2])
+    time = xp.arange(y.shape[-2], dtype=np.int32)[(None,) * (y.ndim - 2)]
     gaps = xp.where(xp.isnan(y).any(-1), time, -1)
     last_gap = np.maximum.accumulate(gaps, -1) if xp is np else lax.cummax(gaps, gaps.ndim - 1)
-    return xp.where(time - last_gap >= run, time + 1, len(time) + 1).min(-1)
+    return xp.where(time - last_gap >= run, time + 1, y.shape[-2] + 1).min(-1)
 
 
 def shift(past: Float[Array, "lags n"], newest: Float[Array, " n"]) -> Float[Array, "lags n"]:

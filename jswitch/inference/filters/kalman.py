@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.compiling import Answer
@@ -200,7 +201,9 @@ class LinearFilter(_KalmanFilter):
         if series.gaps is not False or model.state_dim or mix_first:
             return super()._last_belief(timeline)
         log_last, log_likelihood = passes.ends(RegimeProblem.of(model, regime_timeline(model, series, False), trellis))
-        last_rows = jnp.take(series.y, series.real_length - jnp.arange(timeline.lags[0], 0, -1), 0, mode="clip")
+        last_rows = jnp.take(
+            series.y, series.real_length - jnp.arange(timeline.lags[0], 0, -1, dtype=np.int32), 0, mode="clip"
+        )
         known = jnp.broadcast_to(last_rows.ravel()[: layout.carried], (len(log_last), layout.carried))
         return log_likelihood, Belief(log_last, gaussian.certain(known))
 

@@ -211,7 +211,7 @@ def draw_futures(
     model, longer = model._prepared(series.num_steps), model._prepared(series.num_steps + horizon)
     structure, trellis = longer._structure, longer._structure.trellis(method._plan.max_size)
     unseen = jnp.full((horizon, model.observation_dim), jnp.nan, inputs.dtype)
-    schedule = Schedule(length + jnp.arange(horizon), unseen, inputs)
+    schedule = Schedule(length + jnp.arange(horizon, dtype=np.int32), unseen, inputs)
     exact = method._is_exact(model, series) & is_anchored(model, series)
 
     def latest(values: Array, rows: int) -> Array:

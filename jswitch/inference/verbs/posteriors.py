@@ -4,6 +4,7 @@ import dataclasses
 from typing import Unpack
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.inference.methods.base import Method, Task
@@ -107,7 +108,7 @@ def _is_evidence(model: Model, series: Series) -> Bool[Array, " time"]:
     """The other rows, which are conditioned on or missing, would have rounding noise for their log-likelihood."""
     structure, gaps = model._structure, series.gaps is not False
     counts = (
-        jnp.arange(series.num_steps)
+        jnp.arange(series.num_steps, dtype=np.int32)
         >= Timeline.of(series, structure.lags, structure.conditioned_rows, gaps).first_scored
     )
     if gaps:

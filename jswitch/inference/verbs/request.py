@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jswitch.compiling import Effort, Program, broadcasting, is_eager, precision
+from jswitch.compiling import Effort, Program, is_eager, precision
 from jswitch.inference.batches import batch_shape, cast, map_series
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.exact import default_method
@@ -127,7 +127,6 @@ class Request(NamedTuple):
             if not xp.isfinite(values).all():
                 self._refuse(xp, values, may_be_impossible)
 
-    @broadcasting()
     def _refuse(self, xp: ModuleType, values: Numbers, may_be_impossible: bool) -> None:
         self.model._check_values()
         _check_state_law(self.model)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jswitch.compiling import Constant, Program, broadcasting, static
+from jswitch.compiling import Constant, Program, static
 from jswitch.inference.verbs.request import check_model
 from jswitch.learning.freedom.holds import Fixed, Hold, Selection, hides_state, holds_of, learnable_entries, ties_of
 from jswitch.learning.freedom.units import units_of
@@ -19,6 +19,7 @@ from jswitch.models.base import Model, check_once
 from jswitch.parameters import bijections
 from jswitch.parameters.bijections import Bijection
 from jswitch.parameters.declared import Declared, Units
+from jswitch.recursions.linalg import aligned
 from jswitch.series.arrays import Numbers, Table, Values, namespace
 from jswitch.series.reading import Series, read
 
@@ -84,7 +85,6 @@ class ParameterMap(eqx.Module):
     _stable: bool = eqx.field(static=True)
     _hides_state: bool = eqx.field(static=True)
 
-    @broadcasting()
     def __init__(
         self,
         model: Model,
@@ -142,14 +142,12 @@ class ParameterMap(eqx.Module):
         start = self._vector({name: field.bijection.start for name, field in self._fields.items()})
         self.start = start if isinstance(y, Series) else jax.device_put(start)  # type: ignore[assignment]
 
-    @broadcasting()
     def constrain(self, vector: Float[Numbers, " size"]) -> Any:
         """The model for a vector."""
         self._check_size(vector)
         model = self._model_of(vector)
         return jax.device_put(model) if namespace(vector, self) is np else model
 
-    @broadcasting()
     def unconstrain(self, model: Model) -> Float[Array, " size"]:
         """The vector for a model. Held entries are ignored, and one beyond a constraint is moved just inside it."""
         vector = self._vector({entry.name: entry.value for entry in model._declared() if entry.name in self._fields})
@@ -242,14 +240,17 @@ class ParameterMap(eqx.Module):
         field = self._fields[entry.name]
         for slope in sorted(self._fields.keys() & entry.slope_names):
             slopes = self._entries()[slope]
-            change = ((values[slope] - slopes.value) * self._fields[slope].centre).sum(-1)
+            change, centre = aligned(values[slope] - slopes.value, self._fields[slope].centre)
+            change = (change * centre).sum(-1)
             change = change.sum(-2) if "lag" in slopes.spec.dims else change
             if change.ndim == entry.value.ndim and 1 in entry.value.shape:
                 change = change.mean(tuple(np.flatnonzero(np.equal(entry.value.shape, 1)).tolist()), keepdims=True)
             elif change.shape != entry.value.shape[entry.value.ndim - change.ndim :] and 1 not in change.shape[:1]:
                 change = change.mean(tuple(range(slopes.regime_axes)))
             change = _share(xp.broadcast_to(change, entry.value.shape), field.tied)
-            raw = raw + sign * xp.where(field.bijection.live(), change / field.bijection.unit, 0)
+            raw = raw + sign * xp.where(
+                field.bijection.live(), change / xp.broadcast_to(field.bijection.unit, change.shape), 0
+            )
         return raw
 
     def _places_of(self, names: Iterable[str]) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jswitch.compiling import default_promotion
 from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods.m_step import MStep
@@ -127,6 +128,7 @@ def _solve(space: ParameterMap, model: HiddenMarkov, channel: "Channel", slot: "
     update, field, old = channel.update(slot, model._arrays), space._fields[slot.name], model._arrays[slot.name]
     assert update is not None
 
+    @default_promotion()
     def terms(y: Array, inputs: Array) -> tuple[list[Array], Callable, Array | None]:
         emission = channel.at(model._arrays, inputs)
         safe, _, missing = channel.cells(emission, y)

@@ -12,7 +12,7 @@ import optax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jswitch.compiling import broadcasting
+from jswitch.compiling import default_promotion
 from jswitch.learning.methods.base import (
     FitMethod,
     Job,
@@ -148,6 +148,7 @@ def lbfgs_runner(stopping: Stopping, progress: Progress, batch: Batch | None = N
     return run
 
 
+@default_promotion()
 def _update(
     optimizer: optax.GradientTransformation, loss: Callable[[Array], Array], vector: Array, state: PyTree
 ) -> tuple[Array, PyTree, Array, Array]:
@@ -171,7 +172,7 @@ def _check_optimizer(optimizer: optax.GradientTransformation, start: Array) -> N
         return _update(optimizer, lambda vector: (vector**2).sum(), vector, optimizer.init(vector))
 
     try:
-        with broadcasting():
+        with default_promotion():
             jax.eval_shape(step, start)
     except (AttributeError, TypeError, ValueError) as error:
         raise ValueError(

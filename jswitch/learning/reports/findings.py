@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jswitch.compiling import broadcasting, precision
+from jswitch.compiling import precision
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.methods.base import Job
@@ -107,7 +107,7 @@ class Findings:
 
     def errors(self, kind: ErrorKind) -> Errors:
         if kind not in self.found:
-            with self.in_precision(), broadcasting():
+            with self.in_precision():
                 model = self._at_the_maximum()
                 objective = self.objective.about(model, self.constraints)
                 self.found[kind] = standard_errors(objective, marks_of(self.objective, model), kind)
@@ -115,7 +115,7 @@ class Findings:
 
     def maxima(self, fitted: Maximum) -> tuple[Maximum, ...]:
         if not self.found_maxima:
-            with self.in_precision(), broadcasting():
+            with self.in_precision():
                 self.found_maxima = list_maxima(*self.attempts, dataclasses.replace(fitted, flaw=self.flaw))
         return self.found_maxima
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from jswitch.alerts import warn
+from jswitch.compiling import default_promotion
 from jswitch.models.emissions import densities, links, updates
 from jswitch.models.emissions.cumulative import tails_of
 from jswitch.models.emissions.emission import Emission
@@ -64,6 +65,7 @@ class Channel:
         wrapper = Emission(dist.Independent, {"base_dist": emission}, (("reinterpreted_batch_ndims", 1),))
         return wrapper if self.is_wrapped else emission
 
+    @default_promotion()
     def at(self, arrays: Arrays, inputs: Float[Array, " n"]) -> Emission:
         """The emission of one row."""
         effects = {slot: (arrays[slot.weights] * inputs).sum(-1) for slot in self.slots if slot.weights in arrays}
@@ -83,6 +85,7 @@ class Channel:
         values = y[..., self.columns.start : self.columns.stop]
         return values if self.has_column_axis or self.is_vector else values[..., 0]
 
+    @default_promotion()
     def cells(self, emission: Emission, y: Float[Array, " q"]) -> Cells:
         value, support = self.own(y), self.traits.support
         missing = jnp.isnan(value).all() if self.is_vector else jnp.isnan(value)
@@ -96,15 +99,16 @@ class Channel:
         harmless = jnp.asarray(support.feasible_like(value), value.dtype)
         return Cells(jnp.where(possible[..., None] if self.is_vector else possible, value, harmless), possible, missing)
 
+    @default_promotion()
     def log_density(self, emission: Emission, y: Float[Array, " q"], gaps: bool) -> Float[Array, " #labels"]:
         safe, possible, missing = self.cells(emission, y)
         if gaps and self.family is dist.MultivariateNormal:
-            loc, cov = emission.arguments.values()
-            return gaussian.log_density(jnp.nan_to_num(safe) - loc, cov, ~jnp.isnan(safe))
+            return gaussian.log_density(safe, Gaussian(*emission.arguments.values()), ~jnp.isnan(safe))
         logs = jnp.where(possible, densities.log_density(emission, safe), -jnp.inf)
         logs = jnp.where(missing, 0, logs) if gaps else logs
         return logs.sum(-1) if self.has_column_axis else jnp.atleast_1d(logs)
 
+    @default_promotion()
     def moments(self, emission: Emission) -> tuple[Float[Array, "#labels width"], Array]:
         """The mean, and the variances or for a vector the covariance."""
         mean, spread = densities.moments(emission)
@@ -112,6 +116,7 @@ class Channel:
             return mean, spread
         return tuple(self._by_column(values) for values in (mean, spread))  # type: ignore[return-value]
 
+    @default_promotion()
     def tails(self, emission: Emission, values: Float[Array, " q"]) -> Tails:
         """Of each column by itself, as `(labels, width)`."""
         try:
@@ -122,10 +127,12 @@ class Channel:
                 "one, or use the quantiles of sample_forecast."
             ) from error
 
+    @default_promotion()
     def given_seen(self, emission: Emission, y: Float[Array, " q"]) -> Gaussian | None:
         """For the one family whose missing cells depend on the others."""
         return updates.given_seen(y, **emission.arguments) if self.family is dist.MultivariateNormal else None
 
+    @default_promotion()
     def draw(self, emission: Emission, key: PRNGKeyArray, y: Float[Array, " q"]) -> Float[Array, "#labels width"]:
         if (law := self.given_seen(emission, y)) is not None:
             return law.draw(jax.random.normal(key, y.shape, y.dtype))

@@ -16,6 +16,7 @@ from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.truncated_normal import TruncatedNormal
 from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
 from jswitch.recursions import gaussian, linalg, special
+from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import logsumexp, normalize, safe_log
 
 # Where NumPyro's support has an edge at which the density is not finite, or lacks one at which it is.
@@ -107,7 +108,9 @@ _DENSITIES: dict[type, Callable[..., Array]] = {
         -2 * concentration * jnp.sin((y - loc) / 2) ** 2 - jnp.log(2 * np.pi * lax.bessel_i0e(concentration))
     ),
     dist.MixtureGeneral: _of_components,
-    dist.MultivariateNormal: lambda y, loc, covariance_matrix: gaussian.log_density(y - loc, covariance_matrix),
+    dist.MultivariateNormal: lambda y, loc, covariance_matrix: gaussian.log_density(
+        y, Gaussian(loc, covariance_matrix)
+    ),
 }
 
 

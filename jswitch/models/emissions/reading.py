@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.conjugate import NegativeBinomialLogits, NegativeBinomialProbs
 from numpyro.distributions.constraints import Constraint
 
-from jswitch.compiling import broadcasting
+from jswitch.compiling import default_promotion
 from jswitch.models.emissions import densities
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.links import BY_LOGITS
@@ -154,7 +154,7 @@ class Traits(NamedTuple):
     demands: dict[str, Demand]
 
 
-@broadcasting()
+@default_promotion()
 def traits_of(emission: Emission) -> Traits:
     """All that needs no values. Nothing is computed, so nothing compiles."""
     found = []

@@ -7,14 +7,14 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
 
-from jswitch.compiling import broadcasting
+from jswitch.compiling import default_promotion
 from jswitch.models.emissions.channel import Arrays, Channel, is_within
 from jswitch.series.arrays import Numbers, inspectable
 from jswitch.series.reading import Series
 from jswitch.series.tables import Labels
 
 
-@broadcasting()
+@default_promotion()
 def check_support(channel: Channel, arrays: Arrays, series: Series, labels: Labels | None, first_row: int) -> None:
     xp, y = inspectable(series.y)
     wrong = _impossible(channel, arrays, y, series.inputs)

@@ -5,7 +5,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import promote_shapes
 
-from jswitch.compiling import broadcasting
+from jswitch.compiling import default_promotion
 from jswitch.recursions.logspace import safe_log
 from jswitch.recursions.special import gamma_log_density
 
@@ -37,14 +37,14 @@ class ZeroInflatedGamma(Distribution):
         shape = lax.broadcast_shapes(*map(jnp.shape, (gate, concentration, rate)))
         super().__init__(shape, validate_args=validate_args)
 
-    @broadcasting()
+    @default_promotion()
     def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
         assert key is not None
         (gate_key, size_key), shape = jax.random.split(key), sample_shape + self.batch_shape
         sizes = jax.random.gamma(size_key, self.concentration, shape) / self.rate
         return jnp.where(jax.random.bernoulli(gate_key, self.gate, shape), 0, sizes)
 
-    @broadcasting()
+    @default_promotion()
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value, gate, concentration, rate = (
             jnp.asarray(a) * 1.0 for a in (value, self.gate, self.concentration, self.rate)
@@ -52,7 +52,7 @@ class ZeroInflatedGamma(Distribution):
         positive = gamma_log_density(jnp.where(value <= 0, 1.0, value), concentration, rate)
         return jnp.select([value < 0, value == 0], [-jnp.inf, safe_log(gate)], safe_log(1 - gate) + positive)
 
-    @broadcasting()
+    @default_promotion()
     def cdf(self, value: ArrayLike) -> Array:
         positive = jax.scipy.special.gammainc(self.concentration, self.rate * jnp.maximum(value, 0))
         return jnp.where(jnp.asarray(value) < 0, 0, self.gate + (1 - self.gate) * positive)

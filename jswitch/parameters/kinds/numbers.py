@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from jswitch.compiling import Constant
+from jswitch.compiling import Constant, default_promotion
 from jswitch.parameters.bijections import Bijection, Bounded, Constrained, Linear
 from jswitch.parameters.declared import UNITLESS, Declared, Range, Rule, Spec, Units
 from jswitch.parameters.kinds.base import SMALLEST, AtFit, Floored, Mask, ParameterKind, like_value
@@ -279,7 +279,9 @@ class DegreesOfFreedom(_Logarithmic):
 def constraint_rule(name: str, spec: Spec) -> Rule:
     """That a parameter keeps its constraint."""
     if callable(constraint := spec.constraint):
-        return Rule(name, lambda _, value: constraint(value), f"is out of range. Make it {constraint}")
+        return Rule(
+            name, default_promotion()(lambda _, value: constraint(value)), f"is out of range. Make it {constraint}"
+        )
     lower, upper = map(float, spec.bounds)
     wanted = f"from {lower:g} to {upper:g}" if upper < np.inf else f"at least {f'{lower:g}' if lower else 'zero'}"
     return Rule(name, lambda _, value: (value >= lower) & (value <= upper), f"is out of range. Make it {wanted}")

@@ -1,4 +1,4 @@
-"""A new model or method gets right answers or refusals with reasons, and is never exact by accident."""
+"""A subclass with the hooks of the released guides gets right answers, or refusals with reasons."""
 
 import re
 from pathlib import Path
@@ -21,9 +21,9 @@ KEY, COUNTS = jax.random.key(0), np.array([1.0, 2, 0, 9, 7, 8])
 
 @pytest.fixture(scope="module")
 def guide():
-    """The classes of docs/architecture.md."""
+    """The classes of release 0.2.0's guide."""
     names = {"__name__": __name__}
-    page = Path(__file__).parent.parent / "docs" / "architecture.md"
+    page = Path(__file__).parent / "released" / "0.2.0" / "architecture.md"
     for block in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M):
         exec(re.split(r"\n\n\n(?!class)", block)[0], names)
     return names
@@ -81,7 +81,7 @@ def test_a_state_law_that_the_linear_form_contradicts_is_refused():
 
 def test_a_hook_that_nothing_reads_is_refused():
     with pytest.raises(TypeError, match="conditioned_rows"):
-        type("Stale", (Model,), {"_warmup": 2})
+        js.filter(type("Stale", (Coupled,), {"_warmup": 2})(markov(), dynamics=DYNAMICS), noise(6))
 
 
 @pytest.mark.slow
@@ -100,7 +100,7 @@ def test_the_guides_model_gets_every_verb_or_a_reason(counts):
     now = js.update_filter(counts, js.start_filter(counts), COUNTS[0])[1]
     assert now.log_likelihood == pytest.approx(float(js.log_likelihood(same, COUNTS[:1])))
     refusals = {
-        "_observation_law": lambda: js.predict(counts, COUNTS),
+        "ObservationMoments": lambda: js.predict(counts, COUNTS),
         "Particles": lambda: js.forecast(counts, COUNTS, 2),
         "sample_posterior": lambda: js.impute(counts, gappy),
         "no M-step": lambda: js.fit(counts, COUNTS, method=js.EM()),
@@ -121,7 +121,7 @@ def test_a_model_with_no_sampler_names_the_hooks(counts):
         def __init__(self, chain, *, log_rate):
             self._build(chain, {}, log_rate=log_rate)
 
-    with pytest.raises(ValueError, match="_noise and _draw"):
+    with pytest.raises(ValueError, match="no sampler"):
         js.sample(Bare(markov(), log_rate=[[0.0], [2.0]]), KEY, 5)
 
 
