@@ -3,6 +3,7 @@
 from jswitch.inference.filters.base import Filter, Needs, Predicted
 from jswitch.inference.filters.kalman import LinearizingFilter
 from jswitch.inference.methods.base import FilterMethod
+from jswitch.laws.battery import check_laws
 from jswitch.models.base import Model
 from jswitch.models.guess import start_from_data
 from jswitch.models.parts import (
@@ -35,6 +36,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "start_from_data",
     "Dependence",
     "Row",
+    "check_laws",
     # Its parts
     "Parts",
     "Density",

@@ -16,6 +16,10 @@ class TooLargeError(ValueError):
     pass
 
 
+class UnsupportedError(ValueError):
+    """A model or a method lacks what a verb needs."""
+
+
 def _spelled(count: int) -> str:
     """Python refuses to print a number of thousands of digits, which a power of the regimes can have."""
     return f"{count:,}" if count < 10**30 else f"about 1e{math.log10(count):.0f}"

@@ -1,38 +1,23 @@
-"""Every public model and chain, as the battery of laws takes them. It uses public names only."""
+"""Every public model and chain, as the battery of laws takes them."""
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
 import jswitch as js
-
-CALM, RESTLESS = [[0.97, 0.03], [0.03, 0.97]], [[0.85, 0.15], [0.15, 0.85]]
-CHAINS = {
-    "markov": lambda: js.MarkovChain(CALM),
-    "auxiliary": lambda: js.AuxiliaryChain([[0.95, 0.05], [0.1, 0.9]], [CALM, RESTLESS]),
-    "semi_markov": lambda: js.SemiMarkovChain(RESTLESS, [[0.2, 0.3, 0.5], [0.3, 0.3, 0.4]]),
-    "input_driven": lambda: js.InputDrivenChain([[3.0, 0], [-3, 0]], np.zeros((2, 2, 1))),
-}
+from jswitch.laws.trials import CHAINS
 
 
 class Subject(NamedTuple):
-    """One way to start a model from data, and what the laws may expect of it."""
+    """One way to start a model from data."""
 
     cls: type
     start: Callable  # (y, chain=, and any states=) -> a model
-    has_states: bool = False  # whether it is fitted with recorded states
-    most_columns: int = 1
-    has_level: bool = True  # whether it can follow a shift of the data
-    has_units: bool = True  # whether it can follow a change of scale
-    has_floors: bool = True  # false for a model of the user's own numbers
-    has_em: bool = True
-    prepare: Callable = lambda y: y  # to the values that it can take
-    refuses: tuple[str, ...] = ()  # the verbs that it has no formula for
+    facts: dict  # what `check_laws` is told of it
 
 
 def _long_memory(y, chain, states):
@@ -105,14 +90,14 @@ def _parametric(y, chain):
 
 
 def _from_data(cls, options=None, **facts):
-    return Subject(cls, functools.partial(cls.from_data, **options or {}), **facts)
+    return Subject(cls, functools.partial(cls.from_data, **options or {}), facts)
 
 
 SUBJECTS = {
-    "autoregression": _from_data(js.SwitchingAutoregression, {"order": 1}, most_columns=3),
+    "autoregression": _from_data(js.SwitchingAutoregression, {"order": 1}, max_columns=3),
     "hamilton": _from_data(js.SwitchingAutoregression, {"order": 1, "form": "mean"}),
-    "student": _from_data(js.HiddenMarkov, {"family": dist.StudentT}, most_columns=2),
-    "multivariate": _from_data(js.HiddenMarkov, {"family": dist.MultivariateNormal}, most_columns=3),
+    "student": _from_data(js.HiddenMarkov, {"family": dist.StudentT}, max_columns=2),
+    "multivariate": _from_data(js.HiddenMarkov, {"family": dist.MultivariateNormal}, max_columns=3),
     "counts": _from_data(
         js.HiddenMarkov,
         {"family": dist.Poisson},
@@ -120,15 +105,15 @@ SUBJECTS = {
         has_units=False,
         prepare=lambda y: np.round(np.minimum(abs(y), 1e4)),
     ),
-    "garch": _from_data(js.SwitchingGARCH, {"mean": "shared"}, has_em=False),
+    "garch": _from_data(js.SwitchingGARCH, {"mean": "shared"}),
     "pairwise_chain": _from_data(js.PairwiseChain),
-    "state_space": _from_data(js.SwitchingStateSpace, {"switching": ("emission_cov",)}, most_columns=2),
+    "state_space": _from_data(js.SwitchingStateSpace, {"switching": ("emission_cov",)}, max_columns=2),
     "observed": _from_data(js.ObservedSwitching, has_states=True),
     "memoryless": _from_data(js.MemorylessSwitching, has_states=True),
     "pairwise": _from_data(js.PairwiseSwitching, {"by_pair": False}, has_states=True),
-    "long_memory": Subject(js.LongMemorySwitching, _long_memory, has_states=True, has_em=False),
-    "custom": Subject(js.CustomSwitching, _custom, has_floors=False, has_em=False),
-    "parametric": Subject(js.Parametric, _parametric, has_floors=False, has_em=False),
+    "long_memory": Subject(js.LongMemorySwitching, _long_memory, {"has_states": True}),
+    "custom": Subject(js.CustomSwitching, _custom, {}),
+    "parametric": Subject(js.Parametric, _parametric, {}),
 }
 
 
@@ -136,14 +121,3 @@ def public_classes(*members):
     """The public classes that have all these members, which is how users tell models and chains."""
     classes = [value for name in js.__all__ if isinstance(value := getattr(js, name), type)]
     return {cls for cls in classes if all(hasattr(cls, member) for member in members)}
-
-
-def data_of(subject, chain, sample):
-    """The observations, and the keywords that `fit` and the verbs take beside them."""
-    y = jax.tree.map(subject.prepare, sample.y)
-    states = {"states": sample.states} if subject.has_states else {}
-    return y, states | ({"inputs": sample.inputs} if chain == "input_driven" else {})
-
-
-def start_of(subject, chain, y, data):
-    return subject.start(y, chain=CHAINS[chain](), **({"states": data["states"]} if subject.has_states else {}))

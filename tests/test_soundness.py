@@ -3,7 +3,6 @@
 import re
 import warnings
 
-import awkward
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ import pytest
 from builders import markov, noise
 
 import jswitch as js
+from jswitch.laws import awkward
 from jswitch.learning.methods.base import Searched, best_of
 from jswitch.learning.methods.convergence import Result, Status
 
@@ -80,7 +80,7 @@ def test_a_small_regime_that_is_far_from_the_rest_is_no_flaw_that_counts():
 @pytest.mark.slow
 @pytest.mark.parametrize("law", ["normal", "student"])
 def test_a_garch_variance_has_a_floor(law):
-    y = awkward.KINDS["halt"](0).y
+    y = awkward.SERIES["halt"](0).y
     start = js.SwitchingGARCH(markov(), omega=[1e-3, 1.0], alpha=0.1, beta=0.1, df=8.0 if law == "student" else None)
     fit, said = fitted(start, y)
     assert fit.model.omega.min() > 1e-7 and "omega at [[0]] is on its floor" in said[0] and "y is 0" in said[0]

@@ -14,6 +14,7 @@ from jswitch.adapters import released_dependence, with_released_hooks
 from jswitch.chains.base import Chain, check_chain
 from jswitch.compiling import by_shapes
 from jswitch.habits import OF_A_MODEL, missing_attribute
+from jswitch.limits import UnsupportedError
 from jswitch.models.guess import NO_GUESS, Guess
 from jswitch.models.hints import FitHints
 from jswitch.models.linear_parts import with_derived_parts
@@ -138,7 +139,7 @@ class Model(Component):
     def _part(self, kind: type[SomePart]) -> SomePart:
         """A part that the caller cannot do without."""
         if (part := self._parts._get(kind)) is None:
-            raise ValueError(f"model cannot serve this call: {self._structure.lack(kind)}.")
+            raise UnsupportedError(f"model cannot serve this call: {self._structure.lack(kind)}.")
         return part
 
     @cached

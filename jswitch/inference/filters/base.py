@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.chains.weights import log_labels, log_start
 from jswitch.inference.simulation import Finish
-from jswitch.limits import MAX_SIZE
+from jswitch.limits import MAX_SIZE, UnsupportedError
 from jswitch.models.base import Model
 from jswitch.problems.regimes import log_moves
 from jswitch.recursions import collapse
@@ -133,7 +133,9 @@ class Filter(abc.ABC):
         return structure.z_size if self.needs.observations else structure.state_size
 
     def _refuse(self, name: str) -> NoReturn:
-        raise ValueError(f"method cannot serve this call: its {type(self).__name__} has no {name}. Give the class one.")
+        raise UnsupportedError(
+            f"method cannot serve this call: its {type(self).__name__} has no {name}. Give the class one."
+        )
 
     def _why_no_forecast(self) -> str | None:
         """What keeps this filter from the moments of rows ahead, if anything does."""
@@ -204,7 +206,7 @@ def expect_by_steps_back(
 
     def add(cov_sums: Array, pair: Pair | None, scored: Array) -> tuple[Array, tuple[Array, Array]]:
         if pair is None:
-            raise ValueError(
+            raise UnsupportedError(
                 "method cannot give the E-step of EM, since its step_back returns no Pair. Use Gradient()."
             )
         mean, cov = hidden(pair)

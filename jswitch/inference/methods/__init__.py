@@ -1,1 +1,1 @@
-"""The ways to infer regimes and states. docs/architecture.md shows how to add one."""
+"""The ways to infer regimes and states. docs/extending.md shows how to add one."""

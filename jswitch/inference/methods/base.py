@@ -17,6 +17,7 @@ from jswitch.inference.filters.kalman import LinearFilter
 from jswitch.inference.filters.regimes import RegimeFilter
 from jswitch.inference.results import Posterior
 from jswitch.inference.simulation import Finish
+from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.parts import Sampler
 from jswitch.problems.plan import Plan
@@ -131,7 +132,7 @@ class Method(eqx.Module):
             self._refuse(task)
 
     def _refuse(self, task: Task) -> NoReturn:
-        raise ValueError(f"method {self._name} does not {task.value}. Use the default method, or Collapse().")
+        raise UnsupportedError(f"method {self._name} does not {task.value}. Use the default method, or Collapse().")
 
     @property
     def _name(self) -> str:

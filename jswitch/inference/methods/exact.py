@@ -8,7 +8,7 @@ from jswitch.inference.filters.kalman import LinearFilter
 from jswitch.inference.filters.regimes import RegimeFilter
 from jswitch.inference.methods.base import FilterMethod, Method, Task
 from jswitch.inference.methods.collapse import Collapse
-from jswitch.limits import MAX_SIZE, TooLargeError
+from jswitch.limits import MAX_SIZE, TooLargeError, UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.parts import Density, Sampler, StateLaw
 from jswitch.problems.kalman import merging_filter
@@ -64,7 +64,7 @@ class Exact(FilterMethod):
             raise ValueError("y or states has gaps, and the method has allow_gaps=False. Leave that option out.")
         if series.gaps and not (structure.linear or structure.passes_gaps):
             structure.require(Sampler, "y or states has gaps that the model depends on, and cannot fill")
-            raise ValueError(
+            raise UnsupportedError(
                 "y or states has gaps that this model depends on, and they can only be summed out by simulation. "
                 "Use method=Particles(key, n)."
             )

@@ -17,7 +17,7 @@ from jswitch.inference.methods.exact import Exact
 from jswitch.inference.results import Trajectory
 from jswitch.inference.simulation import Draw, Past, Schedule, to_trajectory
 from jswitch.inference.verbs.request import Request, blank_padding, check_span, prepare, resolved
-from jswitch.limits import check_count, check_total
+from jswitch.limits import UnsupportedError, check_count, check_total
 from jswitch.models.base import Model
 from jswitch.models.parts import Sampler
 from jswitch.problems.regimes import log_moves
@@ -79,7 +79,9 @@ def sample(
             raise ValueError(f"history has shape {history.shape}, but this model starts from {wanted[0]} rows of {q}.")
         y = (jnp if is_traced(history) else np).concatenate([history.astype(y.dtype), y])[:num_steps]
     elif structure.history_rows > structure.conditioned_rows:
-        raise ValueError("history is missing: this model has a density for row 0, but cannot draw it. Pass that row.")
+        raise UnsupportedError(
+            "history is missing: this model has a density for row 0, but cannot draw it. Pass that row."
+        )
     series, extent = read(y, model._expected._replace(min_steps=1), inputs=inputs, regimes=regimes, auxiliary=auxiliary)
     check_span(model, num_steps)
     request = Request(model, series, extent, method or Exact()).padded(others=key)

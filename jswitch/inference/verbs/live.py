@@ -18,7 +18,7 @@ from jswitch.inference.methods.base import Method, Task, posterior_from_nodes
 from jswitch.inference.results import Posterior
 from jswitch.inference.rounding import warn_if_beyond_float32
 from jswitch.inference.verbs.request import check_span, choose_method, if_valid, resolved
-from jswitch.limits import check_count, check_total
+from jswitch.limits import UnsupportedError, check_count, check_total
 from jswitch.models.base import Model, check_once
 from jswitch.models.parts import Recurrence
 from jswitch.problems.risks import MergeRisks, if_allowed, risks_at
@@ -234,7 +234,9 @@ def _checked_reading(
     series, _ = read(as_row("y", y, model.observation_dim), model._structure.expected._replace(min_steps=1), **rows)
     live._method._check(model, dataclasses.replace(series, gaps=None))  # for an unknown regime under Exact
     if series.gaps and not _takes_gaps(model):
-        raise ValueError("y has a gap, which this model cannot sum out one row at a time. Use filter on the series.")
+        raise UnsupportedError(
+            "y has a gap, which this model cannot sum out one row at a time. Use filter on the series."
+        )
     xp = namespace(series)
     numbers = xp.concatenate([xp.asarray(part)[0] for part in (series.y, series.inputs) if part is not None])
     known = [-1 if part is None else xp.asarray(part)[0] for part in (series.regimes, series.auxiliary)]

@@ -19,7 +19,7 @@ from jswitch.inference.results import Forecast, Imputation, Origin, Prediction, 
 from jswitch.inference.verbs.draws import draw_futures, read_future
 from jswitch.inference.verbs.quantiles import quantiles_ahead, residuals_of
 from jswitch.inference.verbs.request import Request, blank_padding, prepare, resolved
-from jswitch.limits import check_count
+from jswitch.limits import UnsupportedError, check_count
 from jswitch.models.base import Model
 from jswitch.models.parts import DistributionFunction, ObservationMoments
 from jswitch.problems.risks import is_anchored, lacks_start
@@ -118,7 +118,7 @@ def _with_origin(result: Moment, request: Request, ask: Callable) -> Moment:
 
 def _refuse_if(cause: str | None, result: str, remedy: str) -> None:
     if cause is not None:
-        raise ValueError(f"model has no {result} in closed form: {cause}. {remedy}.")
+        raise UnsupportedError(f"model has no {result} in closed form: {cause}. {remedy}.")
 
 
 def _checked(request: Request, result: Moment, first_row: int = 0) -> Moment:
@@ -172,7 +172,9 @@ def _imputation_of_one(model: Model, series: Series, method: Method, _: None) ->
         _refuse_if(filter._why_no_imputation(), "imputation", "Use sample_posterior")
         log_likelihoods, probs, moments = filter._smooth(filter._timeline(series))
         if moments.mean.shape[-1] < model.observation_dim + (model.state_dim if series.states is None else 0):
-            raise ValueError("method cannot impute, since its filter does not carry y where `needs.observations` asks.")
+            raise UnsupportedError(
+                "method cannot impute, since its filter does not carry y where `needs.observations` asks."
+            )
         laws = take(moments.law.part(slice(-model.observation_dim, None)), (slice(None), None))
         mean, cov = jax.vmap(functools.partial(mix_observations, model))(probs[:, None], laws)
         result = Imputation(

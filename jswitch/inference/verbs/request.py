@@ -217,7 +217,10 @@ def check_model(model: object) -> None:
 def resolved(model: Model) -> Model:
     """The model that a verb runs."""
     check_model(model)
-    return model._resolved
+    model = model._resolved
+    if not type(model).__module__.startswith("jswitch.") and (fault := model._structure.misshapen_table):
+        raise ValueError(fault)
+    return model
 
 
 def check_span(model: Model, num_steps: int) -> None:

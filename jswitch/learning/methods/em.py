@@ -21,6 +21,7 @@ from jswitch.learning.methods.m_step import MStep
 from jswitch.learning.methods.regression_step import RegressionStep
 from jswitch.learning.objective import Objective
 from jswitch.learning.search import run_searches
+from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.series.reading import Series
@@ -53,7 +54,7 @@ class EM(FitMethod):
     def _fit(self, job: Job) -> Outcome:
         objective = job.objective
         if reason := obstacle(objective):
-            raise ValueError(f"method EM has no M-step for {reason}. Use method=Gradient().")
+            raise UnsupportedError(f"method EM has no M-step for {reason}. Use method=Gradient().")
         (searched,) = run_searches([job], self._runner(job, "EM"), EM_ITERATIONS_TO_SUIT)
         outcome = best_of(objective, searched, "EM")
         if outcome.status is Status.FAILED or _step_for(objective).ends_at_maximum(objective, outcome.model):

@@ -1,62 +1,68 @@
 """Seeded series with the faults of real data. Each has a calm regime at a low level, and a stormy one higher up."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 ROWS = 200
+_ROWS_OF_A_VISIT = 25
+
+Rows = Float[np.ndarray, "rows columns"]
 
 
 class Sample(NamedTuple):
-    """One series, or lists of them. Models that take no recorded states or inputs leave those out."""
+    """One series, or lists of them. A model that takes no recorded states or inputs leaves those out."""
 
-    y: np.ndarray | list
-    states: np.ndarray | list
-    inputs: np.ndarray | list
+    y: Any
+    states: Any
+    inputs: Any
 
-    def rows(self, rows):
+    def rows(self, rows: slice) -> "Sample":
         return Sample(*(part[rows] for part in self))
 
 
-def plain(seed, columns=1, rows=ROWS):
+# From a seed and a number of columns.
+SeriesKind = Callable[[int, int], Sample]
+
+
+def plain(seed: int, columns: int = 1, rows: int = ROWS) -> Sample:
     rng = np.random.default_rng(seed)
-    is_stormy = (np.cumsum(rng.uniform(0.7, 1.3, rows)) // 25 % 2)[:, None]
+    is_stormy = (np.cumsum(rng.uniform(0.7, 1.3, rows)) // _ROWS_OF_A_VISIT % 2)[:, None]
     noise, states = rng.normal(size=(rows, columns)), rng.normal(size=(rows, 1))
     for t in range(1, rows):
         states[t] += 0.6 * states[t - 1] + 0.5 * noise[t, 0]
     return Sample(1.5 * is_stormy + (1 + 3 * is_stormy) * noise, states, rng.normal(size=(rows, 1)))
 
 
-def _changed(change):
-    def draw(seed, columns=1):
+def _changed(change: Callable[[Rows, np.random.Generator], Rows]) -> SeriesKind:
+    def draw(seed: int, columns: int) -> Sample:
         sample = plain(seed, columns)
         return sample._replace(y=change(sample.y, np.random.default_rng([seed, 1])))
 
     return draw
 
 
-def _stretch(rng, length):
-    return (abs(np.arange(ROWS) - rng.integers(40, ROWS - 40)) < length / 2)[:, None]
+def _stretch(rng: np.random.Generator, length: int) -> Bool[np.ndarray, "rows 1"]:
+    """A mask of this many rows together, away from both ends."""
+    return (abs(np.arange(ROWS) - rng.integers(ROWS // 5, ROWS - ROWS // 5)) < length / 2)[:, None]
 
 
-def redundant(seed, columns=2):
+def _redundant(seed: int, columns: int) -> Sample:
     """The last column is the sum of the others."""
     sample = plain(seed, max(columns - 1, 1))
     return sample._replace(y=np.c_[sample.y, sample.y.sum(1)]) if columns > 1 else sample
 
 
-def short(seed, columns=1):
-    return plain(seed, columns).rows(slice(15, 40))
-
-
-def panel(seed, columns=1):
+def _panel(seed: int, columns: int) -> Sample:
     """Short series of unequal lengths."""
     lengths = np.random.default_rng([seed, 2]).integers(6, 40, 7)
     whole, ends = plain(seed, columns, lengths.sum()), np.cumsum(lengths)[:-1]
     return Sample(*(np.split(part, ends) for part in whole))
 
 
-KINDS = {
+SERIES: dict[str, SeriesKind] = {
     "plain": plain,
     "ties": _changed(lambda y, rng: np.round(y / 2)),
     "zeros": _changed(lambda y, rng: y * (rng.random((ROWS, 1)) > 0.3)),
@@ -66,7 +72,7 @@ KINDS = {
     "tiny": _changed(lambda y, rng: 1e-6 * y),
     "huge": _changed(lambda y, rng: 1e7 * y),
     "gaps": _changed(lambda y, rng: np.where(_stretch(rng, 9) | (rng.random((ROWS, 1)) < 0.05), np.nan, y)),
-    "redundant": redundant,
-    "short": short,
-    "panel": panel,
+    "redundant": _redundant,
+    "short": lambda seed, columns: plain(seed, columns).rows(slice(15, 40)),
+    "panel": _panel,
 }
