@@ -44,6 +44,13 @@ def test_short_series_share_their_programs(name):
         assert run(131)[2].shape == (131,)
 
 
+def test_a_frame_of_a_new_length_compiles_nothing():
+    model = autoregression()
+    js.smooth(model, noise(50)).to_frame()
+    with no_new_program():
+        assert len(js.smooth(model, noise(51)).to_frame()) == 51
+
+
 def test_horizons_and_numbers_of_draws_share_their_programs():
     model = autoregression()
     js.forecast(model, noise(30), 2), js.sample_forecast(model, KEY, noise(30), 2, 3)

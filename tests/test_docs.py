@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import re
 import subprocess
@@ -87,6 +88,26 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jswitch":
                 layer = [*node.module.split("."), ""][1]
                 assert rank.get(layer, len(LAYERS)) <= own, f"{path.name} imports {node.module}"
+
+
+def test_no_imports_go_in_a_circle():
+    """An import inside a function counts too, and in `models` so does one that only a type checker makes."""
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jswitch").rglob("*.py")}
+
+    def imports(node, of_types):
+        if isinstance(node, ast.ImportFrom):
+            inner = [f"{node.module}.{name.name}" for name in node.names]
+            yield from (name if name in files else node.module for name in inner)
+        elif of_types or not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            for child in ast.iter_child_nodes(node):
+                yield from imports(child, of_types)
+
+    graph = {
+        name: set(imports(ast.parse(path.read_text()), ".models." in name)) & files.keys()
+        for name, path in files.items()
+    }
+    assert "jswitch.models.parts" in graph["jswitch.models.base"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_importing_changes_no_setting_and_starts_no_device():

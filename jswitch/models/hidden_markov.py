@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -34,9 +34,7 @@ if TYPE_CHECKING:
 
     from jswitch.models.emissions.channel import Channel
     from jswitch.models.emissions.slots import Slot
-
-# A distribution's class, or a function that returns one, or an instance whose form is to be kept.
-Family: TypeAlias = "Callable[..., Distribution] | Distribution"
+    from jswitch.models.emissions.starts import Family
 
 
 class HiddenMarkov(Model):
@@ -135,10 +133,14 @@ class HiddenMarkov(Model):
                 For a probability, `"logits"` keeps more digits than `"probs"` if the inputs are far from zero.
             num_components: How many normal laws each regime mixes, for `dist.MixtureSameFamily`.
         """
+        from jswitch.models.emissions.channel import slots_named
         from jswitch.models.emissions.starts import start_of
 
+        def slots(model: HiddenMarkov, name: str) -> Iterable["Slot"]:
+            return slots_named("regress", name, model._channels)
+
         data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths}
-        return start_of(cls, y, num_regimes, family, regress, num_components, chain, regressors, data)
+        return start_of(cls, slots, y, num_regimes, family, regress, num_components, chain, regressors, data)
 
     @property
     def emission(self) -> Any:

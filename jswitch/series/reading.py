@@ -116,23 +116,20 @@ class Extent(NamedTuple):
 
 def read(y: Table, expected: Expected, **data: Unpack[Data]) -> tuple[Series, Extent]:
     check_keywords(data)
-    if type(y) is np.ndarray and not data and is_eager():
-        return _read(y, expected, data)
-    # Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
-    with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
-        return _read(y, expected, data)
-
-
-def _read(y: Table, expected: Expected, data: Data) -> tuple[Series, Extent]:
     given: dict[str, Any] = {"y": y} | {name: value for name, value in data.items() if value is not None}
     lengths = given.pop("lengths", None)
     _check_wanted(given, expected)
     if lengths is not None and is_list_of_series(y):
         raise ValueError("lengths goes with a padded (B, T, q) array. A list of series has its own: drop lengths.")
+    names = names_in(given, expected.names, expected.num_regimes, is_start=expected.observation_dim is None)
+    # Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
+    with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
+        return _read(given, lengths, expected if names is expected.names else expected._replace(names=names))
+
+
+def _read(given: dict[str, Any], lengths: Any, expected: Expected) -> tuple[Series, Extent]:
     if lengths is not None and (pieces := split_joined(given, lengths)) is not None:
         given = pieces
-    names = names_in(given, expected.names, expected.num_regimes, is_start=expected.observation_dim is None)
-    expected = expected if names is expected.names else expected._replace(names=names)
     if is_list_of_series(given["y"]):
         arrays, lengths, extent = _read_list(given, expected)
     else:
@@ -144,7 +141,7 @@ def _read(y: Table, expected: Expected, data: Data) -> tuple[Series, Extent]:
         axis = arrays["y"].ndim - 2
         arrays = {name: array.repeat(2, axis) for name, array in arrays.items()}
         lengths = np.ones(arrays["y"].shape[:-2], int) if lengths is None else lengths
-    return _assemble(arrays, lengths, expected), extent._replace(names=names)
+    return _assemble(arrays, lengths, expected), extent._replace(names=expected.names)
 
 
 def split_joined(given: Mapping[str, Any], lengths: Values) -> dict[str, list] | None:

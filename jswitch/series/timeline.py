@@ -136,7 +136,7 @@ class Timeline:
         scored = time >= self.first_scored
         inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None
         if self.skipped is not None:
-            real, skipped = jnp.argmin(self.skipped), at(self.skipped)
+            real, skipped = jnp.argmin(self.skipped).astype(time.dtype), at(self.skipped)
             others = inputs if series.inputs is None else jnp.where(skipped[:, None], series.inputs[real], inputs)
             source = jnp.where(skipped, real, time), others
         return Row(

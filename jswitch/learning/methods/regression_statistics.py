@@ -80,7 +80,7 @@ def second_moments(filter: Filter, steps: SmoothedSteps, centre: np.ndarray) -> 
     known, hidden = jax.vmap(centred)(steps.rows), HiddenColumns.of(filter)
     if steps.means is None or steps.cov_sums is None or not len(hidden.columns):
         return _squares(steps.probs, known)
-    means = steps.means - centre[columns[hidden.columns]]
+    means = linalg.subtract(steps.means, centre[columns[hidden.columns]])
     return hidden.moments(zero_absent(steps.probs, steps.rows.scored), known, means, steps.cov_sums)
 
 

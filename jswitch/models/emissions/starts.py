@@ -2,8 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -16,11 +16,11 @@ from jswitch.chains.base import Chain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
 from jswitch.limits import check_count, check_total
-from jswitch.models.emissions.channel import slots_named
+from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.estimates import ESTIMATES, WeightedRows
 from jswitch.models.emissions.links import BY_LOGITS, effect_shape
-from jswitch.models.hidden_markov import Family, HiddenMarkov
+from jswitch.models.emissions.slots import Slot
 from jswitch.models.starts.labellings import by_level, by_noise
 from jswitch.models.starts.regressions import log_densities, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable, tabulate_series
@@ -30,7 +30,9 @@ from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.reading import Expected, read
 
-Started = TypeVar("Started", bound=HiddenMarkov)
+Started = TypeVar("Started", bound=Model)
+# A distribution's class, or a function that returns one, or an instance whose form is to be kept.
+Family: TypeAlias = Callable[..., dist.Distribution] | dist.Distribution
 # NumPyro's functions that return an instance of one of those classes.
 _CLASSES: dict[object, type] = {
     dist.Bernoulli: dist.BernoulliProbs,
@@ -128,16 +130,18 @@ def _chain_for(table: StartTable, labels: np.ndarray, num_inputs: int) -> Chain:
 
 
 def start_of(
-    cls: type[Started],
+    cls: Callable[..., Started],
+    slots_named: Callable[[Started, str], Iterable[Slot]],
     y: Table,
     num_regimes: int,
-    family: "Family | Mapping[str, Family]",
+    family: Family | Mapping[str, Family],
     regress_on: str | Iterable[str],
     num_components: int,
     chain: Chain | None,
     regressors: Regressors | None,
     data: Data,
 ) -> Started:
+    """`slots_named(model, name)` gives the arguments of a model's emissions that one name in `regress_on` means."""
     count = check_count("num_regimes", num_regimes) if chain is None else chain.num_regimes
     keys = tuple(map(str, family)) if isinstance(family, Mapping) else None
     series, extent = read(y, Expected(num_regimes=count, names=Names(y=keys) if keys else UNNAMED), **data)
@@ -168,10 +172,10 @@ def start_of(
     def plain(parts: list[_Columns], labels: np.ndarray) -> Started:
         emissions = [part.emission(soften(labels, count), table.dtype) for part in parts]
         moves = _chain_for(table, labels, 0 if regress_on or chain is not None else width)
-        return cls(moves, dict(zip(keys, emissions, strict=True)) if keys else emissions[0])  # type: ignore[arg-type]
+        return cls(moves, dict(zip(keys, emissions, strict=True)) if keys else emissions[0])
 
     def with_inputs(start: Started) -> Started:
-        slots = [slot for name in regress_on for slot in slots_named("regress", name, start._channels)]
+        slots = [slot for name in regress_on for slot in slots_named(start, name)]
         weights = {
             slot.argument: np.zeros((*effect_shape(slot.spec, slot.shape), width), table.dtype) for slot in slots
         }
