@@ -5,7 +5,7 @@ from jswitch.inference.filters.kalman import LinearizingFilter
 from jswitch.inference.methods.base import FilterMethod
 from jswitch.laws.battery import check_laws
 from jswitch.models.base import Model
-from jswitch.models.guess import start_from_data
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import (
     Density,
     Dependence,

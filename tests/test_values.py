@@ -52,6 +52,17 @@ def test_a_start_with_other_values_is_the_users_own(searched):
     assert len(js.fit(changed, GNP).maxima) == 1
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_copy_of_a_fitted_factor_model_keeps_its_scale(tmp_path):
+    y = noise(200, 1).cumsum(0) % 3 * np.array([1.0, 2, -1]) + 0.5 * noise(200, 3, seed=1)
+    fit = js.fit(js.SwitchingStateSpace.from_data(y, 1, state_dim=1), y)
+    for way in ("device_put", "pickle", "file"):
+        again = js.fit(COPIES[way](fit.model, tmp_path), y[:150])
+        assert again.num_parameters == fit.num_parameters and len(again.maxima) == 1
+        assert (np.asarray(again.model.emission) == np.asarray(fit.model.emission)).sum() == 1
+
+
 FRAME = pd.DataFrame({"a": noise(40), "b": 50 + 5 * noise(40, seed=1)})
 
 

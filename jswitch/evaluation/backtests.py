@@ -23,7 +23,7 @@ from jswitch.learning.options import FitOptions
 from jswitch.learning.penalties import Penalty
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
-from jswitch.models.guess import recipe_of
+from jswitch.models.origin import recipe_of
 from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.frames import known_names
 from jswitch.series.keywords import Data, takes_data

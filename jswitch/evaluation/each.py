@@ -23,7 +23,7 @@ from jswitch.learning.reports.entries import values_by_entry
 from jswitch.learning.reports.fit import Fit
 from jswitch.learning.stack import alike
 from jswitch.models.base import Model
-from jswitch.models.guess import NO_GUESS, recipe_of
+from jswitch.models.origin import NO_ORIGIN, recipe_of
 from jswitch.recursions.scans import take
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.frames import import_pandas
@@ -196,6 +196,6 @@ def _read_starts(start: Model | Sequence[Model]) -> list[Model]:
         check_model(model)
     if isinstance(start, Model) and start.batch_shape:
         # A batch has the mark of its first model alone.
-        on_host = jax.device_get(start)._setting(_guess=NO_GUESS)
+        on_host = jax.device_get(start)._setting(_origin=NO_ORIGIN)
         return [take(on_host, number) for number in range(start.batch_shape[0])]
     return starts  # type: ignore[return-value]

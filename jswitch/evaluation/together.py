@@ -19,7 +19,7 @@ from jswitch.learning.options import FitOptions, default_fit_method
 from jswitch.learning.preparation import needs_double, own_series
 from jswitch.learning.reports.fit import Fit
 from jswitch.models.base import Model
-from jswitch.models.guess import Recipe
+from jswitch.models.origin import Recipe
 from jswitch.series.padding import SHORT
 from jswitch.series.reading import bucket
 

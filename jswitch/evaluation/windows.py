@@ -7,7 +7,7 @@ import numpy as np
 from jswitch.alerts import silenced
 from jswitch.learning.freedom.holds import Selection, learnable_entries, select
 from jswitch.models.base import Model
-from jswitch.models.guess import Recipe, as_guess
+from jswitch.models.origin import Recipe, as_guess
 from jswitch.series.reading import Series
 
 Arrays = dict[str, Any]

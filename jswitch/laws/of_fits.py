@@ -11,7 +11,7 @@ from jswitch.laws import awkward
 from jswitch.laws.trials import Case, Trial, is_finite, require, require_close
 from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
-from jswitch.models.guess import recipe_of
+from jswitch.models.origin import recipe_of
 from jswitch.storage.archive import Refusal
 
 # Two fits have one maximum if they differ by less than the first in log-likelihood, and the second in any probability.

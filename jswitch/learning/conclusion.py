@@ -20,6 +20,7 @@ from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.state_error import state_error
 from jswitch.learning.soundness import Soundness, assess
 from jswitch.models.base import Model
+from jswitch.models.origin import as_anchored
 
 # A model is spoilt if rounding it to the data's precision costs this much log-likelihood.
 _SPOILT = 1.0
@@ -36,7 +37,7 @@ def conclude(
         outcome = outcome._replace(model=match_regimes(job, outcome.model, outcome.log_likelihood, like))
         job, outcome = without_rare_pairs(job, outcome, method, like)
     objective, model = job.objective, outcome.model
-    fitted = narrowed(model, dtype)._named(names)
+    fitted = as_anchored(narrowed(model, dtype)._named(names), job.anchors or {})
     _check_that_it_builds(fitted, dtype)
     of_regimes = None if outcome.regime_model is None else narrowed(outcome.regime_model, dtype)._named(names)
     # Rounding the model to the data's precision may have cost something, and the report is of what the user gets.

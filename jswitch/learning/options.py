@@ -19,6 +19,7 @@ from jswitch.learning.preparation import objective_of
 from jswitch.learning.surface import MOST_FOR_CURVATURE
 from jswitch.limits import check_count, check_key, check_total
 from jswitch.models.base import Model
+from jswitch.models.origin import anchors_of
 from jswitch.problems.risks import is_markov
 from jswitch.series.scales import redundant_columns
 
@@ -73,11 +74,11 @@ class FitOptions(NamedTuple):
         tied = select("tied", constraints.tied, start) if references else {}
         references = {name: np.array(True) if name in tied else mask for name, mask in references.items()}
         constraints, is_guess = constraints._replace(held={Hold.FIRST_ROW: references}), start._is_guess
-        if is_guess and not constraints.fixed and hides_state(start, request.series):
-            constraints = constraints._replace(fixed=start._fit_hints.anchors())
+        anchors = anchors_of(start) if not constraints.fixed and hides_state(start, request.series) else {}
+        constraints = constraints._replace(fixed=anchors or constraints.fixed)
         objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
-        search, recipe = is_guess if self.search is None else self.search, start._guess.recipe if is_guess else None
-        return Job(objective, constraints, self.restarts, search, self.key, progress, is_guess, recipe)
+        search, recipe = is_guess if self.search is None else self.search, start._origin.recipe if is_guess else None
+        return Job(objective, constraints, self.restarts, search, self.key, progress, is_guess, recipe, anchors)
 
 
 def default_fit_method(objective: Objective) -> FitMethod:

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from jswitch.chains.base import Chain
 from jswitch.limits import check_count
 from jswitch.models.base import Model
-from jswitch.models.guess import start_from_data
 from jswitch.models.linear import linear_step, residual
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Equation, LinearForm, Parts, Regressions
 from jswitch.models.starts.labellings import by_level, by_noise, by_slope
 from jswitch.models.starts.regressions import columns, regress

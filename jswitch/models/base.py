@@ -15,9 +15,9 @@ from jswitch.chains.base import Chain, check_chain
 from jswitch.compiling import by_shapes
 from jswitch.habits import OF_A_MODEL, missing_attribute
 from jswitch.limits import UnsupportedError
-from jswitch.models.guess import NO_GUESS, Guess
 from jswitch.models.hints import FitHints
 from jswitch.models.linear_parts import with_derived_parts
+from jswitch.models.origin import NO_ORIGIN, Origin
 from jswitch.models.parts import Dependence, Parts, Recurrence, SomePart
 from jswitch.models.parts import Equation as Equation  # for the released hook `_equations`
 from jswitch.models.structure import Fact, Structure
@@ -42,7 +42,7 @@ class Model(Component):
 
     chain: eqx.AbstractVar[Chain]
     _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
-    _guess: Guess = eqx.field(default=NO_GUESS, kw_only=True, repr=False, static=True)
+    _origin: Origin = eqx.field(default=NO_ORIGIN, kw_only=True, repr=False, static=True)
 
     def __init__(self, chain: Chain, sizes: Mapping[str, int] | None = None, **fields: Any) -> None:
         specs, names = self._specs(), [name for name in self._field_names() if name != "chain"]
@@ -98,7 +98,7 @@ class Model(Component):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these constructor arguments changed, which the constructor checks as usual."""
-        changed = super().replace(**changes)._setting(_guess=self._guess)
+        changed = super().replace(**changes)._setting(_origin=self._origin)
         return changed if self._names is UNNAMED else changed._named(self._names)
 
     # What a model of this package may also give.
@@ -158,7 +158,7 @@ class Model(Component):
     @property
     def _is_guess(self) -> bool:
         """Whether these are the very values that `from_data` made, which `fit` may therefore replace."""
-        return self._guess.describes(self)
+        return self._origin.anchors is None and self._origin.describes(self)
 
     def _named(self, names: Names) -> Self:
         """A copy that remembers these names, as far as they fit its sizes."""
@@ -170,7 +170,7 @@ class Model(Component):
     def _store(
         self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Parameter | None
     ) -> None:
-        self._names, self._guess = UNNAMED, NO_GUESS
+        self._names, self._origin = UNNAMED, NO_ORIGIN
         super()._store(sizes, label_counts, **values)
 
     def _build(self, chain: Chain, sizes: dict[str, int], **values: Parameter | None) -> None:

@@ -13,7 +13,7 @@ from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import Program, is_eager
 from jswitch.limits import MAX_SIZE
 from jswitch.models.base import Model
-from jswitch.models.guess import start_from_data
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import (
     Density,
     Dependence,

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jswitch.chains.base import Chain, check_chain
 from jswitch.compiling import default_promotion, is_eager
 from jswitch.models.base import Model
-from jswitch.models.guess import NO_GUESS, start_from_data
 from jswitch.models.hints import FitHints
+from jswitch.models.origin import NO_ORIGIN, start_from_data
 from jswitch.models.parts import Density, Dependence, DistributionFunction, Missing, ObservationMoments, Parts, Sampler
 from jswitch.parameters.component import Regressors, own_copy, read_regressors, zero_rule
 from jswitch.parameters.declared import Declared, Rule
@@ -103,7 +103,7 @@ class HiddenMarkov(Model):
                 f"input_weights and the chain are for {sorted(widths)} inputs. Give all a weight for each."
             )
         self._shapes, self._sizes = (), (("input", max(widths, default=0)), ("y", channels[-1].columns.stop))
-        self._names, self._guess = Names(y=self._keys) if self._keys else UNNAMED, NO_GUESS
+        self._names, self._origin = Names(y=self._keys) if self._keys else UNNAMED, NO_ORIGIN
         self._check_own_values()
         with jax.ensure_compile_time_eval():
             self._arrays = jax.tree.map(own_copy, self._arrays)

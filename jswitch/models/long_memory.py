@@ -13,8 +13,8 @@ from jswitch.functions import FrozenFunction
 from jswitch.limits import check_count
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.base import Model, float_type
-from jswitch.models.guess import start_from_data
 from jswitch.models.hints import FitHints
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Density, Dependence, LinearForm, Missing, Parts, StateLaw
 from jswitch.models.starts.regressions import regress, scatter
 from jswitch.models.starts.table import tabulate

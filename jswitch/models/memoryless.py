@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
 from jswitch.models.base import Model
-from jswitch.models.guess import start_from_data
 from jswitch.models.linear import given_start, linear_step, residual
+from jswitch.models.origin import start_from_data
 from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.parts import Equation, LinearForm, Parts, Regressions
 from jswitch.models.starts.regressions import columns, regress, scatter, soften

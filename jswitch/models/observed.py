@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswitch.chains.base import Chain
-from jswitch.models.guess import start_from_data
 from jswitch.models.hints import FitHints
 from jswitch.models.joint import JointModel, start_from_pairs
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Parts, StateLaw
 from jswitch.models.starts.labellings import by_level
 from jswitch.models.starts.table import tabulate

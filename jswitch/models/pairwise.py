@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jswitch.chains.base import Chain
-from jswitch.models.guess import start_from_data
 from jswitch.models.joint import JointModel, start_from_pairs
 from jswitch.models.observed import ObservedSwitching
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import LinearForm, Parts
 from jswitch.models.projections import nearest
 from jswitch.models.projections.pairs import chain_of_pairs, checked_shape

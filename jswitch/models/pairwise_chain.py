@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jswitch.chains.base import Chain
 from jswitch.models.base import Model
-from jswitch.models.guess import start_from_data
 from jswitch.models.linear import linear_step, residual
 from jswitch.models.linear_parts import LinearDensity, linear_sampler
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Equation, JointSampler, LinearForm, MoveWeights, Parts, Pick, Regressions
 from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
 from jswitch.models.starts.regressions import joined, log_densities, pair_weights, regress, scatter, soften

@@ -12,8 +12,8 @@ from jswitch.chains.base import Chain
 from jswitch.compiling import default_promotion, has_float64, is_eager
 from jswitch.functions import FrozenFunction
 from jswitch.models.base import Model, check_once
-from jswitch.models.guess import NO_GUESS
 from jswitch.models.hints import FitHints
+from jswitch.models.origin import NO_ORIGIN
 from jswitch.models.parts import Dependence, Parts
 from jswitch.models.structure import Structure
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
@@ -60,7 +60,7 @@ class Parametric(UserParamsModel):
             raise TypeError(
                 f"build must be a function that returns a model, not {type(build).__name__}. It comes first."
             )
-        self._names, self._guess = UNNAMED, NO_GUESS
+        self._names, self._origin = UNNAMED, NO_ORIGIN
         self._store_params(jax.tree.map(_as_parameter, params, is_leaf=_is_list_of_numbers), constraints)
         if not self._arrays:
             raise ValueError("params has no number or array. Put in it whatever should be fitted.")

@@ -10,9 +10,9 @@ from jswitch.chains.base import Chain
 from jswitch.compiling import Program
 from jswitch.limits import check_total
 from jswitch.models.base import Model
-from jswitch.models.guess import start_from_data
 from jswitch.models.hints import FitHints
 from jswitch.models.observed import ObservedSwitching
+from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Equation, LinearForm, Missing, Parts, Regressions
 from jswitch.models.projections import nearest
 from jswitch.models.projections.stationary import long_run

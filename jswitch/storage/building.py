@@ -13,7 +13,7 @@ from jswitch.alerts import warn
 from jswitch.inference.methods.base import Method
 from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
-from jswitch.models.guess import Recipe, as_guess
+from jswitch.models.origin import Recipe, as_anchored, as_guess
 from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
 from jswitch.series.names import COLUMNS, Names
@@ -47,7 +47,9 @@ def rebuild(header: Node, arrays: dict[str, np.ndarray], like: Model | None) -> 
     model._check_values()
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
     model = model._named(rebuild_names(root.get("names", {})))
-    return as_guess(model, _rebuild_recipe(header["guess"], arrays, model)) if "guess" in header else model
+    if "guess" in header:
+        return as_guess(model, _rebuild_recipe(header["guess"], arrays, model))
+    return as_anchored(model, {name: np.array(mask, bool) for name, mask in header.get("anchors", {}).items()})
 
 
 def _rebuild_recipe(node: Node, arrays: dict[str, np.ndarray], model: Model) -> Recipe | None:

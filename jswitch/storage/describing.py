@@ -85,11 +85,13 @@ def argument_names(cls: type[Component | Method]) -> list[str]:
     return cls._argument_names() if issubclass(cls, Component) else list(inspect.signature(cls.__init__).parameters)[1:]
 
 
-def describe_guess(model: Model, arrays: dict[str, np.ndarray]) -> Node:
-    """The header's entry for a start from `from_data`, with that call's options unless one of them is code."""
-    if not model._is_guess:
+def describe_origin(model: Model, arrays: dict[str, np.ndarray]) -> Node:
+    """The header's entry for a model's `Origin`. A guess has the options of `from_data`, unless one of them is code."""
+    if not model._origin.describes(model):
         return {}
-    if (recipe := model._guess.recipe) is None:
+    if model._origin.anchors is not None:
+        return {"anchors": {name: mask.tolist() for name, mask in model._origin.anchors.items()}}
+    if (recipe := model._origin.recipe) is None:
         return {"guess": {}}
     options = {name: tuple(value) if isinstance(value, list) else value for name, value in recipe.options.items()}
     if recipe.build != getattr(type(model), "from_data", None) or not all(map(is_storable, options.values())):

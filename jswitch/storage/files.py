@@ -13,7 +13,7 @@ from jswitch.models.base import Model
 from jswitch.series.arrays import is_traced
 from jswitch.storage.archive import HEADER, VERSION, Node, Refusal, read_archive, write_archive
 from jswitch.storage.building import rebuild, warn_if_rounded
-from jswitch.storage.describing import describe, describe_guess, require_model
+from jswitch.storage.describing import describe, describe_origin, require_model
 from jswitch.storage.results import Arrays, describe_draws, describe_fit, rebuild_draws, rebuild_fit, under, within
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def save(path: str | os.PathLike[str], model: "Model | Fit | Draws") -> None:
     arrays: dict[str, np.ndarray] = {}
     header = {"format": "jswitch", "version": VERSION, "batch_shape": list(model.batch_shape)}
     text = json.dumps(
-        header | extra | describe_guess(model, arrays) | {"model": describe(model, "", model, arrays)}, indent=1
+        header | extra | describe_origin(model, arrays) | {"model": describe(model, "", model, arrays)}, indent=1
     )
     try:
         rebuild(json.loads(text), arrays, model)

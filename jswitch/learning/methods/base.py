@@ -20,7 +20,8 @@ from jswitch.learning.soundness import assess
 from jswitch.learning.surface import Surface, no_hints
 from jswitch.limits import check_count
 from jswitch.models.base import Model
-from jswitch.models.guess import Recipe
+from jswitch.models.hints import Masks
+from jswitch.models.origin import Recipe
 
 # Two maxima that are closer than this in log-likelihood count as one.
 SAME_MAXIMUM = 0.05
@@ -55,6 +56,7 @@ class Job(NamedTuple):
     progress: Progress
     is_guess: bool = False  # whether the start came from `from_data`, and so has no values of the user's own
     recipe: Recipe | None = None  # how it came from the data, where that is known
+    anchors: Masks | None = None  # the entries that are fixed only to set the state's scale
 
     def key(self) -> PRNGKeyArray:
         """Made only on demand, since that compiles."""

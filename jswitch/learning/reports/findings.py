@@ -21,7 +21,7 @@ from jswitch.learning.reports.errors import ErrorKind, Errors, marks_of, standar
 from jswitch.learning.reports.maxima import Maximum, list_maxima
 from jswitch.learning.surface import Surface, in_turn
 from jswitch.models.base import Model
-from jswitch.models.guess import Recipe
+from jswitch.models.origin import Recipe
 from jswitch.series.reading import Extent
 
 if TYPE_CHECKING:

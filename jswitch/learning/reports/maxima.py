@@ -14,6 +14,7 @@ from jswitch.learning.rare_pairs import has_rare_pairs
 from jswitch.learning.soundness import assess
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
+from jswitch.models.origin import as_anchored
 
 _MOST_LISTED = 20
 
@@ -62,7 +63,7 @@ def _maximum(job: Job, run: Result, num_runs: int, like: Model) -> Maximum:
     model = match_regimes(job, canonical(space, space._model_of(run.vector)), log_likelihood, like)
     objective = job.objective.about(model, job.constraints)
     soundness = assess(objective, objective.space.start)
-    model = narrowed(model, like._dtype)._named(like._names)
+    model = as_anchored(narrowed(model, like._dtype)._named(like._names), like._origin.anchors or {})
     rare = "a rare move has values of its own" if has_rare_pairs(space, soundness.usage) else ""
     stalled = "it stalled short of a maximum" if run.status is Status.STALLED else ""
     return Maximum(model, log_likelihood, soundness.usage.rows_by_regime, num_runs, soundness.flaw or rare or stalled)

@@ -1,4 +1,4 @@
-"""The mark of a start that `from_data` made, which `fit` may replace and `fit_each` may make again."""
+"""Where a model's values came from, as far as a fit must know: from `from_data`, or from a fit that set their scale."""
 
 import dataclasses
 import functools
@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from jswitch.habits import refuse_foreign_keywords
 from jswitch.limits import is_key
+from jswitch.models.hints import Masks
 from jswitch.parameters.component import Component, read_regressors
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.keywords import Data
@@ -34,37 +35,54 @@ class Recipe(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Guess:
-    """A static field of a model, which says that it is a guess for as long as its values have this digest.
+class Origin:
+    """A static field of a model, which holds for as long as the model's values have this digest.
 
-    All marks compare equal, so that one compiles nothing, and a start has the structure of any other model.
+    All origins compare equal, so that one compiles nothing, and a start has the structure of any other model.
+
+    Attributes:
+        recipe: For a guess from `from_data`, how to make it from other rows, if that is known.
+        anchors: For a fitted model, the entries that were held to set its state's scale. A guess has `None`.
     """
 
     digest: bytes | None = dataclasses.field(default=None, compare=False, repr=False)
     recipe: Recipe | None = dataclasses.field(default=None, compare=False, repr=False)
+    anchors: Masks | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def describes(self, model: PyTree) -> bool:
         return self.digest is not None and self.digest == _digest(model)
 
-    def __reduce__(self) -> tuple[type, tuple[bytes | None, Recipe | None]]:
+    def __reduce__(self) -> tuple[type, tuple[bytes | None, Recipe | None, Masks | None]]:
         try:
             pickle.dumps(self.recipe)
         except (AttributeError, TypeError, pickle.PicklingError):  # an option is a local function
-            return Guess, (self.digest, None)
-        return Guess, (self.digest, self.recipe)
+            return Origin, (self.digest, None, self.anchors)
+        return Origin, (self.digest, self.recipe, self.anchors)
 
 
-NO_GUESS = Guess()
+NO_ORIGIN = Origin()
 
 
 def as_guess(model: SomeModel, recipe: Recipe | None) -> SomeModel:
     """A copy that is marked as a guess."""
-    return model if is_traced(model) else model._setting(_guess=Guess(_digest(model), recipe))
+    return model if is_traced(model) else model._setting(_origin=Origin(_digest(model), recipe))
+
+
+def as_anchored(model: SomeModel, anchors: Masks) -> SomeModel:
+    """A copy of a fitted model, of which the next fit holds these entries again."""
+    return model._setting(_origin=Origin(_digest(model), None, anchors) if anchors else NO_ORIGIN)
+
+
+def anchors_of(model: Any) -> Masks:
+    """The entries that set the scale of a state which is never recorded. A model of the user's own values has none."""
+    if not model._origin.describes(model):
+        return {}
+    return model._origin.anchors or model._fit_hints.anchors()
 
 
 def recipe_of(model: Any) -> Recipe | None:
     """How a model was made from data, if it still has those values."""
-    return model._guess.recipe if model._is_guess else None
+    return model._origin.recipe if model._is_guess else None
 
 
 def start_from_data(from_data: Builder) -> Builder:
