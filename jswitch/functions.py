@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 from jswitch.alerts import silenced
 from jswitch.compiling import Skeleton, default_promotion, has_float64, precision, split
 from jswitch.limits import is_key
+from jswitch.releases import varying_axes
 
 
 class _Trace(NamedTuple):
@@ -71,7 +72,9 @@ class FrozenFunction:
         return function if is_covered else cls(function.function, examples)
 
     def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
-        if keywords or (trace := self._traces.get(_signature(arguments))) is None:
+        # Inside `shard_map`, a trace from outside lacks the marks of what differs between devices.
+        is_sharded = any(map(varying_axes, jax.tree.leaves(arguments)))
+        if keywords or is_sharded or (trace := self._traces.get(_signature(arguments))) is None:
             with default_promotion():
                 return self.function(*arguments, **keywords)
         pairs = zip(split(arguments)[0], trace.arguments, strict=True)

@@ -49,12 +49,26 @@ def pytest_sessionfinish():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def optimize_only_where_it_pays(request):
-    jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("long_running"))
+def release_programs_of_a_module(request):
+    # For the module's own fixtures, which are set up before those of a test.
+    optimize_for(request.node)
     yield
     # Each compiled program maps memory, and Linux ends a process that holds 65,530 such maps.
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def optimize_only_where_it_pays(request):
+    optimize_for(request.node)
+
+
+def optimize_for(node):
+    is_disabled = not node.get_closest_marker("long_running")
+    if is_disabled != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", is_disabled)
+        # JAX would otherwise reuse the programs that it compiled under the other setting.
+        jax.clear_caches()
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -259,5 +259,5 @@ class Linearized(ex.FilterMethod):
 def test_em_runs_over_a_users_filter():
     model, y, em = state_space(), noise(40), js.EM(max_iterations=3)
     found, expected = (js.fit(model, y, method=em, inference=method) for method in (Linearized(), js.Collapse()))
-    assert found.log_likelihood > js.log_likelihood(model, y) + 1
-    assert_same(found.model, expected.model, "dynamics", "emission", "dynamics_cov", tolerance=1e-7)
+    assert found.history[2] > found.history[0] + 1 and "EM" in str(found.summary())
+    np.testing.assert_allclose(found.history[:3], expected.history[:3], rtol=1e-9)

@@ -80,7 +80,7 @@ def test_a_small_regime_that_is_far_from_the_rest_is_no_flaw_that_counts():
 @pytest.mark.slow
 @pytest.mark.parametrize("law", ["normal", "student"])
 def test_a_garch_variance_has_a_floor(law):
-    y = awkward.SERIES["halt"](0).y
+    y = awkward.SERIES["halt"](0, 1).y
     start = js.SwitchingGARCH(markov(), omega=[1e-3, 1.0], alpha=0.1, beta=0.1, df=8.0 if law == "student" else None)
     fit, said = fitted(start, y)
     assert fit.model.omega.min() > 1e-7 and "omega at [[0]] is on its floor" in said[0] and "y is 0" in said[0]

@@ -78,6 +78,7 @@ def _correlations(first: RegimeProbs, second: RegimeProbs) -> Float[np.ndarray, 
         return np.asarray((left.mT @ right).sum(tuple(range(left.ndim - 2))), float)
 
     axes, is_scored = tuple(range(first.ndim - 1)), first.sum(-1, keepdims=True) > 0
-    first, second = (is_scored * (probs - probs.sum(axes) / (is_scored.sum() + 1e-9)) for probs in (first, second))
+    weights, count = is_scored.astype(first.dtype), max(int(is_scored.sum()), 1)
+    first, second = (weights * (probs - probs.sum(axes, keepdims=True) / count) for probs in (first, second))
     sizes = np.outer(*(np.sqrt(np.diagonal(products(probs, probs))) for probs in (first, second)))
     return np.nan_to_num(products(first, second) / np.where(sizes > 0, sizes, np.inf))

@@ -193,7 +193,9 @@ class SwitchingAutoregression(Model):
         now = super()._at(time)
         if not (isinstance(self.mean, PerStep) and self.order):
             return now
-        earlier = jnp.take(self.mean.values, jnp.maximum(time - 1 - jnp.arange(self.order), 0), axis=0, mode="clip")
+        earlier = jnp.take(
+            self.mean.values, jnp.maximum(time - 1 - jnp.arange(self.order, dtype=time.dtype), 0), axis=0, mode="clip"
+        )
         return eqx.tree_at(lambda model: model._earlier_means, now, earlier, is_leaf=lambda leaf: leaf is None)
 
     def _lagged_means(self) -> Float[Array, "... lags q"]:

@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -26,6 +26,7 @@ from jswitch.models.parts import (
     StateLaw,
 )
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
+from jswitch.parameters.component import Functions, given_function
 from jswitch.parameters.declared import Declared
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.scans import reads_argument
@@ -113,16 +114,18 @@ class CustomSwitching(UserParamsModel):
     _constraints: ConstraintSet = eqx.field(static=True)
     _labels: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
-    log_density: StepFunction = eqx.field(static=True)
-    log_transition: StepFunction | None = eqx.field(static=True)
-    initial_log_density: StepFunction | None = eqx.field(static=True)
-    state_step: StepFunction | None = eqx.field(static=True)
-    initial_state: StepFunction | None = eqx.field(static=True)
-    sampler: SamplerFunction | None = eqx.field(static=True)
-    observation_moments: StepFunction | None = eqx.field(static=True)
-    observation_cdf: StepFunction | None = eqx.field(static=True)
-    initial_summary: StepFunction | None = eqx.field(static=True)
-    update_summary: StepFunction | None = eqx.field(static=True)
+    _functions: Functions = eqx.field(static=True)
+
+    log_density = given_function("log_density")
+    log_transition = given_function("log_transition")
+    initial_log_density = given_function("initial_log_density")
+    state_step = given_function("state_step")
+    initial_state = given_function("initial_state")
+    sampler = given_function("sampler")
+    observation_moments = given_function("observation_moments")
+    observation_cdf = given_function("observation_cdf")
+    initial_summary = given_function("initial_summary")
+    update_summary = given_function("update_summary")
 
     def __init__(
         self,
@@ -152,30 +155,45 @@ class CustomSwitching(UserParamsModel):
             raise ValueError("initial_summary and update_summary describe one summary. Pass both, or neither.")
         if update_summary is not None and not order:
             raise ValueError("update_summary reads step.previous, which a model of order 0 lacks. Pass order=1.")
-        self.initial_summary, self.update_summary = initial_summary, update_summary
-        self.order, self.log_density, self.log_transition = order, log_density, log_transition
-        self.initial_log_density, self.state_step, self.initial_state = initial_log_density, state_step, initial_state
-        self.sampler, self.observation_moments, self.observation_cdf = sampler, observation_moments, observation_cdf
-
+        functions = {
+            "log_density": log_density,
+            "log_transition": log_transition,
+            "initial_log_density": initial_log_density,
+            "state_step": state_step,
+            "initial_state": initial_state,
+            "sampler": sampler,
+            "observation_moments": observation_moments,
+            "observation_cdf": observation_cdf,
+            "initial_summary": initial_summary,
+            "update_summary": update_summary,
+        }
+        self.order, self._functions = order, ()
         self._store_params(params, constraints)
         sizes = {"y": check_count("observation_dim", observation_dim)}
         self._build(chain, sizes | ({"input": input_dim} if check_count("input_dim", input_dim, 0) else {}))
-        self._read_functions()
+        self._read_functions({name: function for name, function in functions.items() if function is not None})
         self._check_values()
 
-    def _read_functions(self) -> None:
+    def _read_functions(self, functions: Mapping[str, Callable]) -> None:
         """Freeze each function, check its shapes, and learn the state's size and the number of labels."""
         q, dtype = self.observation_dim, float_type((self.chain, self._arrays))
         y, inputs = jnp.zeros(q, dtype), jnp.zeros(self.input_dim, dtype)
         params = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, self.params)
-        step = self._read_summary(params, Step(y if self.order else None, y, inputs, jnp.zeros((), jnp.int32)), dtype)
+
+        def freeze(name: str, *arguments: PyTree) -> FrozenFunction:
+            frozen = FrozenFunction.of(functions[name], (params, *arguments))
+            self._functions = tuple((dict(self._functions) | {name: frozen}).items())
+            return frozen
+
+        step: Step | _SummarizedStep = Step(y if self.order else None, y, inputs, jnp.zeros((), jnp.int32))
+        if "update_summary" in functions:
+            step = _with_summary(freeze, params, step, dtype)
         first, ahead, m = step._replace(previous=None), step._replace(current=None), 0
-        if self.initial_state is not None:
-            m = (eqx.filter_eval_shape(self._frozen("initial_state", params, first), params, first)[0].shape or (1,))[
-                -1
-            ]
+        if "initial_state" in functions:
+            mean = eqx.filter_eval_shape(freeze("initial_state", first), params, first)[0]
+            m = mean.shape[-1] if mean.shape else 1
             self._sizes = tuple(sorted((dict(self._sizes) | {"x": m}).items()))
-        axes = 2 if self.order or self.initial_log_density else 1
+        axes = 2 if self.order or "initial_log_density" in functions else 1
         expected: dict[str, tuple[tuple, int, list[tuple[int, ...]]]] = {
             "log_density": ((step,), axes, [()]),
             "log_transition": ((ahead,), 2, [()]),
@@ -188,9 +206,9 @@ class CustomSwitching(UserParamsModel):
         }
         counts, self._labels = (1, self.num_regimes, self.chain._num_states), self.num_regimes
         for name, (arguments, most, cores) in expected.items():
-            if getattr(self, name) is None:
+            if name not in functions:
                 continue
-            results = eqx.filter_eval_shape(self._frozen(name, params, *arguments), params, *arguments)
+            results = eqx.filter_eval_shape(freeze(name, *arguments), params, *arguments)
             shapes = [np.shape(result) for result in jax.tree.leaves(results)]
             leads = [shape[: len(shape) - len(core)] for shape, core in zip(shapes, cores, strict=False)]
             whole = len(shapes) == len(cores) and all(a + b == c for a, b, c in zip(leads, cores, shapes, strict=True))
@@ -200,26 +218,6 @@ class CustomSwitching(UserParamsModel):
                     f"of size {self.num_regimes}. step.current has shape ({q},): sum a density over it."
                 )
             self._labels = max([self._labels, *(size for lead in leads for size in lead)])
-
-    def _frozen(self, name: str, *arguments: PyTree) -> FrozenFunction:
-        setattr(self, name, frozen := FrozenFunction.of(getattr(self, name), arguments))
-        return frozen
-
-    def _read_summary(self, params: PyTree, step: Step, dtype: np.dtype) -> Step | _SummarizedStep:
-        """The step, with the shapes of any summary."""
-        if self.initial_summary is None:
-            return step
-        blind = step._replace(previous=None, current=None)
-        first = eqx.filter_eval_shape(
-            _summary_from, self._frozen("initial_summary", params, blind), params, blind, dtype
-        )
-        ahead = _SummarizedStep(*step._replace(current=None), first)
-        later = eqx.filter_eval_shape(
-            _summary_from, self._frozen("update_summary", params, ahead), params, ahead, dtype
-        )
-        if (shapes := jax.tree.map(np.shape, first)) != (found := jax.tree.map(np.shape, later)):
-            raise ValueError(f"update_summary returns shapes {found}, but initial_summary {shapes}. Make them match.")
-        return _SummarizedStep(*step, first)
 
     def dependence(self) -> Dependence:
         return Dependence(
@@ -234,26 +232,27 @@ class CustomSwitching(UserParamsModel):
             return Missing(f"Build it with {name}=") if getattr(self, name) is None else part
 
         def first_state(row: Row) -> Gaussian:
-            return Gaussian(*self._call(self.initial_state, row, [1, 2], first=True))
+            return Gaussian(*self._call("initial_state", row, [1, 2], first=True))
 
         def state_step(row: Row) -> Affine:
-            return Affine(*self._call(self.state_step, row, [2, 1, 2]))
+            return Affine(*self._call("state_step", row, [2, 1, 2]))
 
         def moments(row: Row) -> Gaussian:
-            return Gaussian(*self._call(self.observation_moments, row, [1, 2], ahead=True))
+            return Gaussian(*self._call("observation_moments", row, [1, 2], ahead=True))
 
         def tails(row: Row, values: Array) -> Tails:
-            return Tails.of_cdf(self._call(self.observation_cdf, row._observing(values), [1])[0])
+            return Tails.of_cdf(self._call("observation_cdf", row._observing(values), [1])[0])
 
         def move_weights(row: Row) -> Array:
-            return self._call(self.log_transition, row, [0], ahead=True)[0]
+            return self._call("log_transition", row, [0], ahead=True)[0]
 
-        def summary(function: StepFunction | None, first: bool) -> Callable[[Row], PyTree]:
+        def summary(name: str, first: bool) -> Callable[[Row], PyTree]:
+            function = self._function(name)
             return lambda row: _summary_from(function, self.params, self._step(row, first, True), row.y.dtype)
 
-        recurrence = Recurrence(summary(self.initial_summary, True), summary(self.update_summary, False))
+        recurrence = Recurrence(summary("initial_summary", True), summary("update_summary", False))
         return Parts(
-            density=Density(lambda row: self._call(self.log_density, row, [0])[0], self._first_log_density),
+            density=Density(lambda row: self._call("log_density", row, [0])[0], self._first_log_density),
             sampler=given("sampler", Sampler(self._draws, self._first_draws)),
             observation_moments=given("observation_moments", ObservationMoments(moments)),
             distribution_function=given("observation_cdf", DistributionFunction(tails)),
@@ -268,7 +267,7 @@ class CustomSwitching(UserParamsModel):
 
     def _call(
         self,
-        function: Callable | None,
+        name: str,
         row: Row,
         cores: list[int],
         *key: PRNGKeyArray,
@@ -276,6 +275,7 @@ class CustomSwitching(UserParamsModel):
         ahead: bool = False,
     ) -> list:
         """A function's results as tables. `cores` is the rank of each without its regime axes."""
+        function = self._function(name)
         assert function is not None
         values, tables = jax.tree.leaves(function(self.params, *key, self._step(row, first, ahead))), []
         for value, core in zip(values, cores, strict=True):
@@ -288,15 +288,16 @@ class CustomSwitching(UserParamsModel):
     def _first_log_density(self, row: Row) -> Array:
         if self._structure.conditioned_rows:
             return jnp.zeros(1, row.y.dtype)
-        return self._call(self.initial_log_density or self.log_density, row, [0], first=True)[0]
+        name = "log_density" if self.initial_log_density is None else "initial_log_density"
+        return self._call(name, row, [0], first=True)[0]
 
     def _draws(self, key: PRNGKeyArray, row: Row) -> Array:
-        return self._call(self.sampler, row, [1], key, ahead=True)[0]
+        return self._call("sampler", row, [1], key, ahead=True)[0]
 
     def _first_draws(self, key: PRNGKeyArray, row: Row) -> Array:
         """With order 1, row 0 comes from the caller, and is otherwise zero."""
         if not self.order:
-            return self._call(self.sampler, row, [1], key, first=True, ahead=True)[0]
+            return self._call("sampler", row, [1], key, first=True, ahead=True)[0]
         return jnp.zeros_like(row.y[None]) if self._structure.conditioned_rows else row.y[None]
 
     @property
@@ -318,6 +319,19 @@ class CustomSwitching(UserParamsModel):
 
         own = [entry for entry in self._declared() if entry.path[0] == "params" and self.state_dim]
         return {entry.name: np.array(True) for entry in own if not is_read(entry)}
+
+
+def _with_summary(
+    freeze: Callable[..., FrozenFunction], params: PyTree, step: Step | _SummarizedStep, dtype: np.dtype
+) -> _SummarizedStep:
+    """A step with the shapes of the summary, which both of its functions must return."""
+    blind = step._replace(previous=None, current=None)
+    first = eqx.filter_eval_shape(_summary_from, freeze("initial_summary", blind), params, blind, dtype)
+    ahead = _SummarizedStep(step.previous, None, step.inputs, step.time, first)
+    later = eqx.filter_eval_shape(_summary_from, freeze("update_summary", ahead), params, ahead, dtype)
+    if (shapes := jax.tree.map(np.shape, first)) != (found := jax.tree.map(np.shape, later)):
+        raise ValueError(f"update_summary returns shapes {found}, but initial_summary {shapes}. Make them match.")
+    return ahead._replace(current=step.current)
 
 
 def _summary_from(function: Callable | None, params: PyTree, step: Step | _SummarizedStep, dtype: np.dtype) -> PyTree:

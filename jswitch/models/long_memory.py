@@ -19,7 +19,7 @@ from jswitch.models.parts import Density, Dependence, LinearForm, Missing, Parts
 from jswitch.models.starts.regressions import regress, scatter
 from jswitch.models.starts.table import tabulate
 from jswitch.parameters import Kind, parameter
-from jswitch.parameters.component import Component
+from jswitch.parameters.component import Component, Functions, given_function
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Gaussian
@@ -100,7 +100,9 @@ class LongMemorySwitching(Model):
     noise_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1)
     initial_mean: Float[Array, "... m"] = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
     initial_cov: Float[Array, "... m m"] = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
-    reweight: Reweight | None = eqx.field(static=True, default=None)
+    _functions: Functions = eqx.field(static=True, default=())
+
+    reweight = given_function("reweight")
 
     def __init__(
         self,
@@ -118,7 +120,7 @@ class LongMemorySwitching(Model):
             raise TypeError("observation_model must be a model with no state, such as a SwitchingAutoregression.")
         if observation_model._resolved is not observation_model:
             raise TypeError("observation_model is a Parametric. Build the whole LongMemorySwitching in its function.")
-        self.observation_model, self.reweight = observation_model, None
+        self.observation_model, self._functions = observation_model, ()
         counts = self.num_regimes, observation_model._structure.num_labels
         sizes = {"y": observation_model.observation_dim, "input": observation_model.input_dim}
         values = {"noise_cov": noise_cov, "offset": offset, "observation_weights": observation_weights}
@@ -135,7 +137,8 @@ class LongMemorySwitching(Model):
         if reweight is not None:
             dtype, m = float_type(self), self.state_dim
             shapes = (counts[1], self._memory or 1, m, m), (self.observation_dim,)
-            self.reweight = FrozenFunction.of(reweight, tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes))
+            arguments = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+            self._functions = (("reweight", FrozenFunction.of(reweight, arguments)),)
 
     @classmethod
     @start_from_data
@@ -227,8 +230,8 @@ class LongMemorySwitching(Model):
             )
         else:
             weights = self.table("weights", 1)
-        if self.reweight is not None and y is not None:
-            weights = self.reweight(jnp.broadcast_to(weights, (self._structure.num_labels, *weights.shape[1:])), y)
+        if (reweight := self._function("reweight")) is not None and y is not None:
+            weights = reweight(jnp.broadcast_to(weights, (self._structure.num_labels, *weights.shape[1:])), y)
         return weights.swapaxes(1, 2).reshape(*[1] * (self._structure.table_axes - 1), len(weights), self.state_dim, -1)
 
     def _state_given_y(self, row: Row) -> Companion:

@@ -17,7 +17,7 @@ from jswitch.models.origin import NO_ORIGIN
 from jswitch.models.parts import Dependence, Parts
 from jswitch.models.structure import Structure
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
-from jswitch.parameters.component import cached
+from jswitch.parameters.component import Functions, cached, given_function
 from jswitch.parameters.declared import Shape, Spec
 from jswitch.parameters.kinds.numbers import OwnSize
 from jswitch.series.arrays import is_traced, to_numbers
@@ -51,7 +51,9 @@ class Parametric(UserParamsModel):
     _skeleton: Outline = eqx.field(static=True)
     _constraints: ConstraintSet = eqx.field(static=True)
     _rank: int = eqx.field(static=True)  # of the first array, before any batch axis is added
-    build: Callable[[Any], Model] = eqx.field(static=True)
+    _functions: Functions = eqx.field(static=True)
+
+    build = given_function("build")
 
     def __init__(
         self, build: Callable[[Any], Model], params: PyTree, constraints: Mapping[str, "Constraint"] | None = None
@@ -67,9 +69,8 @@ class Parametric(UserParamsModel):
         self._shapes, self._sizes, self._rank = (), (), self._arrays[min(self._arrays)].ndim
         super()._check_values()
         # The first call is on the values themselves, so that the constructors can check them.
-        self.build = build
-        model = self._call()
-        self.build = FrozenFunction.of(build, (self._params_as_arrays,))
+        model = _built(build, self._params_as_arrays)
+        self._functions = (("build", FrozenFunction.of(build, (self._params_as_arrays,))),)
         if model.batch_shape:
             raise ValueError("build returns a batch of models. Return one, and use jax.vmap over Parametric for many.")
         sizes = {"x": model.state_dim, "y": model.observation_dim, "input": model.input_dim}
@@ -129,12 +130,8 @@ class Parametric(UserParamsModel):
     def _params_as_arrays(self) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, super().params)
 
-    @default_promotion()
     def _call(self) -> Model:
-        model = self.build(self._params_as_arrays)
-        if not isinstance(model, Model):
-            raise TypeError(f"build returned {type(model).__name__}, but must return a jswitch model.")
-        return model._resolved
+        return _built(self._argument("build"), self._params_as_arrays)
 
     @property
     def _resolved(self) -> Model:
@@ -189,6 +186,14 @@ def _is_list_of_numbers(value: object) -> bool:
         and len(value) > 0
         and all(isinstance(item, int | float) or _is_list_of_numbers(item) for item in value)
     )
+
+
+@default_promotion()
+def _built(build: Callable[[Any], Model], params: PyTree) -> Model:
+    model = build(params)
+    if not isinstance(model, Model):
+        raise TypeError(f"build returned {type(model).__name__}, but must return a jswitch model.")
+    return model._resolved
 
 
 def _as_parameter(value: object) -> object:

@@ -287,12 +287,12 @@ class SwitchingStateSpace(Model):
 
         def less(prefix: str, regressor: Array) -> Array:
             mean = matmul(self.table(prefix), regressor) + matmul(self.table(f"{prefix}_input_weights"), inputs)
-            return mean + self.table(f"{prefix}_offset")[..., None] * one
+            return mean + matmul(self.table(f"{prefix}_offset")[..., None], one)
 
         return [
-            Equation(x - less("dynamics", previous), "dynamics_cov"),
-            Equation(y - less("emission", x), "emission_cov", rows="all"),
-            Equation(x - self.table("initial_mean", 1)[..., None] * one, "initial_cov", rows="first"),
+            Equation(x[None, None] - less("dynamics", previous), "dynamics_cov"),
+            Equation(y[None, None] - less("emission", x), "emission_cov", rows="all"),
+            Equation(x[None] - self.table("initial_mean", 1)[..., None] * one[None], "initial_cov", rows="first"),
         ]
 
     def to_observed(self, keep: Literal["moments", "physics"] | None = None) -> ObservedSwitching:

@@ -42,6 +42,15 @@ def parameter(kind: ParameterKind, *dims: str, **options: Any) -> Any:
     return eqx.field(metadata={"spec": Spec(kind, dims, **options)})
 
 
+# What a component that takes a user's functions keeps in a static field `_functions`.
+Functions = tuple[tuple[str, FrozenFunction], ...]
+
+
+def given_function(name: str) -> Any:
+    """A property that gives one of a component's `Functions` as the user passed it, or `None`."""
+    return property(lambda component: frozen.function if (frozen := component._function(name)) else None)
+
+
 class _Caching:
     """Room for what `cached` finds. It is a slot, since Equinox takes anything in `__dict__` for a field."""
 
@@ -116,7 +125,11 @@ class Component(eqx.Module, _Caching):
 
     def _argument(self, name: str) -> PyTree:
         """What to give the constructor under this name, for an identical copy."""
-        return getattr(self, name)
+        return self._function(name) or getattr(self, name)
+
+    def _function(self, name: str) -> FrozenFunction | None:
+        """The user's function of this name, as it was when the component was made."""
+        return dict(getattr(self, "_functions", ())).get(name)
 
     @classmethod
     def _argument_names(cls) -> list[str]:
@@ -131,7 +144,7 @@ class Component(eqx.Module, _Caching):
 
     @property
     def _user_functions(self) -> frozenset[FrozenFunction]:
-        own = frozenset(value for value in vars(self).values() if isinstance(value, FrozenFunction))
+        own = frozenset(function for _, function in getattr(self, "_functions", ()))
         return own.union(*(part._user_functions for part in self._components().values()))
 
     @classmethod

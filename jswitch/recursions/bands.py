@@ -36,7 +36,7 @@ def by_sparsity(
     if len(matrix) < _FEWEST_REGIMES:
         return loop(None)
     places = jnp.arange(len(matrix), dtype=jnp.int32)
-    sources = (places[:, None] + places) % len(matrix)
+    sources = (places[:, None] + places[None]) % len(matrix)
     is_used = is_move[sources, places].any(1)
     offsets = jnp.argsort(~is_used)[:_DIAGONALS].astype(jnp.int32)
     band = Band(offsets, matrix[sources[offsets], places])

@@ -143,7 +143,9 @@ def simulate_back(
         factors = linalg.ldl(after.cov)
         gains -= 0.5 * jnp.log(jnp.where(factors.pivots == 0, 1, factors.pivots)).sum(-1)
 
-        fits = gains - 0.5 * (linalg.matvec(factors.inverse, state - after.mean) ** 2 * factors.precisions).sum(-1)
+        fits = gains - 0.5 * (
+            linalg.matvec(factors.inverse, linalg.subtract(state, after.mean)) ** 2 * factors.precisions
+        ).sum(-1)
         fits = jnp.where((flat >= 0) & (nodes == node), fits, -jnp.inf)
         chosen = jnp.unravel_index(choose(fits.ravel(), uniform), fits.shape)
         earlier = kalman.reverse(take(joints, chosen)).draw(state, noise)

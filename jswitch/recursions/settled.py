@@ -57,7 +57,7 @@ def _state_of(
     for _ in range(_DOUBLINGS):
         power = linalg.matmul(power, power)
     is_still = abs(cov - before) <= 100 * eps * linalg.outer(sizes, sizes)
-    return dynamics, anywhere(~(is_still & (abs(power) * sizes <= eps**0.5 * sizes[:, None])))
+    return dynamics, anywhere(~(is_still & (abs(power) * sizes[None] <= eps**0.5 * sizes[:, None])))
 
 
 def filter(recursion: MergingFilter, belief: Belief, steps: KalmanStep, present: Present) -> History[Belief]:

@@ -41,7 +41,7 @@ def _measure_columns(xp: ModuleType, columns: Float[Numbers, "n ... time"], is_r
     def average(terms: Numbers, counted: Numbers) -> Numbers:
         if xp is np and counted.size and counted.all():
             return terms.sum(axes) / math.prod(terms.shape[1:])
-        return xp.where(counted, terms, 0).sum(axes) / xp.maximum(counted.sum(axes), 1)
+        return xp.where(counted, terms, 0).sum(axes) / xp.maximum(counted.sum(axes), 1).astype(terms.dtype)
 
     seen = ~xp.isnan(columns)
     centre = average(columns, seen)

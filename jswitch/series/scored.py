@@ -15,7 +15,11 @@ def _seen_and_scored(series: Series, conditioned_rows: int) -> tuple[Numbers, Nu
         after_complete_run(xp, y, conditioned_rows)[..., None] if series.gaps and conditioned_rows else conditioned_rows
     )
     seen = ~xp.isnan(y).all(-1) & series.real_rows
-    return seen, seen & (xp.arange(series.num_steps) >= first)
+    return seen, seen & (_row_numbers(series) >= first)
+
+
+def _row_numbers(series: Series) -> np.ndarray:
+    return np.arange(series.num_steps, dtype=np.int32)[(None,) * series.batched]
 
 
 def count_scored(series: Series, conditioned_rows: int) -> int:
@@ -23,7 +27,7 @@ def count_scored(series: Series, conditioned_rows: int) -> int:
 
 
 def scored_rows(series: Series, conditioned_rows: int) -> Numbers:
-    return _seen_and_scored(series, conditioned_rows)[1] & (np.arange(series.num_steps) >= series.burn_in)
+    return _seen_and_scored(series, conditioned_rows)[1] & (_row_numbers(series) >= series.burn_in)
 
 
 def check_burn_in(burn_in: int, num_steps: int) -> int:

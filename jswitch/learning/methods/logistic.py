@@ -22,7 +22,9 @@ class LogisticSums(NamedTuple):
 
 def coefficients(chain: InputDrivenChain, centre: np.ndarray) -> Float[Array, "K K f"]:
     """The logits at the inputs' centre, then the weights."""
-    return jnp.concatenate([(chain.logits + (chain.weights * centre).sum(-1))[..., None], chain.weights], -1)
+    return jnp.concatenate(
+        [(chain.logits + (chain.weights * centre[None, None]).sum(-1))[..., None], chain.weights], -1
+    )
 
 
 def logistic_sums(
@@ -35,8 +37,10 @@ def logistic_sums(
     left, reached = np.eye(chain.num_regimes, dtype=moves.dtype)[trellis.labels[-2:]]
     counts = einsum("tes,esj,esk->tjk", moves, left, reached)
     probs, visits = jax.vmap(chain.transition_at)(inputs), counts.sum(-1, keepdims=True)
-    features = jnp.concatenate([jnp.ones_like(inputs[:, :1]), inputs - centre], 1)
-    spread = (visits * probs)[..., None] * (np.eye(chain.num_regimes, dtype=moves.dtype) - probs[:, :, None])
+    features = jnp.concatenate([jnp.ones_like(inputs[:, :1]), inputs - centre[None]], 1)
+    spread = (visits * probs)[..., None] * (
+        np.eye(chain.num_regimes, dtype=moves.dtype)[None, None] - probs[:, :, None]
+    )
     return LogisticSums(
         einsum("tjk,tf->jkf", counts - visits * probs, features),
         einsum("tjkl,tf,tg->jkflg", spread, features, features),
@@ -56,7 +60,7 @@ def with_first_row(
         return (probs * jnp.where(probs > 0, chain._with({"logits": logits})._log_initial(inputs), 0)).sum()
 
     features = jnp.concatenate([jnp.ones(1, inputs.dtype), inputs - centre])
-    return sums._replace(slope=sums.slope + jax.grad(score)(chain.logits)[..., None] * features)
+    return sums._replace(slope=sums.slope + jax.grad(score)(chain.logits)[..., None] * features[None, None])
 
 
 def sure_move(
@@ -67,5 +71,5 @@ def sure_move(
     step = newton_move(einsum("jkfa,jkf->a", jacobian, sums.slope), curvature)
     # Shortened like this, a step that moves no log-odds by more than `change` is sure to climb (Bach, 2010).
     moved = einsum("jkfa,a->jkf", jacobian, step)
-    change = (abs(moved[:, :, None] - moved[:, None]) * extent).sum(-1).max()
+    change = (abs(moved[:, :, None] - moved[:, None]) * extent[None, None, None]).sum(-1).max()
     return step * jnp.where(change > 1e-6, jnp.log1p(change) / change, 1)

@@ -45,7 +45,7 @@ class HiddenColumns(NamedTuple):
     ) -> Float[Array, "edges nodes v v"]:
         """The known entries may be many, so their products are taken for all rows at once, and not in the loop."""
         spread = np.eye(known.shape[1], dtype=known.dtype)[self.columns]
-        known, weighted = jnp.where(spread.any(0), 0, known), weights[..., None] * means
+        known, weighted = jnp.where(spread.any(0)[None], 0, known), weights[..., None] * means
         cross = linalg.matmul(spread.T, linalg.einsum("tenh,tv->enhv", weighted, known))
         own = cov_sums + linalg.einsum("tenh,teng->enhg", weighted, jnp.broadcast_to(means, weighted.shape))
         return _squares(weights, known) + cross + cross.mT + linalg.sandwich(spread.T, own)

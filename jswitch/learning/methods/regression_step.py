@@ -191,7 +191,7 @@ def _above_floors(scatter: Float[Array, "n r r"], old: Float[Array, "n r r"], fl
     That is not quite the maximum, so the old covariance stays if it fits better.
     """
     lack = jnp.maximum(floors - linalg.ldl(scatter[:, ::-1, ::-1]).pivots[:, ::-1], 0)
-    raised = scatter + lack[..., None] * jnp.eye(lack.shape[-1], dtype=lack.dtype)
+    raised = scatter + linalg.from_diagonal(lack)
     whiten, peaks = whitener(jnp.stack([raised, old]))
     scores = (peaks - linalg.diagonal(linalg.sandwich(whiten, scatter)) / 2).sum(-1)
     return jnp.where(((lack[:, 1:] > 0).any(1) & (scores[0] < scores[1]))[:, None, None], old, raised)
