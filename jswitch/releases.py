@@ -22,8 +22,6 @@ trace_state = _first("jax.extend.core.get_opaque_trace_state", "jax.core.get_opa
 reshard = _first("jax.sharding.reshard", "jax.experimental.shard.reshard")
 # These compile faster than the newer emitters. Later releases have only those, and refuse the option.
 HAS_OLDER_EMITTERS = _RELEASE < (0, 11)
-# These compile a CPU loop as one kernel only if its body is tiny, and dispatch any other op by op.
-HAS_TINY_LOOPS = _RELEASE < (0, 11)
 # Some of these wait for a stack of LAPACK calls on the very threads that should make them.
 HANGS_ON_STACKS = _RELEASE < (0, 12)
 # On a CPU, each use of the default generator compiles a loop of its own.

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jswitch as js
-from jswitch.recursions import scans
+from jswitch.recursions import tuning
 
 OPEN = np.array([[0.9, 0.07, 0.03], [0.1, 0.8, 0.1], [0.2, 0.05, 0.75]])
 ONE_WAY = np.array([[0.99, 0.01, 0], [0, 0.99, 0.01], [0, 0, 1]])
@@ -48,12 +48,12 @@ def everything(model, y, length):
 
 @pytest.mark.parametrize(
     ("size", "budget"),
-    [(8000, scans.BLOCK_BUDGET), (2000, 1500), (50, 40)],
+    [(8000, tuning.BLOCK_BUDGET), (2000, 1500), (50, 40)],
     ids=["one block", "scaled blocks", "small blocks"],
 )
 @pytest.mark.quick_case(1)
 def test_long_series_against_the_textbook_passes(size, budget, monkeypatch):
-    monkeypatch.setattr(scans, "BLOCK_BUDGET", budget)
+    monkeypatch.setattr(tuning, "BLOCK_BUDGET", budget)
     for transition, length in [(OPEN, size), (OPEN, size // 2 + 3), (ONE_WAY, size - 5), (NEARLY_CLOSED, size)]:
         y = with_outliers(length)
         padded = np.pad(y, (0, size - length), constant_values=np.nan)
@@ -76,7 +76,7 @@ def test_long_series_against_the_textbook_passes(size, budget, monkeypatch):
 def test_several_blocks_end_where_the_series_does(missing, monkeypatch):
     """With a slow chain and weak evidence, anything that padding did to the last message would reach real rows."""
     size, sticky, levels = 16_172, 0.9997 * np.eye(3) + 1e-4, np.array([0, 0.01, 0.02])
-    monkeypatch.setattr(scans, "BLOCK_BUDGET", 25_000)
+    monkeypatch.setattr(tuning, "BLOCK_BUDGET", 25_000)
     y = noise(size - missing)
     model = js.SwitchingAutoregression(js.MarkovChain(sticky, FIRST), mean=levels[:, None], noise_cov=[[1.0]])
     values, gradient, filtered, smoothed = jax.device_get(everything(model, np.pad(y, (0, missing)), len(y)))
@@ -105,7 +105,7 @@ def test_known_regimes_on_the_scaled_path():
 def test_blocks_carry_the_state(monkeypatch):
     """Every array holds more rows than the first call's, so nothing compiled for one block is reused."""
     y, padded, general = noise(5, 1), noise(11, 1), state_space()
-    monkeypatch.setattr(scans, "BLOCK_BUDGET", 60)
+    monkeypatch.setattr(tuning, "BLOCK_BUDGET", 60)
     for model in (observed(), long_memory()):
         assert_matches(js.smooth(model, padded, lengths=5), enumeration.smooth(model, y), rows=slice(5))
     regimes = np.arange(11) % 2

@@ -17,7 +17,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import jswitch as js
 from jswitch.learning.methods import least_squares
 from jswitch.problems import kalman
-from jswitch.recursions import folds, lapack, linalg, scans
+from jswitch.recursions import folds, lapack, linalg, scans, tuning
 from jswitch.recursions.squares import weighted_squares
 from jswitch.series import scales
 
@@ -66,7 +66,7 @@ gradient_of = jax.jit(jax.grad(lambda model, y: js.log_likelihood(model, y, meth
 @pytest.mark.parametrize(("count", "budget"), [(3, 2**21), (7, 2**12), (12, 2**21), (45, 2**21), (44, 2**15)])
 @pytest.mark.slow
 def test_every_chain_matches_the_textbook_passes(count, budget, monkeypatch):
-    monkeypatch.setattr(scans, "BLOCK_BUDGET", budget)
+    monkeypatch.setattr(tuning, "BLOCK_BUDGET", budget)
     levels, first = 2.0 * np.arange(count), np.eye(count)[0]
     for name, transition in transitions(count):
         model = js.SwitchingAutoregression(js.MarkovChain(transition, first), mean=levels[:, None], noise_cov=[[1.0]])
@@ -108,7 +108,7 @@ def test_float32_loses_no_regime_to_underflow():
 @pytest.mark.parametrize("coefficients_switch", [True, False])
 @pytest.mark.slow
 def test_a_large_m_step_is_the_dense_one(coefficients_switch, monkeypatch):
-    monkeypatch.setattr(scans, "CHUNK_BUDGET", 2**12)
+    monkeypatch.setattr(tuning, "CHUNK_BUDGET", 2**12)
     truth = builders.autoregression(markov(3), order=2, q=4)
     y = 50 + np.asarray(js.sample(truth, jax.random.key(0), 1500).observations)
     switching = ("intercept", "noise_cov") + ("coefficients",) * coefficients_switch
@@ -123,7 +123,7 @@ def test_a_large_m_step_is_the_dense_one(coefficients_switch, monkeypatch):
 @pytest.mark.parametrize(("cells", "size"), [(2, 3), (3, 7), (12, 6), (11, 5), (2, 100)])
 @pytest.mark.quick_case(2)
 def test_weighted_squares(cells, size, monkeypatch):
-    monkeypatch.setattr(scans, "CHUNK_BUDGET", 100)
+    monkeypatch.setattr(tuning, "CHUNK_BUDGET", 100)
     weights, values = noise(601, cells), noise(601, size, seed=1)
     found = jax.jit(weighted_squares)(weights, values)
     np.testing.assert_allclose(found, np.einsum("tc,ta,tb->cab", weights, values, values), atol=1e-9)
@@ -195,7 +195,7 @@ def test_a_filter_that_settles_and_one_that_does_not_match_statsmodels():
 @pytest.mark.slow
 @pytest.mark.parametrize(("budget", "columns"), [(2**20, 1), (2**9, 3), (2**9, 10)])
 def test_a_batch_in_chunks_has_the_likelihood_and_gradient_of_its_series(budget, columns, monkeypatch):
-    monkeypatch.setattr(scans, "CHUNK_BUDGET", budget)
+    monkeypatch.setattr(tuning, "CHUNK_BUDGET", budget)
     rng, lengths = np.random.default_rng(0), np.array([700, 333, 12])
     slopes, covs = 0.1 * rng.normal(size=(2, 2, columns, columns)), np.eye(columns) * np.array([1, 2])[:, None, None]
     chain = js.MarkovChain([[0.99, 0.01], [0.0, 1.0]], [1.0, 0.0])
@@ -262,7 +262,7 @@ def test_the_default_method_suits_the_problem(count, columns, expected, monkeypa
 
 @pytest.mark.parametrize("name", ["hamilton", "observed", "custom", "hidden_markov", "garch", "state_space"])
 @pytest.mark.slow
-def test_steps_that_round_up_a_block_change_nothing(name, monkeypatch):
+def test_steps_that_fill_up_the_last_block_change_nothing(name, monkeypatch):
     model = builders.zoo()[name]
     y, data = builders.data_for(model, 300)
 
@@ -271,9 +271,9 @@ def test_steps_that_round_up_a_block_change_nothing(name, monkeypatch):
         return smoothed.step_log_likelihoods, smoothed.regime_probs, smoothed.mean, js.decode(model, y, **data), slope
 
     plain = jax.jit(results)(model)
-    monkeypatch.setattr(scans, "_FEWEST_TO_SHARE", 10)
+    monkeypatch.setattr(tuning, "BLOCK_BUDGET", 1000)
     jax.clear_caches()
-    assert scans.Blocks.whole(299).size > 299
+    assert scans.Blocks.plan(299, 4).room > 299
     for found, wanted in zip(*map(jax.tree.leaves, (jax.jit(results)(model), plain)), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-10, equal_nan=False)
     jax.clear_caches()
@@ -287,19 +287,6 @@ def test_a_draw_among_many_weights_inverts_their_running_total(count):
     shares = np.append(rng.random(500), [1e-300, 1])
     found = jax.jit(jax.vmap(folds.first_reaching, (None, 0)))(weights, shares)
     np.testing.assert_array_equal(found, np.searchsorted(weights.cumsum(), shares * weights.cumsum()[-1]))
-
-
-def test_a_long_product_in_pieces_and_its_gradient():
-    rows, weights, matrix = noise(4800, 3), noise(4800, 2, seed=1), noise(3, 2, seed=2)
-    np.testing.assert_allclose(jax.jit(linalg.sum_of_outers)(rows, weights), rows.T @ weights)
-    slope = jax.jit(jax.grad(lambda matrix: (linalg.thin_product([rows], matrix) * weights).sum()))(matrix)
-    np.testing.assert_allclose(slope, rows.T @ weights)
-
-
-@pytest.mark.slow
-def test_a_root_in_halves():
-    cov = covariances(np.random.default_rng(0), (2,), 261)
-    np.testing.assert_allclose(jax.jit(linalg.root)(cov), np.linalg.cholesky(cov), atol=1e-9)
 
 
 def test_columns_measured_in_groups_have_their_own_scales():
@@ -344,7 +331,7 @@ def test_a_large_factor_inside_shard_map():
 
 MANY_STACKS = """
 import jax, numpy as np
-from jswitch.recursions import lapack
+from jswitch.recursions import lapack, tuning
 
 jax.config.update("jax_enable_x64", True)
 rows = jax.device_put(np.random.default_rng(0).normal(size=(16, 50, 200)))

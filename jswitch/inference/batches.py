@@ -12,13 +12,10 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jswitch.models.base import Model
+from jswitch.recursions import tuning
 from jswitch.recursions.scans import chunk_size, map_in_chunks
 from jswitch.releases import reshard
 from jswitch.series.reading import Series, spread_of
-
-# On a CPU, up to about this many rows or densities at a time keep a batch's arrays in the cache.
-_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 2**15, 2**18
-_FEWEST_CHUNKS = 4  # fewer gain less than their loop costs
 
 
 def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
@@ -90,9 +87,11 @@ def _in_chunks(
     function: Callable[[Series, PyTree], PyTree], series: Series, per_series: PyTree, numbers_per_row: int
 ) -> PyTree:
     count, rows = series.y.shape[:2]
-    num_chunks = min(count * rows // min(_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // numbers_per_row + 1), count)
+    rows_at_once = min(tuning.BATCH_CHUNK_ROWS, tuning.BATCH_CHUNK_BUDGET // numbers_per_row + 1)
+    num_chunks = min(count * rows // rows_at_once, count)
     # A mesh in the data's type means that the caller's `jit` may have spread the batch over devices.
     spread = isinstance(series.y, jax.Array) and jax.typeof(series.y).sharding.mesh.size > 1
-    size = count if num_chunks < _FEWEST_CHUNKS or not series.on_cpu or spread else math.ceil(count / num_chunks)
+    is_whole = num_chunks < tuning.BATCH_MIN_CHUNKS or not series.on_cpu or spread
+    size = count if is_whole else math.ceil(count / num_chunks)
     stack = dataclasses.replace(series, side_by_side=chunk_size(count, size)), per_series
     return map_in_chunks(lambda one: function(*one), stack, size)

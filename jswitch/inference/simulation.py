@@ -13,8 +13,9 @@ from jswitch.models.base import Model
 from jswitch.models.parts import Pick, Sampler
 from jswitch.problems.regimes import log_moves, state_law
 from jswitch.recursions.paths import Path, choose, pick
-from jswitch.recursions.scans import BLOCK_BUDGET, Present, map_in_chunks, prepend, scan, take
+from jswitch.recursions.scans import Present, map_in_chunks, prepend, scan, take
 from jswitch.recursions.trellis import Trellis
+from jswitch.recursions.tuning import BLOCK_BUDGET
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline, shift
 

@@ -16,20 +16,17 @@ from jswitch.models.base import Model
 from jswitch.models.parts import Density, LinearForm
 from jswitch.problems.plan import Plan
 from jswitch.problems.regimes import log_moves
-from jswitch.recursions import collapse, gaussian, settled
+from jswitch.recursions import collapse, gaussian, settled, tuning
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep
-from jswitch.recursions.linalg import SMALL
 from jswitch.recursions.paths import Path
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Blocks, History, Present, RowIndex, cond, over_steps, prepend, take
 from jswitch.recursions.trellis import SINGLE_PATH
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
-
-_FEWEST_TO_REDUCE = 6
 
 
 def merging_filter(model: Model, plan: Plan, *, gaps: bool, has_states: bool, carry_all: bool = False) -> MergingFilter:
@@ -113,7 +110,7 @@ class Filtered(NamedTuple):
 
 def _may_settle(recursion: MergingFilter, steps: KalmanStep) -> bool:
     """With small matrices, a whole step costs little more than its mean."""
-    is_large = isinstance(steps.linear, WhiteStep) and recursion.layout.carried > SMALL // 2
+    is_large = isinstance(steps.linear, WhiteStep) and recursion.layout.carried >= tuning.SETTLED_MIN_STATE
     return is_large and len(steps.linear.information) == 1 and settled.applies(recursion, steps)
 
 
@@ -180,7 +177,7 @@ class KalmanProblem(NamedTuple):
 def at_its_quickest(problem: KalmanProblem, work: Callable[[KalmanProblem], Answer]) -> Answer:
     """Do the work with many observations reduced to the state's size, where they are complete and have noise."""
     model, series = problem.model, problem.timeline.series
-    is_wide = model.observation_dim >= max(_FEWEST_TO_REDUCE, model.state_dim / 2)
+    is_wide = model.observation_dim >= max(tuning.WHITENED_MIN_COLUMNS, model.state_dim / 2)
     is_plain = series.states is None and not (series.gaps or model._structure.varies_with_time)
     # Float32 would lose a vague prior beside precise sensors.
     if not (is_wide and is_plain and model._structure.traits.has_whitened_step and series.y.dtype == np.float64):

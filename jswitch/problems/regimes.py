@@ -12,8 +12,9 @@ from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import static
 from jswitch.models.base import Model
 from jswitch.models.parts import Density, MoveWeights, Pick, StateLaw
-from jswitch.recursions import gaussian, scaled
+from jswitch.recursions import gaussian, tuning
 from jswitch.recursions.gaussian import Affine, Gaussian
+from jswitch.recursions.kernels import Workload
 from jswitch.recursions.moments import Moments, StateStep
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Blocks, Present, RowIndex
@@ -21,8 +22,8 @@ from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
 
-# How many times smaller the blocks are made, where there must be several.
-_SMALLER = 8
+# One in this many of a row's lagged values is held at a time, since densities are computed in chunks.
+_LAGS_TO_ONE_HELD = 16
 
 
 def log_moves(model: Model, trellis: Trellis, row: Row) -> Float[Array, "edges nodes"]:
@@ -112,44 +113,32 @@ class RegimeProblem:
     def of(cls, model: Model, timeline: Timeline, trellis: Trellis, parallel: bool = False, width: int = 1) -> Self:
         """`width` is how many numbers the caller will hold for each edge of each step in a block."""
         structure, series = model._structure, timeline.series
-        bare = cls(model, timeline, trellis, Blocks(series.num_steps - 1, series.num_steps - 1), parallel)
+        bare = cls.in_one_block(model, timeline, trellis, parallel)
         window = structure.z_size - (structure.state_size if series.states is None else 0)
         edges = trellis.num_nodes**3 if parallel else trellis.sources.size
         blocks = Blocks.plan(series.num_steps - 1, edges * max(width, model.observation_dim) + window)
         if blocks.count > 1 and not parallel and width <= 1 and bare._is_by_node():
             columns = 1 if structure.linear and series.states is None else model.observation_dim
-            numbers = max(trellis.num_nodes * columns, window // 16)
+            numbers = max(trellis.num_nodes * columns, window // _LAGS_TO_ONE_HELD)
             blocks = Blocks.plan(series.num_steps - 1, numbers)
             # One block saves a pass. Where there must be several, small ones stay in the cache.
-            if blocks.count > 1 and blocks.size >= _SMALLER * 4 * scaled.MIN_STEPS:
-                blocks = Blocks.plan(series.num_steps - 1, _SMALLER * numbers)
-        return bare._in(blocks)
+            if blocks.count > 1 and blocks.size >= tuning.BLOCK_SHRINKAGE * tuning.SHRUNK_BLOCK_MIN_STEPS:
+                blocks = Blocks.plan(series.num_steps - 1, tuning.BLOCK_SHRINKAGE * numbers)
+        return dataclasses.replace(bare, blocks=blocks)
 
     @classmethod
-    def in_one_block(cls, model: Model, timeline: Timeline, trellis: Trellis) -> Self:
-        blocks = Blocks.whole(timeline.series.num_steps - 1)
-        return cls(model, timeline, trellis, blocks, False)._in(blocks)
-
-    def _in(self, blocks: Blocks) -> Self:
-        structure, timeline = self.model._structure, self.timeline
-        if structure.linear and not (self.quick or structure.moves_read_y):
-            # The last block may run past the end, and so may its last chunk.
-            in_blocks = blocks.room - blocks.size + self._chunks(blocks.size).room
-            timeline = timeline.with_margins(1 + max(in_blocks, self._chunks(blocks.num_steps).room))
-        return dataclasses.replace(self, timeline=timeline, blocks=blocks)
+    def in_one_block(cls, model: Model, timeline: Timeline, trellis: Trellis, parallel: bool = False) -> Self:
+        return cls(model, timeline, trellis, Blocks.whole(timeline.series.num_steps - 1), parallel)
 
     @property
-    def batched(self) -> bool:
-        return self.timeline.series.batched or self.timeline.series.side_by_side > 1
-
-    @property
-    def quick(self) -> bool:
-        return self.timeline.series.quick
+    def workload(self) -> Workload:
+        series = self.timeline.series
+        return Workload(self.blocks.size, series.batched or series.side_by_side > 1, series.quick, self.parallel)
 
     @property
     def shares_matrices(self) -> bool:
         """Whether this is one of a large batch, whose densities take some work on the parameters alone."""
-        return self.batched and not self.quick and self.model.observation_dim > 1
+        return self.workload.batched and not self.workload.quick and self.model.observation_dim > 1
 
     def rows(self, first: RowIndex) -> Row:
         return self.timeline.rows(first, self.blocks.size)
@@ -187,10 +176,9 @@ class RegimeProblem:
         """A row's residuals and lags are many more numbers than its densities, so few rows are taken at a time."""
         q, copies = self.model.observation_dim, self.timeline.series.side_by_side
         if q == 1:
-            return Blocks(count, count)
+            return Blocks.whole(count)
         return Blocks.of_chunks(count, q * (self.trellis.num_nodes + self.timeline.lags[0]), copies)
 
     def _is_by_node(self) -> bool:
         """Whether the passes hold one number for each node of a step, and not for each edge."""
-        weights = eqx.filter_eval_shape(lambda problem: problem._weights(1, 2), self)
-        return not weights.moves_vary and weights.densities.shape[1] == 1
+        return eqx.filter_eval_shape(lambda problem: problem._weights(1, 2), self).are_by_node

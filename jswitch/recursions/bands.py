@@ -8,13 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.compiling import anywhere
+from jswitch.recursions import tuning
 from jswitch.recursions.scans import cond
 
 Looped = TypeVar("Looped")
-
-_DIAGONALS = 7
-# With fewer regimes, the whole matrix is as quick.
-_FEWEST_REGIMES = 40
 
 
 class Band(NamedTuple):
@@ -33,11 +30,9 @@ def by_sparsity(
     matrix: Float[Array, "K K"], is_move: Bool[Array, "K K"], loop: Callable[[Band | None], Looped]
 ) -> Looped:
     """Run a loop on the matrix's band if that holds every move, and otherwise on `None`."""
-    if len(matrix) < _FEWEST_REGIMES:
-        return loop(None)
     places = jnp.arange(len(matrix), dtype=jnp.int32)
     sources = (places[:, None] + places[None]) % len(matrix)
     is_used = is_move[sources, places].any(1)
-    offsets = jnp.argsort(~is_used)[:_DIAGONALS].astype(jnp.int32)
+    offsets = jnp.argsort(~is_used)[: tuning.BAND_DIAGONALS].astype(jnp.int32)
     band = Band(offsets, matrix[sources[offsets], places])
-    return cond(anywhere(is_used.sum() > _DIAGONALS), lambda: loop(None), lambda: loop(band))
+    return cond(anywhere(is_used.sum() > tuning.BAND_DIAGONALS), lambda: loop(None), lambda: loop(band))

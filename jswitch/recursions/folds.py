@@ -1,4 +1,4 @@
-"""Short vectors and reductions over their first axis, written out where that is quicker than XLA's own loops."""
+"""Reductions over a short first axis, written out where that is quicker than XLA's own loops."""
 
 import functools
 import itertools
@@ -9,29 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jswitch.compiling import on_cpu
-from jswitch.releases import HAS_TINY_LOOPS
-
 Part = TypeVar("Part")
 
-# A vector that a loop carries. As a tuple of numbers it stays in the registers, which halves the time of a step.
-Carried = Array | tuple[Array, ...]
-
-_MOST_WRITTEN_OUT = 16
-MOST_APART = 8
-
-
-def is_few(count: int) -> bool:
-    """Whether a loop is quickest with this many numbers apart. Where XLA dispatches it op by op, none is."""
-    return count <= MOST_APART and not HAS_TINY_LOOPS and on_cpu()
-
-
-def apart(vector: Float[Array, " n"]) -> Carried:
-    return tuple(vector) if is_few(len(vector)) else vector
-
-
-def together(vector: Carried) -> Float[Array, " n"]:
-    return jnp.stack(vector) if isinstance(vector, tuple) else vector
+# The most values whose sum, or whose maximum, is written out term by term.
+_MOST_SUMMED, _MOST_WRITTEN_OUT = 8, 16
 
 
 def _in_pairs(combine: Callable[[Part, Part], Part], parts: list[Part]) -> Part:
@@ -45,15 +26,15 @@ def _larger(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
-def total(values: Carried | list[Array]) -> Float[Array, "..."]:
-    if isinstance(values, tuple | list) or len(values) <= MOST_APART:
+def total(values: Array | list[Array]) -> Float[Array, "..."]:
+    if isinstance(values, list) or len(values) <= _MOST_SUMMED:
         return _in_pairs(jnp.add, list(values))
     return values.sum(0)
 
 
-def largest(values: Carried) -> Float[Array, "..."]:
-    """It may pass over a NaN."""
-    if isinstance(values, tuple) or len(values) <= _MOST_WRITTEN_OUT:
+def largest(values: Array | list[Array]) -> Float[Array, "..."]:
+    """The maximum along the first axis. It may pass over a NaN."""
+    if isinstance(values, list) or len(values) <= _MOST_WRITTEN_OUT:
         return _in_pairs(_larger, list(values))
     size = -(-len(values) // 8)
     return _in_pairs(
@@ -61,18 +42,9 @@ def largest(values: Carried) -> Float[Array, "..."]:
     ).max(0)
 
 
-def lowered(least: Array, values: Carried) -> Array:
-    """A running minimum: one number for values that are apart, and otherwise one for each. It passes over a NaN."""
-
-    def smaller(a: Array, b: Array) -> Array:
-        return jnp.where(a < b, a, b)
-
-    return smaller(_in_pairs(smaller, list(values)) if isinstance(values, tuple) else values, least)
-
-
-def best(values: Carried) -> tuple[Float[Array, ""], Int[Array, ""]]:
+def best(values: Float[Array, " n"]) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The largest value, and the first place that has it."""
-    if not isinstance(values, tuple) and len(values) > _MOST_WRITTEN_OUT:
+    if len(values) > _MOST_WRITTEN_OUT:
         return values.max(), first_true(values == values.max())
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -82,7 +54,7 @@ def best(values: Carried) -> tuple[Float[Array, ""], Int[Array, ""]]:
 
 
 def first_true(flags: Array) -> Int[Array, ""]:
-    """Or the last place, if there is none."""
+    """The first place that is true, or the last place if none is."""
     return jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), len(flags) - 1).min()
 
 
@@ -92,12 +64,12 @@ def first_reaching(weights: Float[Array, " n"], share: Float[Array, ""]) -> Int[
 
 
 def _reached(weights: Float[Array, " n"], share: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """That place, and the share of its own weight that is needed. Of many weights, the group is found first."""
-    if len(weights) > MOST_APART:
-        groups = jnp.pad(weights, (0, -len(weights) % MOST_APART)).reshape(-1, MOST_APART)
+    """Where the running total reaches a share, and the part of that weight which it needs. Many are taken in groups."""
+    if len(weights) > _MOST_SUMMED:
+        groups = jnp.pad(weights, (0, -len(weights) % _MOST_SUMMED)).reshape(-1, _MOST_SUMMED)
         group, share = _reached(total(groups.T), share)
         place, share = _reached(groups[group], share)
-        return group * MOST_APART + place, share
+        return group * _MOST_SUMMED + place, share
     *parts, whole = itertools.accumulate(weights)
     goal, place, before, own = share * whole, jnp.int32(0), jnp.zeros_like(whole), weights[0]
     for part, weight in zip(parts, weights[1:], strict=True):

@@ -96,8 +96,8 @@ def regression_log_density(
     matrix = whitened.reshape(-1, size, width).T.reshape(width, -1)
 
     def log_density(parts: list[Array]) -> Array:
-        rows, values = parts[0].shape[:-1], [*parts, jnp.ones_like(parts[0][..., :1])]
-        squares = folds.sum_of_squares(linalg.thin_product(values, matrix).reshape(*rows, size, -1))
+        rows, values = parts[0].shape[:-1], jnp.concatenate([*parts, jnp.ones_like(parts[0][..., :1])], -1)
+        squares = folds.sum_of_squares(matmul(values.reshape(-1, width), matrix).reshape(*rows, size, -1))
         return lax.broadcast(peak, rows) - squares.reshape(*rows, *lead) / 2
 
     return log_density

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jswitch.recursions import lapack, linalg
+from jswitch.recursions import lapack, linalg, tuning
 from jswitch.recursions.gaussian import LOG_TWO_PI, Affine, Gaussian, isolate
 from jswitch.recursions.information import WhiteStep, inform
 from jswitch.recursions.linalg import add, matmul, matvec, outer, sandwich, subtract
@@ -152,7 +152,7 @@ def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slic
     law, sources = joint.law, (joint.prior_cov, joint.noise_cov)
 
     # Factored whole, the predicted covariance loses a small noise to rounding: in float32, and beside a vague prior.
-    if len(layout.measured) > linalg.SMALL and joint.prior_cov.shape[-1] and law.mean.dtype == np.float64:
+    if len(layout.measured) > tuning.SMALL_MATRIX and joint.prior_cov.shape[-1] and law.mean.dtype == np.float64:
         law, log_density = _condition_together(law, *sources, evidence, layout, kept)
         return joint._replace(law=law), log_density
 

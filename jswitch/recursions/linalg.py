@@ -3,8 +3,6 @@
 A `dot` or a LAPACK call costs microseconds and stops XLA from compiling a loop into one kernel.
 """
 
-import functools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -17,11 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from jswitch.compiling import anywhere, vary_like
 from jswitch.recursions.lapack import cholesky, solve_lower
+from jswitch.recursions.tuning import SMALL_MATRIX
 
 Carry = TypeVar("Carry")
 
-SMALL = 8
-_MOST_PIECES, _FEWEST_FOR_PIECES, _MOST_IN_PIECES = 16, 4096, 2**12
 # A TPU multiplies in bfloat16 unless it is told otherwise.
 HIGHEST = lax.Precision.HIGHEST
 
@@ -50,9 +47,9 @@ def identity_like(a: Float[Array, "... n"]) -> Float[Array, "... n n"]:
 def over_coordinates(step: Callable[[int | Array, Carry], Carry], carry: Carry, indices: Sequence[int]) -> Carry:
     """Apply a step for each index: written out if they are few, so that XLA can fuse them, and otherwise in a loop."""
     # The first step may broadcast the carry, which a loop cannot.
-    for index in indices if len(indices) <= SMALL else indices[:1]:
+    for index in indices if len(indices) <= SMALL_MATRIX else indices[:1]:
         carry = step(index, carry)
-    if len(indices) <= SMALL:
+    if len(indices) <= SMALL_MATRIX:
         return carry
     return lax.scan(lambda carry, index: (step(index, carry), None), carry, jnp.array(indices[1:], np.int32))[0]
 
@@ -65,55 +62,9 @@ def matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Arra
     a, b = aligned(a, b)
     if a.shape[-1] == 1:
         return a * b
-    if max(*a.shape[-2:], b.shape[-1]) > SMALL:
+    if max(*a.shape[-2:], b.shape[-1]) > SMALL_MATRIX:
         return jnp.matmul(a, b, precision=HIGHEST)
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
-
-
-def _count_pieces(rows: int, *widths: int) -> int:
-    """A long sum of small products is quicker in pieces, which the threads can share and the cache can hold."""
-    return math.gcd(rows, _MOST_PIECES) if rows > _FEWEST_FOR_PIECES and math.prod(widths) <= _MOST_IN_PIECES else 1
-
-
-def sum_of_outers(a: Float[Array, "rows i"], b: Float[Array, "rows j"]) -> Float[Array, "i j"]:
-    if (count := _count_pieces(len(a), a.shape[1], b.shape[1])) == 1:
-        return einsum("ti,tj->ij", a, b)
-    return einsum("pti,ptj->pij", a.reshape(count, -1, a.shape[1]), b.reshape(count, -1, b.shape[1])).sum(0)
-
-
-def _wide_product(parts: list[Array], matrix: Array) -> Array:
-    return einsum("...v,vc->...c", jnp.concatenate(parts, -1), matrix)
-
-
-def _product_to_transpose(parts: list[Array], matrix: Array) -> Array:
-    """`_wide_product`, written so that its transpose in the matrix is `sum_of_outers`."""
-    rows = parts[0].shape[:-1]
-    if (count := _count_pieces(math.prod(rows), *matrix.shape)) == 1:
-        return _wide_product(parts, matrix)
-    pieces = jnp.concatenate(parts, -1).reshape(count, -1, len(matrix))
-    return einsum("ptv,pvc->ptc", pieces, lax.broadcast(matrix, (count,))).reshape(*rows, -1)
-
-
-@jax.custom_jvp
-def thin_product(parts: list[Float[Array, "... _"]], matrix: Float[Array, "v c"]) -> Float[Array, "... c"]:
-    """`parts @ matrix`. Over few terms it fuses with what reads it, while its gradient is still a matrix product."""
-    if len(matrix) > SMALL:
-        return _wide_product(parts, matrix)
-    columns = [part[..., i, None] for part in parts for i in range(part.shape[-1])]
-    rows = lax.expand_dims(matrix, range(1, parts[0].ndim))
-    return functools.reduce(jnp.add, map(jnp.multiply, columns, rows))
-
-
-@functools.partial(thin_product.defjvp, symbolic_zeros=True)
-def _thin_product_jvp(primals: tuple[list[Array], Array], changes: tuple[list, Array]) -> tuple[Array, Array]:
-    def is_still(change: object) -> bool:
-        return isinstance(change, jax.custom_derivatives.SymbolicZero)
-
-    (parts, matrix), terms = primals, [] if is_still(changes[1]) else [_product_to_transpose(primals[0], changes[1])]
-    if not all(map(is_still, changes[0])):
-        moves = [jnp.zeros_like(part) if is_still(move) else move for part, move in zip(parts, changes[0], strict=True)]
-        terms.append(_wide_product(moves, matrix))
-    return thin_product(parts, matrix), functools.reduce(jnp.add, terms)
 
 
 def matvec(a: Float[Array, "... i j"], v: Float[Array, "... j"]) -> Float[Array, "... i"]:
@@ -175,7 +126,7 @@ def ldl(cov: Float[Array, "... n n"]) -> Factors:
     size = cov.shape[-1]
     if size == 1:
         return Factors(jnp.ones_like(cov), jnp.ones_like(cov), jnp.where(cov <= 0, 0, cov)[..., 0])
-    if size <= SMALL:
+    if size <= SMALL_MATRIX:
         return _eliminated(cov)
     # A gradient would otherwise make room for the rare branch's whole loop, whichever branch ran.
     return lax.cond(_may_be_singular(cov), jax.checkpoint(_eliminated), _by_cholesky, cov)
@@ -227,14 +178,14 @@ def inverse(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 
 def root(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular square root of a covariance that may be singular."""
-    if cov.shape[-1] <= SMALL:
+    if cov.shape[-1] <= SMALL_MATRIX:
         return _root(ldl(cov))
     return lax.cond(_may_be_singular(cov), jax.checkpoint(lambda cov: _root(_eliminated(cov))), cholesky, cov)
 
 
 def whitening(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Float[Array, "..."]]:
     """The inverse of the lower root of a covariance that is surely definite, and that covariance's log-determinant."""
-    _, inverse, pivots = ldl(cov) if cov.shape[-1] <= SMALL else _by_cholesky(cov)
+    _, inverse, pivots = ldl(cov) if cov.shape[-1] <= SMALL_MATRIX else _by_cholesky(cov)
     return inverse * lax.rsqrt(pivots)[..., None], jnp.log(pivots).sum(-1)
 
 

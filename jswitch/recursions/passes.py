@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.compiling import anywhere, vary_like
-from jswitch.recursions import regimes, scaled
-from jswitch.recursions.linalg import SMALL
+from jswitch.recursions import kernels, regimes, scaled
+from jswitch.recursions.kernels import Kernel, Workload
 from jswitch.recursions.logspace import normalize
 from jswitch.recursions.paths import FilterTable
 from jswitch.recursions.regimes import Backward, Ends, Forward, Weights
@@ -28,11 +28,7 @@ class WeightSource(Protocol):
     @property
     def blocks(self) -> Blocks: ...
     @property
-    def parallel(self) -> bool: ...
-    @property
-    def batched(self) -> bool: ...
-    @property
-    def quick(self) -> bool: ...
+    def workload(self) -> Workload: ...
     @property
     def shares_matrices(self) -> bool: ...
     def log_first(self) -> Float[Array, " nodes"]: ...
@@ -56,10 +52,8 @@ class _Sweep(NamedTuple):
 
     source: WeightSource
 
-    def may_scale(self, weights: Weights) -> bool:
-        source = self.source
-        is_much = source.batched or source.blocks.size >= scaled.MIN_STEPS or source.trellis.num_nodes > SMALL
-        return is_much and not (source.parallel or source.quick) and scaled.applies(source.trellis, weights)
+    def kernel(self, weights: Weights) -> Kernel:
+        return kernels.choose_kernel(self.source.trellis, weights, self.source.workload)
 
     def forward(self, log_start: Array, wanted: _Wanted) -> tuple[Array, Array, PyTree, Bool[Array, ""] | None]:
         """The last log-probabilities; each block's start and results; and whether scaling failed, if it was tried."""
@@ -67,16 +61,16 @@ class _Sweep(NamedTuple):
 
         def in_logs(log_start: Array, first: RowIndex, weights: Weights | None) -> tuple[Array, PyTree]:
             arguments = source.trellis, log_start, weights or source.weights(first), source.present(first)
-            found = (regimes.forward if by_step else regimes.total)(*arguments, source.parallel)
+            found = (regimes.forward if by_step else regimes.total)(*arguments, source.workload.parallel)
             log_last, results = (found.ends.log_last, found[1:]) if isinstance(found, Forward) else found
             return log_last, (log_start, results)
 
         def at_best(starts: tuple[Array, Array], first: RowIndex, _: None) -> tuple[tuple[Array, Array], PyTree]:
             (log_start, floored), weights = starts, source.weights(first)
-            if not self.may_scale(weights):
+            if not (kernel := self.kernel(weights)).is_scaled:
                 log_last, kept = in_logs(log_start, first, weights)
                 return (log_last, floored), (kept, None)
-            block = scaled.Block(log_start, weights, source.present(first))
+            block = scaled.Block(log_start, weights, source.present(first), kernel is Kernel.BANDED)
             floored, gain = block.floor_gain(floored, by_step)
             results = block.forward(wanted is _Wanted.LOGS)[1:] if by_step else block.ends.log_likelihood
             return (block.ends.log_last, floored), ((log_start, results), gain)
@@ -97,14 +91,16 @@ class _Sweep(NamedTuple):
         failed: Array | None,
     ) -> tuple[Forward, Backward]:
         """Over one block. `failed` is what a forward sweep has found, if there was one."""
-        source, present = self.source, self.source.present(first)
+        source, present, kernel = self.source, self.source.present(first), self.kernel(weights)
 
         def in_logs(weights: Weights) -> tuple[Forward, Backward]:
-            return regimes.forward_backward(source.trellis, log_start, weights, present, later, source.parallel)
+            return regimes.forward_backward(
+                source.trellis, log_start, weights, present, later, kernel is Kernel.PARALLEL
+            )
 
-        if not self.may_scale(weights):
+        if not kernel.is_scaled:
             return in_logs(weights)
-        block = scaled.Block(log_start, weights, present)
+        block = scaled.Block(log_start, weights, present, kernel is Kernel.BANDED)
         if failed is None:
             failed = _has_failed(block.floor_gain(log_start, by_step)[1])
         found = block.forward(), block.backward(later)
@@ -183,7 +179,8 @@ def smooth(
 
 def _in_range(source: WeightSource, log_first_row: Array) -> tuple[Array, Array | float]:
     """A start for a total, and what was taken off it. Passes in logarithms take any start, which saves kernels."""
-    return (log_first_row, 0.0) if source.quick and not source.parallel else normalize(log_first_row)
+    is_in_logs = source.workload.quick and not source.workload.parallel
+    return (log_first_row, 0.0) if is_in_logs else normalize(log_first_row)
 
 
 def ends(source: WeightSource) -> Ends:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jswitch.recursions import folds, scaled
+from jswitch.recursions import folds, kernels
 from jswitch.recursions.bands import Band, by_sparsity
-from jswitch.recursions.folds import Carried
+from jswitch.recursions.kernels import Kernel, Workload
 from jswitch.recursions.logspace import as_shift, peak
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Present, cond, last_row, prepend, scan
@@ -31,59 +31,33 @@ def choose(logs: Float[Array, " n"], uniform: Float[Array, "..."]) -> Int[Array,
     return jnp.searchsorted(cumulative, (1 - uniform) * cumulative[-1]).astype(jnp.int32)
 
 
-def best_path(trellis: Trellis, log_first: Array, weights: Weights, present: Present) -> tuple[Array, Array]:
-    """Viterbi's algorithm: the best path's nodes, and whether any path is possible."""
-    is_plain = scaled.applies(trellis, weights)
-    is_few = is_plain and folds.is_few(trellis.num_nodes)
-    nodes, top = (_best_of_few if is_few else _best_of_many)(trellis, log_first, weights, present)
-    # The quick comparisons may pass over a NaN.
-    return nodes, jnp.isfinite(top) & ~jnp.isnan(log_first.sum() + weights.moves.sum())
+def best_path(
+    trellis: Trellis, log_first: Array, weights: Weights, present: Present, workload: Workload
+) -> tuple[Array, Array]:
+    """Viterbi's algorithm: the best path's nodes, and whether any path is possible.
 
-
-def _best_of_few(trellis: Trellis, log_first: Array, weights: Weights, present: Present) -> tuple[Array, Array]:
-    """The scores stay in the registers, and all of a step's pointers fit in one integer."""
-    bits = (folds.MOST_APART - 1).bit_length()
-
-    def advance(carry: tuple[Carried, Array], densities: Carried) -> tuple[tuple[Carried, Array], Array]:
-        scores, every_density = carry
-        found, top = [folds.best(tuple(map(jnp.add, scores, column))) for column in weights.moves[0].T], _top(scores)
-        pointers = folds.total([source << bits * node for node, (_, source) in enumerate(found)])
-        scores = tuple(score + (density - top) for (score, _), density in zip(found, densities, strict=True))
-        return (scores, every_density + folds.total(densities)), pointers
-
-    columns = tuple(weights.densities[:, 0, k] for k in range(trellis.num_nodes))
-    (scores, every_density), pointers = scan(
-        advance, (folds.apart(log_first), jnp.zeros_like(log_first[0])), columns, present
-    )
-    top, last = folds.best(scores)
-    top = jnp.where(jnp.isnan(every_density), jnp.nan, top)
-    first, rest = scan(lambda node, row: ((row >> bits * node) % 2**bits, node), last, pointers, present, reverse=True)
-    return prepend(first, rest), top
-
-
-def _best_of_many(trellis: Trellis, log_first: Array, weights: Weights, present: Present) -> tuple[Array, Array]:
-    """The loop keeps only the scores. Each pointer is found on the way back, for the one node that needs it."""
+    The loop keeps only the scores. Each pointer is found on the way back, for the one node that needs it.
+    """
 
     def loop(band: Band | None) -> tuple[Array, Array]:
         def advance(scores: Array, edges: Weights) -> tuple[Array, Array]:
+            top = as_shift(folds.largest(scores))
             if len(edges.densities) > 1:
-                return folds.largest(trellis.leaving(scores) + edges.total) - _top(scores), scores
-            sums: Carried = trellis.leaving(scores) + edges.moves
-            if band is not None:
-                sums = tuple(map(jnp.add, band.sources(scores), band.entries))
-            return folds.largest(sums) + (edges.densities[0] - _top(scores)), scores
+                return folds.largest(trellis.leaving(scores) + edges.total) - top, scores
+            if band is None:
+                best = folds.largest(trellis.leaving(scores) + edges.moves)
+            else:
+                best = folds.largest(list(map(jnp.add, band.sources(scores), band.entries)))
+            return best + (edges.densities[0] - top), scores
 
         return scan(advance, log_first, weights, present)
 
-    moves = weights.moves[0]
-    scores, before = by_sparsity(moves, moves > -jnp.inf, loop) if scaled.applies(trellis, weights) else loop(None)
+    moves, is_banded = weights.moves[0], kernels.choose_kernel(trellis, weights, workload) is Kernel.BANDED
+    scores, before = by_sparsity(moves, moves > -jnp.inf, loop) if is_banded else loop(None)
     top, last = folds.best(scores)
-    top = jnp.where(jnp.isnan(weights.densities.sum()), jnp.nan, top)
-    return _trace_back(trellis, before, weights, present, last, lambda a, b, _: folds.best(a + b)[1]).nodes, top
-
-
-def _top(scores: Carried) -> Array:
-    return as_shift(folds.largest(scores))
+    path = _trace_back(trellis, before, weights, present, last, lambda a, b, _: folds.best(a + b)[1])
+    # The quick comparisons may pass over a NaN.
+    return path.nodes, jnp.isfinite(top) & ~jnp.isnan(log_first.sum() + weights.moves.sum() + weights.densities.sum())
 
 
 def draw_path(

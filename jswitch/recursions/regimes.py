@@ -1,4 +1,4 @@
-"""The forward and backward passes over a trellis, in logarithms: right for any weights."""
+"""The forward and backward passes over a trellis, in logarithms: the reference kernel, for any weights."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jswitch.compiling import static
-from jswitch.recursions import scans
+from jswitch.recursions import scans, tuning
 from jswitch.recursions.logspace import as_shift, logsumexp, normalize, peak, share, softmax
 from jswitch.recursions.scans import Present, append, history, map_steps, parallel_affine, prepend, scan, zero_absent
 from jswitch.recursions.trellis import Trellis
@@ -30,6 +30,11 @@ class Weights:
     @property
     def total(self) -> Float[Array, "steps edges nodes"]:
         return self.moves + self.densities
+
+    @property
+    def are_by_node(self) -> bool:
+        """Whether all steps have the same moves, and a density that depends on the arriving node alone."""
+        return not self.moves_vary and self.densities.shape[1] == 1
 
     @classmethod
     def over_steps(cls, function: Callable[[PyTree], "Weights"], steps: PyTree) -> "Weights":
@@ -135,8 +140,7 @@ def forward_backward(
 
 def is_lean(trellis: Trellis, weights: Weights) -> bool:
     """Whether the passes hold no array over both steps and edges. A small one is quicker to keep than to redo."""
-    is_by_node = not weights.moves_vary and weights.densities.shape[1] == 1
-    return is_by_node and len(weights.densities) * trellis.sources.size > scans.BLOCK_BUDGET // 8
+    return weights.are_by_node and len(weights.densities) * trellis.sources.size > tuning.BLOCK_BUDGET // 8
 
 
 def _lean_backward(

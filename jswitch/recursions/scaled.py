@@ -12,7 +12,6 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,45 +20,20 @@ from jaxtyping import Array, Float, Int, PyTree
 from jswitch.compiling import anywhere
 from jswitch.recursions import folds
 from jswitch.recursions.bands import Band, by_sparsity
-from jswitch.recursions.folds import Carried
-from jswitch.recursions.linalg import einsum, sum_of_outers
+from jswitch.recursions.linalg import einsum
 from jswitch.recursions.logspace import as_shift, negligible, safe_log
 from jswitch.recursions.regimes import Backward, Ends, Forward, Weights
 from jswitch.recursions.scans import Present, cond, scan, zero_absent
-from jswitch.recursions.trellis import Trellis
 
 Results = TypeVar("Results")
+Message = Float[Array, " K"]
+# Multiplies a message by the transition matrix.
+Move = Callable[[Message], Message]
 
-# Below this length, the extra loops cost more to compile than they save.
-MIN_STEPS = 256
 # How much the floor may raise the log-likelihood. What underflow takes is then smaller by many digits.
 MOST_GAIN = 1e-2
-
-
-def applies(trellis: Trellis, weights: Weights) -> bool:
-    """Whether every step has one matrix of moves, and a density that depends on the arriving regime alone."""
-    return trellis.dense and not weights.moves_vary and weights.densities.shape[1] == 1
-
-
-def _by_step(function: Callable[[Array, Array], Array], table: Carried, values: Float[Array, " steps"]) -> Carried:
-    return jax.tree.map(lambda part: function(part, values if isinstance(table, tuple) else values[:, None]), table)
-
-
-def _times(vector: Carried, factor: Float[Array, ""]) -> Carried:
-    return jax.tree.map(lambda part: part * factor, vector)
-
-
-def _product(a: Carried, b: Carried) -> Carried:
-    return jax.tree.map(jnp.multiply, a, b)
-
-
-def _rows(table: Carried) -> Float[Array, "steps K"]:
-    return jnp.stack(table, 1) if isinstance(table, tuple) else table
-
-
-def _exp(logs: Float[Array, "steps ..."]) -> Float[Array, "steps ..."]:
-    """XLA does not vectorise the exponential along short rows."""
-    return jnp.exp(logs) if logs.ndim == 1 else jnp.exp(lax.optimization_barrier(logs.ravel())).reshape(logs.shape)
+# A probability is near underflow below the floor to this power.
+_NEAR_UNDERFLOW = 0.75
 
 
 def _at_least(total: Array, powers: int = 1) -> Array:
@@ -79,150 +53,159 @@ def _rescaling(total: Float[Array, ""]) -> tuple[Float[Array, ""], Array]:
     return scale, (bias - (field >> info.nmant)).astype(jnp.int32)
 
 
-class _Kept(NamedTuple):
-    """What the forward pass keeps of a step, all on one scale."""
+class _ForwardSteps(NamedTuple):
+    """What the forward pass keeps of each step. The four of one step are on one scale."""
 
-    before: Carried
+    before: Float[Array, "... K"]
     total_before: Array
-    predicted: Carried
+    predicted: Float[Array, "... K"]
     total_after: Array
 
 
-class _Pass(NamedTuple, Generic[Results]):
-    last: Float[Array, " K"]  # the last message
+class _Run(NamedTuple, Generic[Results]):
+    last: Message
     exponent: Int[Array, ""]  # of all the scales together
-    least: Array  # the least that the steps watched
+    least_predicted: Float[Array, " K"]  # over the steps
     results: Results
 
 
+class _Recursion:
+    """The loop over a block's likelihoods, each relative to the largest of its row. `floor` is added to every move."""
+
+    def __init__(
+        self,
+        start: Message,
+        transition: Float[Array, "K K"],
+        likelihoods: Float[Array, "steps K"],
+        present: Present,
+        banded: bool,
+        floor: float = 0.0,
+    ) -> None:
+        self.start, self.transition, self.likelihoods = start, transition, likelihoods
+        self.present, self.banded, self.floor = present, banded, floor
+
+    def run(
+        self,
+        step: Callable[[Move, Message, Array, PyTree], tuple[Message, Message, Results]],
+        first: Message,
+        steps: PyTree,
+        reverse: bool = False,
+    ) -> _Run[Results]:
+        """Scan `step(move, message, scale, inputs)`, which gives the next message, the prediction, and results."""
+        matrix = self.transition.T if reverse else self.transition
+        floored = matrix + self.floor
+
+        def loop(band: Band | None) -> _Run[Results]:
+            def move(message: Message) -> Message:
+                if band is None:
+                    return einsum("j,jk->k", message, floored)
+                moved = folds.total(list(map(jnp.multiply, band.entries, band.sources(message))))
+                return moved + self.floor * message.sum() if self.floor else moved
+
+            def rescaled(carry: tuple[Message, Array, Array], inputs: PyTree) -> tuple[PyTree, Results]:
+                message, exponents, least = carry
+                scale, exponent = _rescaling(folds.total(message))
+                message, predicted, results = step(move, message, scale, inputs)
+                least = jnp.where(predicted < least, lax.stop_gradient(predicted), least)
+                return (message, exponents + exponent, least), results
+
+            start = first, jnp.int32(0), jnp.ones_like(first)
+            (last, exponent, least), results = scan(rescaled, start, steps, self.present, reverse=reverse)
+            return _Run(last, exponent, least, results)
+
+        return by_sparsity(matrix, matrix > 0, loop) if self.banded else loop(None)
+
+    @functools.cached_property
+    def forward(self) -> _Run[_ForwardSteps]:
+        def step(move: Move, message: Message, scale: Array, likelihood: Array) -> tuple[Array, Array, _ForwardSteps]:
+            predicted = move(message) * scale
+            filtered = predicted * likelihood
+            kept = _ForwardSteps(message * scale, folds.total(message) * scale, predicted, folds.total(filtered))
+            return filtered, predicted, kept
+
+        return self.run(step, self.start, self.likelihoods)
+
+    @functools.cached_property
+    def normalizers(self) -> Float[Array, " steps"]:
+        """Each step's likelihood, relative to its largest density."""
+        normalizers = self.forward.results.total_after / _at_least(self.forward.results.total_before)
+        return normalizers if self.present is None else jnp.where(self.present, normalizers, 1)
+
+    @functools.cached_property
+    def ends(self) -> Ends:
+        """The filter's last log-probabilities, and the log-likelihood without each row's largest log-density."""
+        last, exponent, _, _ = self.forward
+        log_total = safe_log(last.sum())
+        return Ends(safe_log(last) - as_shift(log_total), log_total - math.log(2) * exponent.astype(last.dtype))
+
+
 class Block:
-    """The passes over a block of steps. Each is traced only if something asks for it.
+    """The passes over a block of steps, for weights that are by node. Each is traced only if something asks for it."""
 
-    A table over steps and regimes is an array `(steps, K)`; or for few regimes a tuple with an array for each, so that
-    the arithmetic outside the loops is vectorised along the steps.
-    """
-
-    def __init__(self, log_start: Array, weights: Weights, present: Present) -> None:
-        self.start, self.transition, self.floor = jnp.exp(log_start), jnp.exp(weights.moves[0]), 0.0
-        logs, self.present = weights.densities[:, 0], present
-        self.log_densities = tuple(logs[:, k] for k in range(len(log_start))) if folds.is_few(len(log_start)) else logs
+    def __init__(self, log_start: Array, weights: Weights, present: Present, banded: bool) -> None:
         # Without the barriers, XLA would redo the densities for each regime, and not vectorise the exponential.
-        self.log_densities = lax.optimization_barrier(self.log_densities)
-        frozen = lax.stop_gradient(self.log_densities)
-        self.shifts = lax.optimization_barrier(
-            as_shift(folds.largest(frozen) if isinstance(frozen, tuple) else frozen.max(1))
-        )
-        self.likelihoods = jax.tree.map(_exp, _by_step(jnp.subtract, self.log_densities, self.shifts))
+        self._log_densities, self._present = lax.optimization_barrier(weights.densities[:, 0]), present
+        self._shifts = lax.optimization_barrier(as_shift(lax.stop_gradient(self._log_densities).max(1)))
+        logs = self._log_densities - self._shifts[:, None]
+        likelihoods = jnp.exp(lax.optimization_barrier(logs.ravel())).reshape(logs.shape)
+        self._recursion = _Recursion(jnp.exp(log_start), jnp.exp(weights.moves[0]), likelihoods, present, banded)
 
     def floor_gain(self, log_start: Float[Array, " K"], by_step: bool) -> tuple[Float[Array, " K"], Float[Array, ""]]:
         """Where the pass with a floor ends, from its own start, and how far its log-likelihood is from this one's.
 
         With `by_step` that is summed over the steps, so that it also vouches for the filter at each of them.
         """
-        floor = negligible(self.transition.dtype)
+        plain, floor = self._recursion, negligible(log_start.dtype)
 
-        def floored(log_start: Array, transition: Array, likelihoods: Carried, own: Array) -> tuple[Array, Array]:
-            block = object.__new__(Block)
-            block.start, block.transition, block.floor = jnp.exp(log_start) + floor, transition, floor
-            block.likelihoods, block.present = likelihoods, self.present
-            found = block.shares if by_step else block.scaled_ends.log_likelihood
-            return block.scaled_ends.log_last, abs(found / own - 1 if by_step else found - own).sum()
+        def with_floor(log_start: Array, transition: Array, likelihoods: Array, own: Array) -> tuple[Array, Array]:
+            floored = _Recursion(
+                jnp.exp(log_start) + floor, transition, likelihoods, plain.present, plain.banded, floor
+            )
+            gains = floored.normalizers / own - 1 if by_step else floored.ends.log_likelihood - own
+            return floored.ends.log_last, abs(gains).sum()
 
-        def plain(*_: PyTree) -> tuple[Array, Array]:
+        def without(*_: PyTree) -> tuple[Array, Array]:
             return log_last, jnp.zeros((), log_start.dtype)
 
-        log_last, least = lax.stop_gradient((self.scaled_ends.log_last, self._forward.least))
-        own = self.shares if by_step else self.scaled_ends.log_likelihood
-        operands = lax.stop_gradient((log_start, self.transition, self.likelihoods, own))
-        is_at_risk = (operands[1] < floor**0.75).any() & ~(least >= floor**0.75).all()
-        return cond(anywhere(is_at_risk), floored, plain, *operands)
-
-    def _loop(
-        self,
-        step: Callable[..., tuple[Carried, Carried, Results]],
-        first: Float[Array, " K"],
-        steps: PyTree,
-        reverse: bool = False,
-    ) -> _Pass[Results]:
-        """Over `step(move, message, scale, inputs)`, which gives the next message, values to watch, and results."""
-        matrix = self.transition.T if reverse else self.transition
-        floored = matrix + self.floor
-
-        def loop(band: Band | None) -> _Pass[Results]:
-            def move(message: Carried) -> Carried:
-                if isinstance(message, tuple):
-                    return tuple(folds.total(list(map(jnp.multiply, message, column))) for column in floored.T)
-                if band is None:
-                    return einsum("j,jk->k", message, floored)
-                moved = folds.total(list(map(jnp.multiply, band.entries, band.sources(message))))
-                return moved + self.floor * message.sum() if self.floor else moved
-
-            def scaled(carry: tuple[Carried, Array, Array], inputs: PyTree) -> tuple[PyTree, Results]:
-                message, exponents, least = carry
-                scale, exponent = _rescaling(folds.total(message))
-                message, watched, results = step(move, message, scale, inputs)
-                return (message, exponents + exponent, folds.lowered(least, lax.stop_gradient(watched))), results
-
-            start = folds.apart(first), jnp.int32(0), jnp.ones_like(first[0] if folds.is_few(len(first)) else first)
-            (last, exponent, least), results = scan(scaled, start, steps, self.present, reverse=reverse)
-            return _Pass(folds.together(last), exponent, least, results)
-
-        return by_sparsity(matrix, matrix > 0, loop)
-
-    @functools.cached_property
-    def _forward(self) -> _Pass[_Kept]:
-        def step(move: Callable, message: Carried, scale: Array, likelihood: Carried) -> tuple[Carried, Carried, _Kept]:
-            predicted = _times(move(message), scale)
-            filtered = _product(predicted, likelihood)
-            kept = _Kept(_times(message, scale), folds.total(message) * scale, predicted, folds.total(filtered))
-            return filtered, predicted, kept
-
-        return self._loop(step, self.start, self.likelihoods)
-
-    @functools.cached_property
-    def shares(self) -> Float[Array, " steps"]:
-        """Each step's likelihood, relative to its largest density."""
-        shares = self._forward.results.total_after / _at_least(self._forward.results.total_before)
-        return shares if self.present is None else jnp.where(self.present, shares, 1)
-
-    @functools.cached_property
-    def scaled_ends(self) -> Ends:
-        """Likewise without the largest densities."""
-        last, exponent, _, _ = self._forward
-        log_total = safe_log(last.sum())
-        return Ends(safe_log(last) - as_shift(log_total), log_total - math.log(2) * exponent.astype(last.dtype))
+        log_last, least = lax.stop_gradient((plain.ends.log_last, plain.forward.least_predicted))
+        own = plain.normalizers if by_step else plain.ends.log_likelihood
+        operands = lax.stop_gradient((log_start, plain.transition, plain.likelihoods, own))
+        is_at_risk = (operands[1] < floor**_NEAR_UNDERFLOW).any() & ~(least >= floor**_NEAR_UNDERFLOW).all()
+        return cond(anywhere(is_at_risk), with_floor, without, *operands)
 
     @functools.cached_property
     def ends(self) -> Ends:
-        log_last, rest = self.scaled_ends
-        return Ends(log_last, rest + zero_absent(self.shifts, self.present).sum())
+        log_last, rest = self._recursion.ends
+        return Ends(log_last, rest + zero_absent(self._shifts, self._present).sum())
 
     def forward(self, in_logs: bool = True) -> Forward:
         """Without `in_logs`, the filter's results are weights that are in proportion to its probabilities."""
-        (_, totals, predicted, _), log_shares = self._forward.results, safe_log(self.shares)
-        filtered, last = _rows(_product(predicted, self.likelihoods)), jnp.exp(self.ends.log_last)
+        recursion, present = self._recursion, self._present
+        (_, totals, predicted, _), log_normalizers = recursion.forward.results, safe_log(recursion.normalizers)
+        filtered, last = predicted * recursion.likelihoods, jnp.exp(self.ends.log_last)
         if in_logs:
-            logs = jax.tree.map(lambda weight, logs: safe_log(weight) + logs, predicted, self.log_densities)
-            rest = self.shifts + as_shift(log_shares) + jnp.log(_at_least(totals))
-            filtered, last = _rows(_by_step(jnp.subtract, logs, rest)), self.ends.log_last
-        filtered = filtered if self.present is None else jnp.where(self.present[:, None], filtered, last)
-        return Forward(self.ends, zero_absent(log_shares + self.shifts, self.present), filtered)
+            log_totals = self._shifts + as_shift(log_normalizers) + jnp.log(_at_least(totals))
+            filtered, last = safe_log(predicted) + self._log_densities - log_totals[:, None], self.ends.log_last
+        filtered = filtered if present is None else jnp.where(present[:, None], filtered, last[None])
+        return Forward(self.ends, zero_absent(log_normalizers + self._shifts, present), filtered)
 
     def backward(self, smoothed_last: Array | None) -> Backward:
-        last = jnp.ones_like(self.start)
+        """The smoother. `smoothed_last` comes from the blocks after this one, if there are any."""
+        recursion = self._recursion
+        last = jnp.ones_like(recursion.start)
         if smoothed_last is not None:
             last = smoothed_last / _at_least(jnp.exp(self.ends.log_last), 2)
 
         def step(
-            move: Callable, message: Carried, scale: Array, inputs: tuple[Carried, Carried]
-        ) -> tuple[Carried, Carried, PyTree]:
-            future = _product(message, _times(inputs[0], scale))
-            smoothed = _product(inputs[1], future)
+            move: Move, message: Message, scale: Array, inputs: tuple[Array, Array]
+        ) -> tuple[Array, Array, PyTree]:
+            likelihood, predicted = inputs
+            future = message * (likelihood * scale)
+            smoothed = predicted * future
             factor = 1 / _at_least(folds.total(smoothed), 2)
-            return move(future), inputs[1], (_times(future, factor), folds.together(_times(smoothed, factor)))
+            return move(future), predicted, (future * factor, smoothed * factor)
 
-        before, _, predicted, _ = self._forward.results
-        first, _, _, (future, smoothed) = self._loop(step, last, (self.likelihoods, predicted), reverse=True)
-        counts = sum_of_outers(_rows(before), _rows(future))
-        moves, start = self.transition * counts, self.start * first
+        before, _, predicted, _ = recursion.forward.results
+        first, _, _, (future, smoothed) = recursion.run(step, last, (recursion.likelihoods, predicted), reverse=True)
+        moves, start = recursion.transition * einsum("tj,tk->jk", before, future), recursion.start * first
         return Backward(smoothed, start / _at_least(start.sum(), 2), Weights(moves[None], smoothed[:, None], False))

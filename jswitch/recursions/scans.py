@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jswitch.compiling import vary_like
+from jswitch.recursions import tuning
 from jswitch.recursions.linalg import matmul, matvec
 
 Carry = TypeVar("Carry")
@@ -26,13 +27,6 @@ Advance = Callable[[Carry, PyTree], tuple[Carry, PyTree]]
 # Which steps are data. Padding comes after them, and `None` says that there is none.
 Present = Bool[Array, " steps"] | None
 RowIndex = int | Int[Array, ""]
-
-# How many numbers a block of steps may hold in one array.
-BLOCK_BUDGET = 2**21
-# Likewise for a chunk, which should stay in the cache, but still make a good matrix product.
-CHUNK_BUDGET, _FEWEST_IN_A_CHUNK = 2**20, 256
-# XLA shares a long kernel's rows among its threads, and vectorises it only if they divide evenly.
-_EVEN_SHARES, _FEWEST_TO_SHARE = 48, 1024
 
 
 def cond(
@@ -238,21 +232,22 @@ class Blocks(NamedTuple):
 
     @classmethod
     def plan(cls, num_steps: int, numbers_per_step: int) -> "Blocks":
-        return cls._of_at_most(num_steps, max(BLOCK_BUDGET // numbers_per_step, 1))
+        return cls._of_at_most(num_steps, max(tuning.BLOCK_BUDGET // numbers_per_step, 1))
 
     @classmethod
     def whole(cls, num_steps: int) -> "Blocks":
-        return cls._of_at_most(num_steps, num_steps)
+        return cls(num_steps, num_steps)
 
     @classmethod
     def of_chunks(cls, num_steps: int, numbers_per_step: int, copies: int = 1) -> "Blocks":
         """For `copies` series that are run side by side."""
-        return cls._of_at_most(num_steps, max(CHUNK_BUDGET // numbers_per_step, _FEWEST_IN_A_CHUNK) // copies + 1)
+        return cls._of_at_most(
+            num_steps, max(tuning.CHUNK_BUDGET // numbers_per_step, tuning.CHUNK_MIN_ROWS) // copies + 1
+        )
 
     @classmethod
     def _of_at_most(cls, num_steps: int, most: int) -> "Blocks":
-        size = chunk_size(num_steps, most) if num_steps > most else num_steps
-        return cls(num_steps, size + (-size % _EVEN_SHARES if size > _FEWEST_TO_SHARE else 0))
+        return cls(num_steps, chunk_size(num_steps, most) if num_steps > most else num_steps)
 
     @property
     def count(self) -> int:  # type: ignore[override]

@@ -1,7 +1,5 @@
 """Padding for calls from Python, so that series of many lengths share a few compiled programs."""
 
-import math
-
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +12,6 @@ SHORT = 256
 _NEGLIGIBLE = 2**19
 # The work under which a program is compiled with few optimisations.
 _SMALL = 2**23
-_ALIGNMENT, _WORTH_ALIGNING = 64, 2**15  # in bytes
 
 
 def padded_length(num_steps: int, num_series: int, numbers_per_row: int) -> int:
@@ -36,20 +33,7 @@ def pad(series: Series, num_steps: int) -> Series:
     lead, fields = series.y.shape[:-2], dict(vars(series))
     for name in ("y", "states", "inputs", "regimes", "auxiliary", "hints"):
         if (values := fields[name]) is not None:
-            fields[name] = padded = _aligned((*lead, num_steps, *values.shape[len(lead) + 1 :]), values.dtype)
-            each = (slice(None),) * len(lead)
-            padded[(*each, slice(series.num_steps))], padded[(*each, slice(series.num_steps, None))] = (
-                np.asarray(values),
-                0,
-            )
+            fields[name] = np.zeros((*lead, num_steps, *values.shape[len(lead) + 1 :]), values.dtype)
+            fields[name][(slice(None),) * len(lead) + (slice(series.num_steps),)] = np.asarray(values)
     fields["length"] = np.full(lead, series.real_length, np.int32)
     return Series(**fields)
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can use where it lies, with no copy."""
-    size = math.prod(shape) * dtype.itemsize
-    if size < _WORTH_ALIGNING:
-        return np.empty(shape, dtype)
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

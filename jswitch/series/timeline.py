@@ -10,11 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jswitch.compiling import static
-from jswitch.recursions.scans import Present, RowIndex, take, zero_absent
+from jswitch.recursions.scans import Present, RowIndex, take
 from jswitch.series.arrays import Numbers
 from jswitch.series.reading import Series
-
-_MOST_SLICES, _MOST_COLUMNS = 12, 8
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +74,6 @@ class Timeline:
     lags: tuple[int, int] = static()  # of y, and of x
     gaps: bool = static()
     summaries: PyTree = None  # each row's
-    margined: Float[Array, "rows q"] | None = None  # y between zeros, for a model that can take those past the end
 
     @classmethod
     def of(cls, series: Series, lags: tuple[int, int], conditioned_rows: int, gaps: bool) -> "Timeline":
@@ -91,16 +88,6 @@ class Timeline:
         missing = jnp.isnan(y).all(1)
         y = jnp.where(missing[:, None], jnp.nan_to_num(y[jnp.argmin(missing)]), y)
         return dataclasses.replace(self, series=dataclasses.replace(self.series, y=y), skipped=missing)
-
-    def with_margins(self, num_steps: int) -> "Timeline":
-        """Any lag of up to this many rows of y is then a plain slice, which for short rows beats a gather."""
-        series, lags = self.series, self.lags[0]
-        if not 0 < lags <= _MOST_SLICES or series.y.shape[-1] > _MOST_COLUMNS:
-            return self
-        y = zero_absent(series.y, None if series.length is None else series.real_rows)
-        # The barrier keeps XLA from fusing the padding into each reader, which it could then not vectorise.
-        margined = lax.optimization_barrier(jnp.pad(y, [(lags, num_steps - len(y)), (0, 0)]))
-        return dataclasses.replace(self, margined=margined)
 
     def present(self, first: RowIndex, count: int) -> Present:
         length = self.series.real_length
@@ -125,14 +112,6 @@ class Timeline:
             index = time[:, None] - np.arange(1, lags + 1, dtype=np.int32)[None]
             return jnp.where(index[..., None] < 0, 0, jnp.take(values, index, 0, mode="clip"))
 
-        if self.margined is None:
-            y, past_y = at(series.y), past(series.y, self.lags[0])
-        else:
-            lags = self.lags[0]
-            window = lax.dynamic_slice_in_dim(self.margined, first, count + lags)
-            # Likewise for a slice whose place is not known.
-            window = window if isinstance(first, int) else lax.optimization_barrier(window)
-            y, past_y = window[lags:], jnp.stack([window[lags - lag : -lag] for lag in range(1, lags + 1)], 1)
         scored = time >= self.first_scored
         inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None
         if self.skipped is not None:
@@ -141,8 +120,8 @@ class Timeline:
             source = jnp.where(skipped, real, time), others
         return Row(
             time,
-            y,
-            past_y,
+            at(series.y),
+            past(series.y, self.lags[0]),
             None if series.states is None else at(series.states),
             None if series.states is None else past(series.states, self.lags[1]),
             inputs,

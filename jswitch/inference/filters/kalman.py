@@ -39,6 +39,7 @@ from jswitch.recursions import gaussian, linalg, passes, paths
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter, Mixture, Pair
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep, observed_step
+from jswitch.recursions.kernels import Workload
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.path_smoother import smooth_path
 from jswitch.recursions.paths import Path
@@ -228,7 +229,8 @@ class LinearFilter(_KalmanFilter):
     def _best_path(self, timeline: Timeline) -> tuple[Int[Array, " time"], Bool[Array, ""]]:
         def work(problem: KalmanProblem) -> tuple[Array, Array]:
             filtered = self._filter(problem)
-            return paths.best_path(self._trellis, filtered.beliefs.log_probs[0], filtered.weights, problem.present)
+            log_first, workload = filtered.beliefs.log_probs[0], Workload(timeline.series.num_steps - 1)
+            return paths.best_path(self._trellis, log_first, filtered.weights, problem.present, workload)
 
         return self._solve(timeline, work)
 

@@ -28,7 +28,7 @@ from jswitch.problems.regimes import (
     state_step,
     step_weights,
 )
-from jswitch.recursions import circular, moments, passes, paths, regimes
+from jswitch.recursions import circular, moments, passes, paths, regimes, tuning
 from jswitch.recursions.collapse import Belief, Mixture
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import normalize
@@ -38,9 +38,6 @@ from jswitch.recursions.scans import RowIndex, over_steps, prepend, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
-
-# On an accelerator, associative scans are the default for a series of more rows than this, with matrices this small.
-_FEWEST_PARALLEL_ROWS, _LARGEST_PARALLEL_SIDE = 1024, 32
 
 
 class RegimeFilter(Filter):
@@ -149,7 +146,9 @@ class RegimeFilter(Filter):
     def _best_path(self, timeline: Timeline) -> tuple[Int[Array, " time"], Bool[Array, ""]]:
         problem = RegimeProblem.in_one_block(self.model, timeline, self._trellis)
         log_first = normalize(problem.log_first())[0]
-        nodes, possible = paths.best_path(problem.trellis, log_first, problem.weights(1), problem.present(1))
+        nodes, possible = paths.best_path(
+            problem.trellis, log_first, problem.weights(1), problem.present(1), problem.workload
+        )
         return nodes[: timeline.series.num_steps], possible
 
     def _draws(self, series: Series, keys: PRNGKeyArray, finish: Finish) -> tuple[PyTree, Array]:
@@ -176,8 +175,8 @@ class RegimeFilter(Filter):
         self._check_size(state_size)
         side = trellis.num_nodes * max(state_size ** (1 + self._plan.covariances), 1)
         if parallel is None:
-            is_long = not series.batched and series.num_steps > _FEWEST_PARALLEL_ROWS
-            parallel = is_long and not series.on_cpu and side <= _LARGEST_PARALLEL_SIDE
+            is_long = not series.batched and series.num_steps > tuning.PARALLEL_MIN_ROWS
+            parallel = is_long and not series.on_cpu and side <= tuning.PARALLEL_MAX_SIDE
         if parallel:
             check_size(
                 side**3, self._plan.max_size, f"A parallel scan of matrices of side {side}", "Use parallel=False"
