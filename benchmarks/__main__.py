@@ -19,6 +19,7 @@ SUITES = (
     "evaluation",
     "grid",
     "kalman_grid",
+    "kernels",
     "states",
     "fitting",
     "large_fits",

@@ -12,6 +12,7 @@ LISTS = {
     "first": ["waiting"],
     "judging": ["evaluation"],
     "states": ["states"],
+    "kernels": ["kernels"],
     "others": ["fitting", "large_fits", "emissions", "numpyro_speed"],
 }
 

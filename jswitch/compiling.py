@@ -166,7 +166,7 @@ def precision(double: bool) -> contextlib.AbstractContextManager:
 
 @contextlib.contextmanager
 def default_promotion() -> Iterator[None]:
-    """For code that is not ours, such as NumPyro's and optax's, which fails if the user has made promotion strict."""
+    """JAX's default promotion, for code such as NumPyro's and optax's, which fails if the user has made it strict."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 

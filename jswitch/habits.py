@@ -43,7 +43,7 @@ def refuse_foreign_keywords(keywords: Iterable[str]) -> None:
 
 
 def missing_attribute(owner: object, name: str, remedies: Mapping[str, str]) -> Any:
-    """For `__getattr__`. A property that has failed is run again, so that its own error is the one that shows."""
+    """The body of a `__getattr__`. A property that has failed is run again, so that its own error shows."""
     if name in remedies:
         raise AttributeError(f"{type(owner).__name__!r} object has no attribute {name!r}. Use {remedies[name]}.")
     if isinstance(found := getattr(type(owner), name, None), property):

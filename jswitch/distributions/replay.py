@@ -51,7 +51,7 @@ class ProgramReplay(NamedTuple):
         return observed_at(trace_at(self.program, draw)[self.site])
 
     def kept(self) -> "KeptReplay":
-        """The same, with no program: only what differs between the draws is held for each."""
+        """A replay that needs no program. Only what differs between the draws is held for each."""
         varying = jax.jit(lambda flat: split_over_steps(lambda draw: self.at(draw).arrays(), flat)[0])(self.flat)
         flat = {name: np.asarray(values) for name, values in varying.items() if values is not None}
         return KeptReplay(self.site, self.first, flat)

@@ -61,7 +61,7 @@ class Quantiles(DescribedArray):
     _rows: Any
 
     def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
-        """With columns such as `"growth_5%"`, on the index of the data, or of `y` if it is given."""
+        """A frame with columns such as `"growth_5%"`, on the index of the data, or of `y` if it is given."""
         return frames.build_frame(quantile_columns(self, self.levels, self._columns), self._rows if y is None else y)
 
 

@@ -169,7 +169,7 @@ def _responses(model: SwitchingAutoregression, inputs: Array, horizon: int, swit
         return linalg.einsum("iek...,ek->ik...", past[:, trellis.sources], moves)
 
     def step(past: Float[Array, "K states order q q"], _: Array) -> tuple[Array, Array]:
-        """It carries the mean of the latest responses jointly with the chain's state."""
+        """One row ahead. The carry is the mean of the latest responses, jointly with the chain's state."""
         past = moved(past) if switching else past
         newest = linalg.einsum("klab,iklbs->ikas", lags, past)
         return jnp.concatenate([newest[:, :, None], past[:, :, :-1]], 2), newest.sum(1)

@@ -31,7 +31,7 @@ def forecast_by_mean_summary(
     )
 
     def step(carry: tuple[Array, PyTree], row: Row) -> tuple[tuple[Array, PyTree], tuple[Array, Gaussian]]:
-        """It carries the mean of this row's summary, given each node of the row before."""
+        """One row ahead. The carry is the mean of its summary, given each node of the row before."""
         now, (probs, summaries) = model._at(row.time), carry
         edges = trellis.leaving(probs) * jnp.exp(log_moves(now, trellis, row))
         probs = edges.sum(0)

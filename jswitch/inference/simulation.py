@@ -150,7 +150,7 @@ def simulate(model: Model, trellis: Trellis, series: Series, path: Path | None, 
 
 
 def redraw(model: Model, trellis: Trellis, path: Path, series: Series, key: PRNGKeyArray) -> Draw:
-    """In a Markov model, the states given a path and y are just a simulation."""
+    """Draw a Markov model's states given a path and y, which is just a simulation along that path."""
     fills_gaps = series.gaps is not False and model._structure.passes_gaps and model._structure.has(Sampler)
     if series.states is None and (model.state_dim or fills_gaps):
         return simulate(model, trellis, series, path, key)

@@ -17,7 +17,7 @@ Freezer = Callable[[Model], FrozenFunction | None]
 
 
 def freezer(penalty: Penalty | None) -> Freezer:
-    """For one call of a verb, in which all fits of models of one shape share the tracing."""
+    """A function that freezes the penalty for a model. It traces once for each shape, in one call of a verb."""
 
     @by_shapes
     def freeze(model: Model) -> FrozenFunction | None:

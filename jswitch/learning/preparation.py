@@ -26,7 +26,10 @@ _DOUBLE = np.dtype(np.float64)
 
 
 def needs_double(model: Model, request: Request, penalty: Penalty | None, method: FitMethod | None) -> bool:
-    """On a CPU float64 costs little, and float32 cannot find a maximum, or its curvature, on trending data."""
+    """Whether to fit float32 data in float64.
+
+    On a CPU float64 costs little, and float32 cannot find a maximum, or its curvature, on trending data.
+    """
     if request.series.y.dtype == _DOUBLE or request.series.sharding is not None or not request.series.on_cpu:
         return False
     if method is not None and not method._seeks_precision:
@@ -62,7 +65,7 @@ def narrowed(model: Model, dtype: np.dtype) -> Model:
 
 
 def own_series(request: Request) -> Series:
-    """Without the copies that fill up a list of series."""
+    """The user's series, without the copies that fill up a list of them."""
     series, count = request.series, request.extent.num_series
     return series if count is None or count == len(series.y) else take(series, slice(count))
 

@@ -90,7 +90,7 @@ class Soundness(NamedTuple):
 
     @property
     def flaw(self) -> str:
-        """In a few words, or empty."""
+        """What is wrong with this maximum, in a few words; or empty."""
         if self.collapsed:
             return f"{', '.join(self.collapsed)} has collapsed"
         if self.on_a_point:

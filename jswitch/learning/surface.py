@@ -43,7 +43,7 @@ Evaluate = Callable[[Int[np.ndarray, " n"], Float[np.ndarray, "n size"]], Point]
 
 
 class Evaluation(NamedTuple):
-    """At one vector, or with a leading axis at several."""
+    """All that the compiled objective gives at one vector, or with a leading axis at several."""
 
     point: Point
     score: Float[np.ndarray, "..."]  # with no penalty
@@ -51,7 +51,7 @@ class Evaluation(NamedTuple):
 
     @classmethod
     def unpack(cls, vector: np.ndarray, found: np.ndarray) -> "Evaluation":
-        """From the first result of `packed_evaluation`."""
+        """An evaluation, from the first result of `packed_evaluation`."""
         end = 2 + vector.shape[-1]
         return cls(Point(vector, found[..., 0], found[..., 2:end]), found[..., 1], found[..., end:])
 
@@ -126,7 +126,7 @@ class Batch:
         self._stack = Stack([one.with_series(quick=False, side_by_side=lanes) for one in objectives], lanes, sharding)
 
     def together(self, objectives: Sequence[Objective], hints: Sequence[Hints | None]) -> Evaluate:
-        """As `in_turn`, for runs on this batch's objectives."""
+        """Evaluates some runs side by side. Each has one of this batch's objectives, and may favour some regimes."""
         members, nothing = np.array([self._numbers[one] for one in objectives]), no_hints(self._first.series)
         favoured = np.array([nothing if own is None else own for own in hints])
 

@@ -280,7 +280,7 @@ def show(value: PyTree) -> str:
 
 
 def own_copy(array: Numbers) -> Array:
-    """On a CPU, JAX may share a NumPy array's memory, which its owner can go on to change."""
+    """A copy on the device. On a CPU, JAX might otherwise share a NumPy array's memory, which its owner can change."""
     return jax.device_put(np.array(array)) if isinstance(array, np.ndarray) else array
 
 

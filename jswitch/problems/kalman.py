@@ -135,7 +135,10 @@ class KalmanProblem(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, series: Series, plan: Plan, gaps: bool, carry_all: bool = False) -> Self:
-        """With `carry_all`, the beliefs are about all of z, and so give the law of the missing observations."""
+        """The problem of filtering one series.
+
+        With `carry_all`, the beliefs are about all of z, and so give the law of the missing observations.
+        """
         recursion = merging_filter(model, plan, gaps=gaps, has_states=series.states is not None, carry_all=carry_all)
         return cls(model, model._timeline(series, gaps), recursion)
 

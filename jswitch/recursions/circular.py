@@ -21,7 +21,7 @@ _NEARLY_PI = np.pi - 1e-6
 
 
 def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles: Angles) -> Float[Array, "... n"]:
-    """For an angle, the signed chord."""
+    """`value - mean`; and for a column of angles, the signed chord between them."""
     gap = value - mean
     if not angles:
         return gap

@@ -26,7 +26,10 @@ class Informed(NamedTuple):
 
 
 def inform(prior: Gaussian, step: WhiteStep) -> Informed:
-    """With the predicted state as `mean + root z`, it finds the law of z. Every result is a sum of squares."""
+    """One Kalman step on whitened observations.
+
+    With the predicted state as `mean + root z`, it finds the law of z. Every result is a sum of squares.
+    """
     predicted = step.move.move(prior)
     root, errors = linalg.root(predicted.cov), step.values - matvec(step.emission, predicted.mean)
     information = linalg.sandwich(root.mT, step.information)

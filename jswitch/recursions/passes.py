@@ -36,12 +36,13 @@ class WeightSource(Protocol):
     def present(self, first: RowIndex) -> Present: ...
 
 
-class _Wanted(enum.Enum):
-    """What a forward sweep keeps."""
+class _Keep(enum.Enum):
+    """What a forward sweep keeps of each block."""
 
-    TOTAL = enum.auto()
-    LOGS = enum.auto()  # each step's log-likelihood and filtered log-probabilities
-    EITHER = enum.auto()  # likewise, but with plain weights for the filter unless scaling failed
+    TOTAL = enum.auto()  # its log-likelihood
+    LOG_FILTER = enum.auto()  # each step's log-likelihood, and its filtered log-probabilities
+    # Each step's log-likelihood, and its filter in the kernel's own form: as weights where scaling has worked.
+    NATIVE_FILTER = enum.auto()
 
 
 class _Sweep(NamedTuple):
@@ -55,9 +56,9 @@ class _Sweep(NamedTuple):
     def kernel(self, weights: Weights) -> Kernel:
         return kernels.choose_kernel(self.source.trellis, weights, self.source.workload)
 
-    def forward(self, log_start: Array, wanted: _Wanted) -> tuple[Array, Array, PyTree, Bool[Array, ""] | None]:
+    def forward(self, log_start: Array, keep: _Keep) -> tuple[Array, Array, PyTree, Bool[Array, ""] | None]:
         """The last log-probabilities; each block's start and results; and whether scaling failed, if it was tried."""
-        source, by_step = self.source, wanted is not _Wanted.TOTAL
+        source, by_step = self.source, keep is not _Keep.TOTAL
 
         def in_logs(log_start: Array, first: RowIndex, weights: Weights | None) -> tuple[Array, PyTree]:
             arguments = source.trellis, log_start, weights or source.weights(first), source.present(first)
@@ -65,17 +66,19 @@ class _Sweep(NamedTuple):
             log_last, results = (found.ends.log_last, found[1:]) if isinstance(found, Forward) else found
             return log_last, (log_start, results)
 
-        def at_best(starts: tuple[Array, Array], first: RowIndex, _: None) -> tuple[tuple[Array, Array], PyTree]:
+        def by_chosen_kernel(
+            starts: tuple[Array, Array], first: RowIndex, _: None
+        ) -> tuple[tuple[Array, Array], PyTree]:
             (log_start, floored), weights = starts, source.weights(first)
             if not (kernel := self.kernel(weights)).is_scaled:
                 log_last, kept = in_logs(log_start, first, weights)
                 return (log_last, floored), (kept, None)
             block = scaled.Block(log_start, weights, source.present(first), kernel is Kernel.BANDED)
             floored, gain = block.floor_gain(floored, by_step)
-            results = block.forward(wanted is _Wanted.LOGS)[1:] if by_step else block.ends.log_likelihood
+            results = block.forward(keep is _Keep.LOG_FILTER)[1:] if by_step else block.ends.log_likelihood
             return (block.ends.log_last, floored), ((log_start, results), gain)
 
-        (log_last, _), (kept, gains) = source.blocks.scan(at_best, (log_start, log_start))
+        (log_last, _), (kept, gains) = source.blocks.scan(by_chosen_kernel, (log_start, log_start))
         failed = None if gains is None else _has_failed(gains.sum())
         if failed is not None:
             log_last, kept = cond(failed, lambda: source.blocks.scan(in_logs, log_start), lambda: (log_last, kept))
@@ -90,7 +93,7 @@ class _Sweep(NamedTuple):
         by_step: bool,
         failed: Array | None,
     ) -> tuple[Forward, Backward]:
-        """Over one block. `failed` is what a forward sweep has found, if there was one."""
+        """The filter and the smoother over one block. `failed` is what a forward sweep has found, if there was one."""
         source, present, kernel = self.source, self.source.present(first), self.kernel(weights)
 
         def in_logs(weights: Weights) -> tuple[Forward, Backward]:
@@ -131,7 +134,7 @@ def backward(
     sweep, (log_start, log_first) = _Sweep(source), _in_range(source, log_first_row)
     starts, last, failed = log_start[None], None, None
     if source.blocks.count > 1:
-        log_last, starts, _, failed = sweep.forward(log_start, _Wanted.LOGS if reads_filter else _Wanted.TOTAL)
+        log_last, starts, _, failed = sweep.forward(log_start, _Keep.LOG_FILTER if reads_filter else _Keep.TOTAL)
         last = jnp.exp(log_last)
 
     def step(
@@ -150,13 +153,15 @@ def backward(
 def filter(source: WeightSource) -> tuple[Float[Array, " time"], Float[Array, "time nodes"]]:
     """Each row's log-likelihood, and its filtered log-probabilities."""
     log_start, log_first = normalize(source.log_first())
-    return prepend((log_first, log_start), source.blocks.flatten(_Sweep(source).forward(log_start, _Wanted.LOGS)[2]))
+    return prepend(
+        (log_first, log_start), source.blocks.flatten(_Sweep(source).forward(log_start, _Keep.LOG_FILTER)[2])
+    )
 
 
 def filter_for_draws(source: WeightSource) -> tuple[Float[Array, ""], FilterTable]:
     """The log-likelihood, and the filter in whichever form came to hand."""
     log_start, log_first = normalize(source.log_first())
-    _, _, results, failed = _Sweep(source).forward(log_start, _Wanted.EITHER)
+    _, _, results, failed = _Sweep(source).forward(log_start, _Keep.NATIVE_FILTER)
     steps, table = source.blocks.flatten(results)
     start = log_start if failed is None else jnp.where(failed, log_start, jnp.exp(log_start))
     return log_first + steps.sum(), FilterTable(prepend(start, table), failed)
@@ -165,7 +170,7 @@ def filter_for_draws(source: WeightSource) -> tuple[Float[Array, ""], FilterTabl
 def smooth(
     source: WeightSource,
 ) -> tuple[Float[Array, " time"], Float[Array, "time nodes"], Float[Array, "time nodes"]]:
-    """What `filter` gives, and the smoothed probabilities."""
+    """Each row's log-likelihood, its filtered log-probabilities, and its smoothed probabilities."""
 
     def visit(carry: None, filtered: Forward, smoothed: Backward) -> tuple[None, PyTree]:
         return None, (filtered.step_log_likelihoods, filtered.log_filtered, smoothed.smoothed)
@@ -185,7 +190,7 @@ def _in_range(source: WeightSource, log_first_row: Array) -> tuple[Array, Array 
 
 def ends(source: WeightSource) -> Ends:
     log_start, log_first = _in_range(source, source.log_first())
-    log_last, _, log_likelihoods, _ = _Sweep(source).forward(log_start, _Wanted.TOTAL)
+    log_last, _, log_likelihoods, _ = _Sweep(source).forward(log_start, _Keep.TOTAL)
     return Ends(log_last, log_first + log_likelihoods.sum())
 
 
@@ -228,7 +233,10 @@ def _log_likelihood_jvp(primals: tuple[WeightSource], tangents: tuple[PyTree]) -
 
 
 def _by_changes_of_weights(moving: PyTree, still: PyTree, tangent: PyTree) -> tuple[Array, Array]:
-    """For a batch. JAX transposes this outside `vmap`, so work on the shared parameters is done once."""
+    """The likelihood and its derivative, for one of a batch.
+
+    JAX transposes this outside `vmap`, so work on the shared parameters is done once.
+    """
     source = eqx.combine(moving, still)
 
     def all_weights(moving: PyTree) -> tuple[Array, Weights]:

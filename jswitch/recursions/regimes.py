@@ -17,6 +17,9 @@ from jswitch.recursions.logspace import as_shift, logsumexp, normalize, peak, sh
 from jswitch.recursions.scans import Present, append, history, map_steps, parallel_affine, prepend, scan, zero_absent
 from jswitch.recursions.trellis import Trellis
 
+# The smoother keeps the origins of all steps if they take no more than one part in this many of a block's budget.
+_SHARE_OF_A_BLOCK = 8
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -128,7 +131,7 @@ def forward_backward(
     """Both passes over a block. `smoothed_last` comes from the blocks after it, if there are any."""
     filtered, came_from = _forward(trellis, log_start, weights, present, parallel)
     last = jnp.exp(filtered.ends.log_last) if smoothed_last is None else smoothed_last
-    if is_lean(trellis, weights) and not parallel:
+    if _has_many_edges(trellis, weights) and not parallel:
         return filtered, _lean_backward(trellis, prepend(log_start, filtered.log_filtered[:-1]), weights, present, last)
     earlier = smooth_back(trellis, last, came_from, present, parallel)
     smoothed = append(earlier[1:], last)
@@ -138,14 +141,18 @@ def forward_backward(
     return filtered, Backward(smoothed, earlier[0], Weights(moves, densities, weights.moves_vary))
 
 
-def is_lean(trellis: Trellis, weights: Weights) -> bool:
-    """Whether the passes hold no array over both steps and edges. A small one is quicker to keep than to redo."""
-    return weights.are_by_node and len(weights.densities) * trellis.sources.size > tuning.BLOCK_BUDGET // 8
+def _has_many_edges(trellis: Trellis, weights: Weights) -> bool:
+    """Whether an array over both steps and edges would be too large to keep, where the weights themselves are small."""
+    return (
+        weights.are_by_node and len(weights.densities) * trellis.sources.size > tuning.BLOCK_BUDGET // _SHARE_OF_A_BLOCK
+    )
 
 
 def _lean_backward(
     trellis: Trellis, log_before: Float[Array, "steps nodes"], weights: Weights, present: Present, last: Array
 ) -> Backward:
+    """The smoother in bounded memory: it finds each step's origins again, and sums the moves as it goes."""
+
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Weights]) -> tuple[tuple[Array, Array], Array]:
         later, moves = carry
         edges = arrive(trellis, inputs[0], inputs[1].total)[0] * later[None]

@@ -179,7 +179,7 @@ class Block:
         return Ends(log_last, rest + zero_absent(self._shifts, self._present).sum())
 
     def forward(self, in_logs: bool = True) -> Forward:
-        """Without `in_logs`, the filter's results are weights that are in proportion to its probabilities."""
+        """The filter. Without `in_logs`, it gives weights that are in proportion to the probabilities."""
         recursion, present = self._recursion, self._present
         (_, totals, predicted, _), log_normalizers = recursion.forward.results, safe_log(recursion.normalizers)
         filtered, last = predicted * recursion.likelihoods, jnp.exp(self.ends.log_last)

@@ -179,7 +179,7 @@ def last_row(present: Present) -> RowIndex:
 
 
 def zero_absent(values: PyTree, present: Present) -> PyTree:
-    """For results that are computed outside a loop. A leaf with no time axis is left alone."""
+    """Zero the absent rows of results that are computed outside a loop. A leaf with no time axis is left alone."""
     if present is None:
         return values
     return jax.tree.map(
@@ -240,7 +240,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of_chunks(cls, num_steps: int, numbers_per_step: int, copies: int = 1) -> "Blocks":
-        """For `copies` series that are run side by side."""
+        """Blocks that stay in the cache, for `copies` series that are run side by side."""
         return cls._of_at_most(
             num_steps, max(tuning.CHUNK_BUDGET // numbers_per_step, tuning.CHUNK_MIN_ROWS) // copies + 1
         )

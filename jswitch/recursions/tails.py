@@ -34,7 +34,7 @@ class Tails(NamedTuple):
 
     @classmethod
     def of_cdf(cls, cdf: Array) -> "Tails":
-        """From `P(Y <= value)`."""
+        """The tails, from `P(Y <= value)`."""
         cdf = jnp.clip(cdf, 0, 1)  # against rounding
         return cls(safe_log(cdf), safe_log(1 - cdf))
 
@@ -68,7 +68,7 @@ def beta(value: Array, a: Array, b: Array, rest: Array | None = None) -> Tails:
 
 
 def symmetric(score: Array, log_far: Array) -> Tails:
-    """Of a law that is symmetric about a score of zero, from the logarithm of its smaller tail."""
+    """The tails of a law that is symmetric about a score of zero, from the logarithm of the smaller one."""
     return select(score < 0, tails := Tails(log_far, jnp.log1p(-jnp.exp(log_far))), tails.mirrored())
 
 
@@ -86,7 +86,10 @@ def student(score: Array, df: Array) -> Tails:
 
 
 def gamma(value: Array, shape: Array) -> Tails:
-    """Of rate 1. Where a tail underflows, its series is geometric to three digits, which a logarithm hardly feels."""
+    """The tails of a gamma law.
+
+    Its rate is 1. Where a tail underflows, its series is geometric to three digits, which a logarithm hardly feels.
+    """
     value, tiny = jnp.maximum(value, 0), jnp.finfo(value.dtype).tiny
     lower, upper = special.gammainc(shape, value), special.gammaincc(shape, value)
     height = special.xlogy(shape, value) - value - special.gammaln(shape)
@@ -98,7 +101,7 @@ def gamma(value: Array, shape: Array) -> Tails:
 
 
 def von_mises(value: Array, centre: Array, concentration: Array) -> Tails:
-    """From -pi, by Gauss-Legendre quadrature over the stretch where the density counts."""
+    """The tails of a von Mises law from -pi, by Gauss-Legendre quadrature over the stretch where the density counts."""
     nodes, weights = (np.asarray(part / 2, value.dtype) for part in (_NODES + 1, _WEIGHTS))
 
     def turns(angle: Array) -> Array:

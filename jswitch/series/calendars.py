@@ -78,7 +78,7 @@ def _on_grid(
     is_daily = typical < 1.1 * _DAY
 
     def when_open(grid: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        """Without the weekdays and the hours that never occur, such as a market's weekends and nights."""
+        """The grid without the weekdays and hours that never occur, such as a market's weekends and nights."""
         if is_daily and span > 7 * _DAY:
             grid = grid[grid.day_of_week.isin(dates.day_of_week.unique())]
         if typical < 0.9 * _DAY and span > 2 * _DAY:

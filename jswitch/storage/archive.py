@@ -22,7 +22,7 @@ Node = dict[str, Any]
 
 
 class Refusal(ValueError):
-    """Its message is ready for the user, and needs no further cause."""
+    """Why a file cannot be opened. Its message is ready for the user, and needs no further cause."""
 
 
 def write_archive(target: Path, arrays: dict[str, np.ndarray]) -> None:

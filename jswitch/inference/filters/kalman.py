@@ -166,7 +166,7 @@ class LinearizingFilter(_KalmanFilter):
 
 
 class LinearFilter(_KalmanFilter):
-    """For a model with a linear form. No step reads the belief, so a series' steps are all made before the loop."""
+    """The Kalman filter of a model with a linear form. No step reads the belief, so all are made before the loop."""
 
     def __init__(self, model: Model, needs: Needs, plan: Plan) -> None:
         recursion = merging_filter(model, plan, gaps=needs.gaps, has_states=needs.states, carry_all=needs.observations)

@@ -60,7 +60,7 @@ def quantiles_of(request: Request, levels: Numbers) -> tuple[Float[Array, "... l
 
 
 def quantiles_ahead(request: Request, future: Numbers, horizon: int, levels: Values) -> Float[Array, "levels H q"]:
-    """For a fan. Regimes further back than it keeps apart are merged into one Gaussian."""
+    """The quantiles of a forecast's fan. Regimes further back than it keeps apart are merged into one Gaussian."""
     structure, plan = request.model._structure, request.method._plan
     depth, work = plan.depth, request.series.num_steps * structure.numbers_per_row
     if structure.linear and (structure.reads_observations or structure.state_size) and not plan.mix_first:

@@ -167,7 +167,10 @@ def prepare(
     burn_in: int = 0,
     **data: Unpack[Data],
 ) -> Request:
-    """With `of_y_alone`, the verb says nothing of the state, so that the model may leave it out."""
+    """Read and check a verb's arguments, and choose its method.
+
+    With `of_y_alone`, the verb says nothing of the state, so that the model may leave it out.
+    """
     model = resolved(model)
     series, extent = read(y, model._expected, **data)
     if burn_in := check_burn_in(burn_in, extent.num_steps):

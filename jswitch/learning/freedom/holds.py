@@ -47,7 +47,7 @@ class Constraints(NamedTuple):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those of `ParameterMap`."""
+        """These constraints as the keyword arguments of `ParameterMap`."""
         fixed = Fixed(self.fixed, self.held, self.by_arrival)
         return {"fixed": fixed, "tied": self.tied, "stable": self.stable, "variance_floor": self.variance_floor}
 
@@ -89,7 +89,10 @@ def hides_state(model: Model, series: Series | None) -> bool:
 
 
 def has_few_series(model: Model, series: Series | None) -> bool:
-    """From few series, the law of row 0 would shrink onto those rows, and the likelihood would have no maximum."""
+    """Whether there are too few series to learn the law of row 0.
+
+    From few series, the law of row 0 would shrink onto those rows, and the likelihood would have no maximum.
+    """
     num_series = len(series.y) if series is not None and series.batched else 1
     return num_series < 5 * model._structure.num_labels * (model.state_dim + model.observation_dim + 1)
 

@@ -38,7 +38,7 @@ class Stopping(NamedTuple):
     verify: bool = True  # whether L-BFGS takes what is left to gain from the real curvature
 
     def rough(self, most: int | None, num_rows: float, least_gain: float) -> "Stopping":
-        """For a run of at most `most` iterations that may leave `least_gain` in all, if there is such a limit."""
+        """The rule for a rough run of at most `most` iterations, which may leave `least_gain` in all."""
         tolerance = max(self.tolerance, _ROUGH_TOLERANCE, least_gain / num_rows)
         return self if most is None else Stopping(min(most, self.max_iterations), tolerance, False)
 

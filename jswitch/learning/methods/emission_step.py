@@ -60,7 +60,10 @@ def _without_closed_form(space: ParameterMap) -> list[str]:
 
 
 class EmissionStep(MStep):
-    """Its statistics are each row's probabilities, since a family's own are not known."""
+    """The M-step of a `HiddenMarkov`'s emissions.
+
+    Its statistics are each row's probabilities, since a family's own are not known.
+    """
 
     closed_places: Int[np.ndarray, " c"]
     other_places: Int[np.ndarray, " o"]
@@ -138,7 +141,7 @@ def _solve(space: ParameterMap, model: HiddenMarkov, channel: "Channel", slot: "
         return [part.reshape((1,) * (old.ndim - part.ndim) + part.shape) for part in parts], finish, category
 
     def total(parts: Float[Array, "rows #labels ..."], category: Array | None = None) -> Array:
-        """Over the rows, and over whatever shares an entry."""
+        """A weighted sum over the rows, and over whatever shares an entry."""
         probs = rows.probs.reshape(len(parts), -1, max(parts.shape[1], len(old))).sum(1)
         if category is not None:
             sums = _by_category(probs, parts.reshape(len(parts), -1), category.reshape(len(parts), -1), old.shape[-1])

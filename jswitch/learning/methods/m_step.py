@@ -13,7 +13,10 @@ from jswitch.series.reading import Series
 
 
 class MStep(eqx.Module):
-    """It raises the expected log-likelihood in its own parameters, given the others, which keeps EM monotone."""
+    """The M-step of one part of a model.
+
+    It raises the expected log-likelihood in its own parameters, given the others, which keeps EM monotone.
+    """
 
     def hidden_values(self, filter: Filter, pair: Pair) -> Gaussian:
         """The law of whatever its statistics need of the hidden state."""
@@ -25,7 +28,7 @@ class MStep(eqx.Module):
 
     @abc.abstractmethod
     def of_series(self, filter: Filter, series: Series, first: SmoothedSteps, blocks: PyTree) -> PyTree:
-        """Those of a whole series, from row 0 and from the stacked statistics of its blocks."""
+        """The statistics of a whole series, from those of row 0 and the stacked ones of its blocks."""
 
     @abc.abstractmethod
     def maximize(

@@ -15,7 +15,10 @@ def _can_redraw() -> bool:
 
 
 class Progress:
-    """It appears once the iterations have run for a while. Compiling, which comes before the first, does not count."""
+    """A fit's progress bar.
+
+    It appears once the iterations have run for a while. Compiling, which comes before the first, does not count.
+    """
 
     def __init__(self, enabled: bool, num_fits: int | None = None) -> None:
         self._enabled, self._count, self._best = enabled, 0, -math.inf

@@ -65,7 +65,11 @@ def _reads_y(model: Model) -> bool:
 
 
 def second_moments(filter: Filter, steps: SmoothedSteps, centre: np.ndarray) -> Float[Array, "#edges nodes v v"]:
-    """Of the used columns, summed over the scored steps. They are about `centre`, so that large levels keep digits."""
+    """The sufficient statistics of the regressions.
+
+    They are the used columns' second moments, summed over the scored steps. They are about `centre`, so that large
+    levels keep digits.
+    """
     model, columns = filter.model, used_columns(filter.model, filter.needs.states)
     is_read = filter.needs.states or not model._structure.markov
 

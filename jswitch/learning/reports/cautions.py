@@ -60,7 +60,7 @@ def about_emissions(job: Job) -> list[str]:
 
 
 def about_mixtures(space: ParameterMap, usage: Usage) -> list[str]:
-    """For a map that is drawn about the fitted model."""
+    """Warnings of a mixture's components that have too few rows. The map must be drawn about the fitted model."""
     cautions = []
     for name, entry in space._entries().items():
         if ".mixing_distribution." not in name:
@@ -79,7 +79,7 @@ def about_mixtures(space: ParameterMap, usage: Usage) -> list[str]:
 
 
 def about_large_counts(objective: Objective) -> list[str]:
-    """For an objective whose map is drawn about the fitted model."""
+    """Warnings of counts so large that a bound on a parameter matters. The map must be drawn about the fitted model."""
     model = objective.space._model
     if not isinstance(model, HiddenMarkov) or objective.series.sharding is not None:
         return []

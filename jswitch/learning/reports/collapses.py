@@ -39,7 +39,10 @@ def about_thin_regimes(objective: Objective, usage: Usage, why_empty: str) -> li
 
 
 def about_thin_pairs(objective: Objective, usage: Usage) -> list[str]:
-    """Only a note for the summary, since a chain that persists makes few moves as a rule."""
+    """Notes on the moves whose own parameters rest on few rows.
+
+    They are no warnings, since a chain that persists makes few moves as a rule.
+    """
     count, is_free = len(usage.rows_by_regime), np.zeros_like(usage.rows_by_pair, bool)
     for name, entry in objective.space._entries().items():
         if entry.owners == (count, count) and objective.space._fields[name].tied is None:
@@ -65,7 +68,7 @@ def why_a_regime_is_empty(objective: Objective, runs: Sequence[Result], usage: U
 
 
 def about_floors(objective: Objective, soundness: Soundness) -> list[str]:
-    """For an objective whose map is drawn about the fitted model."""
+    """Warnings of variances on their floors. The objective's map must be drawn about the fitted model."""
     space, cautions = objective.space, []
     for own in variances_of(space, values_of(space._model)):
         has_rows = soundness.usage.rows_of(own.values.shape[: own.entry.regime_axes]) >= EMPTY
@@ -79,7 +82,7 @@ def about_floors(objective: Objective, soundness: Soundness) -> list[str]:
 
 
 def about_laws_with_no_floor(objective: Objective, soundness: Soundness) -> list[str]:
-    """For an objective whose map is drawn about the fitted model."""
+    """Warnings of regimes that have closed in on one value, where no floor could stop them."""
     space, cautions = objective.space, []
     for regime in soundness.on_a_point:
         is_own = np.asarray(soundness.usage.regime_probs)[..., regime] > 0.5

@@ -54,13 +54,13 @@ _MARKS = {
 
 
 class Errors(NamedTuple):
-    """By parameter name. An entry with a mark has NaN for its error."""
+    """A fit's standard errors, by parameter name. An entry with a mark has NaN for its error."""
 
     errors: dict[str, np.ndarray]
     marks: dict[str, np.ndarray]
     # For each parameter that was fitted, `(entries, n)`. The covariance of two entries is the product of their rows.
     loadings: dict[str, np.ndarray]
-    # Likewise, the directions in which the likelihood is flat.
+    # In the same form, the directions in which the likelihood is flat.
     flats: dict[str, np.ndarray]
 
     @classmethod
@@ -98,7 +98,7 @@ def _near_unit_roots(space: ParameterMap, model: Model) -> dict[str, np.ndarray]
 
 
 def standard_errors(objective: Objective, marks: dict[str, np.ndarray], kind: ErrorKind) -> Errors:
-    """At the start of the objective's map."""
+    """The standard errors of the model about which the objective's map is drawn."""
     if kind not in ("observed", "sandwich"):
         raise ValueError(f"kind is {kind!r}. Pass 'observed' or 'sandwich'.")
     space, given, marks, rows = objective.space, marks, dict(marks), float(objective.num_rows)

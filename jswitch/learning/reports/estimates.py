@@ -47,7 +47,10 @@ def covariance(model: Model, errors: Errors) -> "pandas.DataFrame":
 
 
 def estimate(function: Callable[[Any], PyTree], model: Model, errors: Errors) -> Estimate:
-    """By differences in float64, so that the function may be written in NumPy, or call any verb."""
+    """A function of the fitted model, with its error by the delta method.
+
+    It takes differences in float64, so that the function may be written in NumPy, or call any verb.
+    """
     if not callable(function):
         raise TypeError(f"function must take a model, as in lambda model: model.chain.transition, not {function!r}.")
     with precision(True):

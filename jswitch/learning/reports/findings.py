@@ -67,7 +67,7 @@ class KeptFindings(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class NoFindings:
-    """Those of a fit in a batch that failed."""
+    """What stands for the findings of a fit in a batch that failed."""
 
     cause: str
 
@@ -120,7 +120,7 @@ class Findings:
         return self.found_maxima
 
     def request(self) -> Request:
-        """For a verb on the fitted model and its own data, under `in_precision`."""
+        """A verb's request for the fitted model and its own data. Run it under `in_precision`."""
         series = self.objective.series
         extent = Extent(len(series.y) if series.batched else None, series.num_steps)
         return Request(self.objective.relevant(self.model), series, extent, self.objective.inference)

@@ -118,7 +118,7 @@ class Channel:
 
     @default_promotion()
     def tails(self, emission: Emission, values: Float[Array, " q"]) -> Tails:
-        """Of each column by itself, as `(labels, width)`."""
+        """The tails of each column by itself, as `(labels, width)`."""
         try:
             return Tails(*map(self._by_column, jnp.broadcast_arrays(*tails_of(emission, self.own(values)))))
         except NotImplementedError as error:
@@ -129,7 +129,7 @@ class Channel:
 
     @default_promotion()
     def given_seen(self, emission: Emission, y: Float[Array, " q"]) -> Gaussian | None:
-        """For the one family whose missing cells depend on the others."""
+        """The law of y given its seen cells, for a multivariate normal. In other families the cells are independent."""
         return updates.given_seen(y, **emission.arguments) if self.family is dist.MultivariateNormal else None
 
     @default_promotion()

@@ -129,7 +129,7 @@ _TAILS: dict[type, Callable[..., Tails]] = {
 
 
 def tails_of(emission: Emission, y: Array) -> Tails:
-    """At any real value. It raises `NotImplementedError` for a family whose distribution function is unknown."""
+    """A law's tails at any real value. It raises `NotImplementedError` if its distribution function is unknown."""
     if densities.is_scalar_mixture(emission):
         parts = tails_of(emission.arguments["component_distribution"], y[..., None])
         return tails.mix(densities.log_weights(emission.arguments["mixing_distribution"]), parts, -1)

@@ -125,7 +125,7 @@ def is_scalar_mixture(emission: Emission) -> bool:
 
 
 def log_density(emission: Emission, y: Array) -> Array:
-    """At a value that is in the support."""
+    """A law's log-density at a value that is in its support."""
     if is_scalar_mixture(emission):
         return logsumexp(by_component(y, **emission.arguments), -1)
     if emission.family in _DENSITIES:
@@ -141,7 +141,10 @@ def log_density(emission: Emission, y: Array) -> Array:
 
 
 def log_density_anywhere(emission: Emission, y: Array) -> Array:
-    """For a law inside another, whose support NumPyro does not pass on: it is `-inf` outside that support."""
+    """A log-density that is `-inf` outside the support.
+
+    It serves a law inside another, whose support NumPyro does not pass on.
+    """
     law = emission.distribution()
     support = support_of(emission, law)
     if support is constraints.real or law.event_shape:

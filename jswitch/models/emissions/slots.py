@@ -67,7 +67,7 @@ class Frame(NamedTuple):
 
 
 def shared_slot(name: str, shape: Shape, demand: Demand) -> Slot:
-    """For an argument whose axes stand for neither regimes nor columns."""
+    """The slot of an argument whose axes stand for neither regimes nor columns."""
     dims = tuple(f"part_{axis}" for axis in range(len(shape)))
     return Slot(name, shape, Spec(Kind.NUMBER, dims, constraint=demand.constraint), 0, demand.held)
 

@@ -42,7 +42,7 @@ class TruncatedNormal(NamedTuple):
 
     @property
     def peak(self) -> Array:
-        """Only a point of reference, so that no result has a derivative in it."""
+        """The mode. It is only a point of reference, so that no result has a derivative in it."""
         return lax.stop_gradient(jnp.clip(self.loc, self.low, self.high))
 
     def log_density(self, y: Array) -> Array:

@@ -23,7 +23,10 @@ def soften(labels: np.ndarray, count: int) -> np.ndarray:
 
 
 def pair_weights(labels: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    """For each regime that is left in turn, since the weights of all pairs at once would take rows times K²."""
+    """The rows' weights for each pair of regimes.
+
+    They come for each regime that is left in turn, since the weights of all pairs at once would take rows times K².
+    """
     weights = soften(labels, count)
     return (left[:, None] * weights for left in np.roll(weights, 1, 0).T)
 
@@ -73,7 +76,7 @@ def scatter(residuals: np.ndarray, weights: np.ndarray, data: np.ndarray) -> np.
 
 
 def log_densities(residuals: np.ndarray, covs: np.ndarray) -> np.ndarray:
-    """Of the first rows, under each regression, up to a constant: `(rows, regressions)`. They rank labellings."""
+    """The first rows' log-densities under each regression, up to a constant: `(rows, regressions)`."""
     residuals = residuals[:, :_ROWS_TO_COMPARE]
     covs = np.broadcast_to(covs, (len(residuals), *covs.shape[-2:]))
     squares = (residuals * np.linalg.solve(covs, residuals.mT).mT).sum(-1)

@@ -100,7 +100,7 @@ def least_correlation_eigenvalue(cov: Float[Numbers, "... n n"]) -> Float[np.nda
 
 
 def definite_rule(name: str, part: slice, strict: bool, where: str = "") -> Rule:
-    """That a block of a covariance is positive definite, or without `strict` semi-definite."""
+    """The rule that a block of a covariance is positive definite, or without `strict` semi-definite."""
 
     def holds(xp: ModuleType, cov: Numbers) -> Numbers:
         cov = cov[..., part, part]

@@ -172,7 +172,10 @@ class _Collapsing(_Logarithmic):
         yield Rule(name, lambda xp, value: value > 0, "is not positive. Make it so")
 
     def has_floor(self, spec: Spec) -> bool:
-        """With slopes, the number is only the value at inputs of zero, which may be far from any data."""
+        """Whether a fit keeps this number from collapsing.
+
+        It does not if it has slopes, for then it is only the value at inputs of zero, which may be far from any data.
+        """
         return not spec.slopes
 
     def _bounds_in_a_fit(self, entry: Declared, units: Units, floor: float) -> tuple[Numbers, Numbers]:
@@ -277,7 +280,7 @@ class DegreesOfFreedom(_Logarithmic):
 
 
 def constraint_rule(name: str, spec: Spec) -> Rule:
-    """That a parameter keeps its constraint."""
+    """The rule that a parameter keeps its constraint."""
     if callable(constraint := spec.constraint):
         return Rule(
             name, default_promotion()(lambda _, value: constraint(value)), f"is out of range. Make it {constraint}"
