@@ -262,7 +262,7 @@ def test_the_default_method_suits_the_problem(count, columns, expected, monkeypa
 
 @pytest.mark.parametrize("name", ["hamilton", "observed", "custom", "hidden_markov", "garch", "state_space"])
 @pytest.mark.slow
-def test_steps_that_fill_up_the_last_block_change_nothing(name, monkeypatch):
+def test_steps_that_round_up_a_block_change_nothing(name, monkeypatch):
     model = builders.zoo()[name]
     y, data = builders.data_for(model, 300)
 
@@ -271,9 +271,9 @@ def test_steps_that_fill_up_the_last_block_change_nothing(name, monkeypatch):
         return smoothed.step_log_likelihoods, smoothed.regime_probs, smoothed.mean, js.decode(model, y, **data), slope
 
     plain = jax.jit(results)(model)
-    monkeypatch.setattr(tuning, "BLOCK_BUDGET", 1000)
+    monkeypatch.setattr(tuning, "ROUNDED_BLOCK_MIN_STEPS", 10)
     jax.clear_caches()
-    assert scans.Blocks.plan(299, 4).room > 299
+    assert scans.Blocks.whole(299).size > 299
     for found, wanted in zip(*map(jax.tree.leaves, (jax.jit(results)(model), plain)), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-10, equal_nan=False)
     jax.clear_caches()
@@ -287,6 +287,12 @@ def test_a_draw_among_many_weights_inverts_their_running_total(count):
     shares = np.append(rng.random(500), [1e-300, 1])
     found = jax.jit(jax.vmap(folds.first_reaching, (None, 0)))(weights, shares)
     np.testing.assert_array_equal(found, np.searchsorted(weights.cumsum(), shares * weights.cumsum()[-1]))
+
+
+@pytest.mark.slow
+def test_a_root_in_halves():
+    cov = covariances(np.random.default_rng(0), (2,), 261)
+    np.testing.assert_allclose(jax.jit(linalg.root)(cov), np.linalg.cholesky(cov), atol=1e-9)
 
 
 def test_columns_measured_in_groups_have_their_own_scales():

@@ -85,7 +85,11 @@ else:
 
 
 class Component(eqx.Module, _Caching):
-    """A frozen pytree of declared parameters, which remembers the shapes that it was built with."""
+    """A frozen pytree of declared parameters, which remembers the shapes that it was built with.
+
+    Equinox builds a pytree for each method that is read from an instance, which takes some 50 microseconds. So what
+    every call needs is a property, or is called through the class.
+    """
 
     _shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
     _sizes: tuple[tuple[str, int], ...] = eqx.field(static=True)
@@ -152,8 +156,11 @@ class Component(eqx.Module, _Caching):
     def _specs(cls) -> dict[str, Spec]:
         return {field.name: field.metadata["spec"] for field in dataclasses.fields(cls) if "spec" in field.metadata}
 
-    def _size(self, dim: str) -> int:
-        return dict(self._sizes).get(dim, 0)
+    @property
+    def _size(self) -> Callable[[str], int]:
+        """From the name of a dimension to its size, which is 0 if there is none."""
+        sizes = dict(self._sizes)
+        return lambda dim: sizes.get(dim, 0)
 
     def _regime_axes(self, name: str) -> int:
         return len(dict(self._shapes)[name]) - len(self._specs()[name].dims)
@@ -175,11 +182,15 @@ class Component(eqx.Module, _Caching):
         }
 
     def _declared(self) -> Iterator[Declared]:
-        for name, part in self._components().items():
-            for path, spec, value, regime_axes in part._declared():
+        for name, part in type(self)._components(self).items():
+            for path, spec, value, regime_axes in type(part)._declared(part):
                 yield Declared((name, *path), spec, value, regime_axes)
         for name, spec, regime_axes in self._layout(self._shapes):
             yield Declared((name,), spec, getattr(self, name), regime_axes)
+
+    @cached
+    def _declared_by_name(self) -> dict[str, Declared]:
+        return {entry.name: entry for entry in self._declared()}
 
     def _with(self, values: Mapping[str, PyTree]) -> Self:
         """A copy with other values, by dotted name, and with no checks."""

@@ -113,7 +113,7 @@ class RegimeProblem:
     def of(cls, model: Model, timeline: Timeline, trellis: Trellis, parallel: bool = False, width: int = 1) -> Self:
         """`width` is how many numbers the caller will hold for each edge of each step in a block."""
         structure, series = model._structure, timeline.series
-        bare = cls.in_one_block(model, timeline, trellis, parallel)
+        bare = cls(model, timeline, trellis, Blocks(series.num_steps - 1, series.num_steps - 1), parallel)
         window = structure.z_size - (structure.state_size if series.states is None else 0)
         edges = trellis.num_nodes**3 if parallel else trellis.sources.size
         blocks = Blocks.plan(series.num_steps - 1, edges * max(width, model.observation_dim) + window)
@@ -127,8 +127,8 @@ class RegimeProblem:
         return dataclasses.replace(bare, blocks=blocks)
 
     @classmethod
-    def in_one_block(cls, model: Model, timeline: Timeline, trellis: Trellis, parallel: bool = False) -> Self:
-        return cls(model, timeline, trellis, Blocks.whole(timeline.series.num_steps - 1), parallel)
+    def in_one_block(cls, model: Model, timeline: Timeline, trellis: Trellis) -> Self:
+        return cls(model, timeline, trellis, Blocks.whole(timeline.series.num_steps - 1), parallel=False)
 
     @property
     def workload(self) -> Workload:
@@ -176,7 +176,7 @@ class RegimeProblem:
         """A row's residuals and lags are many more numbers than its densities, so few rows are taken at a time."""
         q, copies = self.model.observation_dim, self.timeline.series.side_by_side
         if q == 1:
-            return Blocks.whole(count)
+            return Blocks(count, count)
         return Blocks.of_chunks(count, q * (self.trellis.num_nodes + self.timeline.lags[0]), copies)
 
     def _is_by_node(self) -> bool:

@@ -1,7 +1,8 @@
-"""Cholesky factors and triangular solves that cannot hang.
+"""Cholesky factors and triangular solves, called so that LAPACK does not get in the way of XLA's threads.
 
-Some releases of JAX hang if all their threads are at work on stacks of matrices at once. There a large stack goes to
-LAPACK one matrix at a time.
+OpenBLAS starts threads of its own for a matrix of middling size, which then spin against XLA's. So such a matrix goes
+in halves or in strips. And some releases of JAX hang if all their threads are at work on stacks of matrices at once.
+There a large stack goes one matrix at a time.
 """
 
 import functools
@@ -15,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from jswitch.compiling import on_cpu, vary_like
+from jswitch.recursions import tuning
 from jswitch.releases import HANGS_ON_STACKS
 
 # The multiplications under which a stack is not shared among threads.
@@ -25,15 +27,28 @@ _matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 def cholesky(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """The lower root of a symmetric matrix, with NaN if that is not definite."""
-    return (_cholesky_in_turn if HANGS_ON_STACKS and on_cpu() else jnp.linalg.cholesky)(cov)
+    if not tuning.THREADED_CHOLESKY_MIN_SIDE <= cov.shape[-1] <= 2 * tuning.UNTHREADED_MAX_SIDE:
+        return (_cholesky_in_turn if HANGS_ON_STACKS and on_cpu() else jnp.linalg.cholesky)(cov)
+    half, cov = cov.shape[-1] // 2, (cov + cov.mT) / 2
+    first = cholesky(cov[..., :half, :half])
+    below = solve_lower(first, cov[..., :half, half:]).mT
+    second = cholesky(cov[..., half:, half:] - _matmul(below, below.mT))
+    return jnp.block([[first, jnp.zeros_like(below.mT)], [below, second]])
 
 
 def solve_lower(
     lower: Float[Array, "... n n"], right: Float[Array, "... n k"], transpose: bool = False
 ) -> Float[Array, "... n k"]:
-    """Solve `lower x = right`, or with `transpose` the same for the transpose of `lower`."""
-    lower = jnp.broadcast_to(lower, (*right.shape[:-1], right.shape[-2]))
-    return (_solve_in_turn if HANGS_ON_STACKS and on_cpu() else _solve)(lower, right, transpose)
+    *lead, size, columns = right.shape
+    lower = jnp.broadcast_to(lower, (*lead, size, size))
+    solve = functools.partial(_solve_in_turn if HANGS_ON_STACKS and on_cpu() else _solve, transpose=transpose)
+    if size * columns < tuning.THREADED_SOLVE_MIN_SIZE or size > tuning.UNTHREADED_MAX_SIDE:
+        return solve(lower, right)
+    width = (tuning.THREADED_SOLVE_MIN_SIZE - 1) // size
+    strips = jnp.pad(right, [(0, 0)] * (right.ndim - 1) + [(0, -columns % width)]).reshape(*lead, size, -1, width)
+    strips = strips.swapaxes(-2, -3)
+    solved = solve(jnp.broadcast_to(lower[..., None, :, :], (*strips.shape[:-1], size)), strips)
+    return solved.swapaxes(-2, -3).reshape(*lead, size, -1)[..., :columns]
 
 
 def _solve(lower: Array, right: Array, transpose: bool) -> Array:

@@ -236,7 +236,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def whole(cls, num_steps: int) -> "Blocks":
-        return cls(num_steps, num_steps)
+        return cls._of_at_most(num_steps, num_steps)
 
     @classmethod
     def of_chunks(cls, num_steps: int, numbers_per_step: int, copies: int = 1) -> "Blocks":
@@ -247,7 +247,8 @@ class Blocks(NamedTuple):
 
     @classmethod
     def _of_at_most(cls, num_steps: int, most: int) -> "Blocks":
-        return cls(num_steps, chunk_size(num_steps, most) if num_steps > most else num_steps)
+        size = chunk_size(num_steps, most) if num_steps > most else num_steps
+        return cls(num_steps, size + (-size % tuning.STEP_MULTIPLE if size >= tuning.ROUNDED_BLOCK_MIN_STEPS else 0))
 
     @property
     def count(self) -> int:  # type: ignore[override]

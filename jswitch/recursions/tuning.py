@@ -29,6 +29,9 @@ SETTLED_MIN_STATE = 5
 BLOCK_BUDGET = 2**21
 # Where there must be several, they are this many times smaller, to stay in the cache, if that leaves so many steps.
 BLOCK_SHRINKAGE, SHRUNK_BLOCK_MIN_STEPS = 8, 1024
+# XLA shares a long kernel's rows among its threads, and vectorises it only if they divide evenly. So a block of this
+# many steps is rounded up to a multiple of that.
+ROUNDED_BLOCK_MIN_STEPS, STEP_MULTIPLE = 1025, 48
 # A chunk of rows holds about this many, so that it stays in the cache, but has enough rows for a good matrix product.
 CHUNK_BUDGET, CHUNK_MIN_ROWS = 2**20, 256
 # A batch is run some series at a time, with about this many rows or densities in all, if that makes enough chunks.
@@ -38,3 +41,7 @@ BATCH_CHUNK_ROWS, BATCH_CHUNK_BUDGET, BATCH_MIN_CHUNKS = 2**15, 2**18, 4
 
 # A matrix of up to this side uses plain arithmetic, since a call of `dot` or LAPACK keeps a loop from being one kernel.
 SMALL_MATRIX = 8
+# OpenBLAS starts threads for a Cholesky factor of this side, and for a triangular solve of that many numbers.
+THREADED_CHOLESKY_MIN_SIDE, THREADED_SOLVE_MIN_SIZE = 128, 1024
+# Up to this side, a matrix is cut into pieces that start none, since they would spin against XLA's own threads.
+UNTHREADED_MAX_SIDE = 256

@@ -177,7 +177,8 @@ def update_filter(
         check_span(model, int(live.num_steps) + 1)
     if eager:
         check_once(model)
-    quick = eager and on_cpu(live.num_steps) and is_small_work(live._method._numbers_per_row(model))
+    method = live._method
+    quick = eager and on_cpu(live.num_steps) and is_small_work(type(method)._numbers_per_row(method, model))
     live, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
     if (eager or not is_traced(now.log_likelihood)) and not math.isfinite(np.asarray(now.log_likelihood)):
         model._check_values()

@@ -55,7 +55,7 @@ class Request(NamedTuple):
         if not is_eager() or not all(map(_is_local, jax.tree.leaves((model, series, method, others)))):
             return self
         check_once(model)
-        numbers = method._numbers_per_row(model) * copies * math.prod(model._structure.batch_shape)
+        numbers = type(method)._numbers_per_row(method, model) * copies * math.prod(model._structure.batch_shape)
         if rows or not model._grows_with_series:
             series = pad(series, rows or padded_length(series.num_steps, math.prod(series.y.shape[:-2]), numbers))
         quick = series.on_cpu and is_small(series.y, numbers)
@@ -175,14 +175,14 @@ def prepare(
     series, extent = read(y, model._expected, **data)
     if burn_in := check_burn_in(burn_in, extent.num_steps):
         series = dataclasses.replace(series, burn_in=burn_in)
-    model._check_data(series, extent.names)
+    type(model)._check_data(model, series, extent.names)  # through the class, as `Component` explains
     if model._structure.batch_shape and extent.num_series is not None:
         series = take(series, slice(extent.num_series))
     if of_y_alone and series.states is None:
         model = model._observed_part
     check_span(model, extent.num_steps)
     method = choose_method(method, model, series)
-    method._check(model, series)
+    type(method)._check(method, model, series)
     if task is not None:
         method._require(task)
     warn_of_lost_rows(series, model._structure.conditioned_rows)

@@ -214,7 +214,7 @@ class ParameterMap(eqx.Module):
         if entry.spec.limits is None:
             return field.bijection
         assert isinstance(field.bijection, bijections.Bounded)
-        known = {other.name: other.value for other in self._model._declared()} | dict(values)
+        known = {name: other.value for name, other in self._model._declared_by_name.items()} | dict(values)
         return field.bijection.within(*entry.limits(known, shared=field.tied is not None))
 
     def _check_size(self, vector: Array | np.ndarray) -> None:
@@ -225,7 +225,7 @@ class ParameterMap(eqx.Module):
 
     def _entries(self) -> dict[str, Declared]:
         fields = self._fields
-        return {entry.name: entry for entry in self._model._declared() if entry.name in fields}
+        return {name: entry for name, entry in self._model._declared_by_name.items() if name in fields}
 
     def _state_is_loose(self) -> bool:
         """Whether a hidden state is fitted with nothing to pin it down, so that any linear change fits as well."""
