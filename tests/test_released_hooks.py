@@ -11,9 +11,12 @@ from builders import joint_arguments, markov, noise, pairwise, state_space, with
 
 import jswitch as js
 from jswitch.chains.base import Chain
+from jswitch.inference.methods.base import Method, Task
 from jswitch.models.base import Model
 from jswitch.models.linear import LinearModel, linear_step
+from jswitch.models.structure import Description
 from jswitch.parameters import Kind, parameter
+from jswitch.problems.plan import Plan
 from jswitch.recursions.gaussian import Affine, Gaussian
 
 KEY, COUNTS = jax.random.key(0), np.array([1.0, 2, 0, 9, 7, 8])
@@ -134,6 +137,69 @@ def test_the_guides_method_is_not_exact_and_refuses_what_it_does_not_serve(guide
     for call in (js.decode, js.predict, lambda model, y, method: js.start_filter(model, method=method)):
         with pytest.raises(ValueError, match="method Projected does not"):
             call(model, y, method=method)
+
+
+class HookedGARCH(Model):
+    chain: Chain
+    omega: jax.Array = parameter(Kind.NUMBER, regime_axes=1)
+
+    def __init__(self, chain, *, omega):
+        self._build(chain, {"y": 1}, omega=omega)
+
+    def _describe(self):
+        return Description(conditioned_rows=1)
+
+    def _first_summary(self, row):
+        return self.omega / 0.1
+
+    def _next_summary(self, row):
+        return self.omega + 0.1 * row.past_y[0, 0] ** 2 + 0.8 * row.summary
+
+    def _mean_next_summary(self, row):
+        return self.omega + 0.1 * row.summary[:, None] + 0.8 * row.summary
+
+    def _log_density(self, row):
+        return jax.scipy.stats.norm.logpdf(row.y[0], 0, row.summary**0.5)[None]
+
+    def _initial_log_density(self, row):
+        return self._log_density(row)[0]
+
+    def _observation_law(self, row):
+        return Gaussian(jnp.zeros((1, 1, 1)), row.summary[None, :, None, None])
+
+
+@pytest.mark.slow
+def test_the_hooks_of_a_summary_give_a_garchs_forecasts():
+    hooked, same = (
+        HookedGARCH(markov(), omega=[0.1, 1]),
+        js.SwitchingGARCH(markov(), omega=[0.1, 1], alpha=0.1, beta=0.8),
+    )
+    assert js.log_likelihood(hooked, noise(9)) == pytest.approx(float(js.log_likelihood(same, noise(9))), rel=1e-10)
+    found, expected = (js.forecast(model, noise(9), 4).observation_cov for model in (hooked, same))
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+class Planned(Method):
+    def _posterior(self, model, series, smooth):
+        return js.IMM()._posterior(model, series, smooth)
+
+    def _serves(self, task):
+        return task in (Task.FORECAST, Task.LIVE)
+
+    @property
+    def _plan(self):
+        return Plan(mix_first=True)
+
+
+@pytest.mark.slow
+def test_a_method_with_a_plan_gets_forecasts_and_live_data():
+    model, y = state_space(), noise(6)
+    found, expected = (js.forecast(model, y, 2, method=method).mean for method in (Planned(), js.IMM()))
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    live = js.start_filter(model, method=Planned())
+    for value in y:
+        live, _ = js.update_filter(model, live, value)
+    assert live.log_likelihood == pytest.approx(float(js.log_likelihood(model, y, method=js.IMM())), rel=1e-10)
 
 
 def test_an_unknown_keyword_is_refused():
