@@ -16,7 +16,6 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jswitch as js
 from jswitch.learning.methods import least_squares
-from jswitch.problems import kalman
 from jswitch.recursions import folds, lapack, linalg, scans, tuning
 from jswitch.recursions.squares import weighted_squares
 from jswitch.series import scales
@@ -160,7 +159,7 @@ def test_reduced_observations_give_the_plain_kalman_steps(monkeypatch):
         return smoothed.log_likelihood, smoothed.mean, smoothed.cov, gradient.emission, gradient.dynamics
 
     found = [results(model) for model in wide_models()]
-    monkeypatch.setattr(kalman, "_FEWEST_TO_REDUCE", 100)
+    monkeypatch.setattr(tuning, "WHITENED_MIN_COLUMNS", 100)
     jax.clear_caches()
     for model, reduced in zip(wide_models(), found, strict=True):
         for ours, plain in zip(reduced, results(model), strict=True):
