@@ -207,3 +207,4 @@ def test_a_mask_of_one_flag_takes_a_series_with_no_column_axis():
     law, y, (yes, no) = Switching(model, 3), np.array([0.1, 1.2, 0.7]), jnp.array([True, False])
     assert law.mask(yes).log_prob(y) == pytest.approx(float(js.log_likelihood(model, y)))
     assert law.mask(yes).mask(no).log_prob(y) == 0
+    np.testing.assert_allclose(law.mask(yes).mask(np.array([True, False])).log_prob(y), [law.log_prob(y), 0])

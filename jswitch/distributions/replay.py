@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 from numpyro import handlers
-from numpyro.distributions import Distribution, ExpandedDistribution, Independent, MaskedDistribution
+from numpyro.distributions import Delta, Distribution, ExpandedDistribution, Independent, MaskedDistribution
 
 from jswitch.compiling import default_promotion
 from jswitch.distributions.switching import ARRAYS, Switching
@@ -107,6 +107,14 @@ def _layers(law: Distribution) -> list[Distribution]:
     return [law, *(_layers(law.base_dist) if hasattr(law, "base_dist") else ())]
 
 
+@default_promotion()
+def _mask_of(masked: MaskedDistribution) -> Bool[Array, "..."]:
+    """NumPyro does not tell a mask, so it is put on a law whose log-density is 1, to see what is left."""
+    probe, point = copy.copy(masked), jnp.zeros(masked.batch_shape + (1,) * masked.event_dim)
+    probe.base_dist = Delta(point, log_density=1.0, event_dim=masked.event_dim)
+    return MaskedDistribution.log_prob(probe, point) != 0
+
+
 def observed_at(site: Record) -> Observed:
     """The `Switching` inside `mask`, `to_event` and `expand`."""
     *wrappers, law = _layers(site["fn"])
@@ -118,8 +126,9 @@ def observed_at(site: Record) -> Observed:
                 f"program observes a {type(wrapper).__name__} of a Switching at {site['name']!r}, whose values are not "
                 "the model's own. Undo the transform on the data, and observe the Switching itself."
             )
-        mask = getattr(wrapper, "_mask", True)
-        counted = counted & jnp.reshape(mask, jnp.shape(mask) + (1,) * (wrapper.event_dim - law.event_dim))
+        if isinstance(wrapper, MaskedDistribution):
+            mask = _mask_of(wrapper)
+            counted = counted & mask.reshape(mask.shape + (1,) * (wrapper.event_dim - law.event_dim))
     y = law._read_value(site["value"])
     if np.size(site["scale"]) > np.prod(np.broadcast_shapes(law.batch_shape, y.shape[:-2])):
         raise ValueError(

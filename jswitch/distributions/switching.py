@@ -197,10 +197,13 @@ class _MaskedSwitching(MaskedDistribution):
     """NumPyro's mask picks among values of the event's own shape, so a `(T,)` value or a frame is read first."""
 
     def log_prob(self, value: Values, intermediates: object = None) -> Float[Array, "..."]:
-        return super().log_prob(self.base_dist._read_value(value))
+        law = self.base_dist
+        while not isinstance(law, Switching):
+            law = law.base_dist
+        return super().log_prob(law._read_value(value))
 
     def mask(self, mask: Values) -> Distribution:
-        return self if mask is True else self.base_dist.mask(jnp.logical_and(self._mask, jnp.asarray(mask)))
+        return self if mask is True else _MaskedSwitching(self, mask)  # type: ignore[arg-type]
 
 
 def filter_of_y(model: Model, y: Numbers, method: Method | None, **data: Unpack[Data]) -> Posterior:
