@@ -23,12 +23,11 @@ def of_kalman(m, q, rows):
 def paths():
     """The name of each, what it stands in for, the constants that switch it off, and a call that it serves."""
     unscaled = {"SCALED_MIN_STEPS": NEVER, "SCALED_MIN_REGIMES": NEVER}
-    long_series, large_batch = grid.Case(16, 1, 0, "dense", (300_000,)), grid.Case(4, 1, 0, "dense", (4000, 250))
+    large_batch = grid.Case(4, 1, 0, "dense", (4000, 250))
     yield "Scaled", "logarithms", unscaled, on_the_grid(grid.CASES[3], "smoothing")
     yield "Banded", "scaled", {"BANDED_MIN_REGIMES": NEVER}, on_the_grid(grid.CASES[12], "likelihood")
     yield "Whitened", "the whole step", {"WHITENED_MIN_COLUMNS": NEVER}, of_kalman(4, 30, 5000)
     yield "Settled", "whitened", {"SETTLED_MIN_STATE": NEVER}, of_kalman(10, 30, 5000)
-    yield "Small blocks", "large ones", {"BLOCK_SHRINKAGE": 1}, on_the_grid(long_series, "smoothing")
     yield "Chunks of rows", "all at once", {"CHUNK_BUDGET": NEVER}, on_the_grid(grid.CASES[8], "likelihood")
     yield "Chunks of series", "all at once", {"BATCH_MIN_CHUNKS": NEVER}, on_the_grid(large_batch, "likelihood")
 
