@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from jswitch.alerts import silenced
+from jswitch.alerts import silenced, warn
 from jswitch.compiling import Skeleton, default_promotion, has_float64, precision, split
 from jswitch.limits import is_key
 from jswitch.releases import varying_axes
@@ -71,6 +71,11 @@ class FrozenFunction:
         is_covered = all(_signature(arguments) in function._traces for arguments in examples)
         return function if is_covered else cls(function.function, examples)
 
+    @property
+    def is_live(self) -> bool:
+        """Whether it could not be traced, as when it closes over a value that JAX is tracing."""
+        return not self._traces
+
     def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         # Inside `shard_map`, a trace from outside lacks the marks of what differs between devices.
         is_sharded = any(map(varying_axes, jax.tree.leaves(arguments)))
@@ -87,11 +92,32 @@ class FrozenFunction:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FrozenFunction) and self._key == other._key
 
-    def __reduce__(self) -> tuple[type, tuple]:
-        return FrozenFunction, (self.function, self._examples)
+    def __deepcopy__(self, memo: dict) -> "FrozenFunction":
+        return self
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        return _unpickled, (self.function, self._examples, jax.__version__, self._digests)
+
+    @property
+    def _digests(self) -> tuple[bytes, ...]:
+        return tuple(digest for digest, _ in self._key) if isinstance(self._key, tuple) else ()
 
     def __repr__(self) -> str:
         return repr(self.function)
+
+
+def _unpickled(
+    function: Callable[..., PyTree], examples: Sequence[tuple], jax_version: str, digests: tuple[bytes, ...]
+) -> FrozenFunction:
+    """A trace cannot be pickled, so the function is read again. Only one release of JAX gives traces that compare."""
+    frozen = FrozenFunction(function, examples)
+    if jax_version == jax.__version__ and frozen._digests != digests:
+        warn(
+            f"{getattr(function, '__name__', function)} has changed since its model was made, or a variable that it "
+            "reads has. A pickle holds only a function's name, so this copy follows the change. Put such numbers in "
+            "params."
+        )
+    return frozen
 
 
 class _Shape:

@@ -97,6 +97,36 @@ def test_a_function_is_read_when_the_model_is_made():
         assert js.log_likelihood(model, y) == pytest.approx(float(js.log_likelihood(same, y)), rel=1e-10)
 
 
+@pytest.mark.parametrize("transform", [lambda score: jax.jit(jax.grad(score)), jax.grad], ids=["jit", "eager"])
+@pytest.mark.quick_case(0)
+def test_the_gradient_reaches_a_value_that_a_function_closes_over(transform):
+    def score(scale):
+        def density(mean, step):
+            return jax.scipy.stats.norm.logpdf(step.current[0], mean, scale)
+
+        return js.log_likelihood(js.CustomSwitching(markov(), np.array([0.0, 2.0]), log_density=density), noise(9))
+
+    assert transform(score)(1.5) == pytest.approx(float(score(1.5 + 1e-5) - score(1.5 - 1e-5)) / 2e-5, rel=1e-6)
+
+
+SCALE = np.ones(())
+
+
+def scaled_density(mean, step):
+    return jax.scipy.stats.norm.logpdf(step.current[0], mean, SCALE)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_copy_keeps_a_function_as_it_was_or_says_so(monkeypatch):
+    model, y = js.CustomSwitching(markov(), np.array([0.0, 2.0]), log_density=scaled_density, order=0), noise(9)
+    expected, pickled = js.log_likelihood(model, y), pickle.dumps(model)
+    assert js.log_likelihood(pickle.loads(pickled), y) == expected
+    monkeypatch.setitem(globals(), "SCALE", np.full((), 3.0))
+    assert js.log_likelihood(copy.deepcopy(model), y) == expected
+    with pytest.warns(UserWarning, match="scaled_density has changed"):
+        pickle.loads(pickled)
+
+
 @pytest.mark.usefixtures("float32")
 @pytest.mark.slow
 def test_a_build_may_close_over_an_array_of_float64():

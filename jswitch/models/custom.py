@@ -72,8 +72,8 @@ class CustomSwitching(UserParamsModel):
     """An exact model made of your own functions (CMSHLM): any density, and a state that is linear in itself.
 
     Each function takes `(params, step)`, where `step` is a `Step`. It returns arrays with no regime axis if shared,
-    one for the arriving regime, or two for the pair `[from, to]`. Whatever should be learned, differentiated or
-    sampled must be in `params`, not closed over. Any other variable is read when the model is made.
+    one for the arriving regime, or two for the pair `[from, to]`. Whatever `fit` or `sample_parameters` should
+    learn must be in `params`, not closed over. Any other variable is read when the model is made.
 
     Args:
         chain: How regimes move.

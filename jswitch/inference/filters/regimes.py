@@ -107,6 +107,9 @@ class RegimeFilter(Filter):
         return regime_timeline(self.model, series, self.needs.gaps)
 
     def _log_likelihood(self, timeline: Timeline) -> Array:
+        # The rule for the gradient sees only the model's arrays, and would miss a traced value in a closure.
+        if any(function.is_live for function in self.model._user_functions):
+            return self._beliefs(timeline)[0].sum()
         return passes.log_likelihood(self._problem(timeline))
 
     def _beliefs(self, timeline: Timeline) -> tuple[Array, Belief]:
