@@ -44,10 +44,19 @@ def released_dependence(model: Any) -> new.Dependence | None:
     return new.Dependence(*dataclasses.astuple(model._describe())[: len(dataclasses.fields(new.Dependence))])
 
 
+def has_released_law(model: Any) -> bool:
+    """Whether a class gives its density or its draws by a hook."""
+    return hasattr(type(model), "_log_density") or hasattr(type(model), "_draw")
+
+
 def with_released_hooks(model: Any, parts: new.Parts) -> new.Parts:
     """A model's parts, with one in place for each hook that its class defines."""
     if type(model).__module__.startswith("jswitch."):
         return parts
+    if not isinstance(parts, new.Parts):
+        raise TypeError(
+            f"{type(model).__name__}.parts returns a {type(parts).__name__}. Return jswitch.extend.Parts(density=...)."
+        )
 
     def hook(name: str) -> Any:
         return default_promotion()(getattr(model, name)) if hasattr(type(model), name) else None

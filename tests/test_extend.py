@@ -55,7 +55,7 @@ def test_the_guides_model_equals_enumeration(chain):
 @pytest.mark.slow
 def test_the_guides_model_keeps_every_law():
     report = ex.check_laws(SwitchingLogistic.from_data, series=["plain", "halt", "panel"], max_columns=2)
-    assert set(report.values()) == {"passed"} and len(report) == 13
+    assert set(report.values()) == {"passed"} and len(report) == 14
 
 
 @pytest.mark.usefixtures("usual_promotion")
@@ -81,6 +81,18 @@ def test_the_battery_finds_a_sampler_that_contradicts_the_moments():
 
 @pytest.mark.usefixtures("usual_promotion", "float32")
 @pytest.mark.slow
+def test_the_battery_finds_a_density_that_contradicts_the_sampler():
+    class Wide(SwitchingLogistic):
+        def parts(self):
+            wider = SwitchingLogistic.parts(self.replace(scale=1.2 * self.scale))
+            return dataclasses.replace(super().parts(), density=wider.density)
+
+    with pytest.raises(AssertionError, match="The law density, markov, plain fails"):
+        ex.check_laws(Wide.from_data, laws="density")
+
+
+@pytest.mark.usefixtures("usual_promotion", "float32")
+@pytest.mark.slow
 def test_the_battery_finds_a_scale_with_no_floor():
     class Unguarded(SwitchingLogistic):
         scale: jax.Array = ex.parameter(ex.Kind.NUMBER, "y", regime_axes=1)
@@ -96,16 +108,6 @@ def test_the_battery_finds_a_scale_with_no_floor():
 def test_the_battery_refuses_an_empty_choice(options, words):
     with pytest.raises(ValueError, match=words):
         ex.check_laws(SwitchingLogistic.from_data, **options)
-
-
-@pytest.mark.usefixtures("usual_promotion")
-def test_a_table_of_the_wrong_shape_is_named():
-    class Unsummed(SwitchingLogistic):
-        def parts(self):
-            return ex.Parts(density=ex.Density(lambda row: -abs(row.y - self.table("loc"))))
-
-    with pytest.raises(ValueError, match=r"log_density of this Unsummed has shape \(1, 2, 2\).*sum a density"):
-        js.log_likelihood(Unsummed(markov(), loc=LOC, scale=SCALE), noise(5, 2))
 
 
 def test_the_guides_method_is_short():
@@ -172,6 +174,7 @@ VERBS = {
     "smooth": (lambda model, y, method: js.smooth(model, y, method=method), *STATE, "log_likelihood"),
     "ragged": (lambda model, y, method: js.smooth(model, [y, y[:4]], method=method), *STATE, "log_likelihood"),
     "labelled": (lambda model, y, method: js.filter(model, y, regimes=[0, -1, 1] * 2, method=method), *STATE),
+    "states": (lambda model, y, method: js.filter(model, y, states=y[::-1], method=method), *STATE, "log_likelihood"),
     "forecast": (lambda model, y, method: js.forecast(model, y, 3, method=method), *STATE, *OBSERVATION),
     "predict": (lambda model, y, method: js.predict(model, y, method=method), "regime_probs", *OBSERVATION),
     "impute": (lambda model, y, method: js.impute(model, y, method=method), *OBSERVATION),
@@ -181,7 +184,7 @@ VERBS = {
 
 @pytest.mark.parametrize("chain", ["markov", "auxiliary"])
 @pytest.mark.parametrize("verb", VERBS)
-@pytest.mark.quick_case(12)
+@pytest.mark.quick_case(14)
 def test_on_a_linear_model_the_guides_method_is_collapse(verb, chain):
     model = Straight(chains()[chain], slope=0.5 * noise(2, 2, 2), loadings=noise(2, 2, 2, seed=1))
     y, (call, *fields) = with_gaps(noise(6, 2), 2, (4, 0)), VERBS[verb]
@@ -233,6 +236,34 @@ def test_a_filter_of_two_functions_serves_what_those_allow():
     for verb, lacking in ((js.smooth, "step_back"), (js.predict, "predict")):
         with pytest.raises(ValueError, match=f"its Hamilton has no {lacking}"):
             verb(model, y, method=ByHamilton())
+
+
+def plain(cls):
+    return cls(markov(), loc=LOC[:, :1], scale=SCALE[:, :1])
+
+
+@pytest.mark.usefixtures("usual_promotion")
+def test_a_filter_that_would_score_the_rows_conditioned_on_is_refused():
+    class Lagged(SwitchingLogistic):
+        def dependence(self):
+            return ex.Dependence(conditioned_rows=1)
+
+    with pytest.raises(ValueError, match=r"Hamilton would score them.*row.scored"):
+        js.log_likelihood(plain(Lagged), noise(7), method=ByHamilton())
+
+
+@pytest.mark.usefixtures("usual_promotion")
+def test_a_filter_that_cannot_pass_a_missing_row_gives_no_forecast():
+    class Predicting(Hamilton):
+        def predict(self, belief, row):
+            return ex.Predicted(belief.log_probs[:, None] + self.log_moves(row), None)
+
+    class ByPredicting(ex.FilterMethod):
+        def build_filter(self, model, needs):
+            return Predicting(model, needs)
+
+    with pytest.raises(ValueError, match="ByPredicting gives NaN for the regimes ahead"):
+        js.forecast(plain(SwitchingLogistic), noise(7), 3, method=ByPredicting())
 
 
 class OfStateSpace(ex.LinearizingFilter):

@@ -49,6 +49,7 @@ CASES = [
     *cases("columns", every=2, names=WITH_COLUMNS),
     *cases("fit_each", ("autoregression", "markov", "plain"), every=3),
     *cases("backtest", every=3, offset=1),
+    *cases("density", every=3, offset=1),
     *cases("predictions", ("garch", "markov", "plain"), every=2, offset=2),
     *cases("live", ("state_space", "markov", "gaps"), every=2, offset=3),
     *cases("errors", every=3, offset=2),

@@ -27,6 +27,7 @@ LAWS = {
     "columns": Law(of_fits.columns),
     "fit_each": Law(of_fits.fit_each),
     "backtest": Law(of_fits.backtest),
+    "density": Law(of_verbs.density),
     "predictions": Law(of_verbs.predictions),
     "live": Law(of_verbs.live, ("gaps", "plain")),
     "errors": Law(of_fits.errors),
@@ -51,7 +52,7 @@ def check_laws(
     """Hold a model to the laws that every model of this package keeps. docs/extending.md lists them and their series.
 
     The first law that fails raises an `AssertionError`. Otherwise it returns, under `"law, chain, series"`, the word
-    `"passed"`, or what was left out for want of a part. All the laws take a minute or two for one chain.
+    `"passed"`, or what was left out for want of a part. All the laws take a few minutes for one chain.
 
     Args:
         start: `start(y, chain=chain)` gives a start of two regimes for a `(T, q)` array, or for a list of them.

@@ -14,6 +14,8 @@ from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 
 _NUM_DRAWS = 20_000
+# The density is integrated over this many cells, which each hold as many of the middle draws.
+_NUM_CELLS = 64
 
 
 def verbs(case: Case) -> list[str]:
@@ -49,6 +51,28 @@ def verbs(case: Case) -> list[str]:
             require(is_finite(call()), f"{name} is not finite")
             refused.remove(name)
     return refused
+
+
+def density(case: Case) -> None:
+    """The density of the next row gives the middle of its draws the probability that they have."""
+    y, data = case.data_of(case.sample)
+    model, given = case.start_for(y, data), case.verb_keywords(data)
+    draws = js.sample_forecast(model, case.key, y, 1, _NUM_DRAWS, **given, **future_of(model, 1)).observations
+    values, counts = np.unique(np.asarray(draws, float), return_counts=True)
+    if (values % 1 == 0).all():
+        low, high = np.quantile(np.asarray(draws), [0.1, 0.9])
+        is_middle = (low <= values) & (values <= high)
+        points = np.arange(values[is_middle][0], values[is_middle][-1] + 1)
+        widths, share = np.ones(len(points)), counts[is_middle].sum() / _NUM_DRAWS
+    else:
+        # A value that keeps coming, such as an inflated zero, has a probability and no density.
+        spread = np.repeat(values, counts * (counts < _NUM_DRAWS / 1000))
+        edges = np.quantile(spread, np.linspace(0.1, 0.9, _NUM_CELLS + 1))
+        points, widths, share = (edges[1:] + edges[:-1]) / 2, np.diff(edges), 0.8 * len(spread) / _NUM_DRAWS
+    longer = np.stack([np.r_[y, [[point]]] for point in points])
+    padded = case.verb_keywords({name: np.stack([np.r_[own, [[0]]]] * len(points)) for name, own in data.items()})
+    logs = js.filter(model, longer, **padded).step_log_likelihoods[:, -1]
+    require_close("the probability of the middle draws", widths @ np.exp(np.asarray(logs, float)), share, atol=0.02)
 
 
 def predictions(case: Case) -> list[str]:

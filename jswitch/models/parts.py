@@ -59,8 +59,8 @@ class Density(Part):
     Args:
         log_density: From a `Row` to a table of `log p(y[t] | regimes, past)`.
         initial_log_density: The same for row 0. By default `log_density`, which must then ignore the past.
-        takes_gaps: Whether these take NaN in y, and give a missing value the density one. Otherwise they never meet
-            one: a missing row is skipped where no other depends on it.
+        takes_gaps: Whether these take NaN in y, and give a missing value the density one. Otherwise a row must be
+            whole or all missing, and a missing one is skipped where no other depends on it.
         needs_float64: Whether the density is a small difference of large terms, which float32 would lose.
         discrete_columns: The columns of y that have probabilities, and not densities.
     """
@@ -92,7 +92,7 @@ class Density(Part):
 
 @dataclasses.dataclass(frozen=True)
 class Sampler(Part):
-    """A way to draw a row given the regimes and the rows before. It gives simulation, and gaps by `Particles`.
+    """A way to draw a row given the regimes and the rows before. It gives simulation, and `Particles` for missing rows.
 
     Args:
         draw: From a random key and a `Row` to a table of draws of y, each `(q,)`. A cell that `row.y` has is kept.
@@ -281,6 +281,12 @@ class Parts:
     recurrence: Recurrence | Missing | None = None
     move_weights: MoveWeights | Missing | None = None
     regressions: Regressions | Missing | None = None
+
+    def __post_init__(self) -> None:
+        for kind, name in FIELDS.items():
+            part, allowed = getattr(self, name), (kind, JointSampler) if kind is Sampler else kind
+            if part and not isinstance(part, allowed):
+                raise TypeError(f"{name} is a {type(part).__name__}. Pass a jswitch.extend.{kind.__name__}.")
 
     def _get(self, kind: type["SomePart"]) -> "SomePart | None":
         return getattr(self, FIELDS[kind]) or None

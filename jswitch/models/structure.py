@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
@@ -15,7 +14,6 @@ from jswitch.models.parts import (
     FIELDS,
     Density,
     Dependence,
-    DistributionFunction,
     LinearForm,
     Missing,
     MoveWeights,
@@ -23,7 +21,6 @@ from jswitch.models.parts import (
     Part,
     Parts,
     Recurrence,
-    Sampler,
     StateLaw,
 )
 from jswitch.recursions.scans import reads_argument
@@ -161,39 +158,6 @@ class Structure:
     def require(self, part: type[Part], refusal: str) -> None:
         if not self.has(part):
             raise UnsupportedError(f"{refusal}: {self.lack(part)}.")
-
-    @functools.cached_property
-    def misshapen_table(self) -> str | None:
-        """What is wrong with the shapes that the parts return, if anything is. For a class of the user's own."""
-
-        def shapes(parts: Parts, row: Row) -> list[tuple[str, tuple[int, ...], tuple[int, ...]]]:
-            """For each table, its title, its shape, and the shape that each of its entries must have."""
-            if (recurrence := parts._get(Recurrence)) is not None:
-                row = dataclasses.replace(row, summary=recurrence.initial(row))
-            q = self.observation_dim
-            found: list[tuple[str, tuple[int, ...], tuple[int, ...]]] = []
-            if (density := parts._get(Density)) is not None and self.markov:
-                found.append(("log_density", np.shape(density.log_density(row)), ()))
-            if (moments := parts._get(ObservationMoments)) is not None:
-                mean, cov = moments.law(row)
-                found += [("mean of y", np.shape(mean), (q,)), ("covariance of y", np.shape(cov), (q, q))]
-            if isinstance(sampler := parts.sampler, Sampler):
-                noise = (sampler.noise or (lambda key, _: key))(jax.random.key(0), row.y.dtype)
-                found.append(("draw", np.shape(sampler.draw(noise, row)), (q,)))
-            if (tails := parts._get(DistributionFunction)) is not None:
-                found.append(("tails", np.shape(tails.tails(row, row.y).lower), (q,)))
-            return found
-
-        axes = self.table_axes
-        for title, shape, entry in self.inspect(shapes):
-            if len(shape) < axes or shape[axes:] != entry or set(shape[:axes]) - {1, self.num_regimes, self.num_labels}:
-                wanted = (*(1,) * (axes - 1), self.num_labels, *entry)
-                return (
-                    f"The {title} of this {self.name} has shape {shape}, but must be a table such as {wanted}: with "
-                    "an axis for the regime that is left, and one for that which is entered. Compute it from "
-                    "self.table(name), and sum a density over the columns of y."
-                )
-        return None
 
     # What follows from them.
 

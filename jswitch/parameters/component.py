@@ -38,6 +38,14 @@ def parameter(kind: ParameterKind, *dims: str, **options: Any) -> Any:
             `initial=True` marks a parameter of row 0 alone. A `Kind.NUMBER` takes a NumPyro `constraint`. A level
             names the `slopes` of its equation, so that a fit can move them independently.
     """
+    if not isinstance(kind, ParameterKind):
+        raise TypeError(f"kind is {kind!r}. Pass one of Kind and then the axes, as in parameter(Kind.SCALE, 'y').")
+    if len(dims) < kind.min_axes:
+        example = ", ".join(["'y'"] * kind.min_axes)
+        raise ValueError(
+            f"dims is {dims}, but a {type(kind).__name__} has at least {kind.min_axes} axes. Name them, as in "
+            f"{example}, or use another kind, such as Kind.NUMBER."
+        )
     options.setdefault("constraint", kind.constraint)
     return eqx.field(metadata={"spec": Spec(kind, dims, **options)})
 

@@ -1,6 +1,7 @@
 """A filter is four functions of one row. Whole series, forecasts, live data and EM are written once over them."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -17,7 +18,7 @@ from jswitch.recursions import collapse
 from jswitch.recursions.collapse import Belief, Mixture, Pair
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.moments import Moments
-from jswitch.recursions.scans import history, prepend, take
+from jswitch.recursions.scans import history, prepend, reads_argument, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
@@ -84,6 +85,9 @@ class Filter(abc.ABC):
     `start` and `update` give the likelihood, `filter`, gradient fits and live data. `predict` gives predictions,
     forecasts, residuals and backtests. `step_back` gives `smooth`, `smooth_recent`, `impute` and EM.
 
+    A row's density counts only where `row.scored` is true. If `needs.gaps` is, `row.y` may hold NaN, as it does on
+    every row of a forecast.
+
     An axis of regimes has size K. With a chain that has auxiliary states, it runs over the pairs of both.
 
     Args:
@@ -136,6 +140,25 @@ class Filter(abc.ABC):
         raise UnsupportedError(
             f"method cannot serve this call: its {type(self).__name__} has no {name}. Give the class one."
         )
+
+    def _check_reads_scored(self) -> None:
+        """A filter that never reads `row.scored` would score the rows that its model only conditions on."""
+        model, row = self.model, self.model._blank_row()
+        if self.needs.states:
+            past_x = jnp.ones((model._structure.lags[1], model.state_dim), row.y.dtype)
+            row = dataclasses.replace(row, x=past_x[0], past_x=past_x)
+        row = model._at(row.time)._summarized(row, None, first=True)
+
+        def log_likelihood(scored: Array) -> Array:
+            first = dataclasses.replace(row, scored=scored)
+            belief, log_first = self.start(first)
+            return log_first + self.update(belief, first)[1]
+
+        if not reads_argument(log_likelihood, row.scored):
+            raise ValueError(
+                f"model only conditions on its first {model._structure.conditioned_rows} row(s), but the method's "
+                f"{type(self).__name__} would score them. Make it take a log-density of 0 where row.scored is False."
+            )
 
     def _why_no_forecast(self) -> str | None:
         """What keeps this filter from the moments of rows ahead, if anything does."""

@@ -111,7 +111,7 @@ class LinearizingFilter(_KalmanFilter):
 
     It asks for one approximation for each move between regimes, takes a Kalman step on each, and merges the results by
     their moments, as `Collapse` does. Tangents make it an extended Kalman filter. Each of the three functions gets the
-    model with that row's values, and one regime as an integer.
+    model with that row's values, and one regime as an integer. A state that was recorded has a covariance of zero.
 
     Args:
         model: A model with a state.

@@ -132,7 +132,10 @@ class Method(eqx.Module):
             self._refuse(task)
 
     def _refuse(self, task: Task) -> NoReturn:
-        raise UnsupportedError(f"method {self._name} does not {task.value}. Use the default method, or Collapse().")
+        remedy = "Use the default method, or Collapse()"
+        if not type(self).__module__.startswith("jswitch."):
+            remedy = "Use the default method if the model has one; otherwise smooth and forecast give each row's law"
+        raise UnsupportedError(f"method {self._name} does not {task.value}. {remedy}.")
 
     @property
     def _name(self) -> str:
@@ -150,7 +153,10 @@ class FilterMethod(Method):
         """The filter for one model. Raise a `ValueError` for a model that the method cannot take."""
 
     def _filter_for(self, model: Model, needs: Needs) -> Filter:
-        return self.build_filter(model, needs)
+        filter = self.build_filter(model, needs)
+        if model._structure.conditioned_rows and not type(filter).__module__.startswith("jswitch."):
+            filter._check_reads_scored()
+        return filter
 
     def _serves(self, task: Task) -> bool:
         return task not in (Task.DECODE, Task.DRAW)

@@ -49,7 +49,10 @@ class Exact(FilterMethod):
         structure = model._structure
         needs_more = structure.num_labels > model.num_regimes or series.regimes_known is False
         if not structure.linear and not is_markov(model, series):
-            structure.require(StateLaw, "model has a hidden state that no method can sum out")
+            raise UnsupportedError(
+                f"model has a hidden state that no method of this package can sum out: {structure.lack(StateLaw)}; or "
+                "pass a method of your own."
+            )
         is_hidden = not is_markov(model, series) and structure.num_labels > 1 and series.all_labelled is False
         if is_hidden and needs_more and not may_be_memoryless(model):
             raise ValueError(

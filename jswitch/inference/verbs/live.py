@@ -236,7 +236,8 @@ def _checked_reading(
     live._method._check(model, dataclasses.replace(series, gaps=None))  # for an unknown regime under Exact
     if series.gaps and not _takes_gaps(model):
         raise UnsupportedError(
-            "y has a gap, which this model cannot sum out one row at a time. Use filter on the series."
+            "y has a gap, which this model cannot sum out one row at a time. Filter the whole series, with "
+            "method=Particles(key, n)."
         )
     xp = namespace(series)
     numbers = xp.concatenate([xp.asarray(part)[0] for part in (series.y, series.inputs) if part is not None])

@@ -122,6 +122,13 @@ def _refuse_if(cause: str | None, result: str, remedy: str) -> None:
 
 
 def _checked(request: Request, result: Moment, first_row: int = 0) -> Moment:
+    if isinstance(result, Forecast) and not is_traced(result):
+        xp, probs = inspectable(result.regime_probs)
+        if xp.isnan(probs).any():
+            raise ValueError(
+                f"method {request.method._name} gives NaN for the regimes ahead. A forecast updates its filter with "
+                "rows of NaN, which it must take as unseen. If it does, the state has overflowed: lower the horizon."
+            )
     if request.model._structure.has(ObservationMoments) and not is_traced(result):
         xp, cov = inspectable(result.observation_cov)
         if not xp.isfinite(cov[..., first_row:, :, :]).all():

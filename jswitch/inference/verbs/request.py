@@ -19,7 +19,8 @@ from jswitch.inference.rounding import has_noisy_observations, loses_digits, war
 from jswitch.limits import check_key, check_total, is_key
 from jswitch.models.base import Model, check_once
 from jswitch.models.linear_parts import ignores_past_state
-from jswitch.models.parts import LinearForm, StateLaw
+from jswitch.models.mistakes import check_parts
+from jswitch.models.parts import Density, LinearForm, StateLaw
 from jswitch.problems.risks import is_markov
 from jswitch.recursions.scans import take, zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
@@ -132,6 +133,7 @@ class Request(NamedTuple):
         _check_state_law(self.model)
         where = f" in series {int(xp.argmin(xp.isfinite(values)))}" if values.ndim == 1 else ""
         if (xp.isnan(values) | (values == np.inf)).any():
+            _check_whole_rows(self.model, self.series)
             raise ValueError(
                 f"y has no defined likelihood{where}: the model's density is NaN or infinite at some row. Check that "
                 "every value is in its support, that each row is whole or all NaN, and that the state has not "
@@ -143,6 +145,18 @@ class Request(NamedTuple):
                 "move of probability zero, that every value is in the density's support, and that noise reaches all "
                 "that is seen."
             )
+
+
+def _check_whole_rows(model: Model, series: Series) -> None:
+    structure = model._structure
+    if structure.linear or structure.takes_gaps or not structure.has(Density) or is_traced(series):
+        return
+    xp, y = inspectable(series.y)
+    if (xp.isnan(y).any(-1) & ~xp.isnan(y).all(-1) & series.real_rows).any():
+        raise ValueError(
+            f"y has a row that is partly missing, which the density of this {structure.name} cannot take. Make each "
+            "row whole or all NaN; or in a class of your own, give a Density with takes_gaps=True."
+        )
 
 
 def _check_state_law(model: Model) -> None:
@@ -221,8 +235,7 @@ def resolved(model: Model) -> Model:
     """The model that a verb runs."""
     check_model(model)
     model = model._resolved
-    if not type(model).__module__.startswith("jswitch.") and (fault := model._structure.misshapen_table):
-        raise ValueError(fault)
+    check_parts(model)
     return model
 
 

@@ -51,6 +51,7 @@ class AtFit(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class ParameterKind(abc.ABC):
     constraint: ClassVar[Range | None] = None  # unless the declaration has its own
+    min_axes: ClassVar[int] = 0  # after those of the regimes
     sums_to_one: ClassVar[bool] = False
     is_covariance: ClassVar[bool] = False  # of a noise, with correlations between its coordinates
     has_own_scale: ClassVar[bool] = False  # whether it is a plain number, whose first axis a user may call the regime

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jswitch.compiling import Constant
 from jswitch.parameters.bijections import Bijection, Factored, factor
-from jswitch.parameters.declared import Declared, Rule, Spec, Units
+from jswitch.parameters.declared import UNITLESS, Declared, Rule, Spec, Units
 from jswitch.parameters.kinds.base import AtFit, Floored, Mask, ParameterKind, coordinates, like_value
 from jswitch.recursions import linalg
 from jswitch.series.arrays import Numbers
@@ -27,6 +27,7 @@ _ENDLESS = 1e30
 class Covariance(ParameterKind):
     """A symmetric matrix with no negative variance in any direction."""
 
+    min_axes = 2
     is_covariance = True
     way_under_floor = "To make it zero, start it there"
 
@@ -41,7 +42,8 @@ class Covariance(ParameterKind):
         return np.diagonal(np.asarray(entry.array, float), 0, -2, -1)[..., part].reshape(-1, size)
 
     def bijection(self, entry: Declared, free: Constant, units: Units, floor: float, stable: bool) -> Factored:
-        noise, null = units[entry.spec.dims[-1]].noise, Constant(np.asarray(factor(entry.value)[1]) == 0)
+        noise = np.broadcast_to(units.get(entry.spec.dims[-1], UNITLESS).noise, entry.value.shape[-1])
+        null = Constant(np.asarray(factor(entry.value)[1]) == 0)
         return Factored(entry.value, free, like_value(entry, noise), like_value(entry, floor * noise**2), null)
 
     def starts_on_edge(self, entry: Declared) -> Mask:

@@ -22,6 +22,8 @@ _LEVEL_REACH, _SLOPE_REACH = 0.7, 0.5
 class Level(ParameterKind):
     """A vector in the units of its dimension."""
 
+    min_axes = 1
+
     def scale(self, entry: Declared, units: Units) -> Scale:
         return units.get(entry.spec.dims[-1], UNITLESS)
 
@@ -45,6 +47,7 @@ class Level(ParameterKind):
 class Slope(ParameterKind):
     """A matrix from the units of its columns to those of its rows, or to those of a number that it acts on."""
 
+    min_axes = 2
     acts_on: ParameterKind | None = None
 
     def scale(self, entry: Declared, units: Units) -> Scale:
@@ -57,7 +60,7 @@ class Slope(ParameterKind):
         return None if columns is None else like_value(entry, columns.centre)
 
     def bijection(self, entry: Declared, free: Constant, units: Units, floor: float, stable: bool) -> bijections.Linear:
-        unit = like_value(entry, self.scale(entry, units).noise / units[entry.spec.dims[-1]].spread)
+        unit = like_value(entry, self.scale(entry, units).noise / units.get(entry.spec.dims[-1], UNITLESS).spread)
         reach = like_value(entry, _SLOPE_REACH / math.sqrt(math.prod(entry.value.shape[entry.regime_axes :])))
         if stable and entry.spec.recurrent:
             return bijections.Stable(entry.value, free, unit, reach, "lag" in entry.spec.dims)

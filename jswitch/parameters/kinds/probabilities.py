@@ -24,6 +24,7 @@ _DIMENSIONS_OF_A_CHAIN = "regime", "auxiliary", "duration"
 class Probabilities(ParameterKind):
     """A probability distribution along the last `event_axes` axes."""
 
+    min_axes = 1
     sums_to_one = True
 
     def rules(self, name: str, spec: Spec) -> Iterator[Rule]:
