@@ -3,6 +3,7 @@
 A `dot` or a LAPACK call costs microseconds and stops XLA from compiling a loop into one kernel.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -65,6 +66,15 @@ def matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Arra
     if max(*a.shape[-2:], b.shape[-1]) > SMALL_MATRIX:
         return jnp.matmul(a, b, precision=HIGHEST)
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def vector_product(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision, where one of them is a single row or column.
+
+    A CPU needs no asking for that precision, and if it is asked, JAX 0.12.2 takes a loop that is thirty times slower.
+    """
+    cpu, other = (functools.partial(jnp.matmul, precision=precision) for precision in (lax.Precision.DEFAULT, HIGHEST))
+    return lax.platform_dependent(a, b, cpu=cpu, default=other)
 
 
 def matvec(a: Float[Array, "... i j"], v: Float[Array, "... j"]) -> Float[Array, "... i"]:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jswitch.compiling import anywhere
 from jswitch.recursions import folds
 from jswitch.recursions.bands import Band, by_sparsity
-from jswitch.recursions.linalg import einsum
+from jswitch.recursions.linalg import einsum, vector_product
 from jswitch.recursions.logspace import as_shift, negligible, safe_log
 from jswitch.recursions.regimes import Backward, Ends, Forward, Weights
 from jswitch.recursions.scans import Present, cond, scan, zero_absent
@@ -98,7 +98,7 @@ class _Recursion:
         def loop(band: Band | None) -> _Run[Results]:
             def move(message: Message) -> Message:
                 if band is None:
-                    return einsum("j,jk->k", message, floored)
+                    return vector_product(message, floored)
                 moved = folds.total(list(map(jnp.multiply, band.entries, band.sources(message))))
                 return moved + self.floor * message.sum() if self.floor else moved
 
