@@ -23,11 +23,12 @@ def of_kalman(m, q, rows):
 def paths():
     """The name of each, what it stands in for, the constants that switch it off, and a call that it serves."""
     unscaled = {"SCALED_MIN_STEPS": NEVER, "SCALED_MIN_REGIMES": NEVER}
-    large_batch = grid.Case(4, 1, 0, "dense", (4000, 250))
+    long_series, large_batch = grid.Case(4, 1, 0, "dense", (1_000_000,)), grid.Case(4, 1, 0, "dense", (4000, 250))
     yield "Scaled", "logarithms", unscaled, on_the_grid(grid.CASES[3], "smoothing")
     yield "Banded", "scaled", {"BANDED_MIN_REGIMES": NEVER}, on_the_grid(grid.CASES[12], "likelihood")
     yield "Whitened", "the whole step", {"WHITENED_MIN_COLUMNS": NEVER}, of_kalman(4, 30, 5000)
     yield "Settled", "whitened", {"SETTLED_MIN_STATE": NEVER}, of_kalman(10, 30, 5000)
+    yield "Small blocks", "large ones", {"BLOCK_SHRINKAGE": 1}, on_the_grid(long_series, "gradient")
     yield "Chunks of rows", "all at once", {"CHUNK_BUDGET": NEVER}, on_the_grid(grid.CASES[8], "likelihood")
     yield "Chunks of series", "all at once", {"BATCH_MIN_CHUNKS": NEVER}, on_the_grid(large_batch, "likelihood")
 
@@ -45,7 +46,7 @@ def run():
         fast, answer = timed(call)
         with mock.patch.multiple(tuning, **constants):
             slow, expected = timed(call)
-        agree(answer, expected)
+        jax.tree.map(agree, answer, expected)
         rows.append(row(f"{name}: {work}", plain, fast, slow))
     jax.clear_caches()
     return rows

@@ -12,7 +12,7 @@ from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import static
 from jswitch.models.base import Model
 from jswitch.models.parts import Density, MoveWeights, Pick, StateLaw
-from jswitch.recursions import gaussian
+from jswitch.recursions import gaussian, tuning
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kernels import Workload
 from jswitch.recursions.moments import Moments, StateStep
@@ -121,6 +121,9 @@ class RegimeProblem:
             columns = 1 if structure.linear and series.states is None else model.observation_dim
             numbers = max(trellis.num_nodes * columns, window // _LAGS_TO_ONE_HELD)
             blocks = Blocks.plan(series.num_steps - 1, numbers)
+            # One block saves a pass. Where there must be several, small ones stay in the cache.
+            if blocks.count > 1 and blocks.size >= tuning.BLOCK_SHRINKAGE * tuning.SHRUNK_BLOCK_MIN_STEPS:
+                blocks = Blocks.plan(series.num_steps - 1, tuning.BLOCK_SHRINKAGE * numbers)
         return dataclasses.replace(bare, blocks=blocks)
 
     @classmethod
