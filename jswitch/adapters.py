@@ -7,6 +7,7 @@ import dataclasses
 from typing import Any
 
 from jswitch.compiling import default_promotion
+from jswitch.functions import is_from_user
 from jswitch.models import parts as new
 
 # A class that still sets one of these would silently get another likelihood.
@@ -51,7 +52,7 @@ def has_released_law(model: Any) -> bool:
 
 def with_released_hooks(model: Any, parts: new.Parts) -> new.Parts:
     """A model's parts, with one in place for each hook that its class defines."""
-    if type(model).__module__.startswith("jswitch."):
+    if not is_from_user(type(model)):
         return parts
     if not isinstance(parts, new.Parts):
         raise TypeError(

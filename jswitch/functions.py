@@ -22,6 +22,11 @@ from jswitch.limits import is_key
 from jswitch.releases import varying_axes
 
 
+def is_from_user(code: object) -> bool:
+    """Whether a class or a function was written outside this package."""
+    return not getattr(code, "__module__", "").startswith("jswitch.")
+
+
 class _Trace(NamedTuple):
     jaxpr: ClosedJaxpr
     arguments: list[jax.ShapeDtypeStruct]

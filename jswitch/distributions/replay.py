@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 from numpyro import handlers
-from numpyro.distributions import Delta, Distribution, ExpandedDistribution, Independent, MaskedDistribution
+from numpyro.distributions import Delta, ExpandedDistribution, Independent, MaskedDistribution
 
 from jswitch.compiling import default_promotion
-from jswitch.distributions.switching import ARRAYS, Switching
+from jswitch.distributions.switching import ARRAYS, Switching, layers_of
 from jswitch.recursions.scans import split_over_steps
 from jswitch.series.arrays import Numbers
 
@@ -103,10 +103,6 @@ def trace_at(program: BoundProgram, draw: Sites) -> Record:
         return handlers.trace(handlers.substitute(handlers.seed(program, 0), substitute_fn=value_of)).get_trace()
 
 
-def _layers(law: Distribution) -> list[Distribution]:
-    return [law, *(_layers(law.base_dist) if hasattr(law, "base_dist") else ())]
-
-
 @default_promotion()
 def _mask_of(masked: MaskedDistribution) -> Bool[Array, "..."]:
     """NumPyro does not tell a mask, so it is put on a law whose log-density is 1, to see what is left."""
@@ -117,7 +113,7 @@ def _mask_of(masked: MaskedDistribution) -> Bool[Array, "..."]:
 
 def observed_at(site: Record) -> Observed:
     """The `Switching` inside `mask`, `to_event` and `expand`."""
-    *wrappers, law = _layers(site["fn"])
+    *wrappers, law = layers_of(site["fn"])
     assert isinstance(law, Switching)
     counted: Numbers | bool = True
     for wrapper in wrappers:
@@ -148,7 +144,7 @@ def find_site(trace: Record, names: Container[str], wanted: str | None) -> str:
         if site["type"] == "param" and name not in names:
             raise ValueError(f"samples has no value of the parameter {name!r}. Repeat its fitted value for each draw.")
     sites = {name: site for name, site in trace.items() if site["type"] == "sample" and site["is_observed"]}
-    found = [name for name, site in sites.items() if isinstance(_layers(site["fn"])[-1], Switching)]
+    found = [name for name, site in sites.items() if isinstance(layers_of(site["fn"])[-1], Switching)]
     if not found:
         raise ValueError("program observes no Switching distribution. Pass it its data, so that obs= is not None.")
     if wanted not in found and (wanted is not None or len(found) > 1):

@@ -197,13 +197,17 @@ class _MaskedSwitching(MaskedDistribution):
     """NumPyro's mask picks among values of the event's own shape, so a `(T,)` value or a frame is read first."""
 
     def log_prob(self, value: Values, intermediates: object = None) -> Float[Array, "..."]:
-        law = self.base_dist
-        while not isinstance(law, Switching):
-            law = law.base_dist
+        law = layers_of(self)[-1]
+        assert isinstance(law, Switching)
         return super().log_prob(law._read_value(value))
 
     def mask(self, mask: Values) -> Distribution:
         return self if mask is True else _MaskedSwitching(self, mask)  # type: ignore[arg-type]
+
+
+def layers_of(law: Distribution) -> list[Distribution]:
+    """A distribution and all that it wraps, from the outside in."""
+    return [law, *(layers_of(law.base_dist) if hasattr(law, "base_dist") else ())]
 
 
 def filter_of_y(model: Model, y: Numbers, method: Method | None, **data: Unpack[Data]) -> Posterior:

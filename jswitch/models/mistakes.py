@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jswitch.adapters import has_released_law
+from jswitch.functions import is_from_user
 from jswitch.models.base import Model
 from jswitch.models.parts import Density, DistributionFunction, ObservationMoments, Parts, Recurrence, Sampler
 from jswitch.models.structure import Structure
@@ -33,7 +34,7 @@ class _Table(NamedTuple):
 
 def check_parts(model: Model) -> None:
     """Refuse a class whose parts return wrong shapes, read what a row does not hold, or contradict each other."""
-    if not type(model).__module__.startswith("jswitch."):
+    if is_from_user(type(model)):
         _check(model._structure, has_released_law(model))
 
 
@@ -85,7 +86,7 @@ def _tables(structure: Structure, parts: Parts) -> Iterator[_Table]:
 def _check_one_law(structure: Structure, parts: Parts) -> None:
     """Gaps and forecasts take the linear form, so another law beside it would hold for some calls only."""
     density = parts._get(Density)
-    is_own = density is not None and not getattr(density.log_density, "__module__", "").startswith("jswitch.")
+    is_own = density is not None and is_from_user(density.log_density)
     if parts.linear_form and (is_own or isinstance(parts.sampler, Sampler)):
         raise ValueError(
             f"This {structure.name} gives a Density or a Sampler beside a LinearForm, which already says that y is "

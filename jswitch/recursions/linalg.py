@@ -68,13 +68,13 @@ def matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Arra
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
-def vector_product(a: Array, b: Array) -> Array:
-    """`a @ b` in full precision, where one of them is a single row or column.
+def vector_product(v: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
+    """`v @ a` in full precision.
 
-    A CPU needs no asking for that precision, and if it is asked, JAX 0.12.2 takes a loop that is thirty times slower.
+    A CPU needs no asking for that precision, and if it is asked, JAX 0.12.2 takes a loop that is 25 times slower.
     """
     cpu, other = (functools.partial(jnp.matmul, precision=precision) for precision in (lax.Precision.DEFAULT, HIGHEST))
-    return lax.platform_dependent(a, b, cpu=cpu, default=other)
+    return lax.platform_dependent(v, a, cpu=cpu, default=other)
 
 
 def matvec(a: Float[Array, "... i j"], v: Float[Array, "... j"]) -> Float[Array, "... i"]:

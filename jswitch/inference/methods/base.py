@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.compiling import Answer, anywhere
+from jswitch.functions import is_from_user
 from jswitch.inference.filters.base import Filter, Needs
 from jswitch.inference.filters.kalman import LinearFilter
 from jswitch.inference.filters.regimes import RegimeFilter
@@ -133,7 +134,7 @@ class Method(eqx.Module):
 
     def _refuse(self, task: Task) -> NoReturn:
         remedy = "Use the default method, or Collapse()"
-        if not type(self).__module__.startswith("jswitch."):
+        if is_from_user(type(self)):
             remedy = "Use the default method if the model has one; otherwise smooth and forecast give each row's law"
         raise UnsupportedError(f"method {self._name} does not {task.value}. {remedy}.")
 
@@ -154,7 +155,7 @@ class FilterMethod(Method):
 
     def _filter_for(self, model: Model, needs: Needs) -> Filter:
         filter = self.build_filter(model, needs)
-        if model._structure.conditioned_rows and not type(filter).__module__.startswith("jswitch."):
+        if model._structure.conditioned_rows and is_from_user(type(filter)):
             filter._check_reads_scored()
         return filter
 
