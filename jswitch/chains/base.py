@@ -1,6 +1,8 @@
 """What every chain provides, and the stationary law."""
 
 import abc
+import functools
+import itertools
 from collections.abc import Iterator
 from types import ModuleType
 
@@ -13,10 +15,13 @@ from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
 from jswitch.parameters.declared import Rule, array_of
 from jswitch.recursions import linalg
-from jswitch.recursions.logspace import share
+from jswitch.recursions.logspace import logsumexp, safe_log, share
 from jswitch.recursions.scans import scan
 from jswitch.recursions.trellis import build_trellis, dense_sources
 from jswitch.series.arrays import Numbers, is_traced
+
+# A chain of n states has n ** (n - 1) trees.
+_MOST_FOR_TREES = 4
 
 
 class Chain(Component):
@@ -113,6 +118,29 @@ def stationary_rule(name: str) -> Iterator[Rule]:
         lambda xp, transition: recurrent_states(xp, transition).any(-1).all(),
         "has states that never lead to each other, so no single stationary law to start from. Pass initial=",
     )
+
+
+@functools.cache
+def _trees(size: int) -> Bool[np.ndarray, "root tree n n"]:
+    """For each state, every choice of one move out of each other state by which all of them lead to it."""
+    found: list[list[np.ndarray]] = [[] for _ in range(size)]
+    for targets in map(np.array, itertools.product(range(size), repeat=size)):
+        ends = functools.reduce(lambda states, _, targets=targets: targets[states], range(size), np.arange(size))
+        if (ends == ends[0]).all():
+            found[ends[0]].append((targets[:, None] == np.arange(size)) & ~np.eye(size, dtype=bool))
+    return np.array(found)
+
+
+def log_stationary(log_moves: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The logarithm of `stationary`.
+
+    By the Markov chain tree theorem, a state's mass is a sum over the trees that lead to it, of the product of their
+    moves. For a few states that compiles far less than an elimination, and it never subtracts either.
+    """
+    if len(log_moves) > _MOST_FOR_TREES:
+        return safe_log(stationary(jnp.exp(log_moves)))
+    masses = logsumexp(jnp.where(_trees(len(log_moves)), log_moves[None, None], 0).sum((2, 3)), 1)
+    return masses - logsumexp(masses, 0)
 
 
 def stationary(transition: Float[Array, "n n"]) -> Float[Array, " n"]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jswitch.chains.base import Chain, stationary
+from jswitch.chains.base import Chain, log_stationary
 from jswitch.parameters import Kind, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
@@ -69,7 +69,7 @@ class InputDrivenChain(Chain):
         return jax.nn.log_softmax(linalg.add(self.logits, (weights * inputs).sum(-1)), axis=-1)
 
     def _log_initial(self, inputs: Array) -> Array:
-        return safe_log(stationary(jnp.exp(self._log_moves(inputs))) if self.initial is None else self.initial)
+        return log_stationary(self._log_moves(inputs)) if self.initial is None else safe_log(self.initial)
 
     def _structural(self) -> dict[str, np.ndarray]:
         last = np.arange(self.num_regimes) == self.num_regimes - 1

@@ -3,7 +3,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Array, Float
 
-from jswitch.chains.base import Chain, stationary, stationary_rule
+from jswitch.chains.base import Chain, log_stationary, stationary_rule
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.declared import Parameter, Rule
 from jswitch.recursions.logspace import safe_log
@@ -40,7 +40,7 @@ class MarkovChain(Chain):
         return safe_log(self.transition)
 
     def _log_initial(self, inputs: Array) -> Array:
-        return safe_log(stationary(self.transition) if self.initial is None else self.initial)
+        return log_stationary(self._log_moves(inputs)) if self.initial is None else safe_log(self.initial)
 
     def _expected_durations(self) -> np.ndarray:
         with np.errstate(divide="ignore"):

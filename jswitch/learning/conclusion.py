@@ -4,14 +4,17 @@ import math
 
 import numpy as np
 
+from jswitch.inference.batches import cast
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import ties_of
+from jswitch.learning.freedom.parameter_map import values_of
 from jswitch.learning.labels import canonical, match_regimes
 from jswitch.learning.methods.base import FitMethod, Job, Outcome
 from jswitch.learning.methods.convergence import Status
 from jswitch.learning.methods.em import EM, has_closed_form
 from jswitch.learning.methods.gradient import Gradient
 from jswitch.learning.methods.progress import Progress
+from jswitch.learning.objective import Objective
 from jswitch.learning.preparation import narrowed, own_series
 from jswitch.learning.rare_pairs import without_rare_pairs
 from jswitch.learning.reports import cautions, collapses
@@ -19,11 +22,15 @@ from jswitch.learning.reports.findings import Attempts, Findings, NoFindings
 from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.state_error import state_error
 from jswitch.learning.soundness import Soundness, assess
+from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
 from jswitch.models.origin import as_anchored
+from jswitch.series.arrays import to_host
 
 # A model is spoilt if rounding it to the data's precision costs this much log-likelihood.
 _SPOILT = 1.0
+# The relative errors of a value that has been through a map and back, and of one that has been rounded to float32.
+_SAME, _ROUNDED = 1e-12, 1e-6
 
 
 def conclude(
@@ -42,11 +49,9 @@ def conclude(
     of_regimes = None if outcome.regime_model is None else narrowed(outcome.regime_model, dtype)._named(names)
     # Rounding the model to the data's precision may have cost something, and the report is of what the user gets.
     is_rounded = dtype != objective.series.y.dtype
-    log_likelihood, exact = (
-        objective.report(fitted) if is_rounded else (outcome.log_likelihood, objective.is_exact(model))
-    )
+    at_fit, exact = objective.about(model, job.constraints), objective.is_exact(model)
+    log_likelihood = _score_of(at_fit, fitted) if is_rounded else outcome.log_likelihood
 
-    at_fit = objective.about(model, job.constraints)
     soundness = assess(at_fit, at_fit.space.start)
     is_spoilt = soundness.has_collapsed and outcome.log_likelihood - log_likelihood > _SPOILT
     if is_spoilt and method == Gradient() and trained == "joint" and has_closed_form(objective):
@@ -92,6 +97,18 @@ def failure(start: Model, cause: str) -> Fit:
     """What stands in a batch for a fit that could not be made."""
     account, nothing = Account("none", (), 0, 0, True, True, ""), np.zeros(0)
     return Fit(start, math.nan, nothing, False, f"failed: {cause}", False, nothing, None, account, NoFindings(cause))
+
+
+def _score_of(objective: Objective, model: Model) -> float:
+    """The log-likelihood of a model: by the fit's own program if a vector gives that model, as one nearly always does."""
+    space, given = objective.space, cast(to_host(model), objective.series.y.dtype)
+    vector = space._vector(values_of(given))
+    for found, wanted in zip(to_host(space._model_of(vector))._declared(), given._declared(), strict=True):
+        # Rounded probabilities no longer sum to one, which the map mends.
+        tolerance = _ROUNDED if found.kind.sums_to_one else _SAME
+        if not np.allclose(found.array, wanted.array, rtol=tolerance, atol=_SAME * np.abs(wanted.array).max(initial=0)):
+            return objective.score_of(model)
+    return float(Surface(objective).evaluate(vector).score)
 
 
 def _check_that_it_builds(fitted: Model, dtype: np.dtype) -> None:

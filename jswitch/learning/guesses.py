@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
+from jswitch.learning.evaluators import Hints
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
-from jswitch.learning.surface import Hints, RegimeProbs
+from jswitch.learning.surface import RegimeProbs
 from jswitch.models.starts.labellings import cheapest_order, local_mean, standardize
 from jswitch.models.starts.regressions import regress
 from jswitch.series.reading import Series

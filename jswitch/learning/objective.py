@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.compiling import Effort, Program, static
 from jswitch.functions import FrozenFunction
@@ -37,6 +37,8 @@ class Objective:
     inference: Method
     num_rows: Float[np.ndarray, ""]  # those with an observation that counts
     penalty: FrozenFunction | None = static()
+    # Whether many more like it will be fitted, which repays a program of its very own.
+    is_one_of_many: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     @property
     def _user_functions(self) -> frozenset[FrozenFunction]:
@@ -95,10 +97,14 @@ class Objective:
         score = self.over_series(self.score, model, minibatch)
         total = score.total if minibatch is None else score.total * (len(self.series.y) / len(minibatch.y))
         value = ((self.cost(vector, model) - total) / self.num_rows).astype(vector.dtype)
-        allowed = jnp.isfinite(value) if self.space._is_always_valid else jnp.isfinite(value) & model._is_valid()
+        return jnp.where(jnp.isfinite(value) & self.allows(model), value, jnp.inf), score
+
+    def allows(self, model: Model) -> Bool[Array, ""]:
+        """Whether a model of the map meets the constraints that the map does not keep by itself."""
+        allowed = jnp.array(True) if self.space._is_always_valid else model._is_valid()
         for radii in self.space._radii(model).values():
             allowed &= (radii < 1).all()
-        return jnp.where(allowed, value, jnp.inf), score
+        return allowed
 
     def loss(self, vector: Float[Array, " size"], minibatch: Series | None = None) -> Float[Array, ""]:
         return self.loss_and_score(vector, minibatch)[0]
@@ -107,11 +113,9 @@ class Objective:
         """Whether the likelihood is the model's own, and not an approximation of it."""
         return not _count_inexact(self, model, effort=self.series.effort)
 
-    def report(self, model: Model) -> tuple[float, bool]:
-        """The log-likelihood of any model, at the objective's own precision, and whether it is exact."""
-        effort = Effort.LEAST if self.series.quick else self.series.effort
-        score, inexact = _score_and_count_inexact(self, model, effort=effort)
-        return float(score), not inexact
+    def score_of(self, model: Model) -> float:
+        """The log-likelihood of any model, at the objective's own precision."""
+        return float(_score_of(self, model, effort=Effort.LEAST if self.series.quick else self.series.effort))
 
 
 @Program
@@ -120,8 +124,5 @@ def _count_inexact(objective: Objective, model: Model) -> Array:
 
 
 @Program
-def _score_and_count_inexact(objective: Objective, model: Model) -> tuple[Array, Array]:
-    def of_one(model: Model, series: Series, method: Method) -> tuple[Array, Array]:
-        return method._score(model, series), ~method._is_exact(model, series)
-
-    return objective.over_series(of_one, cast(model, objective.series.y.dtype))
+def _score_of(objective: Objective, model: Model) -> Array:
+    return objective.over_series(objective.score, cast(model, objective.series.y.dtype)).total

@@ -11,10 +11,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from jswitch.learning.evaluators import Hints
 from jswitch.learning.guesses import Guesser
 from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Run, Runner, Searched, Starts, final_merit, merit
 from jswitch.learning.methods.convergence import Result
-from jswitch.learning.surface import Hints, Surface
+from jswitch.learning.surface import Surface
 from jswitch.parameters import bijections
 
 # The numbers that all iterations together may take. No wave begins once they are spent, or after this many iterations.

@@ -1,20 +1,18 @@
 """An objective as a function on the host. Its one compiled program serves a search, its restarts and its report."""
 
+import itertools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
-from jswitch.compiling import Program
+from jswitch.learning.evaluators import Evaluator, Hints, evaluator_for, no_hints, packed_evaluation
 from jswitch.learning.objective import Objective
 from jswitch.learning.stack import Picked, Stack, alike, count_lanes
 from jswitch.series.arrays import Numbers, inspectable
-from jswitch.series.reading import Series
 from jswitch.series.scored import scored_rows
 
 RegimeProbs: TypeAlias = Float[Numbers, "... time K"]
@@ -25,8 +23,7 @@ MOST_FOR_CURVATURE = 200
 # On a CPU, fewer fits are quicker in turn: a batch has its own program to compile, and its empty lanes cost as much as
 # full ones.
 _FEWEST_IN_A_BATCH = 8
-# The program of each objective, with its arrays on the device.
-_BOUND: weakref.WeakKeyDictionary[Objective, tuple[Callable[..., tuple], Numbers | None]] = weakref.WeakKeyDictionary()
+_EVALUATORS: weakref.WeakKeyDictionary[Objective, Evaluator] = weakref.WeakKeyDictionary()
 
 
 class Point(NamedTuple):
@@ -37,7 +34,6 @@ class Point(NamedTuple):
     gradient: Float[np.ndarray, "... size"]
 
 
-Hints = Int[np.ndarray, "... time"]
 # The point of each of some runs, by their numbers, at its own vector. A run may be listed more than once.
 Evaluate = Callable[[Int[np.ndarray, " n"], Float[np.ndarray, "n size"]], Point]
 
@@ -57,30 +53,26 @@ class Evaluation(NamedTuple):
 
 
 class Surface:
-    def __init__(self, objective: Objective, hints: Int[np.ndarray, "... time"] | None = None) -> None:
-        if objective not in _BOUND:
-            series = objective.series
-            # Hints of nothing give a plain fit the program of a search.
-            nothing = None if series.sharding else jax.device_put(no_hints(series))
-            _BOUND[objective] = _evaluate.bind(objective.with_series(hints=None), effort=series.effort), nothing
-        self._program, self._hints = _BOUND[objective]
-        if hints is not None:
-            self._hints = hints if objective.series.sharding else jax.device_put(hints)
+    def __init__(self, objective: Objective) -> None:
+        if objective not in _EVALUATORS:
+            _EVALUATORS[objective] = evaluator_for(objective)
+        self._evaluator, self._dtype = _EVALUATORS[objective], objective.space.start.dtype
         self.objective, self.num_rows = objective, float(objective.num_rows)
-        self._dtype = objective.space.start.dtype
 
-    def evaluate(self, vector: Float[Numbers, " size"]) -> Evaluation:
-        vector = np.asarray(vector, self._dtype)
-        return Evaluation.unpack(vector, np.asarray(self._program(vector, self._hints)[0]))
+    def evaluate(self, vectors: Float[Numbers, "... size"]) -> Evaluation:
+        vectors = np.asarray(vectors, self._dtype)
+        stack = vectors.reshape(-1, vectors.shape[-1])
+        found = self._evaluator.evaluate(stack, [self._evaluator.favouring(None)] * len(stack))
+        return Evaluation.unpack(vectors, found.reshape(*vectors.shape[:-1], -1))
 
-    def __call__(self, vector: Float[Numbers, " size"]) -> Point:
-        return self.evaluate(vector).point
+    def __call__(self, vectors: Float[Numbers, "... size"]) -> Point:
+        return self.evaluate(vectors).point
 
     def regime_probs(self, vector: Float[Numbers, " size"]) -> RegimeProbs:
         """The smoothed probabilities at the rows that are scored, and zeros at the others."""
-        xp, slopes = inspectable(self._program(np.asarray(vector, self._dtype), self._hints)[1])
-        # The slopes of an approximate likelihood add up to one like probabilities, but may be a little negative.
-        weights = xp.where(slopes < 0, -slopes, 0)
+        xp, weights = inspectable(
+            self._evaluator.regime_weights(np.asarray(vector, self._dtype), self._evaluator.favouring(None))
+        )
         totals, objective = weights.sum(-1, keepdims=True), self.objective
         is_scored = scored_rows(objective.series, objective.space._model._structure.conditioned_rows)[..., None]
         return xp.where(is_scored, weights / xp.where(totals > 0, totals, 1), 0)
@@ -89,8 +81,8 @@ class Surface:
         self, vector: Float[Numbers, " size"], basis: Float[np.ndarray, "size n"]
     ) -> Float[np.ndarray, "n n"]:
         """The loss's Hessian along some directions, by differences of its gradient."""
-        changes = [self(vector + step).gradient - self(vector - step).gradient for step in STEP * basis.T]
-        rows = np.array(changes) @ basis / (2 * STEP)
+        up, down = self(np.asarray(vector) + STEP * np.stack([basis.T, -basis.T])).gradient
+        rows = (up - down) @ basis / (2 * STEP)
         return (rows + rows.T) / 2
 
 
@@ -98,20 +90,17 @@ def difference_step(dtype: np.dtype) -> float:
     return STEP if dtype == np.float64 else _STEP_IN_FLOAT32
 
 
-def no_hints(series: Series) -> Hints:
-    return np.full(series.y.shape[:-1], -1, np.int32)
-
-
 def in_turn(objectives: Sequence[Objective], hints: Sequence[Hints | None]) -> Evaluate:
     """Evaluates some runs one at a time. Each has an objective, and may have regimes that it favours."""
-    surfaces = list(map(Surface, objectives, hints))
+    evaluators = [Surface(objective)._evaluator for objective in objectives]
+    favoured = [evaluator.favouring(own) for evaluator, own in zip(evaluators, hints, strict=True)]
 
     def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point:
-        vectors = np.asarray(vectors, surfaces[0]._dtype)
-        pairs = zip((surfaces[run] for run in runs), vectors, strict=True)
-        return Evaluation.unpack(
-            vectors, np.array([np.asarray(one._program(at, one._hints)[0]) for one, at in pairs])
-        ).point
+        vectors, found = np.asarray(vectors, objectives[0].space.start.dtype), []
+        for evaluator, group in itertools.groupby(range(len(runs)), lambda place: evaluators[runs[place]]):
+            places = list(group)
+            found.append(evaluator.evaluate(vectors[places], [favoured[run] for run in runs[places]]))
+        return Evaluation.unpack(vectors, np.concatenate(found)).point
 
     return evaluate
 
@@ -153,22 +142,3 @@ def batches(
 
 def _without_slopes(objective: Objective, vector: Array, hints: Array) -> Array:
     return packed_evaluation(objective, vector, hints)[0]
-
-
-def packed_evaluation(
-    objective: Objective, vector: Float[Array, " size"], hints: Int[Array, "... time"] | None
-) -> tuple[Float[Array, " all"], Float[Array, "... time K"]]:
-    """An `Evaluation` as one array, since each result costs a transfer; and the loss's slopes in each regime's weight.
-
-    By Fisher's identity, those slopes are proportional to the smoothed probabilities, which thus need no program.
-    """
-
-    def loss(vector: Array, probes: Array) -> tuple[Array, tuple]:
-        return objective.with_series(probes=probes, hints=hints).loss_and_score(vector)
-
-    nothing = jnp.zeros_like(objective.series.y[..., :1]).repeat(objective.space._model.num_regimes, -1)
-    (value, (total, details)), (gradient, slopes) = jax.value_and_grad(loss, (0, 1), has_aux=True)(vector, nothing)
-    return jnp.concatenate([value[None], total[None], gradient, details]), slopes
-
-
-_evaluate = Program(packed_evaluation)

@@ -156,9 +156,8 @@ class SwitchingAutoregression(Model):
         return self._size("lag")
 
     def parts(self) -> Parts:
-        return Parts(
-            linear_form=LinearForm(self._first_step, self._later_step), regressions=Regressions(self._regressions)
-        )
+        form = LinearForm(self._first_step, self._later_step, _serves_row_0=not self.order)
+        return Parts(linear_form=form, regressions=Regressions(self._regressions))
 
     def dependence(self) -> Dependence:
         lags, mean_switches = max(self.order, 1), self.mean is not None and self._regime_axes("mean")

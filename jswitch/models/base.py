@@ -23,7 +23,7 @@ from jswitch.models.parts import Equation as Equation  # for the released hook `
 from jswitch.models.structure import Fact, Structure
 from jswitch.parameters.component import Component, cached, remembered
 from jswitch.parameters.declared import Parameter
-from jswitch.recursions.scans import prepend, scan, take
+from jswitch.recursions.scans import prepend, scan, select, take
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.reading import Expected, Series
 from jswitch.series.timeline import Row, Timeline
@@ -199,11 +199,16 @@ class Model(Component):
         if not structure.has(Recurrence):
             return timeline
 
-        def step(before: PyTree, row: Row) -> tuple[PyTree, PyTree]:
-            return (summary := self._at(row.time)._summarized(row, before).summary), summary
+        def initial(row: Row) -> PyTree:
+            return self._at(row.time)._summarized(row, None, first=True).summary
 
-        row = timeline.first_row
-        first = self._at(row.time)._summarized(row, None, first=True).summary
+        def step(before: PyTree, row: Row) -> tuple[PyTree, PyTree]:
+            summary = self._at(row.time)._summarized(row, before).summary
+            if series.firsts is not None and len(series.firsts) > 1:
+                summary = select(row.time == 0, initial(row), summary)
+            return summary, summary
+
+        first = initial(timeline.first_row)
         later = scan(step, first, timeline.later_rows, series.present)[1]
         return dataclasses.replace(timeline, summaries=prepend(first, later))
 

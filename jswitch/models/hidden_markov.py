@@ -175,6 +175,15 @@ class HiddenMarkov(Model):
         model = super()._with({name: value for name, value in values.items() if name not in own})
         return model._setting(_arrays=model._arrays | own)
 
+    def _resized(self, values: Mapping[str, Numbers], num_regimes: int) -> Self:
+        model = super()._resized(values, num_regimes)
+
+        def resized(slots: Iterable["Slot"]) -> tuple["Slot", ...]:
+            return tuple(dataclasses.replace(slot, shape=model._arrays[slot.name].shape) for slot in slots)
+
+        channels = tuple(dataclasses.replace(channel, slots=resized(channel.slots)) for channel in self._channels)
+        return model._setting(_channels=channels, _weights=resized(self._weights))
+
     def _value(self, name: str) -> Numbers:
         return self._arrays[name]
 

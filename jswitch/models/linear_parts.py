@@ -37,6 +37,10 @@ class LinearDensity(Density):
 
         return cls(lambda row: _of_later_rows(form, structure)(row), of_row_0, form=form, structure=structure)
 
+    @property
+    def _serves_row_0(self) -> bool:
+        return self.form._serves_row_0
+
     def _of_many_rows(self) -> Callable[[Row], Array]:
         return _of_later_rows(self.form, self.structure)
 

@@ -81,6 +81,11 @@ class Density(Part):
         table = self.log_density(row)
         return table[(0,) * (table.ndim - 1)]
 
+    @property
+    def _serves_row_0(self) -> bool:
+        """Whether `log_density` is also that of row 0. It then ignores the past."""
+        return self.initial_log_density is None
+
     def _of_many_rows(self) -> Callable[[Row], Array] | None:
         """`log_density` for a block of rows, if there is a quicker way than one at a time."""
         return None
@@ -191,6 +196,7 @@ class LinearForm(Part):
     # Whether x[t] follows from its own regime and the observations alone, so that merging loses nothing: for all
     # values, for none, or for those that a function accepts.
     _forgets_state: Callable[[], Bool[Array, ""]] | bool = False
+    _serves_row_0: bool = False  # whether `step` ignores the past, and has the law of `initial`
 
 
 @dataclasses.dataclass(frozen=True)

@@ -208,6 +208,15 @@ class Component(eqx.Module, _Caching):
             changes[part] = getattr(self, part)._with(inside)
         return self._setting(**changes)
 
+    def _resized(self, values: Mapping[str, Numbers], num_regimes: int) -> Self:
+        """`_with`, for values that are for another number of regimes."""
+        changed = self._with(values)
+        return changed._setting(
+            **{name: part._resized({}, num_regimes) for name, part in changed._components().items()},
+            _shapes=tuple((name, getattr(changed, name).shape) for name, _ in self._shapes),
+            _sizes=tuple((dim, num_regimes if dim == "regime" else size) for dim, size in self._sizes),
+        )
+
     def _setting(self, **fields: PyTree) -> Self:
         changed = object.__new__(type(self))
         vars(changed).update(vars(self) | fields)

@@ -54,7 +54,7 @@ def _state_step(model: Model, row: Row) -> StateStep:
     return Affine(empty, empty.sum(-1), empty)
 
 
-def _log_density(model: Model, row: Row, first: bool) -> Array:
+def log_density(model: Model, row: Row, first: bool) -> Array:
     """The table of a row's log-density, jointly with any recorded state. It is zero where the row does not count."""
     row, density = row._for_density, model._part(Density)
     if row.x is None:
@@ -69,13 +69,13 @@ def first_weights(model: Model, trellis: Trellis, row: Row) -> Float[Array, " no
     model = model._at(row.time)
     if model._structure.conditioned_rows:
         return log_start(model.chain, trellis, row)
-    return log_start(model.chain, trellis, row) + trellis.on_nodes(_log_density(model, row, True))
+    return log_start(model.chain, trellis, row) + trellis.on_nodes(log_density(model, row, True))
 
 
 def step_weights(model: Model, trellis: Trellis, row: Row, table: Array | None = None) -> Weights:
     """`table` is the row's log-density, if that is at hand."""
     model = model._at(row.time)
-    table = _log_density(model, row, False) if table is None else jnp.where(row.scored, table, 0)
+    table = log_density(model, row, False) if table is None else jnp.where(row.scored, table, 0)
     densities = trellis.on_edges(table, model._structure.table_axes)
     return Weights(log_moves(model, trellis, row), densities + log_labels(model.chain, trellis, row)[None])
 
@@ -156,19 +156,23 @@ class RegimeProblem:
         return self._weights(1, self.blocks.num_steps)
 
     def _weights(self, first: RowIndex, count: int) -> Weights:
-        rows = self.timeline.rows(first, count)
-        tables = self._tables(first, count) if rows.x is None else None
+        return self.weights_of(self.timeline.rows(first, count), first)
+
+    def weights_of(self, rows: Row, first: RowIndex = 0) -> Weights:
+        """The weights of the steps into some rows, which begin at row `first`."""
+        tables = self._tables(first, len(rows.time)) if rows.x is None else None
         return Weights.over_steps(lambda step: step_weights(self.model, self.trellis, *step), (rows, tables))
 
     def _tables(self, first: RowIndex, count: int) -> Array | None:
         if self.model._structure.varies_with_time or (density := self.model._part(Density)._of_many_rows()) is None:
             return None
         chunks = self._chunks(count)
+        if chunks.count == 1:
+            return density(self.timeline.rows(first, count))
 
         def visit(carry: None, start: RowIndex, _: None) -> tuple[None, Array]:
-            table = density(self.timeline.rows(first + start - 1, chunks.size))
             # Fused with the loop's own write, the sums of squares would not be vectorised.
-            return carry, table if chunks.count == 1 else jax.lax.optimization_barrier(table)
+            return carry, jax.lax.optimization_barrier(density(self.timeline.rows(first + start - 1, chunks.size)))
 
         return chunks.flatten(chunks.scan(visit, None)[1])
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -148,6 +149,44 @@ def backward(
     (smoothed_first, carry), (totals, results) = source.blocks.scan(step, (last, carry), starts, reverse=True)
     assert smoothed_first is not None
     return log_first + totals.sum(), smoothed_first, carry, results
+
+
+class _Given(NamedTuple):
+    """The source of weights that are at hand, as one block."""
+
+    trellis: Trellis
+    workload: Workload
+    given: Weights
+    shares_matrices: bool = False
+
+    @property
+    def blocks(self) -> Blocks:
+        return Blocks(len(self.given.densities), len(self.given.densities))
+
+    def log_first(self) -> Float[Array, " nodes"]:
+        count = self.trellis.num_nodes
+        return jnp.asarray(np.where(np.arange(count) == 0, 0, -np.inf), self.given.densities.dtype)
+
+    def weights(self, first: RowIndex) -> Weights:
+        return self.given
+
+    def present(self, first: RowIndex) -> Present:
+        return None
+
+
+def smooth_joined(
+    trellis: Trellis, weights: Weights, workload: Workload, guarded: bool
+) -> tuple[Float[Array, ""], Backward, Bool[Array, ""]]:
+    """The log-likelihood and the smoother of series that lie end to end; and whether underflow may have spoilt them.
+
+    That can happen only without `guarded`, which compiles no fallback. The caller then asks again, with it.
+    """
+    source = _Given(trellis, workload, weights)
+    if guarded or not weights.are_by_node:
+        filtered, smoothed = _Sweep(source).both_ways(source.log_first(), 1, weights, None, False, None)
+        return filtered.ends.log_likelihood, smoothed, jnp.array(False)
+    block = scaled.Block(source.log_first(), weights, None, banded=False)
+    return block.ends.log_likelihood, block.backward(None), block.is_at_risk
 
 
 def filter(source: WeightSource) -> tuple[Float[Array, " time"], Float[Array, "time nodes"]]:

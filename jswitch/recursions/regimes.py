@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.compiling import static
 from jswitch.recursions import scans, tuning
@@ -24,15 +24,23 @@ _SHARE_OF_A_BLOCK = 8
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Weights:
-    """The log-weight of each edge at each step, as two terms that stay small when kept apart."""
+    """The log-weight of each edge at each step, as two terms that stay small when kept apart.
+
+    Series can lie end to end on a dense trellis. At a step that `restarts`, every move then has a weight of one.
+    """
 
     moves: Float[Array, "#steps edges nodes"]
     densities: Float[Array, "steps #edges nodes"]
     moves_vary: bool = static(True)
+    restarts: Bool[Array, " steps"] | None = None
 
     @property
     def total(self) -> Float[Array, "steps edges nodes"]:
-        return self.moves + self.densities
+        return self.but_at_restarts(self.moves) + self.densities
+
+    def but_at_restarts(self, on_edges: Float[Array, "#steps edges nodes"]) -> Float[Array, "#steps edges nodes"]:
+        """Values on the edges, with zeros at the steps that make no move."""
+        return on_edges if self.restarts is None else jnp.where(self.restarts[..., None, None], 0, on_edges)
 
     @property
     def are_by_node(self) -> bool:
@@ -136,7 +144,8 @@ def forward_backward(
     earlier = smooth_back(trellis, last, came_from, present, parallel)
     smoothed = append(earlier[1:], last)
     edges = came_from * smoothed[:, None]
-    moves = edges if weights.moves_vary else edges.sum(0, keepdims=True)
+    moves = weights.but_at_restarts(edges)
+    moves = moves if weights.moves_vary else moves.sum(0, keepdims=True)
     densities = zero_absent(smoothed, present)[:, None] if weights.densities.shape[1] == 1 else edges
     return filtered, Backward(smoothed, earlier[0], Weights(moves, densities, weights.moves_vary))
 
@@ -157,7 +166,7 @@ def _lean_backward(
         later, moves = carry
         edges = arrive(trellis, inputs[0], inputs[1].total)[0] * later[None]
         earlier = trellis.sum_leaving(edges)
-        return (share(earlier, earlier.sum()), moves + edges), later
+        return (share(earlier, earlier.sum()), moves + inputs[1].but_at_restarts(edges)), later
 
     nothing = jnp.zeros(trellis.sources.shape, last.dtype)
     (first, moves), smoothed = scan(step, (last, nothing), (log_before, weights), present, reverse=True)

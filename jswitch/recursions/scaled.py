@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jswitch.compiling import anywhere
 from jswitch.recursions import folds
@@ -78,11 +78,12 @@ class _Recursion:
         transition: Float[Array, "K K"],
         likelihoods: Float[Array, "steps K"],
         present: Present,
+        restarts: Bool[Array, " steps"] | None,
         banded: bool,
         floor: float = 0.0,
     ) -> None:
         self.start, self.transition, self.likelihoods = start, transition, likelihoods
-        self.present, self.banded, self.floor = present, banded, floor
+        self.present, self.restarts, self.banded, self.floor = present, restarts, banded, floor
 
     def run(
         self,
@@ -96,21 +97,26 @@ class _Recursion:
         floored = matrix + self.floor
 
         def loop(band: Band | None) -> _Run[Results]:
-            def move(message: Message) -> Message:
+            def product(message: Message) -> Message:
                 if band is None:
                     return vector_product(message, floored)
                 moved = folds.total(list(map(jnp.multiply, band.entries, band.sources(message))))
                 return moved + self.floor * message.sum() if self.floor else moved
 
             def rescaled(carry: tuple[Message, Array, Array], inputs: PyTree) -> tuple[PyTree, Results]:
-                message, exponents, least = carry
+                (message, exponents, least), (restarts, inputs) = carry, inputs
+
+                def move(message: Message) -> Message:
+                    moved = product(message)
+                    return moved if restarts is None else jnp.where(restarts, folds.total(message), moved)
+
                 scale, exponent = _rescaling(folds.total(message))
                 message, predicted, results = step(move, message, scale, inputs)
                 least = jnp.where(predicted < least, lax.stop_gradient(predicted), least)
                 return (message, exponents + exponent, least), results
 
-            start = first, jnp.int32(0), jnp.ones_like(first)
-            (last, exponent, least), results = scan(rescaled, start, steps, self.present, reverse=reverse)
+            start, inputs = (first, jnp.int32(0), jnp.ones_like(first)), (self.restarts, steps)
+            (last, exponent, least), results = scan(rescaled, start, inputs, self.present, reverse=reverse)
             return _Run(last, exponent, least, results)
 
         return by_sparsity(matrix, matrix > 0, loop) if self.banded else loop(None)
@@ -148,7 +154,15 @@ class Block:
         self._shifts = lax.optimization_barrier(as_shift(lax.stop_gradient(self._log_densities).max(1)))
         logs = self._log_densities - self._shifts[:, None]
         likelihoods = jnp.exp(lax.optimization_barrier(logs.ravel())).reshape(logs.shape)
-        self._recursion = _Recursion(jnp.exp(log_start), jnp.exp(weights.moves[0]), likelihoods, present, banded)
+        start, transition = jnp.exp(log_start), jnp.exp(weights.moves[0])
+        self._recursion = _Recursion(start, transition, likelihoods, present, weights.restarts, banded)
+
+    @property
+    def is_at_risk(self) -> Bool[Array, ""]:
+        """Whether underflow may have lost something."""
+        plain = self._recursion
+        near_underflow = negligible(plain.start.dtype) ** _NEAR_UNDERFLOW
+        return (plain.transition < near_underflow).any() & ~(plain.forward.least_predicted >= near_underflow).all()
 
     def floor_gain(self, log_start: Float[Array, " K"], by_step: bool) -> tuple[Float[Array, " K"], Float[Array, ""]]:
         """Where the pass with a floor ends, from its own start, and how far its log-likelihood is from this one's.
@@ -158,20 +172,18 @@ class Block:
         plain, floor = self._recursion, negligible(log_start.dtype)
 
         def with_floor(log_start: Array, transition: Array, likelihoods: Array, own: Array) -> tuple[Array, Array]:
-            floored = _Recursion(
-                jnp.exp(log_start) + floor, transition, likelihoods, plain.present, plain.banded, floor
-            )
+            start = jnp.exp(log_start) + floor
+            floored = _Recursion(start, transition, likelihoods, plain.present, plain.restarts, plain.banded, floor)
             gains = floored.normalizers / own - 1 if by_step else floored.ends.log_likelihood - own
             return floored.ends.log_last, abs(gains).sum()
 
         def without(*_: PyTree) -> tuple[Array, Array]:
             return log_last, jnp.zeros((), log_start.dtype)
 
-        log_last, least = lax.stop_gradient((plain.ends.log_last, plain.forward.least_predicted))
+        log_last = lax.stop_gradient(plain.ends.log_last)
         own = plain.normalizers if by_step else plain.ends.log_likelihood
         operands = lax.stop_gradient((log_start, plain.transition, plain.likelihoods, own))
-        is_at_risk = (operands[1] < floor**_NEAR_UNDERFLOW).any() & ~(least >= floor**_NEAR_UNDERFLOW).all()
-        return cond(anywhere(is_at_risk), with_floor, without, *operands)
+        return cond(anywhere(self.is_at_risk), with_floor, without, *operands)
 
     @functools.cached_property
     def ends(self) -> Ends:
@@ -207,5 +219,6 @@ class Block:
 
         before, _, predicted, _ = recursion.forward.results
         first, _, _, (future, smoothed) = recursion.run(step, last, (recursion.likelihoods, predicted), reverse=True)
+        before = before if recursion.restarts is None else jnp.where(recursion.restarts[:, None], 0, before)
         moves, start = recursion.transition * einsum("tj,tk->jk", before, future), recursion.start * first
         return Backward(smoothed, start / _at_least(start.sum(), 2), Weights(moves[None], smoothed[:, None], False))

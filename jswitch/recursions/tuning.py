@@ -27,6 +27,8 @@ SETTLED_MIN_STATE = 5
 
 # A block of steps holds at most this many, so that memory does not grow with the series.
 BLOCK_BUDGET = 2**21
+# A fit lays its series end to end if the longest has at most this many, on the edges or in the regimes' lags.
+JOINED_BUDGET = 2**23
 # Where there must be several, they are this many times smaller, to stay in the cache, if that leaves so many steps.
 BLOCK_SHRINKAGE, SHRUNK_BLOCK_MIN_STEPS = 8, 1024
 # XLA shares a long kernel's rows among its threads, and vectorises it only if they divide evenly. So a block of this

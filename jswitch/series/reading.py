@@ -64,6 +64,9 @@ class Series:
     hints: Int[Array, "... time"] | None = None  # for a search: regimes that are favoured, but not imposed
     # Zeros that are added to each regime's log-weight. The likelihood's derivative in one is that regime's probability.
     probes: Float[Array, "... time K"] | None = None
+    # For series that lie end to end: each row's number in its own series, and the place of each row 0.
+    times: Int[Array, " time"] | None = None
+    firsts: Int[Array, " series"] | None = None
     gaps: bool | None = static(False)
     all_labelled: bool | None = static(False)
     batched: bool = static(False)

@@ -97,27 +97,29 @@ class Timeline:
 
     def rows(self, first: RowIndex, count: int) -> Row:
         series, all_real = self.series, self.present(first, count) is None
-        time = first + jnp.arange(count, dtype=np.int32)
-        time = time if all_real else jnp.minimum(time, series.real_length - 1)
+        places = first + jnp.arange(count, dtype=np.int32)
+        places = places if all_real else jnp.minimum(places, series.real_length - 1)
 
         def at(values: Array, lag: int = 0) -> Array:
             """Slices run faster than a gather, but only real rows are a slice."""
             if all_real:
                 return jnp.pad(values, [(lag, 0)] + [(0, 0)] * (values.ndim - 1))[first : first + count]
-            return jnp.take(values, time - lag, 0, mode="clip")
+            return jnp.take(values, places - lag, 0, mode="clip")
+
+        time = places if series.times is None else jnp.maximum(at(series.times), 0)
 
         def past(values: Array, lags: int) -> Array:
-            if lags == 1 and all_real:
-                return at(values, 1)[:, None]
-            index = time[:, None] - np.arange(1, lags + 1, dtype=np.int32)[None]
-            return jnp.where(index[..., None] < 0, 0, jnp.take(values, index, 0, mode="clip"))
+            back = np.arange(1, lags + 1, dtype=np.int32)[None]
+            is_slice = lags == 1 and all_real
+            found = at(values, 1)[:, None] if is_slice else jnp.take(values, places[:, None] - back, 0, mode="clip")
+            return found if is_slice and series.times is None else jnp.where((time[:, None] < back)[..., None], 0, found)
 
         scored = time >= self.first_scored
         inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None
         if self.skipped is not None:
             real, skipped = jnp.argmin(self.skipped).astype(time.dtype), at(self.skipped)
             others = inputs if series.inputs is None else jnp.where(skipped[:, None], series.inputs[real], inputs)
-            source = jnp.where(skipped, real, time), others
+            source = jnp.where(skipped, real if series.times is None else series.times[real], time), others
         return Row(
             time,
             at(series.y),

@@ -11,13 +11,14 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jswitch.learning.evaluators import no_hints
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.methods.convergence import Result, Status, Stopping
 from jswitch.learning.methods.iteration import Stepper, iterate
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
 from jswitch.learning.soundness import assess
-from jswitch.learning.surface import Surface, no_hints
+from jswitch.learning.surface import Surface
 from jswitch.limits import check_count
 from jswitch.models.base import Model
 from jswitch.models.hints import Masks

@@ -1,0 +1,193 @@
+"""The compiled program of a fit. One pass each way gives the loss, its gradient and the regimes' probabilities."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jswitch.compiling import Program
+from jswitch.inference.filters.base import Needs
+from jswitch.inference.filters.regimes import RegimeFilter
+from jswitch.inference.methods.exact import Exact
+from jswitch.learning.objective import Objective
+from jswitch.learning.widening import Widening
+from jswitch.problems.joined import joined_weights
+from jswitch.recursions import passes, tuning
+from jswitch.recursions.kernels import Workload
+from jswitch.recursions.regimes import Weights
+from jswitch.series.arrays import Numbers, inspectable
+from jswitch.series.joining import Joining
+from jswitch.series.reading import Series
+
+Hints = Int[np.ndarray, "... time"]
+
+
+class Evaluator(abc.ABC):
+    """An objective with its data on the device. It must not keep the objective itself alive."""
+
+    @abc.abstractmethod
+    def favouring(self, hints: Hints | None) -> PyTree:
+        """The regimes that a run favours, in the form that the other methods take."""
+
+    @abc.abstractmethod
+    def evaluate(self, vectors: Float[np.ndarray, "n size"], hints: Sequence[PyTree]) -> Float[np.ndarray, "n all"]:
+        """At each vector: the loss, the score, the gradient and any details of the score."""
+
+    @abc.abstractmethod
+    def regime_weights(self, vector: Float[np.ndarray, " size"], hints: PyTree) -> Float[Numbers, "... time K"]:
+        """At each row, numbers in proportion to the smoothed probabilities."""
+
+
+def evaluator_for(objective: Objective) -> Evaluator:
+    return _EndToEnd(objective) if can_join(objective) else _SideBySide(objective)
+
+
+def can_join(objective: Objective) -> bool:
+    """Whether the likelihood is that of the regime passes, in a form that lets its series lie end to end."""
+    series, method, model = objective.series, objective.inference, objective.relevant(objective.space._model)
+    if type(objective) is not Objective or type(method) is not Exact or method.parallel:
+        return False
+    if not (series.checked and series.on_cpu) or series.burn_in or model._grows_with_series:
+        return False
+    # A gap can delay the first scored row, which would then differ between the series.
+    if series.gaps and model._structure.conditioned_rows:
+        return False
+    filter = method.build_filter(model, Needs(bool(series.gaps), series.states is not None))
+    numbers = series.num_steps * model.chain._num_states * max(model.chain._num_states, model._structure.z_size)
+    return isinstance(filter, RegimeFilter) and filter._trellis.dense and numbers <= tuning.JOINED_BUDGET
+
+
+def no_hints(series: Series) -> Hints:
+    return np.full(series.y.shape[:-1], -1, np.int32)
+
+
+class _SideBySide(Evaluator):
+    """For any objective. The series of a batch are padded to one length."""
+
+    def __init__(self, objective: Objective) -> None:
+        series = objective.series
+        self._program = _evaluate.bind(objective.with_series(hints=None), effort=series.effort)
+        # Hints of nothing give a plain fit the program of a search.
+        self._nothing = None if series.sharding else jax.device_put(no_hints(series))
+
+    def favouring(self, hints: Hints | None) -> PyTree:
+        return self._nothing if hints is None else hints if self._nothing is None else jax.device_put(hints)
+
+    def evaluate(self, vectors: np.ndarray, hints: Sequence[PyTree]) -> np.ndarray:
+        return np.array([np.asarray(self._program(*pair)[0]) for pair in zip(vectors, hints, strict=True)])
+
+    def regime_weights(self, vector: np.ndarray, hints: PyTree) -> Numbers:
+        xp, slopes = inspectable(self._program(vector, hints)[1])
+        # The slopes of an approximate likelihood add up to one like probabilities, but may be a little negative.
+        return xp.where(slopes < 0, -slopes, 0)
+
+
+def packed_evaluation(
+    objective: Objective, vector: Float[Array, " size"], hints: Int[Array, "... time"] | None
+) -> tuple[Float[Array, " all"], Float[Array, "... time K"]]:
+    """An evaluation as one array, since each result costs a transfer; and the loss's slopes in each regime's weight.
+
+    By Fisher's identity, those slopes are proportional to the smoothed probabilities, which thus need no program.
+    """
+
+    def loss(vector: Array, probes: Array) -> tuple[Array, tuple]:
+        return objective.with_series(probes=probes, hints=hints).loss_and_score(vector)
+
+    nothing = jnp.zeros_like(objective.series.y[..., :1]).repeat(objective.space._model.num_regimes, -1)
+    (value, (total, details)), (gradient, slopes) = jax.value_and_grad(loss, (0, 1), has_aux=True)(vector, nothing)
+    return jnp.concatenate([value[None], total[None], gradient, details]), slopes
+
+
+_evaluate = Program(packed_evaluation)
+
+
+class _EndToEnd(Evaluator):
+    """For the regime passes. The series lie end to end in parts of one size, and a small fit has spare regimes.
+
+    The program has no guard against underflow. It says when there is a risk of that, and only then is one compiled.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._series, self._num_rows = objective.series, float(objective.num_rows)
+        self._widening = Widening.of(objective)
+        self._spare = 0 if self._widening is None else self._widening.spare
+        objective = objective if self._widening is None else self._widening.objective
+        model = objective.relevant(objective.space._model)
+        self._joining = Joining.of(self._series, objective.inference._numbers_per_row(model))
+        parts = self._joining.parts(dataclasses.replace(self._series, hints=None))
+        self._parts = [dataclasses.replace(objective, series=part) for part in parts]
+        self._nothing = [jax.device_put(no_hints(parts[0]))] * len(parts)
+        # Where a move is forbidden, the risk is the rule.
+        self._programs = self._bound(guarded=not model.chain._support()[0].all())
+
+    def _bound(self, guarded: bool) -> list[Callable[..., tuple[Array, Array]]]:
+        share = np.asarray(1 / len(self._parts), self._series.y.dtype)
+        return [_evaluate_part.bind(part, share, guarded, effort=part.series.effort) for part in self._parts]
+
+    @functools.cached_property
+    def _guarded(self) -> list[Callable[..., tuple[Array, Array]]]:
+        return self._bound(guarded=True)
+
+    def favouring(self, hints: Hints | None) -> list[Array]:
+        if hints is None:
+            return self._nothing
+        own = self._joining.gather(hints, self._series)
+        return jax.device_put(list(np.where(own < 0, own, own + np.int32(self._spare))))
+
+    def _run(self, vectors: np.ndarray, hints: Sequence[list[Array]]) -> tuple[np.ndarray, list[list[Array]]]:
+        """The results for each vector and part. All calls begin before any is waited for."""
+        vectors = vectors if self._widening is None else self._widening.widen(vectors)
+        calls = [
+            [program(vector, part) for program, part in zip(self._programs, own, strict=True)]
+            for vector, own in zip(vectors, hints, strict=True)
+        ]
+        found = np.array([[np.asarray(packed) for packed, _ in parts] for parts in calls])
+        for run, part in np.argwhere(found[..., 0] > 0):
+            calls[run][part] = self._guarded[part](vectors[run], hints[run][part])
+            found[run, part] = calls[run][part][0]
+        return found[..., 1:], [[probs for _, probs in parts] for parts in calls]
+
+    def evaluate(self, vectors: np.ndarray, hints: Sequence[list[Array]]) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            found = self._run(vectors, hints)[0].sum(1)
+            losses, gradients = found[:, :1] / self._num_rows, found[:, 2:] / self._num_rows
+        gradients = gradients if self._widening is None else gradients[:, self._widening.places]
+        return np.concatenate([np.where(np.isfinite(losses), losses, np.inf), found[:, 1:2], gradients], 1)
+
+    def regime_weights(self, vector: np.ndarray, hints: list[Array]) -> np.ndarray:
+        (probs,) = self._run(vector[None], [hints])[1]
+        count = self._parts[0].space._model.num_regimes
+        by_regime = np.array(probs).reshape(*self._joining.times.shape, -1, count).sum(2)[..., self._spare :]
+        return self._joining.scatter(np.nan_to_num(by_regime), self._series)
+
+
+@Program
+def _evaluate_part(
+    objective: Objective, share: Float[Array, ""], guarded: bool, vector: Float[Array, " size"], hints: Array
+) -> tuple[Float[Array, " 3+size"], Float[Array, "time nodes"]]:
+    """Any risk of underflow, and a part's terms of the summed loss, score and gradient; and its probabilities.
+
+    The part bears this `share` of any penalty.
+    """
+    series = dataclasses.replace(objective.series, hints=hints)
+    trellis = objective.relevant(objective.space._model)._structure.trellis(objective.inference._plan.max_size)
+    assert series.times is not None
+
+    def weigh(vector: Array) -> tuple[tuple[Weights, Array], Bool[Array, ""]]:
+        model = objective.space.constrain(vector)
+        weights = joined_weights(objective.relevant(model)._prepared(series.num_steps), series, trellis)
+        return (weights, share * jnp.asarray(objective.cost(vector, model), vector.dtype)), objective.allows(model)
+
+    (weights, cost), pull_back, allowed = jax.vjp(weigh, vector, has_aux=True)
+    weights = dataclasses.replace(weights, restarts=series.times <= 0)
+    workload = Workload(series.num_steps, quick=series.quick)
+    score, smoothed, is_at_risk = passes.smooth_joined(trellis, weights, workload, guarded)
+    # Fisher's identity: the derivative in a log-weight is the smoothed probability that it was used.
+    (slopes,) = pull_back((smoothed.expected, -jnp.ones_like(cost)))
+    head = jnp.stack([is_at_risk.astype(vector.dtype), jnp.where(allowed, cost - score, jnp.inf), score])
+    return jnp.concatenate([head, -slopes]), smoothed.smoothed

@@ -1,0 +1,51 @@
+"""The log-weights of series that lie end to end. Each row 0 is a step too, into which every move has a weight of one."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.models.base import Model
+from jswitch.models.parts import Density
+from jswitch.problems.regimes import RegimeProblem, log_density, regime_timeline
+from jswitch.recursions.regimes import Weights
+from jswitch.recursions.scans import over_steps, select, take
+from jswitch.recursions.trellis import Trellis
+from jswitch.series.reading import Series
+from jswitch.series.timeline import Row
+
+
+def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
+    """The weights of every row, on a dense trellis. A row of padding is a series of its own, with a likelihood of 1."""
+    assert series.times is not None and series.firsts is not None
+    timeline = regime_timeline(model, series, bool(series.gaps))
+    rows, restarts, structure = timeline.all_rows, series.times <= 0, model._structure
+    # Elsewhere, the density of a later row is given row 0 as well, which saves compiling it twice.
+    has_own_start = structure.conditioned_rows or rows.x is not None or not model._part(Density)._serves_row_0
+    later = dataclasses.replace(rows, scored=rows.scored & ~restarts) if has_own_start else rows
+    if has_own_start and not structure.linear:
+        later = _with_a_past(later, restarts)
+    weights = RegimeProblem.in_one_block(model, timeline, trellis).weights_of(later)
+
+    def of_row_0(row: Row) -> Float[Array, " nodes"]:
+        now = model._at(row.time)
+        start = trellis.start(now.chain._log_initial(row.inputs))
+        is_scored = has_own_start and not structure.conditioned_rows
+        return start + trellis.on_nodes(log_density(now, row, True)) if is_scored else start
+
+    starts = over_steps(of_row_0, take(rows, series.firsts))
+    if len(starts) > 1:
+        starts = jnp.zeros((series.num_steps, trellis.num_nodes), starts.dtype).at[series.firsts].set(starts)
+    densities = weights.densities + jnp.where(restarts[:, None], starts, 0)[:, None]
+    certain = np.where(np.arange(trellis.num_nodes) == 0, 0, -np.inf).astype(densities.dtype)
+    densities = jnp.where(series.times[:, None, None] < 0, certain[None, None], densities)
+    return dataclasses.replace(weights, densities=densities)
+
+
+def _with_a_past(rows: Row, restarts: Array) -> Row:
+    """A density that is discarded must still be finite, or its gradient is NaN. So it reads a row that has a past."""
+    names, latest = ("y", "past_y", "x", "past_x", "inputs"), jnp.argmax(rows.time)
+    own = {name: getattr(rows, name) for name in names}
+    return dataclasses.replace(rows, **jax.vmap(select, (0, None, 0))(restarts, take(own, latest), own))

@@ -1,0 +1,85 @@
+"""Series laid end to end, so that they cost their rows, and not their longest times their number."""
+
+import dataclasses
+import heapq
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Int, Shaped
+
+from jswitch.series.padding import padded_length
+from jswitch.series.reading import Series
+
+# Many series are shared among parts of about this many rows, which stay in the cache and share one program.
+ROWS_OF_A_PART = 2**13
+# A part has room for a series in this many rows, so that its size seldom depends on how many it holds.
+_ROWS_FOR_A_SERIES = 16
+_BY_ROW = "y", "states", "inputs", "regimes", "auxiliary"
+
+
+class Joining(NamedTuple):
+    """Where the rows of one series, or of a batch, lie in some parts of equal size.
+
+    Attributes:
+        sources: For each place, the number of its row in the flattened batch. Padding repeats a real row.
+        times: For each place, the number of its row in its own series; or -1 for padding.
+    """
+
+    sources: Int[np.ndarray, "parts rows"]
+    times: Int[np.ndarray, "parts rows"]
+
+    @classmethod
+    def of(cls, series: Series, numbers_per_row: int) -> Self:
+        lengths = np.broadcast_to(series.real_length, series.y.shape[:-2]).reshape(-1)
+        groups = _shared_out(lengths, max(ROWS_OF_A_PART, lengths.max()))
+        longest = max(int(lengths[group].sum()) for group in groups)
+        size = padded_length(longest if len(groups) == 1 else max(longest, ROWS_OF_A_PART), 1, numbers_per_row)
+        sources, times = np.empty((len(groups), size), int), np.full((len(groups), size), -1, np.int32)
+        for part, group in enumerate(groups):
+            own, count = lengths[group], lengths[group].sum()
+            times[part, :count] = np.arange(count) - np.repeat(np.cumsum(own) - own, own)
+            sources[part, :count] = np.repeat(group * series.num_steps, own) + times[part, :count]
+            sources[part, count:] = sources[part, count - 1]
+        return cls(sources, times)
+
+    def parts(self, series: Series) -> list[Series]:
+        """Each part as one series, on the host."""
+        arrays = {name: self.gather(values, series) for name in _BY_ROW if (values := getattr(series, name)) is not None}
+        size, most = self.times.shape[1], int((self.times == 0).sum(1).max())
+        room = 1 if not series.batched else size // _ROWS_FOR_A_SERIES if most * _ROWS_FOR_A_SERIES <= size else size
+        return [
+            dataclasses.replace(
+                series,
+                **{name: values[part] for name, values in arrays.items()},  # type: ignore[arg-type]
+                length=None,
+                batched=False,
+                times=times,
+                firsts=np.resize(np.flatnonzero(times == 0), room).astype(np.int32),
+            )
+            for part, times in enumerate(self.times)
+        ]
+
+    def gather(self, values: Shaped[np.ndarray, "..."], series: Series) -> Shaped[np.ndarray, "parts rows ..."]:
+        """From a value for each row of the series, to one for each place."""
+        values = np.asarray(values)
+        return values.reshape(-1, *values.shape[series.y.ndim - 1 :])[self.sources]
+
+    def scatter(self, values: Shaped[np.ndarray, "parts rows ..."], series: Series) -> Shaped[np.ndarray, "..."]:
+        """From a value for each place, to one for each row of the series. Its own padding gets zeros."""
+        found, is_real = np.zeros(series.y.shape[:-1] + values.shape[2:], values.dtype), self.times >= 0
+        found.reshape(-1, *values.shape[2:])[self.sources[is_real]] = values[is_real]
+        return found
+
+
+def _shared_out(lengths: Int[np.ndarray, " series"], room: int) -> list[Int[np.ndarray, " _"]]:
+    """The numbers of the series in each part. From the longest down, each goes to the emptiest part that it fits."""
+    emptiest: list[tuple[int, int]] = [(0, part) for part in range(-(-int(lengths.sum()) // room))]
+    groups: list[list[int]] = [[] for _ in emptiest]
+    for number in np.argsort(-lengths, kind="stable").tolist():
+        if emptiest[0][0] + lengths[number] > room:
+            heapq.heappush(emptiest, (0, len(groups)))
+            groups.append([])
+        rows, part = emptiest[0]
+        heapq.heapreplace(emptiest, (rows + int(lengths[number]), part))
+        groups[part].append(number)
+    return [np.array(group) for group in groups if group]
