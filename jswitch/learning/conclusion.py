@@ -100,7 +100,7 @@ def failure(start: Model, cause: str) -> Fit:
 
 
 def _score_of(objective: Objective, model: Model) -> float:
-    """The log-likelihood of a model: by the fit's own program if a vector gives that model, as one nearly always does."""
+    """A model's log-likelihood: by the fit's own program if a vector gives that model, as one nearly always does."""
     space, given = objective.space, cast(to_host(model), objective.series.y.dtype)
     vector = space._vector(values_of(given))
     for found, wanted in zip(to_host(space._model_of(vector))._declared(), given._declared(), strict=True):

@@ -24,7 +24,7 @@ from jswitch.problems.risks import is_markov
 from jswitch.series.scales import redundant_columns
 
 # With more free parameters than this, EM's closed forms beat L-BFGS's slowly learned curvature.
-_MOST_FOR_LBFGS = 40
+_MOST_FOR_LBFGS = 200
 _NUMBERS_OF_A_RUN = 10_000  # its history, at the most
 
 

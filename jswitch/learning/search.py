@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from jswitch.learning.evaluators import Hints
 from jswitch.learning.guesses import Guesser
-from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Run, Runner, Searched, Starts, final_merit, merit
-from jswitch.learning.methods.convergence import Result
+from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Runner, Searched, Starts, final_merit, merit
+from jswitch.learning.methods.convergence import Result, Run
 from jswitch.learning.surface import Surface
 from jswitch.parameters import bijections
 
@@ -42,6 +42,7 @@ _JITTER_BESIDE_A_GUESS = 0.3  # of a restart's own steps
 _ROUGH_ITERATIONS = 200
 # A rough run may end this far short of its maximum, so those that close to the best are finished too.
 _SHORTFALL, _MOST_FINALISTS = 0.3, 5
+_SHARE_SHORT = 0.1
 # Runs that are this close in log-likelihood have ended at one maximum, even where maxima are many.
 _SAME_HEIGHT = SAME_MAXIMUM / 5
 # A finished run replaces the best so far only if it is higher by this much.
@@ -123,7 +124,7 @@ class _Explorer:
         steps = self.space._reach() * self.generator.standard_normal((count, len(self.start)))
         starts = (self.start + (_JITTER_BESIDE_A_GUESS if has_choice else 1) * steps).astype(self.start.dtype)
         if has_choice:
-            starts = yield from self._suited(starts, list(itertools.islice(self.fresh, count)))
+            return (yield (yield from self._suited(starts, list(itertools.islice(self.fresh, count)))))
         return (yield [Run(self.job.objective, start) for start in starts])
 
     def _affordable_iterations(self) -> int:
@@ -145,8 +146,11 @@ class _Explorer:
         for base in bases[1::2]:
             base[:] = self._redrawn(base, self.in_intervals)
         suited = yield from self._suited(bases, hints)
-        starts = np.stack([*suited, *(self._shaken(self._parent(maxima)) for _ in range(num_shaken))])
-        runs = yield [Run(self.job.objective, start, _ROUGH_ITERATIONS) for start in starts]
+        shaken = [Run(self.job.objective, self._shaken(self._parent(maxima))) for _ in range(num_shaken)]
+        to_beat = -maxima[0].merit / float(self.job.objective.num_rows)
+        runs = yield [run._replace(most=_ROUGH_ITERATIONS, to_beat=to_beat) for run in suited + shaken]
+        # Only a run that may be finished needs its metric, and a batch of searches holds all their runs at once.
+        runs = [run if run.loss < to_beat else run._replace(metric=None) for run in runs]
         return [self._repeated(run, maxima) or self._judged(run) for run in runs if np.isfinite(run.loss)]
 
     def _parent(self, maxima: list[_Rated]) -> Vector:
@@ -183,12 +187,13 @@ class _Explorer:
         new[places] = self.generator.uniform(-_FARTHEST, _FARTHEST, len(places))
         return new
 
-    def _suited(self, starts: Starts, hints: list[Hints]) -> Search[Starts]:
+    def _suited(self, starts: Starts, hints: list[Hints]) -> Search[list[Run]]:
+        """For each guess, a run from the model that suits it."""
         runs = yield [
             Run(self.job.objective, start, self.iterations_to_suit, own)
             for start, own in zip(starts, hints, strict=True)
         ]
-        return np.stack([self._loosened(run.vector, _FARTHEST) for run in runs])
+        return [Run(self.job.objective, self._loosened(run.vector, _FARTHEST), metric=run.metric) for run in runs]
 
     def _loosened(self, vector: Vector, farthest: float) -> Vector:
         loose, centre = np.array(vector), self.start[self.saturating]
@@ -221,7 +226,7 @@ class _Explorer:
                 break
             if min(abs(candidate.merit - other) for other in tried) < _SAME_HEIGHT:
                 continue
-            (run,) = yield [Run(self.job.objective, candidate.run.vector)]
+            (run,) = yield [candidate.run.continued(self.job.objective)]
             rough[place] = self._finished(run._replace(losses=np.r_[candidate.run.losses, run.losses[1:]]))
             best = rough[place] if rough[place].merit > best.merit + _CLEARLY else best
             # One whose merit has fallen does not count, since another of the same height may end better.
@@ -244,6 +249,8 @@ def _distinct(found: list[_Rated]) -> list[_Rated]:
     """One run for each maximum, from the best down."""
     maxima: list[_Rated] = []
     for candidate in sorted(found, key=lambda candidate: -candidate.merit):
-        if not maxima or candidate.merit < maxima[-1].merit - _SHORTFALL:
+        # A dropped run stopped short by some share of its distance from the best.
+        behind = maxima[0].merit - candidate.merit if maxima else 0
+        if not maxima or candidate.merit < maxima[-1].merit - max(_SHORTFALL, _SHARE_SHORT * behind):
             maxima.append(candidate)
     return maxima

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jswitch.compiling import static
 from jswitch.inference.methods.base import Method
-from jswitch.learning.methods.base import Job, Outcome, Run, Runner, Searched, best_of
+from jswitch.learning.methods.base import Job, Outcome, Runner, Searched, best_of
+from jswitch.learning.methods.convergence import Run
 from jswitch.learning.objective import Objective, Score
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model

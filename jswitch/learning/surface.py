@@ -16,6 +16,7 @@ from jswitch.series.arrays import Numbers, inspectable
 from jswitch.series.scored import scored_rows
 
 RegimeProbs: TypeAlias = Float[Numbers, "... time K"]
+Metric: TypeAlias = Float[np.ndarray, "size size"]
 # The step of a central difference. In `ParameterMap`'s numbers it balances rounding against truncation.
 STEP, _STEP_IN_FLOAT32 = 1e-5, 5e-3
 # The curvature takes two gradients for each parameter. With more than this, L-BFGS's own estimate has to do.
@@ -85,6 +86,30 @@ class Surface:
         rows = (up - down) @ basis / (2 * STEP)
         return (rows + rows.T) / 2
 
+    def metric(self, vector: Float[np.ndarray, " size"]) -> Metric:
+        """The inverse of the information if the likeliest regimes were known: the scale on which EM steps.
+
+        Unlike the loss's own curvature, that changes little between one guess at the regimes and another.
+        """
+        hints, step, size = None, difference_step(self._dtype), len(vector)
+        if self.objective.series.sharding is None and not self.objective.series.regimes_known:
+            probs = np.asarray(self.regime_probs(vector))
+            hints = np.where(probs.any(-1), probs.argmax(-1), -1).astype(np.int32)
+        around = vector + step * np.eye(size + 1, size, -1)
+        gradients = in_turn([self.objective], [hints])(np.zeros(size + 1, int), around).gradient.astype(float)
+        with np.errstate(invalid="ignore", over="ignore"):
+            rows = (gradients[1:] - gradients[0]) / step
+        # A step may leave the models that are allowed.
+        rows = np.where(np.isfinite(rows), rows, np.eye(size))
+        sizes, axes = np.linalg.eigh((rows + rows.T) / 2)
+        # No direction is taken to be flatter than one row would make it.
+        return (axes / (abs(sizes) + 1 / self.num_rows) @ axes.T).astype(self._dtype)
+
+
+def has_curvature(objective: Objective) -> bool:
+    """Whether a fit measures its curvature, by differences of the gradient."""
+    return len(objective.space.start) <= MOST_FOR_CURVATURE and not objective.is_random
+
 
 def difference_step(dtype: np.dtype) -> float:
     return STEP if dtype == np.float64 else _STEP_IN_FLOAT32
@@ -114,6 +139,9 @@ class Batch:
         lanes = count_lanes(self._first.series, numbers, sharding)
         self._stack = Stack([one.with_series(quick=False, side_by_side=lanes) for one in objectives], lanes, sharding)
 
+    def __contains__(self, objective: Objective) -> bool:
+        return objective in self._numbers
+
     def together(self, objectives: Sequence[Objective], hints: Sequence[Hints | None]) -> Evaluate:
         """Evaluates some runs side by side. Each has one of this batch's objectives, and may favour some regimes."""
         members, nothing = np.array([self._numbers[one] for one in objectives]), no_hints(self._first.series)
@@ -134,7 +162,7 @@ def batches(
     for group in alike(objectives):
         first = objectives[group[0]]
         is_many = sharding is not None or len(group) >= (_FEWEST_IN_A_BATCH if first.series.on_cpu else 2)
-        if is_many and len(first.space.start) <= MOST_FOR_CURVATURE and not first.is_random:
+        if is_many and has_curvature(first):
             yield group, Batch([objectives[number] for number in group], sharding)
         else:
             yield from (([number], None) for number in group)

@@ -22,7 +22,7 @@ from jswitch.series.reading import Series
 # The numbers of regimes for which a program is compiled.
 _SHARED_COUNTS = 4, 6, 8
 # With more values of y than this, the spare regimes can cost more than a program of the fit's own.
-_MOST_VALUES = 2**16
+_MOST_VALUES = 2**14
 # A spare regime's share of the moves into regime 0, as a logarithm. It is under the rounding of float64.
 _LOG_SHARE = -40.0
 

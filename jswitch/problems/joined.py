@@ -1,4 +1,4 @@
-"""The log-weights of series that lie end to end. Each row 0 is a step too, into which every move has a weight of one."""
+"""The log-weights of series that lie end to end. Each row 0 is a step too, and every move into it weighs one."""
 
 import dataclasses
 

@@ -44,7 +44,9 @@ class Joining(NamedTuple):
 
     def parts(self, series: Series) -> list[Series]:
         """Each part as one series, on the host."""
-        arrays = {name: self.gather(values, series) for name in _BY_ROW if (values := getattr(series, name)) is not None}
+        arrays = {
+            name: self.gather(own, series) for name in _BY_ROW if (own := getattr(series, name)) is not None
+        }
         size, most = self.times.shape[1], int((self.times == 0).sum(1).max())
         room = 1 if not series.batched else size // _ROWS_FOR_A_SERIES if most * _ROWS_FOR_A_SERIES <= size else size
         return [

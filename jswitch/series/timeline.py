@@ -112,7 +112,9 @@ class Timeline:
             back = np.arange(1, lags + 1, dtype=np.int32)[None]
             is_slice = lags == 1 and all_real
             found = at(values, 1)[:, None] if is_slice else jnp.take(values, places[:, None] - back, 0, mode="clip")
-            return found if is_slice and series.times is None else jnp.where((time[:, None] < back)[..., None], 0, found)
+            return (
+                found if is_slice and series.times is None else jnp.where((time[:, None] < back)[..., None], 0, found)
+            )
 
         scored = time >= self.first_scored
         inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None

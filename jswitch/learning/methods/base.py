@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import NamedSharding
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from jswitch.learning.evaluators import no_hints
 from jswitch.learning.freedom.holds import Constraints
-from jswitch.learning.methods.convergence import Result, Status, Stopping
+from jswitch.learning.methods.convergence import Result, Run, Status, Stopping
 from jswitch.learning.methods.iteration import Stepper, iterate
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
@@ -34,15 +34,6 @@ Starts = Float[np.ndarray, "starts size"]
 
 # A rough run of EM or of an optax optimizer ends once it has less than this much log-likelihood left to gain.
 _ROUGHLY_LEFT = 1e-2
-
-
-class Run(NamedTuple):
-    """One climb that a fit asks for."""
-
-    objective: Objective
-    start: Float[np.ndarray, " size"]
-    most: int | None = None  # for a rough run, its most iterations
-    hints: Int[np.ndarray, "... time"] | None = None  # the regimes that it favours
 
 
 Runner = Callable[[Sequence[Run]], list[Result]]
@@ -75,7 +66,7 @@ class Job(NamedTuple):
             objective, hints = run.objective, run.hints
             if hints is None and (self.search or self.restarts):
                 hints = no_hints(objective.series)  # so that one program serves all runs
-            own = stopping.rough(run.most, float(objective.num_rows), _ROUGHLY_LEFT)
+            own = stopping.of_run(run, _ROUGHLY_LEFT)
             key, report = self.key() if stepper.is_random else None, functools.partial(self.progress.advance, name)
             return iterate(stepper, objective.with_series(hints=hints), run.start, own, key, report)
 
@@ -147,7 +138,7 @@ def best_of(objective: Objective, searched: Searched, name: str) -> Outcome:
     if not (ranked := sorted((result for result in results if np.isfinite(result.loss)), key=lambda run: run.loss)):
         refuse_start(objective)
     chosen = max(ranked, key=lambda run: final_merit(objective, run)) if len(ranked) > 1 else ranked[0]
-    runs, notes = [*ranked, *others], []
+    runs, notes = [run._replace(metric=None) for run in (*ranked, *others)], []
     if (gain := rows * (chosen.loss - min(run.loss for run in runs))) > SAME_MAXIMUM:
         notes.append(f"A maximum that is higher by {gain:.2f} was passed over as unsound. It is in the fit's maxima.")
     score = -rows * chosen.loss if objective.penalty is None else Surface(objective).evaluate(chosen.vector).score

@@ -17,19 +17,18 @@ from jswitch.learning.methods.base import (
     FitMethod,
     Job,
     Outcome,
-    Run,
     Runner,
     Searched,
     best_of,
     check_stopping,
 )
-from jswitch.learning.methods.convergence import Result, Stopping
+from jswitch.learning.methods.convergence import Result, Run, Stopping
 from jswitch.learning.methods.iteration import Stepper, Visit
 from jswitch.learning.methods.lbfgs import climb
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
 from jswitch.learning.search import run_searches
-from jswitch.learning.surface import MOST_FOR_CURVATURE, Batch, batches, in_turn
+from jswitch.learning.surface import Batch, Metric, Surface, batches, has_curvature, in_turn
 from jswitch.limits import check_count, is_key
 from jswitch.recursions.scans import scan, take
 
@@ -37,8 +36,8 @@ _LBFGS = "L-BFGS"
 # How many iterations suit a start to a guess at the regimes.
 LBFGS_ITERATIONS_TO_SUIT = 12
 _ADAM = optax.adam(0.02)
-# A rough run of L-BFGS stops once a step gains less than this much log-likelihood.
-_ROUGH_GAIN = 1e-3
+# A rough run of L-BFGS stops once its steps gain less than this much log-likelihood; and one that suits a guess.
+_ROUGH_GAIN, _GAIN_IN_SUITING = 1e-3, 5.0
 # The default limits with an optax optimizer: on passes over minibatches, and on steps.
 _OF_PASSES, _OF_DESCENT = Stopping(1000, 1e-6), Stopping(10_000, 1e-8)
 
@@ -133,17 +132,21 @@ class Gradient(FitMethod):
 def lbfgs_runner(stopping: Stopping, progress: Progress, batch: Batch | None = None) -> Runner:
     """Makes runs side by side. With a `batch`, which holds their objectives, those are evaluated together too."""
 
+    first_metrics: dict[Objective, Metric] = {}
+
+    def metric_of(run: Run) -> Metric:
+        if run.metric is None and run.objective not in first_metrics:
+            first_metrics[run.objective] = Surface(run.objective).metric(run.start)
+        return first_metrics[run.objective] if run.metric is None else run.metric
+
     def run(runs: Sequence[Run]) -> list[Result]:
         objectives, hints = [own.objective for own in runs], [own.hints for own in runs]
-        verify = not objectives[0].is_random and len(runs[0].start) <= MOST_FOR_CURVATURE
-        num_rows = np.array([objective.num_rows for objective in objectives], float)
-        each = [
-            stopping._replace(verify=verify).rough(own.most, rows, _ROUGH_GAIN)
-            for own, rows in zip(runs, num_rows, strict=True)
-        ]
-        evaluate = (in_turn if batch is None else batch.together)(objectives, hints)
-        starts = np.stack([own.start for own in runs])
-        return climb(evaluate, starts, each, num_rows, functools.partial(progress.advance, _LBFGS))
+        metrics = np.stack(list(map(metric_of, runs))) if has_curvature(objectives[0]) else None
+        each = [stopping.of_run(own, _ROUGH_GAIN if own.hints is None else _GAIN_IN_SUITING) for own in runs]
+        is_batch = batch is not None and all(objective in batch for objective in objectives)
+        evaluate = (batch.together if batch is not None and is_batch else in_turn)(objectives, hints)
+        starts, num_rows = np.stack([own.start for own in runs]), np.array([one.num_rows for one in objectives], float)
+        return climb(evaluate, starts, each, num_rows, metrics, functools.partial(progress.advance, _LBFGS))
 
     return run
 

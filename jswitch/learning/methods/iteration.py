@@ -11,7 +11,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jswitch.compiling import Program
-from jswitch.learning.methods.convergence import Result, Status, Stopping, rounding_of, status_at_rest
+from jswitch.learning.methods.convergence import (
+    STEPS_TO_JUDGE,
+    Result,
+    Status,
+    Stopping,
+    is_losing,
+    rounding_of,
+    status_at_rest,
+)
 from jswitch.learning.objective import Objective
 from jswitch.limits import is_key
 
@@ -55,7 +63,7 @@ def iterate(
     step, state = _step.bind(stepper, objective, effort=objective.series.effort), _start(stepper, start, key)
     never: PyTree = np.asarray(np.inf, start.dtype)
     best, quiet, status = Visit(never, never, never, jax.tree.map(np.asarray, start)), 0, Status.RUNNING
-    losses: list[Array] = []
+    losses: list[PyTree] = []
     while status is Status.RUNNING and len(losses) <= stopping.max_iterations:
         state, packed = step(state)
         numbers: PyTree = np.asarray(packed)
@@ -72,6 +80,8 @@ def iterate(
             status = Status.FAILED
         elif quiet >= stepper.patience:
             status = Status(status_at_rest(np.asarray(best.left), least_gain).item())
+        elif len(losses) > STEPS_TO_JUDGE and is_losing(losses[-1 - STEPS_TO_JUDGE], losses[-1], stopping.to_beat):
+            status = Status.DROPPED
     return Result(np.asarray(best.vector), float(best.loss), np.array(losses), status)
 
 

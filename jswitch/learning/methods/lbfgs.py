@@ -4,20 +4,28 @@ It runs on the host, and asks the data's device for each gradient. Many runs adv
 Python's overhead. None depends on another.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jswitch.learning.methods.convergence import Result, Status, Stopping, rounding_of, status_at_rest
+from jswitch.learning.methods.convergence import (
+    STEPS_TO_JUDGE,
+    Result,
+    Status,
+    Stopping,
+    is_losing,
+    rounding_of,
+    status_at_rest,
+)
 from jswitch.learning.methods.line_search import search
+from jswitch.learning.methods.secants import AllSecants, LatestSecants, Matrices, Runs, Vectors, times
 from jswitch.learning.surface import Evaluate, Point, difference_step
 
-_MEMORY = 20  # secants
 # In log-likelihood: what may be left at a maximum, and what may be left where rounding allows no further step.
 _NEGLIGIBLE, _HARMLESS = 1e-6, 1e-2
-_FASTEST_FALL = 1e-3  # of an estimated curvature in one step, since rounding could take it to zero
 # The quiet steps after which a run stops; one fewer if the curvature is then checked.
 _PATIENCE = 3
 # A run that goes on is checked after this many steps, and this many more for each of its numbers.
@@ -28,20 +36,18 @@ _CLEARLY = 10
 _FLAT, _NEGATIVE = 1e-8, -1e-3
 _PROBES = np.array([0.1, -0.1, 1, -1, 4, -4, 16, -16])
 
-Runs = Int[np.ndarray, " n"]
-Vectors = Float[np.ndarray, "n size"]
-Matrices = Float[np.ndarray, "n size size"]
-
 
 def climb(
     evaluate: Evaluate,
     starts: Vectors,
     stopping: list[Stopping],
     num_rows: Float[np.ndarray, " n"],
+    metrics: Matrices | None,
     report: Callable[[int, float], None] = lambda iterations, log_likelihood: None,
 ) -> list[Result]:
+    """`metrics` are first estimates of the inverse Hessians. With none, memory is limited and curvature unchecked."""
     with np.errstate(all="ignore"):
-        runs = _Climbs(evaluate, starts, stopping, num_rows)
+        runs = _Climbs(evaluate, starts, stopping, num_rows, metrics)
         while len(live := runs.live()):
             runs.advance(live)
             report(len(live), float((-num_rows * runs.point.loss)[live].max()))
@@ -50,17 +56,24 @@ def climb(
 
 class _Climbs:
     def __init__(
-        self, evaluate: Evaluate, starts: Vectors, stopping: list[Stopping], num_rows: Float[np.ndarray, " n"]
+        self,
+        evaluate: Evaluate,
+        starts: Vectors,
+        stopping: list[Stopping],
+        num_rows: Float[np.ndarray, " n"],
+        metrics: Matrices | None,
     ) -> None:
         (count, size), self.evaluate, self.num_rows = starts.shape, evaluate, num_rows
-        self.max_iterations, self.tolerance, self.verify = map(np.array, zip(*stopping, strict=True))
+        self.max_iterations, self.tolerance, self.verify, self.to_beat = map(np.array, zip(*stopping, strict=True))
+        self.verify &= metrics is not None
         self.point = Point(*map(np.array, evaluate(np.arange(count), starts)))
         usable = np.isfinite(self.point.loss + self.point.gradient.sum(1))
         self.point.loss[~usable] = np.inf
         self.status = np.where(usable, Status.RUNNING, Status.FAILED)
         self.iteration, self.quiet, self.last_checked = 0, np.zeros(count, int), np.full(count, np.inf)
         self.visits = [(np.flatnonzero(usable), self.point.loss[usable])]
-        self.memory = _Secants(count, size, self.point.vector.dtype)
+        self.recent = np.full((STEPS_TO_JUDGE, count), np.inf)  # the losses of the latest steps
+        self.memory = LatestSecants(count, size, self.point.vector.dtype) if metrics is None else AllSecants(metrics)
 
     def live(self) -> Runs:
         return np.flatnonzero((self.status == Status.RUNNING) & (self.iteration < self.max_iterations))
@@ -87,15 +100,21 @@ class _Climbs:
                 checked[checked] = self._check(runs[checked], least_gain[checked])
             ended = due & ~checked & (quiet > 0)
             self.status[runs[ended]] = status_at_rest(abs(np.vecdot(old.gradient, direction)), least_gain)[ended]
+        slot = self.iteration % STEPS_TO_JUDGE
+        is_lost = is_losing(self.recent[slot, runs], new.loss, self.to_beat[runs])
+        self.status[runs[is_lost & (self.status[runs] == Status.RUNNING)]] = Status.DROPPED
+        self.recent[slot, runs] = new.loss
         self.visits.append((runs, self.point.loss[runs]))
 
     def results(self) -> list[Result]:
         runs, losses = map(np.concatenate, zip(*self.visits, strict=True))
         ends = np.cumsum(np.bincount(runs, minlength=len(self.status)))
         histories = np.split(losses[np.argsort(runs, kind="stable")], ends[:-1])
+        metrics = self.memory.metrics if isinstance(self.memory, AllSecants) else [None] * len(histories)
+        each = zip(*self.point[:2], histories, self.status, metrics, strict=True)
         return [
-            Result(vector.copy(), float(loss), history, Status(status))
-            for vector, loss, history, status in zip(*self.point[:2], histories, self.status, strict=True)
+            Result(vector.copy(), float(loss), history, Status(status), copy.copy(metric))
+            for vector, loss, history, status, metric in each
         ]
 
     def _at(self, runs: Runs) -> Point:
@@ -133,7 +152,7 @@ class _Climbs:
         runs, least_gain, num_rows = runs[known], least_gain[known], self.num_rows[runs[known]]
         metric, downhill = _shape(hessians[known], num_rows)
         _, loss, gradient = self._at(runs)
-        newton = _times(metric, gradient)
+        newton = times(metric, gradient)
         left, stays = np.vecdot(gradient, newton) / 2, ~self._leave_saddles(runs, downhill)
         at_top = stays & (left <= np.maximum(_CLEARLY * self.tolerance[runs], _NEGLIGIBLE / num_rows))
         if at_top.any():
@@ -142,6 +161,7 @@ class _Climbs:
         is_harmless = left <= np.maximum(_HARMLESS / num_rows, _CLEARLY * rounding_of(loss))
         self.status[runs[is_stuck]] = np.where(is_harmless, Status.CONVERGED, Status.STALLED)[is_stuck]
         self.status[runs[at_top]] = Status.CONVERGED
+        assert isinstance(self.memory, AllSecants)
         self.memory.restart(runs, metric)
         self.last_checked[runs], self.quiet[runs] = self.point.loss[runs], 0
         return known
@@ -157,59 +177,6 @@ class _Climbs:
         self._place(runs[gains], Point(*(values[gains, losses.argmin(1)[gains]] for values in trials)))
         leaves[leaves] = gains
         return leaves
-
-
-class _Secants:
-    """The latest moves of each run, with the changes of its gradient. A forgotten one has no weight."""
-
-    def __init__(self, count: int, size: int, dtype: np.dtype) -> None:
-        self.moves, self.changes = np.zeros((2, _MEMORY, count, size), dtype)
-        self.weights = np.zeros((_MEMORY, count), dtype)
-        self.diagonal = np.ones((count, size), dtype)  # of the inverse Hessian, which the recursion starts from
-        self.metrics: dict[int, Float[np.ndarray, "size size"]] = {}
-        self.added = 0
-
-    def add(self, runs: Runs, move: Vectors, change: Vectors) -> None:
-        """A step that met no positive curvature would spoil the memory, which then starts afresh."""
-        slot, curvature = self.added % _MEMORY, np.vecdot(move, change)
-        self.moves[slot, runs], self.changes[slot, runs], self.weights[slot, runs] = move, change, 1 / curvature
-        self.weights[:, runs[~(curvature > 0)]] = 0
-        self.added += 1
-        curved = curvature > 0
-        self._rescale(runs[curved], move[curved], change[curved], curvature[curved, None])
-
-    def _rescale(self, runs: Runs, move: Vectors, change: Vectors, curvature: Float[np.ndarray, "n 1"]) -> None:
-        """Gilbert and Lemaréchal's update of the diagonal. A rare regime's numbers are far flatter than the others."""
-        old = np.vecdot(change, change * self.diagonal[runs])[:, None] / curvature / self.diagonal[runs]
-        new = old + change**2 / curvature - (old * move) ** 2 / np.vecdot(move, old * move)[:, None]
-        self.diagonal[runs] = np.where(np.isfinite(new) & (old > 0), 1 / np.maximum(new, _FASTEST_FALL * old), 1)
-
-    def restart(self, runs: Runs, metrics: Matrices) -> None:
-        self.weights[:, runs] = 0
-        self.metrics.update(zip(runs.tolist(), metrics, strict=True))
-
-    def direction(self, runs: Runs, gradient: Vectors) -> Vectors:
-        """The estimate of the inverse Hessian times the gradient, by the two-loop recursion."""
-        slots = ((self.added - 1 - np.arange(np.clip(self.added, 1, _MEMORY))) % _MEMORY)[:, None]
-        moves, changes, weights = self.moves[slots, runs], self.changes[slots, runs], self.weights[slots, runs]
-        weighted, direction, shares = weights[..., None] * moves, gradient.copy(), []
-        for move, change in zip(weighted, changes, strict=True):
-            shares.append(np.vecdot(move, direction)[:, None])
-            direction -= shares[-1] * change
-        diagonal = self.diagonal[runs]
-        sizes, scaled = weights[0] * np.vecdot(changes[0], diagonal * changes[0]), diagonal * direction
-        scaled /= np.where(sizes > 0, sizes, np.maximum(np.vecdot(scaled, scaled), 1) ** 0.5)[:, None]
-        for place in np.flatnonzero(np.isin(runs, list(self.metrics))) if self.metrics else ():
-            scaled[place] = self.metrics[runs[place]] @ direction[place]
-        for move, scaled_move, change, share in zip(
-            moves[::-1], weighted[::-1], changes[::-1], shares[::-1], strict=True
-        ):
-            scaled += share * move - np.vecdot(change, scaled)[:, None] * scaled_move
-        return scaled
-
-
-def _times(matrices: Matrices, vectors: Vectors) -> Vectors:
-    return np.vecdot(matrices, vectors[:, None])
 
 
 def _shape(hessians: Matrices, num_rows: Float[np.ndarray, " n"]) -> tuple[Matrices, Vectors]:

@@ -14,12 +14,13 @@ from jswitch.compiling import precision
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.methods.base import Job
-from jswitch.learning.methods.convergence import Result, Stopping
-from jswitch.learning.methods.lbfgs import climb
+from jswitch.learning.methods.convergence import Result, Run, Stopping
+from jswitch.learning.methods.gradient import lbfgs_runner
+from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
 from jswitch.learning.reports.errors import ErrorKind, Errors, marks_of, standard_errors
 from jswitch.learning.reports.maxima import Maximum, list_maxima
-from jswitch.learning.surface import Surface, in_turn
+from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
 from jswitch.models.origin import Recipe
 from jswitch.series.reading import Extent
@@ -149,7 +150,7 @@ class Findings:
         point = surface(start)
         if not self.converged or surface.num_rows * abs(point.gradient).max() < _LEVEL:
             return self.model
-        stopping = Stopping(_ITERATIONS_TO_POLISH + 4 * len(start), verify=not objective.is_random)
-        (top,) = climb(in_turn([objective], [None]), start[None], [stopping], np.array([surface.num_rows]))
+        run = lbfgs_runner(Stopping(_ITERATIONS_TO_POLISH + 4 * len(start)), Progress(False))
+        (top,) = run([Run(objective, start)])
         is_near = surface.num_rows * (point.loss - top.loss) < _MOST_TO_POLISH
         return objective.space._model_of(top.vector) if is_near else self.model
