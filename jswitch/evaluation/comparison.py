@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jswitch.alerts import warn
 from jswitch.evaluation.shared_rows import Subject, read_subjects
@@ -16,6 +16,7 @@ from jswitch.inference.verbs.posteriors import path_of_one, posterior_of_one
 from jswitch.inference.verbs.request import Request, prepare
 from jswitch.learning.reports.fit import Fit
 from jswitch.learning.reports.summary import Line, Summary
+from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table, is_list_of_series
 from jswitch.series.frames import import_pandas
@@ -124,20 +125,25 @@ def _sum(request: Request, rows: Bool[np.ndarray, "... time"]) -> float:
 
 def _log_likelihoods(subject: Subject, shared: Bool[np.ndarray, "... time"]) -> tuple[float, float]:
     """Of the shared rows: alone, and jointly with the best path of regimes."""
-    request, is_whole = subject.findings.request(), (subject.scored == shared).all()
-    series = request.series
+    findings, series = subject.findings, subject.findings.objective.series
+    rows = np.pad(shared, [(0, 0)] * (shared.ndim - 1) + [(0, series.num_steps - shared.shape[-1])])
     has_path = subject.fit.model.num_regimes > 1 and not series.regimes_known
 
-    def given(regimes: PyTree) -> float:
-        return _sum(request._replace(series=dataclasses.replace(series, regimes=regimes)), shared)
+    def total_with_path(on_path: Bool[np.ndarray, "... time"]) -> float:
+        objective = findings.objective.about(findings.model, findings.constraints)
+        if (steps := Surface(objective).log_likelihoods(objective.space.start, on_path)) is not None:
+            return float(steps[rows].sum())
+        request = findings.request()
+        regimes = np.full(rows.shape, -1, np.int32) if series.regimes is None else np.asarray(series.regimes)
+        regimes = np.where(on_path, np.asarray(request.run(path_of_one)), regimes) if on_path.any() else regimes
+        return _sum(request._replace(series=dataclasses.replace(request.series, regimes=regimes)), shared)
 
-    with subject.findings.in_precision():
-        known = np.full(series.y.shape[:-1], -1, np.int32) if series.regimes is None else np.asarray(series.regimes)
-        total = subject.fit.log_likelihood if is_whole else given(known)
-        if not has_path or not request.method._serves(Task.DECODE):
+    with findings.in_precision():
+        is_whole = (subject.scored == shared).all()
+        total = subject.fit.log_likelihood if is_whole else total_with_path(np.zeros_like(rows))
+        if not has_path or not findings.objective.inference._serves(Task.DECODE):
             return total, math.nan if has_path else total
-        rows = np.pad(shared, [(0, 0)] * (shared.ndim - 1) + [(0, series.num_steps - shared.shape[-1])])
-        return total, given(np.where(rows, np.asarray(request.run(path_of_one)), known))
+        return total, total_with_path(rows)
 
 
 def _held_out(subjects: list[Subject], y: Table, inputs: Table | None) -> list[float]:

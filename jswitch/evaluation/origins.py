@@ -81,7 +81,7 @@ class Forecaster(NamedTuple):
                         stack.map(_score_origin, np.arange(len(chosen)), effort=Effort.LEAST if quick else Effort.FULL)
                     )
                 numbers += chosen
-                self.progress.advance("forecasts", len(chosen), -np.inf)
+                self.progress.advance("forecasts", len(chosen), np.inf, 1)
 
         def in_order(*values: np.ndarray) -> np.ndarray:
             is_flag = values[0].dtype == bool

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,22 @@ from jswitch.inference.methods.exact import Exact
 from jswitch.learning.objective import Objective
 from jswitch.learning.widening import Widening
 from jswitch.problems.joined import joined_weights
-from jswitch.recursions import passes, tuning
+from jswitch.recursions import passes, paths, regimes, tuning
 from jswitch.recursions.kernels import Workload
 from jswitch.recursions.regimes import Weights
+from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Numbers, inspectable
 from jswitch.series.joining import Joining
 from jswitch.series.reading import Series
 
 Hints = Int[np.ndarray, "... time"]
+Rows = Bool[np.ndarray, "... time"]
+
+
+class _OfPart(NamedTuple):
+    packed: Float[Array, " 3+size"]  # any risk of underflow, and its terms of the summed loss, score and gradient
+    smoothed: Float[Array, "time nodes"]
+    weights: Weights
 
 
 class Evaluator(abc.ABC):
@@ -41,6 +50,10 @@ class Evaluator(abc.ABC):
     @abc.abstractmethod
     def regime_weights(self, vector: Float[np.ndarray, " size"], hints: PyTree) -> Float[Numbers, "... time K"]:
         """At each row, numbers in proportion to the smoothed probabilities."""
+
+    def log_likelihoods(self, vector: Float[np.ndarray, " size"], on_path: Rows) -> Float[np.ndarray, "..."] | None:
+        """Each row's, jointly with the best path's regimes at the rows `on_path`. `None` if they are not at hand."""
+        return None
 
 
 def evaluator_for(objective: Objective) -> Evaluator:
@@ -125,12 +138,12 @@ class _EndToEnd(Evaluator):
         # Where a move is forbidden, the risk is the rule.
         self._programs = self._bound(guarded=not model.chain._support()[0].all())
 
-    def _bound(self, guarded: bool) -> list[Callable[..., tuple[Array, Array]]]:
+    def _bound(self, guarded: bool) -> list[Callable[..., _OfPart]]:
         share = np.asarray(1 / len(self._parts), self._series.y.dtype)
         return [_evaluate_part.bind(part, share, guarded, effort=part.series.effort) for part in self._parts]
 
     @functools.cached_property
-    def _guarded(self) -> list[Callable[..., tuple[Array, Array]]]:
+    def _guarded(self) -> list[Callable[..., _OfPart]]:
         return self._bound(guarded=True)
 
     def favouring(self, hints: Hints | None) -> list[Array]:
@@ -139,18 +152,18 @@ class _EndToEnd(Evaluator):
         own = self._joining.gather(hints, self._series)
         return jax.device_put(list(np.where(own < 0, own, own + np.int32(self._spare))))
 
-    def _run(self, vectors: np.ndarray, hints: Sequence[list[Array]]) -> tuple[np.ndarray, list[list[Array]]]:
+    def _run(self, vectors: np.ndarray, hints: Sequence[list[Array]]) -> tuple[np.ndarray, list[list[_OfPart]]]:
         """The results for each vector and part. All calls begin before any is waited for."""
         vectors = vectors if self._widening is None else self._widening.widen(vectors)
         calls = [
             [program(vector, part) for program, part in zip(self._programs, own, strict=True)]
             for vector, own in zip(vectors, hints, strict=True)
         ]
-        found = np.array([[np.asarray(packed) for packed, _ in parts] for parts in calls])
+        found = np.array([[np.asarray(part.packed) for part in parts] for parts in calls])
         for run, part in np.argwhere(found[..., 0] > 0):
             calls[run][part] = self._guarded[part](vectors[run], hints[run][part])
-            found[run, part] = calls[run][part][0]
-        return found[..., 1:], [[probs for _, probs in parts] for parts in calls]
+            found[run, part] = calls[run][part].packed
+        return found[..., 1:], calls
 
     def evaluate(self, vectors: np.ndarray, hints: Sequence[list[Array]]) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -160,22 +173,45 @@ class _EndToEnd(Evaluator):
         return np.concatenate([np.where(np.isfinite(losses), losses, np.inf), found[:, 1:2], gradients], 1)
 
     def regime_weights(self, vector: np.ndarray, hints: list[Array]) -> np.ndarray:
-        (probs,) = self._run(vector[None], [hints])[1]
+        probs = [part.smoothed for part in self._run(vector[None], [hints])[1][0]]
         count = self._parts[0].space._model.num_regimes
         by_regime = np.array(probs).reshape(*self._joining.times.shape, -1, count).sum(2)[..., self._spare :]
         return self._joining.scatter(np.nan_to_num(by_regime), self._series)
+
+    def log_likelihoods(self, vector: np.ndarray, on_path: Rows) -> np.ndarray:
+        parts, first = self._run(vector[None], [self._nothing])[1][0], self._parts[0]
+        sizes, effort = (_trellis_of(first), first.space._model.num_regimes), first.series.effort
+        found = [
+            _along_best_path(*sizes, part.weights, rows, effort=effort)
+            for part, rows in zip(parts, self._joining.gather(on_path, self._series), strict=True)
+        ]
+        return self._joining.scatter(np.array(found), self._series)
+
+
+def _trellis_of(objective: Objective) -> Trellis:
+    return objective.relevant(objective.space._model)._structure.trellis(objective.inference._plan.max_size)
+
+
+@Program
+def _along_best_path(
+    trellis: Trellis, num_regimes: int, weights: Weights, on_path: Bool[Array, " time"]
+) -> Float[Array, " time"]:
+    """It knows nothing of the model, so one program serves all fits of one size."""
+    start, regime_of = jnp.zeros(trellis.num_nodes, weights.densities.dtype), np.arange(trellis.num_nodes) % num_regimes
+    start = start.at[1:].set(-jnp.inf)
+    nodes = paths.best_path(trellis, start, weights, None, Workload(len(on_path), quick=True))[0][1:]
+    is_barred = on_path[:, None] & (regime_of[None] != jnp.asarray(regime_of)[nodes, None])
+    given = dataclasses.replace(weights, densities=jnp.where(is_barred[:, None], -jnp.inf, weights.densities))
+    return regimes.forward(trellis, start, given, None).step_log_likelihoods
 
 
 @Program
 def _evaluate_part(
     objective: Objective, share: Float[Array, ""], guarded: bool, vector: Float[Array, " size"], hints: Array
-) -> tuple[Float[Array, " 3+size"], Float[Array, "time nodes"]]:
-    """Any risk of underflow, and a part's terms of the summed loss, score and gradient; and its probabilities.
-
-    The part bears this `share` of any penalty.
-    """
+) -> _OfPart:
+    """The part bears this `share` of any penalty."""
     series = dataclasses.replace(objective.series, hints=hints)
-    trellis = objective.relevant(objective.space._model)._structure.trellis(objective.inference._plan.max_size)
+    trellis = _trellis_of(objective)
     assert series.times is not None
 
     def weigh(vector: Array) -> tuple[tuple[Weights, Array], Bool[Array, ""]]:
@@ -190,4 +226,4 @@ def _evaluate_part(
     # Fisher's identity: the derivative in a log-weight is the smoothed probability that it was used.
     (slopes,) = pull_back((smoothed.expected, -jnp.ones_like(cost)))
     head = jnp.stack([is_at_risk.astype(vector.dtype), jnp.where(allowed, cost - score, jnp.inf), score])
-    return jnp.concatenate([head, -slopes]), smoothed.smoothed
+    return _OfPart(jnp.concatenate([head, -slopes]), smoothed.smoothed, weights)

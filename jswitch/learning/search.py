@@ -4,8 +4,9 @@ The search goes in waves, each of which guesses afresh and also varies the best 
 a row have found nothing better, and asks for more of those the more distinct maxima it has met.
 """
 
+import functools
 import itertools
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from jswitch.learning.evaluators import Hints
 from jswitch.learning.guesses import Guesser
 from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Runner, Searched, Starts, final_merit, merit
 from jswitch.learning.methods.convergence import Result, Run
+from jswitch.learning.objective import Objective
+from jswitch.learning.samples import sample_of
 from jswitch.learning.surface import Surface
 from jswitch.parameters import bijections
 
@@ -43,6 +46,7 @@ _ROUGH_ITERATIONS = 200
 # A rough run may end this far short of its maximum, so those that close to the best are finished too.
 _SHORTFALL, _MOST_FINALISTS = 0.3, 5
 _SHARE_SHORT = 0.1
+_MOST_FROM_A_SAMPLE = 4  # maxima
 # Runs that are this close in log-likelihood have ended at one maximum, even where maxima are many.
 _SAME_HEIGHT = SAME_MAXIMUM / 5
 # A finished run replaces the best so far only if it is higher by this much.
@@ -84,7 +88,7 @@ def search_for(job: Job, iterations_to_suit: int) -> Search[Searched]:
     if not (explores or job.restarts):
         return Searched([best], [])
     explorer = _Explorer(job, iterations_to_suit)
-    found = (yield from explorer.explore(best)) if explores else Searched([best], [])
+    found = (yield from explorer.search(best)) if explores else Searched([best], [])
     restarts = (yield from explorer.restart(job.restarts)) if job.restarts else []
     return Searched(found.ends + restarts, found.others)
 
@@ -98,8 +102,7 @@ class _Explorer:
         self.job, self.space, self.iterations_to_suit = job, job.objective.space, iterations_to_suit
         self.start, self.generator = np.asarray(self.space.start), job.generator()
         self.surface = Surface(job.objective)
-        self.guesser = Guesser(self.space, job.objective.series, self.surface.regime_probs(self.start), self.generator)
-        self.fresh, self.shakes = self.guesser.afresh(), itertools.cycle([self._nudged, self._kicked, self._cornered])
+        self.shakes = itertools.cycle([self._nudged, self._kicked, self._cornered])
         fields, entries = self.space._fields, self.space._entries()
         probabilities = [name for name in fields if isinstance(fields[name].bijection, bijections.Simplex)]
         bounded = [name for name in fields if isinstance(fields[name].bijection, bijections.Bounded)]
@@ -109,7 +112,31 @@ class _Explorer:
         self.log_odds = self.space._places_of(probabilities + in_intervals)
         self.saturating = self.space._places_of(probabilities + bounded)
 
-    def explore(self, first: Result) -> Search[Searched]:
+    @functools.cached_property
+    def guesser(self) -> Guesser:
+        return Guesser(self.space, self.job.objective.series, self.surface.regime_probs(self.start), self.generator)
+
+    @functools.cached_property
+    def fresh(self) -> Iterator[Hints]:
+        return self.guesser.afresh()
+
+    def search(self, first: Result) -> Search[Searched]:
+        sample = sample_of(self.job.objective)
+        found = yield from self._explore(first) if sample is None else self._explore_on(sample, first)
+        return (yield from self._finish(found))
+
+    def _explore_on(self, sample: Objective, first: Result) -> Search[list[_Rated]]:
+        """Explore on a sample, and race the best of its other maxima on all the data."""
+        explorer = _Explorer(self.job._replace(objective=sample), self.iterations_to_suit)
+        (own,) = yield [Run(sample, first.vector, _ROUGH_ITERATIONS, metric=first.metric)]
+        if not np.isfinite(own.loss):
+            return (yield from self._explore(first))
+        on_sample, found = (yield from explorer._explore(own)), [self._judged(first)]
+        others = [other for other in _distinct(on_sample) if abs(other.merit - on_sample[0].merit) > _SHORTFALL]
+        runs = [Run(self.job.objective, other.run.vector, metric=other.run.metric) for other in others]
+        return found + ((yield from self._race(runs[:_MOST_FROM_A_SAMPLE], found)) if runs else [])
+
+    def _explore(self, first: Result) -> Search[list[_Rated]]:
         found, idle, iterations_left = [self._judged(first)], 0, self._affordable_iterations()
         count = int(np.clip(iterations_left // _USUAL_ITERATIONS, _SMALLEST_WAVE, _WAVE))
         while iterations_left > 0 and idle < _patience(maxima := _distinct(found)):
@@ -117,7 +144,7 @@ class _Explorer:
             idle = 0 if any(new.merit > maxima[0].merit + SAME_MAXIMUM for new in wave) else idle + count
             iterations_left -= count * self.iterations_to_suit + sum(len(new.run.losses) for new in wave)
             found += wave
-        return (yield from self._finish(found))
+        return found
 
     def restart(self, count: int) -> Search[list[Result]]:
         has_choice = _has_choice(self.job)
@@ -147,8 +174,12 @@ class _Explorer:
             base[:] = self._redrawn(base, self.in_intervals)
         suited = yield from self._suited(bases, hints)
         shaken = [Run(self.job.objective, self._shaken(self._parent(maxima))) for _ in range(num_shaken)]
+        return (yield from self._race(suited + shaken, maxima))
+
+    def _race(self, wanted: list[Run], maxima: list[_Rated]) -> Search[list[_Rated]]:
+        """Rough runs, each of which is dropped once it has no hope of the best maximum."""
         to_beat = -maxima[0].merit / float(self.job.objective.num_rows)
-        runs = yield [run._replace(most=_ROUGH_ITERATIONS, to_beat=to_beat) for run in suited + shaken]
+        runs = yield [run._replace(most=_ROUGH_ITERATIONS, to_beat=to_beat) for run in wanted]
         # Only a run that may be finished needs its metric, and a batch of searches holds all their runs at once.
         runs = [run if run.loss < to_beat else run._replace(metric=None) for run in runs]
         return [self._repeated(run, maxima) or self._judged(run) for run in runs if np.isfinite(run.loss)]

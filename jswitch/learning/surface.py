@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
-from jswitch.learning.evaluators import Evaluator, Hints, evaluator_for, no_hints, packed_evaluation
+from jswitch.learning.evaluators import Evaluator, Hints, Rows, evaluator_for, no_hints, packed_evaluation
 from jswitch.learning.objective import Objective
 from jswitch.learning.stack import Picked, Stack, alike, count_lanes
 from jswitch.series.arrays import Numbers, inspectable
@@ -77,6 +77,10 @@ class Surface:
         totals, objective = weights.sum(-1, keepdims=True), self.objective
         is_scored = scored_rows(objective.series, objective.space._model._structure.conditioned_rows)[..., None]
         return xp.where(is_scored, weights / xp.where(totals > 0, totals, 1), 0)
+
+    def log_likelihoods(self, vector: Float[Numbers, " size"], on_path: Rows) -> Float[np.ndarray, "... time"] | None:
+        """Each row's, jointly with the best path's regimes at the rows `on_path`. `None` if that needs a verb."""
+        return self._evaluator.log_likelihoods(np.asarray(vector, self._dtype), on_path)
 
     def curvature(
         self, vector: Float[Numbers, " size"], basis: Float[np.ndarray, "size n"]

@@ -42,7 +42,7 @@ def best_path(
     def loop(band: Band | None) -> tuple[Array, Array]:
         def advance(scores: Array, edges: Weights) -> tuple[Array, Array]:
             top = as_shift(folds.largest(scores))
-            if len(edges.densities) > 1:
+            if len(edges.densities) > 1 or edges.restarts is not None:
                 return folds.largest(trellis.leaving(scores) + edges.total) - top, scores
             if band is None:
                 best = folds.largest(trellis.leaving(scores) + edges.moves)
@@ -110,12 +110,14 @@ def _trace_back(
     moves, densities = weights.moves.mT, weights.densities.mT if weights.densities.shape[1] > 1 else None
 
     def retreat(node: Array, step: tuple) -> tuple[Array, tuple[Array, Array]]:
-        before, moves, densities, extra = step
-        own = moves[node] if densities is None else moves[node] + densities[node]
+        before, moves, densities, restarts, extra = step
+        own = moves[node] if restarts is None else jnp.where(restarts, 0, moves[node])
+        own = own if densities is None else own + densities[node]
         edge = select(before if trellis.dense else before[sources[node]], own, extra)
         return edge if trellis.dense else sources[node, edge], (node, edge)
 
-    first, (nodes, edges) = scan(retreat, last, (before, moves, densities, extras), present, reverse=True)
+    steps = before, moves, densities, weights.restarts, extras
+    first, (nodes, edges) = scan(retreat, last, steps, present, reverse=True)
     return Path(prepend(first, nodes), edges)
 
 

@@ -14,7 +14,7 @@ from jswitch.series.reading import Series
 ROWS_OF_A_PART = 2**13
 # A part has room for a series in this many rows, so that its size seldom depends on how many it holds.
 _ROWS_FOR_A_SERIES = 16
-_BY_ROW = "y", "states", "inputs", "regimes", "auxiliary"
+BY_ROW = "y", "states", "inputs", "regimes", "auxiliary"
 
 
 class Joining(NamedTuple):
@@ -44,9 +44,7 @@ class Joining(NamedTuple):
 
     def parts(self, series: Series) -> list[Series]:
         """Each part as one series, on the host."""
-        arrays = {
-            name: self.gather(own, series) for name in _BY_ROW if (own := getattr(series, name)) is not None
-        }
+        arrays = {name: self.gather(own, series) for name in BY_ROW if (own := getattr(series, name)) is not None}
         size, most = self.times.shape[1], int((self.times == 0).sum(1).max())
         room = 1 if not series.batched else size // _ROWS_FOR_A_SERIES if most * _ROWS_FOR_A_SERIES <= size else size
         return [

@@ -58,7 +58,7 @@ def iterate(
     start: Float[np.ndarray, " size"],
     stopping: Stopping,
     key: PRNGKeyArray | None,
-    report: Callable[[int, float], None],
+    report: Callable[[int, float, float], None],
 ) -> Result:
     step, state = _step.bind(stepper, objective, effort=objective.series.effort), _start(stepper, start, key)
     never: PyTree = np.asarray(np.inf, start.dtype)
@@ -75,7 +75,7 @@ def iterate(
         quiet = quiet + 1 if stopping.tolerance and stepper.gain(best, visit) <= least_gain else 0
         best = visit if visit.loss <= best.loss + rounding else best
         losses.append(visit.loss)
-        report(1, -float(best.loss * objective.num_rows))
+        report(1, float(best.loss), float(objective.num_rows))
         if not visit.usable:
             status = Status.FAILED
         elif quiet >= stepper.patience:

@@ -43,14 +43,14 @@ def climb(
     stopping: list[Stopping],
     num_rows: Float[np.ndarray, " n"],
     metrics: Matrices | None,
-    report: Callable[[int, float], None] = lambda iterations, log_likelihood: None,
+    report: Callable[[int, float, float], None],
 ) -> list[Result]:
     """`metrics` are first estimates of the inverse Hessians. With none, memory is limited and curvature unchecked."""
     with np.errstate(all="ignore"):
         runs = _Climbs(evaluate, starts, stopping, num_rows, metrics)
         while len(live := runs.live()):
             runs.advance(live)
-            report(len(live), float((-num_rows * runs.point.loss)[live].max()))
+            report(len(live), float(runs.point.loss[live].min()), float(num_rows[live[0]]))
     return runs.results()
 
 

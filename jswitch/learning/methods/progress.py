@@ -22,13 +22,16 @@ class Progress:
 
     def __init__(self, enabled: bool, num_fits: int | None = None) -> None:
         self._enabled, self._count, self._best = enabled, 0, -math.inf
-        self._num_fits, self._finished = num_fits, 0
+        self._num_fits, self._finished, self._num_rows = num_fits, 0, 0.0
         self._began: float | None = None
         self._bar: tqdm | None = None
 
-    def advance(self, name: str, iterations: int, log_likelihood: float) -> None:
+    def advance(self, name: str, iterations: int, loss: float, num_rows: float) -> None:
+        """`loss` is for each of `num_rows`. That of a part of the data is not shown."""
         self._count += iterations
-        self._best = max(self._best, log_likelihood)
+        if num_rows >= self._num_rows:
+            best = self._best if num_rows == self._num_rows else -math.inf
+            self._best, self._num_rows = max(best, -loss * num_rows), num_rows
         self._began = self._began or time.perf_counter()
         if self._bar is not None:
             self._bar.set_description_str(name, refresh=False)
