@@ -37,6 +37,7 @@ def conclude(
     job: Job, method: FitMethod, outcome: Outcome, request: Request, trained: str = "joint", like: Model | None = None
 ) -> tuple[Fit, list[str]]:
     """The fit, and what to warn of. Its regimes are numbered as those of `like`, or else of the start."""
+    job = method._adapted(job)
     searched, runs = job._replace(progress=Progress(False)), outcome.runs
     names, dtype = request.extent.names, request.series.y.dtype
     outcome = outcome._replace(model=canonical(job.objective.space, outcome.model))
@@ -108,7 +109,7 @@ def _score_of(objective: Objective, model: Model) -> float:
         tolerance = _ROUNDED if found.kind.sums_to_one else _SAME
         if not np.allclose(found.array, wanted.array, rtol=tolerance, atol=_SAME * np.abs(wanted.array).max(initial=0)):
             return objective.score_of(model)
-    return float(Surface(objective).evaluate(vector).score)
+    return Surface(objective).score(vector)
 
 
 def _check_that_it_builds(fitted: Model, dtype: np.dtype) -> None:

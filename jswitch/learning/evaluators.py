@@ -48,8 +48,8 @@ class Evaluator(abc.ABC):
         """At each vector: the loss, the score, the gradient and any details of the score."""
 
     @abc.abstractmethod
-    def regime_weights(self, vector: Float[np.ndarray, " size"], hints: PyTree) -> Float[Numbers, "... time K"]:
-        """At each row, numbers in proportion to the smoothed probabilities."""
+    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... time K"]]:
+        """The score, and at each row numbers in proportion to the smoothed probabilities."""
 
     def log_likelihoods(self, vector: Float[np.ndarray, " size"], on_path: Rows) -> Float[np.ndarray, "..."] | None:
         """Each row's, jointly with the best path's regimes at the rows `on_path`. `None` if they are not at hand."""
@@ -57,6 +57,7 @@ class Evaluator(abc.ABC):
 
 
 def evaluator_for(objective: Objective) -> Evaluator:
+    objective = objective.for_a_program()
     return _EndToEnd(objective) if can_join(objective) else _SideBySide(objective)
 
 
@@ -79,25 +80,29 @@ def no_hints(series: Series) -> Hints:
     return np.full(series.y.shape[:-1], -1, np.int32)
 
 
+def on_device(hints: Hints | None, series: Series) -> PyTree:
+    """Hints of nothing give a plain fit the program of a search. A program places those of a sharded batch itself."""
+    return hints if series.sharding else jax.device_put(no_hints(series) if hints is None else hints)
+
+
 class _SideBySide(Evaluator):
     """For any objective. The series of a batch are padded to one length."""
 
     def __init__(self, objective: Objective) -> None:
-        series = objective.series
-        self._program = _evaluate.bind(objective.with_series(hints=None), effort=series.effort)
-        # Hints of nothing give a plain fit the program of a search.
-        self._nothing = None if series.sharding else jax.device_put(no_hints(series))
+        self._program = _evaluate.bind(objective, effort=objective.series.effort)
+        self._series, self._nothing = objective.series, on_device(None, objective.series)
 
     def favouring(self, hints: Hints | None) -> PyTree:
-        return self._nothing if hints is None else hints if self._nothing is None else jax.device_put(hints)
+        return self._nothing if hints is None else on_device(hints, self._series)
 
     def evaluate(self, vectors: np.ndarray, hints: Sequence[PyTree]) -> np.ndarray:
         return np.array([np.asarray(self._program(*pair)[0]) for pair in zip(vectors, hints, strict=True)])
 
-    def regime_weights(self, vector: np.ndarray, hints: PyTree) -> Numbers:
-        xp, slopes = inspectable(self._program(vector, hints)[1])
+    def smooth(self, vector: np.ndarray) -> tuple[float, Numbers]:
+        packed, slopes = self._program(vector, self._nothing)
+        xp, slopes = inspectable(slopes)
         # The slopes of an approximate likelihood add up to one like probabilities, but may be a little negative.
-        return xp.where(slopes < 0, -slopes, 0)
+        return float(np.asarray(packed)[1]), xp.where(slopes < 0, -slopes, 0)
 
 
 def packed_evaluation(
@@ -172,11 +177,11 @@ class _EndToEnd(Evaluator):
         gradients = gradients if self._widening is None else gradients[:, self._widening.places]
         return np.concatenate([np.where(np.isfinite(losses), losses, np.inf), found[:, 1:2], gradients], 1)
 
-    def regime_weights(self, vector: np.ndarray, hints: list[Array]) -> np.ndarray:
-        probs = [part.smoothed for part in self._run(vector[None], [hints])[1][0]]
-        count = self._parts[0].space._model.num_regimes
+    def smooth(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        (found,), (parts,) = self._run(vector[None], [self._nothing])
+        probs, count = [part.smoothed for part in parts], self._parts[0].space._model.num_regimes
         by_regime = np.array(probs).reshape(*self._joining.times.shape, -1, count).sum(2)[..., self._spare :]
-        return self._joining.scatter(np.nan_to_num(by_regime), self._series)
+        return float(found[:, 1].sum()), self._joining.scatter(np.nan_to_num(by_regime), self._series)
 
     def log_likelihoods(self, vector: np.ndarray, on_path: Rows) -> np.ndarray:
         parts, first = self._run(vector[None], [self._nothing])[1][0], self._parts[0]

@@ -51,7 +51,7 @@ def match_regimes(job: Job, model: Model, log_likelihood: float, like: Model | N
     known = np.asarray(space.start)
     if like is not None:
         other = _vector_of(space, like)
-        known = other if surface(other).loss <= surface(known).loss + _COMPARABLE else known
+        known = other if surface.score(other) >= surface.score(known) - _COMPARABLE * surface.num_rows else known
     likeness = _correlations(surface.regime_probs(known), surface.regime_probs(_vector_of(space, model)))
     order = cheapest_order(-likeness)
     if likeness[np.arange(len(order)), order].sum() <= np.trace(likeness):
@@ -63,7 +63,7 @@ def match_regimes(job: Job, model: Model, log_likelihood: float, like: Model | N
             return model
     # Known labels, or regimes inside a custom model's functions, are not renumbered along with the rest.
     objective = job.objective.about(renumbered, job.constraints)
-    score = Surface(objective).evaluate(objective.space.start).score
+    score = Surface(objective).score(objective.space.start)
     return renumbered if np.isclose(score, log_likelihood, rtol=1e-5, atol=1e-3) else model
 
 

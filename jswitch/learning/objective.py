@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.limits import is_key
 from jswitch.models.base import Model
+from jswitch.series.arrays import Numbers
 from jswitch.series.reading import Series
 
 
@@ -25,6 +26,11 @@ class Score(NamedTuple):
 
     total: Float[Array, ""]
     details: Float[Array, " details"]  # any parts of it that a method wants to watch
+
+
+class Smoother(Protocol):
+    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... time K"]]:
+        """The log-likelihood, and at each row numbers in proportion to the smoothed probabilities."""
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +45,10 @@ class Objective:
     penalty: FrozenFunction | None = static()
     # Whether many more like it will be fitted, which repays a program of its very own.
     is_one_of_many: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+    # The program of a method that compiles no gradient. It then answers whatever needs none.
+    smoother: Callable[["Objective"], Smoother] | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
 
     @property
     def _user_functions(self) -> frozenset[FrozenFunction]:
@@ -53,6 +63,15 @@ class Objective:
 
     def with_series(self, **changes: PyTree) -> Self:
         return dataclasses.replace(self, series=dataclasses.replace(self.series, **changes))
+
+    def for_a_program(self) -> Self:
+        """A copy without what no program reads."""
+        return dataclasses.replace(self.with_series(hints=None), smoother=None)
+
+    @property
+    def work(self) -> float:
+        """About how many numbers a pass over the data takes."""
+        return float(self.num_rows) * self.inference._numbers_per_row(self.relevant(self.space._model))
 
     @property
     def is_random(self) -> bool:

@@ -23,8 +23,9 @@ from jswitch.models.origin import anchors_of
 from jswitch.problems.risks import is_markov
 from jswitch.series.scales import redundant_columns
 
-# With more free parameters than this, EM's closed forms beat L-BFGS's slowly learned curvature.
-_MOST_FOR_LBFGS = 200
+# The gradient through a Kalman filter is dear, so EM's closed forms win from this many free parameters.
+_MOST_BESIDE_A_HIDDEN_STATE = 40
+_LEFT_BY_AN_APPROXIMATE_STEP = 0.1  # in log-likelihood
 _NUMBERS_OF_A_RUN = 10_000  # its history, at the most
 
 
@@ -82,18 +83,23 @@ class FitOptions(NamedTuple):
 
 
 def default_fit_method(objective: Objective) -> FitMethod:
-    """A redundant column makes a narrow valley, which a regression crosses in one step."""
+    series, model, size = objective.series, objective.relevant(objective.space._model), len(objective.space.start)
+    is_exact = is_markov(model, series) or model._structure.num_labels == 1 or series.all_labelled
+    is_hard = size > (MOST_FOR_CURVATURE if is_markov(model, series) else _MOST_BESIDE_A_HIDDEN_STATE)
+    is_redundant = _has_redundant_column(objective)
+    if not ((is_hard or is_redundant) and em.has_closed_form(objective)):
+        return Gradient()
+    if is_exact:
+        return em.EM()
+    # An approximate E-step ends short of the maximum, so its last digits are worth nothing.
+    if is_redundant or em.is_dear_to_finish(objective):
+        return em.EM(tolerance=_LEFT_BY_AN_APPROXIMATE_STEP / float(objective.num_rows))
+    return Gradient()
+
+
+def _has_redundant_column(objective: Objective) -> bool:
+    """It makes a narrow valley, which a regression crosses in one step."""
     series = objective.series
-    is_hard = len(objective.space.start) > _MOST_FOR_LBFGS
-    if not is_hard and series.y.shape[-1] > 1 and series.sharding is None and objective.space._model._structure.linear:
-        is_hard = bool(redundant_columns(np.asarray(series.y)[np.asarray(series.real_rows)], centre=True))
-    if not (is_hard and em.has_closed_form(objective)):
-        return _GRADIENT
-    model = objective.relevant(objective.space._model)
-    if is_markov(model, series) or model._structure.num_labels == 1 or series.all_labelled:
-        return _EM
-    # With an approximate filter, L-BFGS must finish the fit in any case, so EM is only a head start.
-    return _GRADIENT if _MOST_FOR_LBFGS < len(objective.space.start) <= MOST_FOR_CURVATURE else _HEAD_START
-
-
-_GRADIENT, _EM, _HEAD_START = Gradient(), em.EM(), em.EM(max_iterations=100)
+    if series.y.shape[-1] == 1 or series.sharding is not None or not objective.space._model._structure.linear:
+        return False
+    return bool(redundant_columns(np.asarray(series.y)[np.asarray(series.real_rows)], centre=True))

@@ -21,8 +21,9 @@ from jswitch.learning.samples import sample_of
 from jswitch.learning.surface import Surface
 from jswitch.parameters import bijections
 
-# The numbers that all iterations together may take. No wave begins once they are spent, or after this many iterations.
-_BUDGET, _MOST_ITERATIONS = 2**31, 12_000
+# The numbers that all iterations together may take. No wave begins once they are spent, or after this many times
+# the method's limit for one run.
+_BUDGET, _MOST_LONG_RUNS = 2**31, 12
 # What a run is expected to take, which sets the size of a wave for a large problem.
 _USUAL_ITERATIONS = 60
 _SMALLEST_WAVE, _WAVE = 4, 12
@@ -31,8 +32,10 @@ _SMALLEST_WAVE, _WAVE = 4, 12
 _PATIENCE, _UNSEEN_MAXIMA = 6, 3
 # A maximum within this much log-likelihood of the best is a rival.
 _RIVALRY = 10.0
-# The most runs in a row that are waited for: on account of all the maxima, and of the rivals.
-_MOST_PATIENCE, _MOST_PATIENCE_FOR_RIVALS = 120, 240
+_MOST_PATIENCE = 120
+# Fewer will do if this many runs met the best maximum, and it leads by this much; or if this share of all runs met it.
+_RUNS_TO_CONFIRM, _CLEAR_LEAD, _PATIENCE_WITH_A_LEAD = 4, 3.0, 24
+_NEARLY_ALL, _PATIENCE_IF_NEARLY_ALL = 0.8, 12
 # The shares of a wave that vary a maximum's regimes, and its numbers. Those in an interval, such as a GARCH's
 # persistence, make maxima of their own at its ends, so they are varied more often.
 _SHARES_VARIED, _SHARES_VARIED_WITH_INTERVALS = (1 / 3, 1 / 4), (1 / 6, 5 / 12)
@@ -61,14 +64,21 @@ Found = TypeVar("Found")
 Search = Generator[list[Run], list[Result], Found]
 
 
+class Pace(NamedTuple):
+    """What a search needs to know of its method."""
+
+    iterations_to_suit: int  # a start to a guess at the regimes
+    max_iterations: int  # of one run
+
+
 class _Rated(NamedTuple):
     run: Result
     merit: float
 
 
-def run_searches(jobs: Sequence[Job], run: Runner, iterations_to_suit: int) -> list[Searched]:
+def run_searches(jobs: Sequence[Job], run: Runner, pace: Pace) -> list[Searched]:
     """Carry out each job's search. The runs that they ask for are made together, round after round."""
-    searches = [search_for(job, iterations_to_suit) for job in jobs]
+    searches = [search_for(job, pace) for job in jobs]
     wanted, found = dict(enumerate(map(next, searches))), {}
     while wanted:
         results = iter(run([one for runs in wanted.values() for one in runs]))
@@ -81,13 +91,13 @@ def run_searches(jobs: Sequence[Job], run: Runner, iterations_to_suit: int) -> l
     return [found[number] for number in range(len(jobs))]
 
 
-def search_for(job: Job, iterations_to_suit: int) -> Search[Searched]:
+def search_for(job: Job, pace: Pace) -> Search[Searched]:
     """Climb from the job's start, look for a better maximum if it asks for that, and then run its restarts."""
     (best,) = yield [Run(job.objective, np.asarray(job.objective.space.start))]
     explores = job.search and _has_choice(job) and np.isfinite(best.loss)
     if not (explores or job.restarts):
         return Searched([best], [])
-    explorer = _Explorer(job, iterations_to_suit)
+    explorer = _Explorer(job, pace)
     found = (yield from explorer.search(best)) if explores else Searched([best], [])
     restarts = (yield from explorer.restart(job.restarts)) if job.restarts else []
     return Searched(found.ends + restarts, found.others)
@@ -98,8 +108,8 @@ def _has_choice(job: Job) -> bool:
 
 
 class _Explorer:
-    def __init__(self, job: Job, iterations_to_suit: int) -> None:
-        self.job, self.space, self.iterations_to_suit = job, job.objective.space, iterations_to_suit
+    def __init__(self, job: Job, pace: Pace) -> None:
+        self.job, self.space, self.pace = job, job.objective.space, pace
         self.start, self.generator = np.asarray(self.space.start), job.generator()
         self.surface = Surface(job.objective)
         self.shakes = itertools.cycle([self._nudged, self._kicked, self._cornered])
@@ -127,7 +137,7 @@ class _Explorer:
 
     def _explore_on(self, sample: Objective, first: Result) -> Search[list[_Rated]]:
         """Explore on a sample, and race the best of its other maxima on all the data."""
-        explorer = _Explorer(self.job._replace(objective=sample), self.iterations_to_suit)
+        explorer = _Explorer(self.job._replace(objective=sample), self.pace)
         (own,) = yield [Run(sample, first.vector, _ROUGH_ITERATIONS, metric=first.metric)]
         if not np.isfinite(own.loss):
             return (yield from self._explore(first))
@@ -139,10 +149,10 @@ class _Explorer:
     def _explore(self, first: Result) -> Search[list[_Rated]]:
         found, idle, iterations_left = [self._judged(first)], 0, self._affordable_iterations()
         count = int(np.clip(iterations_left // _USUAL_ITERATIONS, _SMALLEST_WAVE, _WAVE))
-        while iterations_left > 0 and idle < _patience(maxima := _distinct(found)):
+        while iterations_left > 0 and idle < _patience(maxima := _distinct(found), found):
             wave = yield from self._wave(maxima, count)
             idle = 0 if any(new.merit > maxima[0].merit + SAME_MAXIMUM for new in wave) else idle + count
-            iterations_left -= count * self.iterations_to_suit + sum(len(new.run.losses) for new in wave)
+            iterations_left -= count * self.pace.iterations_to_suit + sum(len(new.run.losses) for new in wave)
             found += wave
         return found
 
@@ -155,9 +165,7 @@ class _Explorer:
         return (yield [Run(self.job.objective, start) for start in starts])
 
     def _affordable_iterations(self) -> int:
-        objective = self.job.objective
-        work = float(objective.num_rows) * objective.inference._numbers_per_row(objective.relevant(self.space._model))
-        return int(np.clip(_BUDGET / work, 1, _MOST_ITERATIONS))
+        return int(np.clip(_BUDGET / self.job.objective.work, 1, _MOST_LONG_RUNS * self.pace.max_iterations))
 
     def _wave(self, maxima: list[_Rated], count: int) -> Search[list[_Rated]]:
         shares = _SHARES_VARIED_WITH_INTERVALS if len(self.in_intervals) else _SHARES_VARIED
@@ -221,7 +229,7 @@ class _Explorer:
     def _suited(self, starts: Starts, hints: list[Hints]) -> Search[list[Run]]:
         """For each guess, a run from the model that suits it."""
         runs = yield [
-            Run(self.job.objective, start, self.iterations_to_suit, own)
+            Run(self.job.objective, start, self.pace.iterations_to_suit, own)
             for start, own in zip(starts, hints, strict=True)
         ]
         return [Run(self.job.objective, self._loosened(run.vector, _FARTHEST), metric=run.metric) for run in runs]
@@ -267,13 +275,19 @@ class _Explorer:
         return Searched([best.run], [candidate.run for candidate in (first, *rough) if candidate is not best])
 
 
-def _patience(maxima: list[_Rated]) -> int:
+def _patience(maxima: list[_Rated], found: list[_Rated]) -> int:
     """How many runs in a row must bring nothing better. Many rivals of the best suggest that more are unseen."""
+    best, most = maxima[0].merit, _MOST_PATIENCE
+    at_the_best = sum(run.merit >= best - _SHORTFALL for run in found)
+    if at_the_best >= _NEARLY_ALL * len(found):
+        most = _PATIENCE_IF_NEARLY_ALL
+    elif at_the_best >= _RUNS_TO_CONFIRM and maxima[1].merit < best - _CLEAR_LEAD:
+        most = _PATIENCE_WITH_A_LEAD
     for_all = _PATIENCE * (len(maxima) + (_UNSEEN_MAXIMA if len(maxima) > 1 else 0))
-    rivals = sum(other.merit > maxima[0].merit - _RIVALRY for other in maxima)
+    rivals = sum(other.merit > best - _RIVALRY for other in maxima)
     # By Boender and Rinnooy Kan's estimate, under half a maximum is then left to find.
     for_rivals = 2 * rivals * (rivals + 1) + rivals + 2
-    return max(min(for_all, _MOST_PATIENCE), min(for_rivals, _MOST_PATIENCE_FOR_RIVALS))
+    return min(max(for_all, for_rivals), most)
 
 
 def _distinct(found: list[_Rated]) -> list[_Rated]:

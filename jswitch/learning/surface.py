@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
 from jswitch.learning.evaluators import Evaluator, Hints, Rows, evaluator_for, no_hints, packed_evaluation
-from jswitch.learning.objective import Objective
+from jswitch.learning.objective import Objective, Smoother
 from jswitch.learning.stack import Picked, Stack, alike, count_lanes
 from jswitch.series.arrays import Numbers, inspectable
 from jswitch.series.scored import scored_rows
@@ -25,6 +25,7 @@ MOST_FOR_CURVATURE = 200
 # full ones.
 _FEWEST_IN_A_BATCH = 8
 _EVALUATORS: weakref.WeakKeyDictionary[Objective, Evaluator] = weakref.WeakKeyDictionary()
+_SMOOTHERS: weakref.WeakKeyDictionary[Objective, Smoother] = weakref.WeakKeyDictionary()
 
 
 class Point(NamedTuple):
@@ -55,10 +56,25 @@ class Evaluation(NamedTuple):
 
 class Surface:
     def __init__(self, objective: Objective) -> None:
-        if objective not in _EVALUATORS:
-            _EVALUATORS[objective] = evaluator_for(objective)
-        self._evaluator, self._dtype = _EVALUATORS[objective], objective.space.start.dtype
-        self.objective, self.num_rows = objective, float(objective.num_rows)
+        self.objective, self.num_rows, self._dtype = objective, float(objective.num_rows), objective.space.start.dtype
+
+    @property
+    def _evaluator(self) -> Evaluator:
+        if self.objective not in _EVALUATORS:
+            _EVALUATORS[self.objective] = evaluator_for(self.objective)
+        return _EVALUATORS[self.objective]
+
+    @property
+    def _smoother(self) -> Smoother:
+        if self.objective.smoother is None:
+            return self._evaluator
+        if self.objective not in _SMOOTHERS:
+            _SMOOTHERS[self.objective] = self.objective.smoother(self.objective)
+        return _SMOOTHERS[self.objective]
+
+    def score(self, vector: Float[Numbers, " size"]) -> float:
+        """With no penalty."""
+        return self._smoother.smooth(np.asarray(vector, self._dtype))[0]
 
     def evaluate(self, vectors: Float[Numbers, "... size"]) -> Evaluation:
         vectors = np.asarray(vectors, self._dtype)
@@ -71,9 +87,7 @@ class Surface:
 
     def regime_probs(self, vector: Float[Numbers, " size"]) -> RegimeProbs:
         """The smoothed probabilities at the rows that are scored, and zeros at the others."""
-        xp, weights = inspectable(
-            self._evaluator.regime_weights(np.asarray(vector, self._dtype), self._evaluator.favouring(None))
-        )
+        xp, weights = inspectable(self._smoother.smooth(np.asarray(vector, self._dtype))[1])
         totals, objective = weights.sum(-1, keepdims=True), self.objective
         is_scored = scored_rows(objective.series, objective.space._model._structure.conditioned_rows)[..., None]
         return xp.where(is_scored, weights / xp.where(totals > 0, totals, 1), 0)

@@ -30,6 +30,8 @@ from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.keywords import Data
 from jswitch.series.timeline import Row
 
+_COLUMNS_FOR_A_FACTOR = 2
+
 
 class SwitchingStateSpace(Model):
     """The classical switching state-space model (CGLSSM, SLDS, jump Markov linear system).
@@ -146,6 +148,9 @@ class SwitchingStateSpace(Model):
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
+        # Many columns show the state by themselves, and their past would only blur it.
+        are_factors = states is None and table.y.shape[1] >= _COLUMNS_FOR_A_FACTOR * table.x.shape[1]
+        table = table.with_factors() if are_factors else table
         names = [name for name in cls._specs() if not name.startswith("initial") and name != "emission_input_weights"]
         switching = check_switching(switching, names)
 
@@ -156,6 +161,9 @@ class SwitchingStateSpace(Model):
                 labels, switching, table.y, "emission_offset", {"emission": table.x}, "emission_cov"
             )
             values |= more
+            if are_factors:
+                # The factors leave no noise in their own directions, and EM would take very long to bring it back.
+                values["emission_cov"] = values["emission_cov"] * np.eye(table.y.shape[1])
             everything = np.ones((len(table.x), 1))
             values["initial_mean"] = table.x.mean(0)
             values["initial_cov"] = scatter((table.x - table.x.mean(0))[None], everything, table.x)[0]

@@ -33,7 +33,7 @@ Starts = Float[np.ndarray, "starts size"]
 
 
 # A rough run of EM or of an optax optimizer ends once it has less than this much log-likelihood left to gain.
-_ROUGHLY_LEFT = 1e-2
+ROUGHLY_LEFT = 1e-2
 
 
 Runner = Callable[[Sequence[Run]], list[Result]]
@@ -66,7 +66,7 @@ class Job(NamedTuple):
             objective, hints = run.objective, run.hints
             if hints is None and (self.search or self.restarts):
                 hints = no_hints(objective.series)  # so that one program serves all runs
-            own = stopping.of_run(run, _ROUGHLY_LEFT)
+            own = stopping.of_run(run, ROUGHLY_LEFT)
             key, report = self.key() if stepper.is_random else None, functools.partial(self.progress.advance, name)
             return iterate(stepper, objective.with_series(hints=hints), run.start, own, key, report)
 
@@ -98,6 +98,10 @@ class Outcome(NamedTuple):
 class FitMethod(eqx.Module):
     @abc.abstractmethod
     def _fit(self, job: Job) -> Outcome: ...
+
+    def _adapted(self, job: Job) -> Job:
+        """The job as this method runs it, so that the report compiles no program of its own."""
+        return job
 
     def _fit_each(self, jobs: Sequence[Job], sharding: NamedSharding | None) -> list[Callable[[], Outcome]]:
         """For each job, what gives its outcome, or raises its own error. `sharding` spreads a batch over devices."""
@@ -141,7 +145,7 @@ def best_of(objective: Objective, searched: Searched, name: str) -> Outcome:
     runs, notes = [run._replace(metric=None) for run in (*ranked, *others)], []
     if (gain := rows * (chosen.loss - min(run.loss for run in runs))) > SAME_MAXIMUM:
         notes.append(f"A maximum that is higher by {gain:.2f} was passed over as unsound. It is in the fit's maxima.")
-    score = -rows * chosen.loss if objective.penalty is None else Surface(objective).evaluate(chosen.vector).score
+    score = -rows * chosen.loss if objective.penalty is None else Surface(objective).score(chosen.vector)
     heights, history = np.array([-rows * result.loss for result in results]), -rows * chosen.losses.astype(float)
     model = objective.space._model_of(chosen.vector)
     return Outcome(model, float(score), history, chosen.status, heights, name, tuple(notes), runs=runs)

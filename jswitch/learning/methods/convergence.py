@@ -19,7 +19,7 @@ _ROUGH_TOLERANCE = 1e-6
 # What is left to gain may be this share of the root of the least gain. That of a slow run is much more than one step's.
 _SHARE_LEFT = 0.1
 # A rough run is dropped if, at the pace of its last few steps, it would need this many more to catch up with the best.
-STEPS_TO_JUDGE, _MOST_STEPS_BEHIND = 4, 100
+STEPS_TO_JUDGE, _MOST_STEPS_BEHIND = 3, 50
 
 
 class Status(enum.IntEnum):

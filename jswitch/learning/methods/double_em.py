@@ -20,7 +20,7 @@ from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.labels import renumber
 from jswitch.learning.methods.base import FitMethod, Job, Outcome, Searched, best_of, check_stopping
 from jswitch.learning.methods.em import EM, EM_ITERATIONS_TO_SUIT, obstacle
-from jswitch.learning.search import run_searches
+from jswitch.learning.search import Pace, run_searches
 from jswitch.models.base import Model
 from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
@@ -105,7 +105,8 @@ class DoubleEM(FitMethod):
         job = job._replace(objective=dataclasses.replace(job.objective, space=space, inference=Exact()))
         run = EM(max_iterations=self.regime_iterations, tolerance=self.tolerance)._runner(job, "Double-EM: regimes")
         by_noise = run([Run(job.objective, np.asarray(space.unconstrain(models[1])))])
-        ends = run_searches([job._replace(search=False)], run, EM_ITERATIONS_TO_SUIT)[0].ends
+        pace = Pace(EM_ITERATIONS_TO_SUIT, self.regime_iterations)
+        ends = run_searches([job._replace(search=False)], run, pace)[0].ends
         return best_of(job.objective, Searched(by_noise + ends, []), "Double-EM")
 
     def _find_dynamics(self, job: Job, start: PairwiseSwitching, series: Series, hold_chain: bool) -> Outcome:

@@ -1,48 +1,64 @@
 """Fitting by expectation and maximisation."""
 
+import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.chains.input_driven import InputDrivenChain
-from jswitch.inference.filters.base import Filter
+from jswitch.compiling import Program
+from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.inference.methods.base import Method, Task
-from jswitch.learning.methods.base import SAME_MAXIMUM, FitMethod, Job, Outcome, Runner, best_of, check_stopping
+from jswitch.learning.evaluators import Hints, on_device
+from jswitch.learning.methods.acceleration import Step, climb_by_em
+from jswitch.learning.methods.base import (
+    ROUGHLY_LEFT,
+    SAME_MAXIMUM,
+    FitMethod,
+    Job,
+    Outcome,
+    Runner,
+    best_of,
+    check_stopping,
+)
 from jswitch.learning.methods.chain_step import ChainStep
-from jswitch.learning.methods.convergence import Status, Stopping
+from jswitch.learning.methods.convergence import Result, Run, Status, Stopping
 from jswitch.learning.methods.emission_step import EmissionStep
 from jswitch.learning.methods.gradient import Gradient
-from jswitch.learning.methods.iteration import Stepper, Visit
 from jswitch.learning.methods.m_step import MStep
 from jswitch.learning.methods.regression_step import RegressionStep
 from jswitch.learning.objective import Objective
-from jswitch.learning.search import run_searches
+from jswitch.learning.search import Pace, run_searches
 from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
+from jswitch.series.arrays import Numbers
 from jswitch.series.reading import Series
 
 # How many iterations suit a start to a guess at the regimes.
 EM_ITERATIONS_TO_SUIT = 2
-# Gains that shrink more slowly than this, or not at all, are taken to shrink at this rate.
-_SLOWEST_RATE = 0.999
+# The numbers that measuring the curvature may take, for L-BFGS to be worth running after an approximate E-step.
+_MOST_WORK_TO_FINISH = 2**23
+_SHORT_OF_THE_MAXIMUM = (
+    "The E-step is approximate, so EM ends a little short of the likelihood's maximum. To close the gap, which takes "
+    "longer, fit the result with method=Gradient()."
+)
 
 
 class EM(FitMethod):
     """Maximise the likelihood by expectation and maximisation, for the linear models and `HiddenMarkov`.
 
-    EM's fixed point is not the maximum when the E-step is approximate, when moves depend on the observations, when a
-    covariance is singular or partly fixed, or when an emission may have a kink. L-BFGS then finishes the fit, and its
-    report says so.
+    Where its steps shrink slowly, it extrapolates them. Its fixed point is not the maximum when moves depend on the
+    observations, when a covariance is singular or partly fixed, or when an emission may have a kink. L-BFGS then
+    finishes the fit, and its report says so. It does the same after an approximate E-step, unless the fit is large.
 
     Args:
-        max_iterations: The most iterations.
+        max_iterations: The most iterations from the start to the result, with those of L-BFGS.
         tolerance: Stop when the log-likelihood for each row has less than this left to gain, judged by how fast the
-            gains shrink. With 0, never.
+            gains shrink. With 0, it takes plain steps up to the limit.
     """
 
     max_iterations: int = eqx.field(static=True, default=1000, kw_only=True)
@@ -51,15 +67,25 @@ class EM(FitMethod):
     def __check_init__(self) -> None:
         check_stopping(self.max_iterations, self.tolerance)
 
+    def _adapted(self, job: Job) -> Job:
+        return job._replace(objective=dataclasses.replace(job.objective, smoother=_Steps))
+
     def _fit(self, job: Job) -> Outcome:
-        objective = job.objective
-        if reason := obstacle(objective):
+        if reason := obstacle(job.objective):
             raise UnsupportedError(f"method EM has no M-step for {reason}. Use method=Gradient().")
-        (searched,) = run_searches([job], self._runner(job, "EM"), EM_ITERATIONS_TO_SUIT)
+        objective = (job := self._adapted(job)).objective
+        pace = Pace(EM_ITERATIONS_TO_SUIT, self.max_iterations)
+        (searched,) = run_searches([job], self._runner(job, "EM"), pace)
         outcome = best_of(objective, searched, "EM")
-        if outcome.status is Status.FAILED or _step_for(objective).ends_at_maximum(objective, outcome.model):
+        if outcome.status is Status.FAILED or (left := self.max_iterations + 1 - len(outcome.history)) < 1:
             return outcome
-        last = Gradient()._finish(job, np.asarray(objective.space.unconstrain(outcome.model)))
+        if _step_for(objective).ends_at_maximum(objective, outcome.model):
+            if objective.is_exact(outcome.model):
+                return outcome
+            if is_dear_to_finish(objective):
+                # Steps that no longer raise an approximate likelihood have done all that they can.
+                return outcome._replace(status=Status.CONVERGED, notes=(*outcome.notes, _SHORT_OF_THE_MAXIMUM))
+        last = Gradient(max_iterations=left)._finish(job, np.asarray(objective.space.unconstrain(outcome.model)))
         history = np.concatenate([outcome.history, last.history[1:]])
         height = outcome.log_likelihood / float(objective.num_rows)
         others = [run for run in outcome.runs if abs(run.loss + height) * objective.num_rows > SAME_MAXIMUM]
@@ -72,8 +98,20 @@ class EM(FitMethod):
         )
 
     def _runner(self, job: Job, name: str) -> Runner:
-        stepper = _EMStepper(_step_for(job.objective).of(job.objective), ChainStep.of(job.objective))
-        return job.runner(stepper, Stopping(self.max_iterations, self.tolerance), name)
+        steps, stopping = functools.cache(_Steps), Stopping(self.max_iterations, self.tolerance)
+
+        def one(run: Run) -> Result:
+            def report(loss: float) -> None:
+                job.progress.advance(name, 1, loss, float(run.objective.num_rows))
+
+            step = steps(run.objective).favouring(run.hints)
+            return climb_by_em(step, run.start, stopping.of_run(run, ROUGHLY_LEFT), report)
+
+        return lambda runs: list(map(one, runs))
+
+
+def is_dear_to_finish(objective: Objective) -> bool:
+    return objective.work * len(objective.space.start) > _MOST_WORK_TO_FINISH
 
 
 def _step_for(objective: Objective) -> type[EmissionStep | RegressionStep]:
@@ -102,48 +140,59 @@ def obstacle(objective: Objective) -> str | None:
     return next((reason for reason in obstacles if obstacles[reason]), None) or _step_for(objective).obstacle(objective)
 
 
-class _EMState(NamedTuple):
-    vector: Array
-    loss: Array
-    gain: Array
+class _Steps:
+    """An objective's compiled step. Its E-step also serves the search and the report, which thus need no gradient."""
+
+    def __init__(self, objective: Objective) -> None:
+        parts, series = (_step_for(objective).of(objective), ChainStep.of(objective)), objective.series
+        self._program = _step.bind(parts, objective.for_a_program(), effort=series.effort)
+        self._nothing, self._num_rows = on_device(None, series), float(objective.num_rows)
+        self._series = series
+
+    def favouring(self, hints: Hints | None) -> Step:
+        own = self._nothing if hints is None else on_device(hints, self._series)
+
+        def step(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            packed = np.asarray(self._program(vector, own)[0])
+            return packed[0], packed[1:]
+
+        return step
+
+    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... time K"]]:
+        packed, probs = self._program(vector, self._nothing)
+        return -self._num_rows * float(np.asarray(packed)[0]), probs
 
 
-class _EMStepper(Stepper):
-    observations: MStep
-    chain: ChainStep
-    patience: ClassVar[int] = 2
+@Program
+def _step(
+    parts: tuple[MStep, ChainStep], objective: Objective, vector: Float[Array, " size"], hints: Int[Array, "..."] | None
+) -> tuple[Float[Array, " 1+size"], Float[Array, "... time K"]]:
+    """The loss and the next vector as one array, since each result costs a transfer; and the smoothed probabilities."""
+    objective, model = objective.with_series(hints=hints), objective.space.constrain(vector)
+    log_likelihoods, statistics, probs = objective.each_series(functools.partial(_expect, parts), model)
+    loss = -objective.total(log_likelihoods) / objective.num_rows
+    for part, own in zip(parts, statistics, strict=True):
+        vector = part.maximize(objective, vector, own)
+    loss = loss if objective.space._is_always_valid else jnp.where(model._is_valid(), loss, jnp.inf)
+    return jnp.append(loss.astype(vector.dtype), vector), probs
 
-    def start(self, vector: Array, key: PRNGKeyArray | None) -> _EMState:
-        never = jnp.array(jnp.inf, vector.dtype)
-        return _EMState(vector, never, never)
 
-    def step(self, objective: Objective, state: _EMState) -> tuple[_EMState, Visit]:
-        model = objective.space.constrain(state.vector)
-        log_likelihoods, statistics = objective.each_series(self._expect, model)
-        vector, loss = state.vector, -objective.total(log_likelihoods) / objective.num_rows
-        for part, own in zip((self.observations, self.chain), statistics, strict=True):
-            vector = part.maximize(objective, vector, own)
-        loss = loss if objective.space._is_always_valid else jnp.where(model._is_valid(), loss, jnp.inf)
-        gain = jnp.abs(state.loss - loss)
-        # Gains shrink geometrically, so what is left is the sum of that series.
-        rate = jnp.where(gain < _SLOWEST_RATE * state.gain, gain / state.gain, _SLOWEST_RATE)
-        return _EMState(vector, loss, gain), Visit(loss, gain / (1 - rate), jnp.isfinite(vector).all(), state.vector)
+def _expect(
+    parts: tuple[MStep, ChainStep], model: Model, series: Series, method: Method
+) -> tuple[Array, list[PyTree], Float[Array, "time K"]]:
+    """The E-step on one series: its log-likelihood, each part's sufficient statistics, and the regimes' chances."""
 
-    def gain(self, best: Visit, visit: Visit) -> Array | float:
-        return 0.0 if visit.loss >= best.loss else visit.left
+    def by_regime(steps: SmoothedSteps) -> Float[Array, "steps K"]:
+        return steps.probs.reshape(len(steps.probs), -1, model.num_regimes).sum(1)
 
-    def _expect(self, model: Model, series: Series, method: Method) -> tuple[Array, list[PyTree]]:
-        """The E-step on one series: its log-likelihood, and each part's sufficient statistics."""
-        parts = self.observations, self.chain
+    def work(filter: Filter) -> tuple[Array, list[PyTree], Array]:
+        log_likelihood, first, (blocks, probs) = filter._expect(
+            filter._timeline(series),
+            lambda steps: ([part.statistics(filter, steps) for part in parts], by_regime(steps)),
+            functools.partial(parts[0].hidden_values, filter),
+        )
+        statistics = [part.of_series(filter, series, first, own) for part, own in zip(parts, blocks, strict=True)]
+        probs = jnp.concatenate([by_regime(first), probs.reshape(-1, model.num_regimes)])
+        return log_likelihood, statistics, probs[: series.num_steps]
 
-        def work(filter: Filter) -> tuple[Array, list[PyTree]]:
-            log_likelihood, first, blocks = filter._expect(
-                filter._timeline(series),
-                lambda steps: [part.statistics(filter, steps) for part in parts],
-                functools.partial(self.observations.hidden_values, filter),
-            )
-            return log_likelihood, [
-                part.of_series(filter, series, first, own) for part, own in zip(parts, blocks, strict=True)
-            ]
-
-        return method._with_filter(model, series, work, fills_gaps=True)
+    return method._with_filter(model, series, work, fills_gaps=True)

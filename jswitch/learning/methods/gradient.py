@@ -27,17 +27,17 @@ from jswitch.learning.methods.iteration import Stepper, Visit
 from jswitch.learning.methods.lbfgs import climb
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
-from jswitch.learning.search import run_searches
+from jswitch.learning.search import Pace, run_searches
 from jswitch.learning.surface import Batch, Metric, Surface, batches, has_curvature, in_turn
 from jswitch.limits import check_count, is_key
 from jswitch.recursions.scans import scan, take
 
 _LBFGS = "L-BFGS"
 # How many iterations suit a start to a guess at the regimes.
-LBFGS_ITERATIONS_TO_SUIT = 12
+_ITERATIONS_TO_SUIT = 12
 _ADAM = optax.adam(0.02)
 # A rough run of L-BFGS stops once its steps gain less than this much log-likelihood; and one that suits a guess.
-_ROUGH_GAIN, _GAIN_IN_SUITING = 1e-3, 5.0
+_ROUGH_GAIN, _GAIN_IN_SUITING = 3e-3, 5.0
 # The default limits with an optax optimizer: on passes over minibatches, and on steps.
 _OF_PASSES, _OF_DESCENT = Stopping(1000, 1e-6), Stopping(10_000, 1e-8)
 
@@ -72,13 +72,13 @@ class Gradient(FitMethod):
         if self._seeks_precision:
             return self._fit_each([job], None)[0]()
         run, name = self._runner_for_any_objective(job)
-        suit = lbfgs_runner(Stopping(), job.progress)
+        suit, pace = lbfgs_runner(Stopping(), job.progress), Pace(_ITERATIONS_TO_SUIT, Stopping().max_iterations)
 
         def run_or_suit(runs: Sequence[Run]) -> list[Result]:
             """A few steps of L-BFGS suit a start to a guess, which an optimizer with a learning rate would not."""
             return (run if runs[0].hints is None else suit)(runs)
 
-        (searched,) = run_searches([job._replace(search=False)], run_or_suit, LBFGS_ITERATIONS_TO_SUIT)
+        (searched,) = run_searches([job._replace(search=False)], run_or_suit, pace)
         return best_of(job.objective, searched, name)._replace(has_learning_rate=True)
 
     def _fit_each(self, jobs: Sequence[Job], sharding: NamedSharding | None) -> list[Callable[[], Outcome]]:
@@ -89,8 +89,10 @@ class Gradient(FitMethod):
             return best_of(jobs[number].objective, searched()[number], _LBFGS)
 
         def search(group: list[int], batch: Batch | None) -> dict[int, Searched]:
-            run = lbfgs_runner(self._stopping(Stopping()), jobs[0].progress, batch)
-            return dict(zip(group, run_searches([jobs[n] for n in group], run, LBFGS_ITERATIONS_TO_SUIT), strict=True))
+            stopping = self._stopping(Stopping())
+            run = lbfgs_runner(stopping, jobs[0].progress, batch)
+            pace = Pace(_ITERATIONS_TO_SUIT, stopping.max_iterations)
+            return dict(zip(group, run_searches([jobs[n] for n in group], run, pace), strict=True))
 
         outcomes: dict[int, Callable[[], Outcome]] = {}
         for group, batch in batches([job.objective for job in jobs], sharding):

@@ -1,4 +1,4 @@
-"""The loop of a method whose whole step is compiled, such as EM: keep the best point, and test convergence."""
+"""The loop of an optax optimizer, whose whole step is compiled: keep the best point, and test convergence."""
 
 import abc
 from collections.abc import Callable
@@ -12,11 +12,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jswitch.compiling import Program
 from jswitch.learning.methods.convergence import (
-    STEPS_TO_JUDGE,
     Result,
     Status,
     Stopping,
-    is_losing,
     rounding_of,
     status_at_rest,
 )
@@ -47,10 +45,6 @@ class Stepper(eqx.Module):
     def is_random(self) -> bool:
         return False
 
-    def gain(self, best: Visit, visit: Visit) -> Array | float:
-        """What is set against the tolerance."""
-        return best.loss - visit.loss
-
 
 def iterate(
     stepper: Stepper,
@@ -72,7 +66,7 @@ def iterate(
             return Result(np.asarray(best.vector), float(best.loss), np.array(losses), Status.FAILED)
         rounding = rounding_of(numbers[0])
         least_gain = np.maximum(stopping.tolerance, rounding)
-        quiet = quiet + 1 if stopping.tolerance and stepper.gain(best, visit) <= least_gain else 0
+        quiet = quiet + 1 if stopping.tolerance and best.loss - visit.loss <= least_gain else 0
         best = visit if visit.loss <= best.loss + rounding else best
         losses.append(visit.loss)
         report(1, float(best.loss), float(objective.num_rows))
@@ -80,8 +74,6 @@ def iterate(
             status = Status.FAILED
         elif quiet >= stepper.patience:
             status = Status(status_at_rest(np.asarray(best.left), least_gain).item())
-        elif len(losses) > STEPS_TO_JUDGE and is_losing(losses[-1 - STEPS_TO_JUDGE], losses[-1], stopping.to_beat):
-            status = Status.DROPPED
     return Result(np.asarray(best.vector), float(best.loss), np.array(losses), status)
 
 

@@ -94,7 +94,7 @@ class RegressionStep(MStep):
             singular = (factor(entry.value)[1] == 0) & ~np.diagonal(ignored, 0, -2, -1)
             if not in_blocks or singular.any():
                 return False
-        return not objective.relevant(model)._structure.moves_read_y and objective.is_exact(model)
+        return not objective.relevant(model)._structure.moves_read_y
 
     def hidden_values(self, filter: Filter, pair: Pair) -> Gaussian:
         return HiddenColumns.of(filter).law(pair)

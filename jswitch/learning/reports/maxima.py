@@ -59,7 +59,7 @@ def list_maxima(job: Job, runs: Sequence[Result], height: float, fitted: Maximum
 
 
 def _maximum(job: Job, run: Result, num_runs: int, like: Model) -> Maximum:
-    space, log_likelihood = job.objective.space, float(Surface(job.objective).evaluate(run.vector).score)
+    space, log_likelihood = job.objective.space, Surface(job.objective).score(run.vector)
     model = match_regimes(job, canonical(space, space._model_of(run.vector)), log_likelihood, like)
     objective = job.objective.about(model, job.constraints)
     soundness = assess(objective, objective.space.start)

@@ -59,6 +59,12 @@ class StartTable:
         np.add.at(overlap, (labels[known], self.regimes[known]), 1)
         return np.where(known, self.regimes, cheapest_order(-overlap)[labels])
 
+    def with_factors(self) -> "StartTable":
+        """The same rows, with a state that is the main components of each row alone."""
+        both = standardize(np.concatenate([self.y, self.past_y[:, 0]]))
+        x, past_x = np.split(_main_components(both, self.x.shape[1], self.y.shape[1]), 2)
+        return dataclasses.replace(self, x=x, past_x=past_x)
+
     def labellings(self) -> list[np.ndarray]:
         return [by_level(self.y, self.count), by_noise(self.y - self.past_y[:, 0], self.count)]
 
@@ -223,8 +229,13 @@ def _components(y: np.ndarray, size: int) -> np.ndarray:
     """A stand-in for a hidden state: the main components of a window of rows, each of unit variance."""
     padded = np.pad(standardize(y), ((size + 1, 0), (0, 0)), mode="edge")
     window = columns(*(padded[lag : lag + len(y)] for lag in range(size + 2)))
+    return _main_components(window, size, y.shape[1])
+
+
+def _main_components(window: np.ndarray, size: int, num_columns: int) -> np.ndarray:
+    """Each has the sign of its weight on the first column of the latest row."""
     directions = np.linalg.svd(window, full_matrices=False)[2][:size]
-    return standardize(window @ (directions.T * np.where(directions[:, -y.shape[1]] < 0, -1, 1)))
+    return standardize(window @ (directions.T * np.where(directions[:, -num_columns] < 0, -1, 1)))
 
 
 def check_switching(switching: Iterable[str], names: list[str]) -> tuple[str, ...]:
