@@ -273,9 +273,10 @@ class HiddenMarkov(Model):
         return values if repeats == 1 else jnp.tile(values, (repeats,) + (1,) * (values.ndim - 1))
 
     def _density(self, row: Row) -> Float[Array, "1 labels"]:
+        from jswitch.models.emissions.groups import groups_of
+
         first, *others = (
-            self._by_label(channel.log_density(channel.at(self._arrays, row.inputs), row.y, row.gaps))
-            for channel in self._channels
+            self._by_label(group.log_density(self._arrays, row)) for group in groups_of(self._channels, self._arrays)
         )
         return sum(others, first)[None]
 
@@ -287,8 +288,13 @@ class HiddenMarkov(Model):
         return Gaussian(mean, spread if spread.ndim > mean.ndim else linalg.from_diagonal(spread))
 
     def _tails(self, row: Row, values: Array) -> Tails:
-        parts = [map(self._by_label, own.tails(own.at(self._arrays, row.inputs), values)) for own in self._channels]
-        return Tails(*(jnp.concatenate(logs, 1).astype(row.y.dtype)[None] for logs in zip(*parts, strict=True)))
+        from jswitch.models.emissions.groups import groups_of
+
+        groups = groups_of(self._channels, self._arrays)
+        parts = [map(self._by_label, group.tails(self._arrays, row, values)) for group in groups]
+        order = np.argsort(np.concatenate([group.columns for group in groups]))
+        tails = Tails(*(jnp.concatenate(logs, 1).astype(row.y.dtype)[None] for logs in zip(*parts, strict=True)))
+        return tails if (order == np.arange(len(order))).all() else Tails(*(logs[..., order] for logs in tails))
 
     def _moments_given_seen(self, row: Row) -> Gaussian:
         channel = self._channels[0]

@@ -69,7 +69,9 @@ def first_weights(model: Model, trellis: Trellis, row: Row) -> Float[Array, " no
     model = model._at(row.time)
     if model._structure.conditioned_rows:
         return log_start(model.chain, trellis, row)
-    return log_start(model.chain, trellis, row) + trellis.on_nodes(log_density(model, row, True))
+    # Without the barrier, XLA would compile the density again in each kernel that reads it.
+    table = jax.lax.optimization_barrier(log_density(model, row, True))
+    return log_start(model.chain, trellis, row) + trellis.on_nodes(table)
 
 
 def step_weights(model: Model, trellis: Trellis, row: Row, table: Array | None = None) -> Weights:

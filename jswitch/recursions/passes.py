@@ -47,10 +47,7 @@ class _Keep(enum.Enum):
 
 
 class _Sweep(NamedTuple):
-    """The passes over one series, in plain probabilities where those are right, and otherwise in logarithms.
-
-    A fallback computes its weights again, so that those of the usual case can fuse with what reads them.
-    """
+    """The passes over one series, in plain probabilities where those are right, and otherwise in logarithms."""
 
     source: WeightSource
 
@@ -61,8 +58,11 @@ class _Sweep(NamedTuple):
         """The last log-probabilities; each block's start and results; and whether scaling failed, if it was tried."""
         source, by_step = self.source, keep is not _Keep.TOTAL
 
+        # One block's weights are kept for the fallback, which would otherwise compile the densities again.
+        whole = source.weights(1) if source.blocks.count == 1 else None
+
         def in_logs(log_start: Array, first: RowIndex, weights: Weights | None) -> tuple[Array, PyTree]:
-            arguments = source.trellis, log_start, weights or source.weights(first), source.present(first)
+            arguments = source.trellis, log_start, weights or whole or source.weights(first), source.present(first)
             found = (regimes.forward if by_step else regimes.total)(*arguments, source.workload.parallel)
             log_last, results = (found.ends.log_last, found[1:]) if isinstance(found, Forward) else found
             return log_last, (log_start, results)
@@ -70,7 +70,7 @@ class _Sweep(NamedTuple):
         def by_chosen_kernel(
             starts: tuple[Array, Array], first: RowIndex, _: None
         ) -> tuple[tuple[Array, Array], PyTree]:
-            (log_start, floored), weights = starts, source.weights(first)
+            (log_start, floored), weights = starts, whole or source.weights(first)
             if not (kernel := self.kernel(weights)).is_scaled:
                 log_last, kept = in_logs(log_start, first, weights)
                 return (log_last, floored), (kept, None)
@@ -108,7 +108,7 @@ class _Sweep(NamedTuple):
         if failed is None:
             failed = _has_failed(block.floor_gain(log_start, by_step)[1])
         found = block.forward(), block.backward(later)
-        return cond(failed, lambda: in_logs(source.weights(first)), lambda: found)
+        return cond(failed, lambda: in_logs(weights), lambda: found)
 
 
 def _has_failed(gain: Float[Array, ""]) -> Bool[Array, ""]:

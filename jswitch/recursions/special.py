@@ -1,21 +1,39 @@
 """Log-densities that keep their digits as a law nears its limit, where the textbook forms cancel."""
 
+import functools
+import math
+
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from jswitch.recursions.gaussian import LOG_TWO_PI
 from jswitch.recursions.logspace import safe_log
 
-# From here on, three terms of Stirling's series are right to double precision.
-_LARGE = 100.0
+# From here on, these terms of Stirling's series are right to double precision.
+_LARGE = 8
+_STIRLING_TERMS = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156
 
 
+@jax.jit
 def stirling_rest(x: Array) -> Array:
-    """`log gamma(x) - (x - 1/2) log(x) + x - log(2 pi) / 2`, which is near `1 / (12 x)`."""
-    large, small = jnp.maximum(x, _LARGE / 2), jnp.minimum(x, 2 * _LARGE)
-    series = (1 / 12 - (1 / 360 - 1 / 1260 / large**2) / large**2) / large
-    return jnp.where(x > _LARGE, series, lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - LOG_TWO_PI / 2)
+    """`log gamma(x) - (x - 1/2) log(x) + x - log(2 pi) / 2`, which is near `1 / (12 x)`.
+
+    It takes a quarter of the operations of `lax.lgamma`, which also serves negative numbers, and so compiles quicker.
+    """
+    is_small = x < _LARGE
+    small = jnp.where(is_small, x, 1)
+    large = jnp.where(is_small, x + _LARGE, x)
+    series = functools.reduce(lambda total, term: total / large**2 + term, reversed(_STIRLING_TERMS)) / large
+    # The recurrence of the gamma function leads from a large argument back to a small one.
+    shares = math.prod((small + step) / (small + _LARGE) for step in range(1, _LARGE))
+    back = (small + 0.5) * (jnp.log(small + _LARGE) - jnp.log(small)) - _LARGE - jnp.log(shares)
+    return series + jnp.where(is_small, back, 0)
+
+
+def log_factorial(count: Array) -> Array:
+    some = jnp.maximum(count, 1)
+    return jnp.where(count > 1, (some + 0.5) * jnp.log(some) - some + LOG_TWO_PI / 2 + stirling_rest(some), 0)
 
 
 def log_rising(x: Array, steps: Array | float) -> Array:
@@ -35,10 +53,23 @@ def gamma_log_density(value: Array, concentration: Array, rate: Array) -> Array:
     return height - log_value - concentration * (jnp.expm1(log_ratio) - log_ratio)
 
 
+def beta_log_density(value: Array, concentration1: Array, concentration0: Array) -> Array:
+    """That of one of two gamma variables, given that their sum is 1."""
+    total = concentration1 + concentration0
+    both = gamma_log_density(value, concentration1, total) + gamma_log_density(1 - value, concentration0, total)
+    return both - (jnp.log(total) - LOG_TWO_PI) / 2 + stirling_rest(total)
+
+
+def weibull_log_density(value: Array, scale: Array, concentration: Array) -> Array:
+    log_value = jnp.log(value)
+    power = concentration * (log_value - jnp.log(scale))
+    return jnp.log(concentration) - log_value + power - jnp.exp(power)
+
+
 def poisson_log_density(count: Array, rate: Array) -> Array:
     """Float64 has digits to spare for the plain form, which takes no logarithm for each count and rate."""
     if jnp.result_type(count, rate) == jnp.float64:
-        return jnp.where(count > 0, count * safe_log(rate), 0) - rate - lax.lgamma(count + 1)
+        return jnp.where(count > 0, count * safe_log(rate), 0) - rate - log_factorial(count)
     some = jnp.maximum(count, 1)
     excess = (rate - some) / some
     near = abs(excess) < 0.5
@@ -49,4 +80,4 @@ def poisson_log_density(count: Array, rate: Array) -> Array:
 
 def negative_binomial_log_density(count: Array, mean: Array, concentration: Array) -> Array:
     surplus = log_rising(concentration, count) - (concentration + count) * jnp.log1p(mean / concentration)
-    return jnp.where(count > 0, count * safe_log(mean), 0) - lax.lgamma(count + 1) + surplus
+    return jnp.where(count > 0, count * safe_log(mean), 0) - log_factorial(count) + surplus

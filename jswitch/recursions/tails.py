@@ -15,6 +15,7 @@ from jswitch.recursions.gaussian import LOG_TWO_PI
 from jswitch.recursions.linalg import aligned
 from jswitch.recursions.logspace import logsumexp, safe_log
 from jswitch.recursions.scans import select
+from jswitch.recursions.special import stirling_rest
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 # Beyond this fall of its logarithm, an integrand adds nothing in double precision.
@@ -92,7 +93,9 @@ def gamma(value: Array, shape: Array) -> Tails:
     """
     value, tiny = jnp.maximum(value, 0), jnp.finfo(value.dtype).tiny
     lower, upper = special.gammainc(shape, value), special.gammaincc(shape, value)
-    height = special.xlogy(shape, value) - value - special.gammaln(shape)
+    height = (
+        special.xlogy(shape, value / shape) + shape - value + (jnp.log(shape) - LOG_TWO_PI) / 2 - stirling_rest(shape)
+    )
     far_lower = height - jnp.log(shape) - jnp.log1p(-jnp.where(lower < tiny, value / (shape + 1), 0))
     far_upper = height - jnp.log(jnp.where(upper < tiny, value - shape + 1, 1))
     return Tails(

@@ -39,11 +39,11 @@ def residuals_of(request: Request, key: PRNGKeyArray | None) -> tuple[Float[Arra
     """The pseudo-residuals, and whether they are exact."""
     model, series, shape = request.model, request.series, (*request.shape, *request.series.y.shape[-2:])
     key = None if key is None else check_key(key)
-    uniforms = (
-        None
-        if not model._structure.has(DistributionFunction)
-        else _uniforms(key, shape, series.y.dtype, effort=series.effort)
-    )
+    uniforms = None
+    if model._structure.has(DistributionFunction):
+        # The same numbers with more axes would take XLA seconds to compile.
+        drawn = _uniforms(key, math.prod(shape), series.y.dtype, effort=series.effort)
+        uniforms = (np.asarray(drawn) if series.checked else drawn).reshape(shape)
     return request.run(_residuals_of_one, per_series=uniforms, in_tails=True)
 
 
@@ -75,9 +75,9 @@ def quantiles_ahead(request: Request, future: Numbers, horizon: int, levels: Val
 
 
 @Program
-def _uniforms(key: PRNGKeyArray | None, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def _uniforms(key: PRNGKeyArray | None, count: int, dtype: np.dtype) -> Array:
     key = jax.random.fold_in(jax.random.key(0), _STREAM) if key is None else key
-    return jax.random.uniform(key, shape, dtype, minval=jnp.finfo(dtype).eps)
+    return jax.random.uniform(key, (count,), dtype, minval=jnp.finfo(dtype).eps)
 
 
 def _on_real_rows(

@@ -136,7 +136,7 @@ def about_float32(objective: Objective, returned: Model, log_likelihood: float) 
     if not families:
         return []
     with enable_x64(False):
-        single = objective.score_of(returned)
+        single = objective.with_series(quick=True).score_of(returned)
     if abs(single - log_likelihood) < _NOTABLE_LOSS + _ROUNDING_OF_A_ROW * objective.num_rows:
         return []
     return [

@@ -30,7 +30,7 @@ _WHOLE_NUMBERS = constraints.integer_greater_than(-(2**24))
 
 
 def _successes(y: Array, log_yes: Array, log_no: Array, total: Array) -> Array:
-    ways = lax.lgamma(total + 1) - lax.lgamma(y + 1) - lax.lgamma(total - y + 1)
+    ways = special.log_factorial(total) - special.log_factorial(y) - special.log_factorial(total - y)
     return ways + jnp.where(y > 0, y * log_yes, 0) + jnp.where(y < total, (total - y) * log_no, 0)
 
 
@@ -101,6 +101,8 @@ _DENSITIES: dict[type, Callable[..., Array]] = {
     ),
     dist.StudentT: lambda y, df, loc, scale: special.student_log_density((y - loc) ** 2, scale**2, df),
     dist.Gamma: special.gamma_log_density,
+    dist.Beta: special.beta_log_density,
+    dist.Weibull: special.weibull_log_density,
     dist.InverseGamma: lambda y, concentration, rate: (
         special.gamma_log_density(1 / y, concentration, rate) - 2 * jnp.log(y)
     ),
