@@ -20,10 +20,12 @@ from jswitch.learning.objective import Objective
 from jswitch.learning.samples import sample_of
 from jswitch.learning.surface import Surface
 from jswitch.parameters import bijections
+from jswitch.problems.risks import is_markov
 
 # The numbers that all iterations together may take. No wave begins once they are spent, or after this many times
 # the method's limit for one run.
 _BUDGET, _MOST_LONG_RUNS = 2**31, 12
+_PRICE_OF_A_KALMAN_STEP = 16  # in time for each number, beside a step of the regimes alone
 # What a run is expected to take, which sets the size of a wave for a large problem.
 _USUAL_ITERATIONS = 60
 _SMALLEST_WAVE, _WAVE = 4, 12
@@ -147,12 +149,15 @@ class _Explorer:
         return found + ((yield from self._race(runs[:_MOST_FROM_A_SAMPLE], found)) if runs else [])
 
     def _explore(self, first: Result) -> Search[list[_Rated]]:
-        found, idle, iterations_left = [self._judged(first)], 0, self._affordable_iterations()
-        count = int(np.clip(iterations_left // _USUAL_ITERATIONS, _SMALLEST_WAVE, _WAVE))
-        while iterations_left > 0 and idle < _patience(maxima := _distinct(found), found):
+        found, idle, spent = [self._judged(first)], 0, 0
+        usual, most = self._affordable_iterations()
+        count = int(np.clip(usual // _USUAL_ITERATIONS, _SMALLEST_WAVE, _WAVE))
+        while idle < _patience(maxima := _distinct(found), found):
+            if spent >= (usual if _count_at_the_best(found) > 1 else most):
+                break
             wave = yield from self._wave(maxima, count)
             idle = 0 if any(new.merit > maxima[0].merit + SAME_MAXIMUM for new in wave) else idle + count
-            iterations_left -= count * self.pace.iterations_to_suit + sum(len(new.run.losses) for new in wave)
+            spent += count * self.pace.iterations_to_suit + sum(len(new.run.losses) for new in wave)
             found += wave
         return found
 
@@ -164,8 +169,12 @@ class _Explorer:
             return (yield (yield from self._suited(starts, list(itertools.islice(self.fresh, count)))))
         return (yield [Run(self.job.objective, start) for start in starts])
 
-    def _affordable_iterations(self) -> int:
-        return int(np.clip(_BUDGET / self.job.objective.work, 1, _MOST_LONG_RUNS * self.pace.max_iterations))
+    def _affordable_iterations(self) -> tuple[int, int]:
+        """How many a search may take once two runs have met its best maximum, and how many until then."""
+        objective, limit = self.job.objective, _MOST_LONG_RUNS * self.pace.max_iterations
+        price = 1 if is_markov(objective.relevant(self.space._model), objective.series) else _PRICE_OF_A_KALMAN_STEP
+        usual, most = np.clip(_BUDGET / objective.work / np.array([price, 1]), 1, limit)
+        return int(usual), int(most)
 
     def _wave(self, maxima: list[_Rated], count: int) -> Search[list[_Rated]]:
         shares = _SHARES_VARIED_WITH_INTERVALS if len(self.in_intervals) else _SHARES_VARIED
@@ -278,7 +287,7 @@ class _Explorer:
 def _patience(maxima: list[_Rated], found: list[_Rated]) -> int:
     """How many runs in a row must bring nothing better. Many rivals of the best suggest that more are unseen."""
     best, most = maxima[0].merit, _MOST_PATIENCE
-    at_the_best = sum(run.merit >= best - _SHORTFALL for run in found)
+    at_the_best = _count_at_the_best(found)
     if at_the_best >= _NEARLY_ALL * len(found):
         most = _PATIENCE_IF_NEARLY_ALL
     elif at_the_best >= _RUNS_TO_CONFIRM and maxima[1].merit < best - _CLEAR_LEAD:
@@ -288,6 +297,11 @@ def _patience(maxima: list[_Rated], found: list[_Rated]) -> int:
     # By Boender and Rinnooy Kan's estimate, under half a maximum is then left to find.
     for_rivals = 2 * rivals * (rivals + 1) + rivals + 2
     return min(max(for_all, for_rivals), most)
+
+
+def _count_at_the_best(found: list[_Rated]) -> int:
+    best = max(run.merit for run in found)
+    return sum(run.merit >= best - _SHORTFALL for run in found)
 
 
 def _distinct(found: list[_Rated]) -> list[_Rated]:

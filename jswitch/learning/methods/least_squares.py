@@ -14,6 +14,8 @@ from jswitch.recursions.linalg import einsum, matmul
 
 # With more numbers than this, their one dense system is slower than conjugate gradients.
 _MOST_FOR_DENSE = 40
+# That is not noticed if the cube of their count is under the E-step's work, or under this for a small fit.
+_WORK_OF_A_SMALL_FIT = 2**23
 # Conjugate gradients stop after this many iterations, or with this share of the slope left.
 _MOST_ITERATIONS, _TOLERANCE = 100, 1e-6
 
@@ -38,9 +40,16 @@ def score(residuals: list[Array], weightings: list[Weighting]) -> Float[Array, "
     ).sum()
 
 
-def best_move(residuals: Residuals, values: Float[Array, " n"], weightings: list[Weighting]) -> Float[Array, " n"]:
+def suits_dense(count: int, work: float, is_quick: bool) -> bool:
+    """Whether to solve for so many numbers at once, which compiles in half the time of conjugate gradients."""
+    return count <= _MOST_FOR_DENSE or count**3 <= max(work, is_quick * _WORK_OF_A_SMALL_FIT)
+
+
+def best_move(
+    residuals: Residuals, values: Float[Array, " n"], weightings: list[Weighting], is_dense: bool
+) -> Float[Array, " n"]:
     """A Gauss-Newton step, which reaches the solution unless an equation is bilinear."""
-    return (_dense if len(values) <= _MOST_FOR_DENSE else _by_conjugate_gradients)(residuals, values, weightings)
+    return (_dense if is_dense else _by_conjugate_gradients)(residuals, values, weightings)
 
 
 def _dense(residuals: Residuals, values: Array, weightings: list[Weighting]) -> Array:

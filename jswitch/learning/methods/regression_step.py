@@ -13,7 +13,7 @@ from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.freedom.units import units_of
-from jswitch.learning.methods.least_squares import Weighting, best_move, score
+from jswitch.learning.methods.least_squares import Weighting, best_move, score, suits_dense
 from jswitch.learning.methods.m_step import MStep
 from jswitch.learning.methods.newton import FEWEST_ROWS, ascend
 from jswitch.learning.methods.regression_statistics import HiddenColumns, second_moments, used_columns
@@ -51,6 +51,7 @@ class RegressionStep(MStep):
     covariance_places: Int[np.ndarray, " c"]
     trellis: Trellis = eqx.field(static=True)
     has_states: bool = eqx.field(static=True)
+    is_dense: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, objective: Objective) -> Self:
@@ -58,12 +59,14 @@ class RegressionStep(MStep):
         units, (y_lags, x_lags) = units_of(model, objective.series), model._structure.lags
         z = np.concatenate([np.tile(units["x"].centre, x_lags), np.tile(units["y"].centre, y_lags)])
         own = {name: entry for name, entry in space._entries().items() if not entry.is_of_chain}
+        linear_places = space._places_of(name for name in own if not own[name].kind.is_covariance)
         return cls(
             np.concatenate([z, z, units["input"].centre, [0]]).astype(space.start.dtype),
-            space._places_of(name for name in own if not own[name].kind.is_covariance),
+            linear_places,
             space._places_of(name for name in own if own[name].kind.is_covariance),
             model._structure.trellis(objective.inference._plan.max_size),
             objective.series.states is not None,
+            suits_dense(len(linear_places), objective.work, objective.series.quick),
         )
 
     @staticmethod
@@ -148,7 +151,7 @@ class RegressionStep(MStep):
             return [cells.residual for _, cells in self._cells(moved, expected)]
 
         values = vector[self.linear_places]
-        move = best_move(residuals, values, weightings)
+        move = best_move(residuals, values, weightings, self.is_dense)
         best = ascend(lambda values: score(residuals(values), weightings), values, move)
         return vector.at[self.linear_places].set(best)
 
