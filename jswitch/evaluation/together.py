@@ -1,6 +1,7 @@
 """Separate fits that share one compiled program. But for rounding, each takes the steps that it would take alone."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -131,6 +132,7 @@ class Fitter:
         with precision(self._double):
             like = self._before[1] if self._before and self._before[0] is start else None
             job = options.job(start, request, self._double, self.progress, rows, like)
+        job = job._replace(objective=dataclasses.replace(job.objective, is_one_of_many=True))
         self._before = start, job.objective
         return _Ready(request, job)
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jswitch.inference.filters.base import Filter, Predicted
 from jswitch.models.base import Model
@@ -16,12 +16,14 @@ from jswitch.recursions import circular, gaussian, linalg, tails
 from jswitch.recursions.collapse import Belief
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import logsumexp, safe_log
-from jswitch.recursions.scans import history, map_in_turn, prepend, take
+from jswitch.recursions.scans import RowIndex, history, map_in_turn, prepend, take
 from jswitch.recursions.tails import Tails
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Values
 from jswitch.series.reading import Series
-from jswitch.series.timeline import Row
+from jswitch.series.timeline import Row, Timeline
+
+_UNKNOWN_AHEAD: dict[str, Values] = {"y": np.nan, "states": np.nan, "inputs": np.nan, "regimes": -1, "auxiliary": -1}
 
 
 class Predictive(NamedTuple):
@@ -134,6 +136,53 @@ def predict_rows(filter: Filter, series: Series) -> Predictive:
     return Predictive(filter.model, filter._trellis, rows, log_probs, laws, log_likelihoods.sum())
 
 
+class Origin(NamedTuple):
+    """All that a forecast needs of the rows before it."""
+
+    belief: Belief  # at the last of them
+    recent: Series  # as many of them as a later row reads, with their `times`
+    summary: PyTree  # of the last
+    first_scored: Int[Array, ""]
+
+    @classmethod
+    def of(cls, timeline: Timeline, series: Series, belief: Belief, num_rows: RowIndex) -> "Origin":
+        """After the first `num_rows` rows of a series."""
+        count = max(*timeline.lags, 1)
+        times = jnp.asarray(num_rows, np.int32) + jnp.arange(-count, 0, dtype=np.int32)
+        rows = {name: values for name in _UNKNOWN_AHEAD if (values := getattr(series, name)) is not None}
+        recent = jax.tree.map(lambda values: jnp.take(values, times, 0, mode="clip"), rows)
+        # With no complete rows to condition on so far, no row ahead has any either.
+        first_scored = jnp.where(timeline.first_scored <= num_rows, timeline.first_scored, np.iinfo(np.int32).max)
+        return cls(belief, Series(**recent, times=times), take(timeline.summaries, times[-1]), first_scored)
+
+    @property
+    def is_anchored(self) -> Bool[Array, ""]:
+        """Whether the rows that the model conditions on are among the rows so far."""
+        assert self.recent.times is not None
+        return self.first_scored <= self.recent.times[-1] + 1
+
+    def rows_ahead(self, filter: Filter, inputs: Float[Array, "horizon n"]) -> Row:
+        """They are all missing."""
+        recent, horizon, model = self.recent, len(inputs), filter.model
+        assert recent.times is not None
+        future = _UNKNOWN_AHEAD | {"inputs": inputs, "times": recent.times[-1] + 1 + np.arange(horizon, dtype=np.int32)}
+        longer = {
+            name: jnp.concatenate([past, jnp.broadcast_to(jnp.asarray(rows, past.dtype), (horizon, *past.shape[1:]))])
+            for name, rows in future.items()
+            if (past := getattr(recent, name)) is not None
+        }
+        timeline = filter._timeline(Series(**longer, gaps=True))
+        timeline = dataclasses.replace(timeline, first_scored=self.first_scored, summaries=None)
+        rows = timeline.rows(recent.num_steps, horizon)
+        if self.summary is None:
+            return rows
+
+        def step(before: PyTree, row: Row) -> tuple[PyTree, None]:
+            return model._at(row.time)._summarized(row, before).summary, None
+
+        return dataclasses.replace(rows, summary=history(step, self.summary, rows).carries)
+
+
 def predict_ahead(
     filter: Filter, series: Series, inputs: Float[Array, "horizon n"], num_updates: int | None = None
 ) -> tuple[Predictive, Belief]:
@@ -141,15 +190,23 @@ def predict_ahead(
 
     Also the beliefs: at the last row of the data, and after each row ahead but the last, or after `num_updates` rows.
     """
-    horizon = len(inputs)
-    log_likelihood, last = filter._last_belief(filter._timeline(series))
-    rows = filter._timeline(_extended(series, inputs)).rows(jnp.asarray(series.real_length), horizon)
-    beliefs = take(last, None)
+    timeline = filter._timeline(series)
+    log_likelihood, last = filter._last_belief(timeline)
+    laws, beliefs = predict_from(filter, Origin.of(timeline, series, last, series.real_length), inputs, num_updates)
+    return laws._replace(log_likelihood=log_likelihood), beliefs
+
+
+def predict_from(
+    filter: Filter, origin: Origin, inputs: Float[Array, "horizon n"], num_updates: int | None = None
+) -> tuple[Predictive, Belief]:
+    """As `predict_ahead`, with a log-likelihood of zero."""
+    horizon, rows, beliefs = len(inputs), origin.rows_ahead(filter, inputs), take(origin.belief, None)
     if count := horizon - 1 if num_updates is None else num_updates:
-        later = history(lambda belief, row: (filter.update(belief, row)[0], None), last, take(rows, slice(count)))
-        beliefs = prepend(last, later.carries)
+        first = origin.belief
+        later = history(lambda belief, row: (filter.update(belief, row)[0], None), first, take(rows, slice(count)))
+        beliefs = prepend(first, later.carries)
     predicted = _predict(filter, take(beliefs, slice(horizon)), rows)
-    return Predictive(filter.model, filter._trellis, rows, *predicted, log_likelihood), beliefs
+    return Predictive(filter.model, filter._trellis, rows, *predicted, jnp.zeros((), rows.y.dtype)), beliefs
 
 
 def _predict(filter: Filter, before: Belief, rows: Row) -> Predicted:
@@ -159,18 +216,3 @@ def _predict(filter: Filter, before: Belief, rows: Row) -> Predicted:
 def _unlabelled(rows: Row) -> Row:
     """A row's own labels are not known before it is seen."""
     return dataclasses.replace(rows, regime=None, auxiliary=None)
-
-
-def _extended(series: Series, inputs: Float[Array, "horizon n"]) -> Series:
-    """The series, and after it rows that are all missing."""
-    horizon, length = len(inputs), series.real_length
-
-    def extend(values: Array | None, future: Values) -> PyTree:
-        if values is None:
-            return None
-        future = jnp.broadcast_to(jnp.asarray(future, values.dtype), (horizon, *values.shape[1:]))
-        return lax.dynamic_update_slice_in_dim(jnp.concatenate([values, future]), future, length, 0)
-
-    known: dict[str, Values] = {"y": jnp.nan, "states": jnp.nan, "inputs": inputs, "regimes": -1, "auxiliary": -1}
-    longer = dataclasses.replace(series, **{name: extend(getattr(series, name), rows) for name, rows in known.items()})
-    return dataclasses.replace(longer, length=jnp.asarray(length + horizon), gaps=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
-from jswitch.learning.evaluators import Evaluator, Hints, Rows, evaluator_for, no_hints, packed_evaluation
+from jswitch.learning.evaluators import Evaluator, Hints, Rows, can_join, evaluator_for, no_hints, packed_evaluation
 from jswitch.learning.objective import Objective, Smoother
 from jswitch.learning.stack import Picked, Stack, alike, count_lanes
 from jswitch.series.arrays import Numbers, inspectable
@@ -21,9 +21,8 @@ Metric: TypeAlias = Float[np.ndarray, "size size"]
 STEP, _STEP_IN_FLOAT32 = 1e-5, 5e-3
 # The curvature takes two gradients for each parameter. With more than this, L-BFGS's own estimate has to do.
 MOST_FOR_CURVATURE = 200
-# On a CPU, fewer fits are quicker in turn: a batch has its own program to compile, and its empty lanes cost as much as
-# full ones.
-_FEWEST_IN_A_BATCH = 8
+# The regime passes are so quick alone that a batch saves only the cost of calls, which matters for short series.
+_FEWEST_IN_A_BATCH, _FEWEST_IN_A_BATCH_OF_SHORT_CHAINS = 8, 24
 _EVALUATORS: weakref.WeakKeyDictionary[Objective, Evaluator] = weakref.WeakKeyDictionary()
 _SMOOTHERS: weakref.WeakKeyDictionary[Objective, Smoother] = weakref.WeakKeyDictionary()
 
@@ -176,14 +175,24 @@ class Batch:
 def batches(
     objectives: Sequence[Objective], sharding: NamedSharding | None
 ) -> Iterator[tuple[list[int], Batch | None]]:
-    """The numbers of the objectives, in groups that are worth a batch; and one at a time for the others."""
+    """The numbers of the objectives in groups that can be climbed together, each with a batch if it is worth one."""
     for group in alike(objectives):
         first = objectives[group[0]]
-        is_many = sharding is not None or len(group) >= (_FEWEST_IN_A_BATCH if first.series.on_cpu else 2)
-        if is_many and has_curvature(first):
+        if not has_curvature(first):
+            yield from (([number], None) for number in group)
+        elif sharding is not None or len(group) >= _fewest_in_a_batch(first):
             yield group, Batch([objectives[number] for number in group], sharding)
         else:
-            yield from (([number], None) for number in group)
+            yield group, None
+
+
+def _fewest_in_a_batch(objective: Objective) -> float:
+    """On a CPU, a batch has its own program to compile, and its empty lanes cost as much as full ones."""
+    if not objective.series.on_cpu:
+        return 2
+    if not can_join(objective):
+        return _FEWEST_IN_A_BATCH
+    return _FEWEST_IN_A_BATCH_OF_SHORT_CHAINS if objective.series.quick else np.inf
 
 
 def _without_slopes(objective: Objective, vector: Array, hints: Array) -> Array:

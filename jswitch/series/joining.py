@@ -34,6 +34,8 @@ class Joining(NamedTuple):
         groups = _shared_out(lengths, max(ROWS_OF_A_PART, lengths.max()))
         longest = max(int(lengths[group].sum()) for group in groups)
         size = padded_length(longest if len(groups) == 1 else max(longest, ROWS_OF_A_PART), 1, numbers_per_row)
+        # One series has been padded already, perhaps to the size of others that are fitted beside it.
+        size = size if series.batched else series.num_steps
         sources, times = np.empty((len(groups), size), int), np.full((len(groups), size), -1, np.int32)
         for part, group in enumerate(groups):
             own, count = lengths[group], lengths[group].sum()
