@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Unpack
 
 import numpy as np
@@ -28,6 +29,8 @@ from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.frames import known_names
 from jswitch.series.keywords import Data, takes_data
 from jswitch.series.tables import is_pandas
+
+_NEW_SHARE_TO_SEARCH = 1 / 3
 
 
 @takes_data
@@ -70,7 +73,8 @@ def backtest(
         refit_every: How many origins each fit serves. The filter takes in every row in any case.
         window: How many of the latest rows a fit and its filter see. By default all.
         levels: The probabilities of the quantiles.
-        search: As in `fit`. With many refits, `False` is several times quicker, and may miss the best maximum.
+        search: As in `fit`. A whole search is made again once a third of a window's rows are new. Until then, a refit
+            tries the best maxima of the last one and a few fresh guesses, and searches on only if such a guess wins.
 
     Example:
         >>> y = js.datasets.hamilton_gnp().values
@@ -97,7 +101,10 @@ def backtest(
 
     with contextlib.closing(Progress(progress, len(fitted_rows))) as bar:
         fitter = Fitter(options, bar, in_sequence=True)
-        cases = [Case(start, functools.partial(read, *own), own[1] - own[0], recipe_of(start)) for own in fitted_rows]
+        cases = [
+            Case(start, functools.partial(read, *own), own[1] - own[0], recipe_of(start), leader)
+            for own, leader in zip(fitted_rows, _leaders(fitted_rows), strict=True)
+        ]
         models, converged = zip(*((fit.model, fit.converged) for fit in fitter.fit(cases)), strict=True)
         fitter.warn([f"rows {first} to {end - 1}" for first, end in fitted_rows])
         serving = [None if n // refit_every in fitter.failures else models[n // refit_every] for n in range(len(rows))]
@@ -120,6 +127,14 @@ def backtest(
         y.index if is_pandas(y) else None,
         whole.model._structure.traits.angles,
     )
+
+
+def _leaders(windows: list[list[int]]) -> Iterator[int | None]:
+    """For each window, the last one that was searched in full; or `None` if too many rows have come since."""
+    leader = 0
+    for number, (first, end) in enumerate(windows):
+        leader = number if end - windows[leader][1] > _NEW_SHARE_TO_SEARCH * (end - first) else leader
+        yield None if leader == number else leader
 
 
 def _origins(whole: Request, first: int, horizon: int, window: int | None) -> np.ndarray:

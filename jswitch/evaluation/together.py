@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,12 +14,14 @@ from jswitch.compiling import precision
 from jswitch.evaluation.windows import arrays_of, remade
 from jswitch.inference.verbs.request import Request
 from jswitch.learning.conclusion import conclude, failure
+from jswitch.learning.freedom.parameter_map import values_of
 from jswitch.learning.methods.base import FitMethod, Job, Outcome
 from jswitch.learning.methods.progress import Progress
 from jswitch.learning.objective import Objective
 from jswitch.learning.options import FitOptions, default_fit_method
 from jswitch.learning.preparation import needs_double, own_series
 from jswitch.learning.reports.fit import Fit
+from jswitch.learning.search import leads_of
 from jswitch.models.base import Model
 from jswitch.models.origin import Recipe
 from jswitch.series.padding import SHORT
@@ -37,6 +40,7 @@ class Case(NamedTuple):
     read: Callable[[], Request]
     rows: int  # of its series, before any padding
     recipe: Recipe | None = None  # by which to make the start again from this case's own data
+    follows: int | None = None  # an earlier case of much the same data, whose search spares this one most of its own
 
 
 class _Ready(NamedTuple):
@@ -69,6 +73,8 @@ class Fitter:
         self.failures: dict[int, str] = {}
         self.cautions: dict[int, str] = {}
         self.latest: Model | None = None
+        self._leaders: set[int] = set()
+        self._leads: dict[int, tuple[Model, ...]] = {}
         self._remade: Model | None = None
         self._first_error: Exception | None = None
         self._double: bool | None = None
@@ -77,6 +83,7 @@ class Fitter:
     def fit(self, cases: Sequence[Case], num_series: int = 1) -> Iterator[Fit]:
         """`num_series` is how many each case has."""
         sizes = padded_lengths([case.rows for case in cases])
+        self._leaders = {case.follows for case in cases if case.follows is not None}
         count = int(np.clip(_MOST_ROWS // (num_series * max(sizes.values())), 1, _MOST_FITS))
         for first in range(0, len(cases), count):
             yield from self._wave(dict(enumerate(cases[first : first + count], first)), sizes)
@@ -107,7 +114,12 @@ class Fitter:
                 ready[number] = self._prepare(case, sizes[case.rows])
         done: dict[int, Fit] = {}
         with precision(bool(self._double)):
-            endings = self._endings({number: job for number, (_, job) in ready.items()})
+            endings = self._endings({n: job for n, (_, job) in ready.items() if cases[n].follows is None})
+            followers = {n: own.job for n, own in ready.items() if n not in endings}
+            for number in self._leaders & endings.keys():
+                with contextlib.suppress(TypeError, ValueError):  # it is reported below
+                    self._leads[number] = leads_of(ready[number].job.objective, endings[number][1]())
+            endings |= self._endings({n: self._led(job, cases[n].follows) for n, job in followers.items()})
             for number, (request, job) in ready.items():
                 with apart(number):
                     like = self.latest or (cases[number].start if cases[number].recipe else None)
@@ -118,6 +130,15 @@ class Fitter:
                     self.latest = done[number].model if self.in_sequence else None
         # A start that was made again has the shapes of the other results.
         return [done.get(n) or failure(self._remade or case.start, self.failures[n]) for n, case in cases.items()]
+
+    def _led(self, job: Job, leader: int | None) -> Job:
+        """A start that was made again may have other shapes than the leader's."""
+
+        def shapes(model: Model) -> dict[str, tuple[int, ...]]:
+            return {name: values.shape for name, values in values_of(model).items()}
+
+        leads = () if leader is None else self._leads.get(leader, ())
+        return job._replace(leads=leads) if leads and shapes(leads[0]) == shapes(job.objective.space._model) else job
 
     def _prepare(self, case: Case, rows: int) -> _Ready:
         request, options = case.read(), self.options
@@ -142,7 +163,7 @@ class Fitter:
         for number, job in jobs.items():
             by_method.setdefault(self.options.method or default_fit_method(job.objective), []).append(number)
         return {
-            number: (method, outcome)
+            number: (method, functools.cache(outcome))
             for method, numbers in by_method.items()
             for number, outcome in zip(
                 numbers, method._fit_each([jobs[n] for n in numbers], self.sharding), strict=True

@@ -13,12 +13,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jswitch.learning.evaluators import Hints
+from jswitch.learning.freedom.parameter_map import values_of
 from jswitch.learning.guesses import Guesser
-from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Runner, Searched, Starts, final_merit, merit
+from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Outcome, Runner, Searched, Starts, final_merit, merit
 from jswitch.learning.methods.convergence import Result, Run
 from jswitch.learning.objective import Objective
 from jswitch.learning.samples import sample_of
 from jswitch.learning.surface import Surface
+from jswitch.models.base import Model
 from jswitch.parameters import bijections
 from jswitch.problems.risks import is_markov
 
@@ -47,11 +49,11 @@ _NUDGE, _KICK, _SHARE_KICKED = 0.5, 4.0, 0.35
 # The chance that the best maximum is the one varied. Each next one has that share of what is left.
 _CHANCE_OF_THE_BEST = 0.6
 _JITTER_BESIDE_A_GUESS = 0.3  # of a restart's own steps
-_ROUGH_ITERATIONS = 200
+ROUGH_ITERATIONS = 200
 # A rough run may end this far short of its maximum, so those that close to the best are finished too.
 _SHORTFALL, _MOST_FINALISTS = 0.3, 5
-_SHARE_SHORT = 0.1
-_MOST_FROM_A_SAMPLE = 4  # maxima
+SHARE_SHORT = 0.1  # of its distance from the best, by which a dropped run may be short of its own maximum
+MOST_LEADS = 4  # the maxima of a sample, or of an earlier window, that are tried on the data
 # Runs that are this close in log-likelihood have ended at one maximum, even where maxima are many.
 _SAME_HEIGHT = SAME_MAXIMUM / 5
 # A finished run replaces the best so far only if it is higher by this much.
@@ -133,30 +135,42 @@ class _Explorer:
         return self.guesser.afresh()
 
     def search(self, first: Result) -> Search[Searched]:
-        sample = sample_of(self.job.objective)
-        found = yield from self._explore(first) if sample is None else self._explore_on(sample, first)
+        found = [self._judged(first)]
+        if self.job.leads:
+            found = yield from self._follow_leads(found)
+        elif (sample := sample_of(self.job.objective)) is not None:
+            found = yield from self._explore_on(sample, found)
+        else:
+            found = yield from self._explore(found)
         return (yield from self._finish(found))
 
-    def _explore_on(self, sample: Objective, first: Result) -> Search[list[_Rated]]:
+    def _follow_leads(self, found: list[_Rated]) -> Search[list[_Rated]]:
+        """Explore only if a small wave beats them all, which shows that the new rows have changed the picture."""
+        starts = [self.space._vector(values_of(lead)) for lead in self.job.leads]
+        found = found + (yield from self._race([Run(self.job.objective, np.asarray(one)) for one in starts], found))
+        wave = yield from self._wave(maxima := _distinct(found), _SMALLEST_WAVE)
+        return (yield from self._explore(found + wave)) if _improves(wave, maxima) else found + wave
+
+    def _explore_on(self, sample: Objective, found: list[_Rated]) -> Search[list[_Rated]]:
         """Explore on a sample, and race the best of its other maxima on all the data."""
-        explorer = _Explorer(self.job._replace(objective=sample), self.pace)
-        (own,) = yield [Run(sample, first.vector, _ROUGH_ITERATIONS, metric=first.metric)]
+        explorer, first = _Explorer(self.job._replace(objective=sample), self.pace), found[0].run
+        (own,) = yield [Run(sample, first.vector, ROUGH_ITERATIONS, metric=first.metric)]
         if not np.isfinite(own.loss):
-            return (yield from self._explore(first))
-        on_sample, found = (yield from explorer._explore(own)), [self._judged(first)]
+            return (yield from self._explore(found))
+        on_sample = yield from explorer._explore([explorer._judged(own)])
         others = [other for other in _distinct(on_sample) if abs(other.merit - on_sample[0].merit) > _SHORTFALL]
         runs = [Run(self.job.objective, other.run.vector, metric=other.run.metric) for other in others]
-        return found + ((yield from self._race(runs[:_MOST_FROM_A_SAMPLE], found)) if runs else [])
+        return found + ((yield from self._race(runs[:MOST_LEADS], found)) if runs else [])
 
-    def _explore(self, first: Result) -> Search[list[_Rated]]:
-        found, idle, spent = [self._judged(first)], 0, 0
+    def _explore(self, found: list[_Rated]) -> Search[list[_Rated]]:
+        found, idle, spent = list(found), 0, 0
         usual, most = self._affordable_iterations()
         count = int(np.clip(usual // _USUAL_ITERATIONS, _SMALLEST_WAVE, _WAVE))
         while idle < _patience(maxima := _distinct(found), found):
             if spent >= (usual if _count_at_the_best(found) > 1 else most):
                 break
             wave = yield from self._wave(maxima, count)
-            idle = 0 if any(new.merit > maxima[0].merit + SAME_MAXIMUM for new in wave) else idle + count
+            idle = 0 if _improves(wave, maxima) else idle + count
             spent += count * self.pace.iterations_to_suit + sum(len(new.run.losses) for new in wave)
             found += wave
         return found
@@ -196,7 +210,7 @@ class _Explorer:
     def _race(self, wanted: list[Run], maxima: list[_Rated]) -> Search[list[_Rated]]:
         """Rough runs, each of which is dropped once it has no hope of the best maximum."""
         to_beat = -maxima[0].merit / float(self.job.objective.num_rows)
-        runs = yield [run._replace(most=_ROUGH_ITERATIONS, to_beat=to_beat) for run in wanted]
+        runs = yield [run._replace(most=ROUGH_ITERATIONS, to_beat=to_beat) for run in wanted]
         # Only a run that may be finished needs its metric, and a batch of searches holds all their runs at once.
         runs = [run if run.loss < to_beat else run._replace(metric=None) for run in runs]
         return [self._repeated(run, maxima) or self._judged(run) for run in runs if np.isfinite(run.loss)]
@@ -299,6 +313,17 @@ def _patience(maxima: list[_Rated], found: list[_Rated]) -> int:
     return min(max(for_all, for_rivals), most)
 
 
+def _improves(wave: list[_Rated], maxima: list[_Rated]) -> bool:
+    return any(new.merit > maxima[0].merit + SAME_MAXIMUM for new in wave)
+
+
+def leads_of(objective: Objective, outcome: Outcome) -> tuple[Model, ...]:
+    """The model that a search chose, and those at its next best maxima."""
+    maxima = _distinct([_Rated(run, -float(objective.num_rows) * run.loss) for run in outcome.runs])
+    others = [one for one in maxima if abs(one.merit - outcome.log_likelihood) > _SHORTFALL]
+    return outcome.model, *(objective.space._model_of(other.run.vector) for other in others[: MOST_LEADS - 1])
+
+
 def _count_at_the_best(found: list[_Rated]) -> int:
     best = max(run.merit for run in found)
     return sum(run.merit >= best - _SHORTFALL for run in found)
@@ -308,8 +333,7 @@ def _distinct(found: list[_Rated]) -> list[_Rated]:
     """One run for each maximum, from the best down."""
     maxima: list[_Rated] = []
     for candidate in sorted(found, key=lambda candidate: -candidate.merit):
-        # A dropped run stopped short by some share of its distance from the best.
         behind = maxima[0].merit - candidate.merit if maxima else 0
-        if not maxima or candidate.merit < maxima[-1].merit - max(_SHORTFALL, _SHARE_SHORT * behind):
+        if not maxima or candidate.merit < maxima[-1].merit - max(_SHORTFALL, SHARE_SHORT * behind):
             maxima.append(candidate)
     return maxima

@@ -49,6 +49,7 @@ class Job(NamedTuple):
     is_guess: bool = False  # whether the start came from `from_data`, and so has no values of the user's own
     recipe: Recipe | None = None  # how it came from the data, where that is known
     anchors: Masks | None = None  # the entries that are fixed only to set the state's scale
+    leads: tuple[Model, ...] = ()  # the best maxima of a whole search on much the same data, which need only a check
 
     def key(self) -> PRNGKeyArray:
         """Made only on demand, since that compiles."""

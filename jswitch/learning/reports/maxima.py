@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jswitch.learning.labels import canonical, match_regimes
 from jswitch.learning.methods.base import SAME_MAXIMUM, Job
-from jswitch.learning.methods.convergence import Result, Status
+from jswitch.learning.methods.convergence import Result, Run, Status, Stopping
+from jswitch.learning.methods.em import EM
+from jswitch.learning.methods.gradient import lbfgs_runner
 from jswitch.learning.preparation import narrowed
 from jswitch.learning.rare_pairs import has_rare_pairs
+from jswitch.learning.search import ROUGH_ITERATIONS, SHARE_SHORT
 from jswitch.learning.soundness import assess
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
@@ -43,19 +46,39 @@ class Maximum:
         return f"Maximum({facts}" + (f", flaw={self.flaw!r})" if self.flaw else ")")
 
 
+class _Group(NamedTuple):
+    run: Result  # the highest of those that ended at one maximum
+    num_runs: int
+
+
 def list_maxima(job: Job, runs: Sequence[Result], height: float, fitted: Maximum) -> tuple[Maximum, ...]:
     """The fit's own maximum, and then the highest of the others, numbered like it. `height` is as in `Attempts`."""
-    objective, like = job.objective, fitted.model
+    num_rows = float(job.objective.num_rows)
     # With a penalty, the maxima are those of the penalised likelihood, along which the plain one need not be level.
-    heights = -float(objective.num_rows) * np.array([run.loss for run in runs], float)
-    is_listed = abs(heights - height) <= SAME_MAXIMUM
-    found = [dataclasses.replace(fitted, num_runs=max(int(is_listed.sum()), 1))]
-    while not is_listed.all() and len(found) < _MOST_LISTED:
-        highest = int(np.where(is_listed, -np.inf, heights).argmax())
-        is_same = ~is_listed & (heights >= heights[highest] - SAME_MAXIMUM)
-        found.append(_maximum(job, runs[highest], int(is_same.sum()), like))
-        is_listed |= is_same
-    return tuple(found)
+    groups = _grouped([_Group(run, 1) for run in runs], height, num_rows)[:_MOST_LISTED]
+    if dropped := [group for group in groups if group.run.status is Status.DROPPED]:
+        run = lbfgs_runner(Stopping(), job.progress) if job.objective.smoother is None else EM()._runner(job, "EM")
+        ends = run([Run(job.objective, group.run.vector, ROUGH_ITERATIONS) for group in dropped])
+        groups = [group for group in groups if group.run.status is not Status.DROPPED]
+        groups += [group._replace(run=end) for group, end in zip(dropped, ends, strict=True)]
+        groups = _grouped(groups, height, num_rows)
+    own = [group for group in groups if abs(-num_rows * group.run.loss - height) <= SAME_MAXIMUM]
+    others = [group for group in groups if abs(-num_rows * group.run.loss - height) > SAME_MAXIMUM]
+    fitted = dataclasses.replace(fitted, num_runs=max(sum(group.num_runs for group in own), 1))
+    return fitted, *(_maximum(job, *group, fitted.model) for group in others[: _MOST_LISTED - 1])
+
+
+def _grouped(groups: list[_Group], height: float, num_rows: float) -> list[_Group]:
+    """From the highest down. A run that the search dropped is short of its maximum by a share of its deficit."""
+    found: list[_Group] = []
+    for group in sorted(groups, key=lambda group: group.run.loss):
+        deficit = height + num_rows * group.run.loss
+        slack = max(SAME_MAXIMUM, SHARE_SHORT * deficit * (group.run.status is Status.DROPPED))
+        if found and num_rows * (group.run.loss - found[-1].run.loss) <= slack:
+            found[-1] = found[-1]._replace(num_runs=found[-1].num_runs + group.num_runs)
+        else:
+            found.append(group)
+    return found
 
 
 def _maximum(job: Job, run: Result, num_runs: int, like: Model) -> Maximum:
