@@ -16,7 +16,7 @@ from jswitch.learning.evaluators import Hints
 from jswitch.learning.freedom.parameter_map import values_of
 from jswitch.learning.guesses import Guesser
 from jswitch.learning.methods.base import SAME_MAXIMUM, Job, Outcome, Runner, Searched, Starts, final_merit, merit
-from jswitch.learning.methods.convergence import Result, Run
+from jswitch.learning.methods.convergence import Result, Run, Status
 from jswitch.learning.objective import Objective
 from jswitch.learning.samples import sample_of
 from jswitch.learning.surface import Surface
@@ -272,7 +272,9 @@ class _Explorer:
         return _Rated(run, final_merit(self.job.objective, run))
 
     def _repeated(self, run: Result, maxima: list[_Rated]) -> _Rated | None:
-        """Most runs end at a maximum that is known, and need no pass over the data to be judged."""
+        """Most runs are dropped, or end at a maximum that is known, and need no pass over the data to be judged."""
+        if run.status is Status.DROPPED:
+            return _Rated(run, -float(self.job.objective.num_rows) * run.loss)
         for known in maxima:
             if abs(gain := float(self.job.objective.num_rows) * (known.run.loss - run.loss)) < _SAME_HEIGHT:
                 return _Rated(run, known.merit + gain)

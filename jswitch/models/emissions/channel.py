@@ -21,6 +21,7 @@ from jswitch.models.emissions.slots import Frame, Slot, argument_slot, shared_sl
 from jswitch.models.emissions.truncated_normal import TruncatedNormal
 from jswitch.recursions import gaussian
 from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.linalg import einsum
 from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, SomeArray, Values, as_floats, namespace
 
@@ -68,7 +69,8 @@ class Channel:
     @default_promotion()
     def at(self, arrays: Arrays, inputs: Float[Array, " n"]) -> Emission:
         """The emission of one row."""
-        effects = {slot: (arrays[slot.weights] * inputs).sum(-1) for slot in self.slots if slot.weights in arrays}
+        sloped = [slot for slot in self.slots if slot.weights in arrays]
+        effects = {slot: einsum("...n,n->...", arrays[slot.weights], inputs) for slot in sloped}
         probs = next((slot for slot in effects if slot.name == f"{self.prefix}probs"), None)
         probs = probs if self.family in links.BY_LOGITS else None
         moved = {
