@@ -136,10 +136,27 @@ def ldl(cov: Float[Array, "... n n"]) -> Factors:
     size = cov.shape[-1]
     if size == 1:
         return Factors(jnp.ones_like(cov), jnp.ones_like(cov), jnp.where(cov <= 0, 0, cov)[..., 0])
-    if size <= SMALL_MATRIX:
+    return _ldl(cov)
+
+
+@jax.custom_jvp
+def _ldl(cov: Float[Array, "... n n"]) -> Factors:
+    if cov.shape[-1] <= SMALL_MATRIX:
         return _eliminated(cov)
-    # A gradient would otherwise make room for the rare branch's whole loop, whichever branch ran.
-    return lax.cond(_may_be_singular(cov), jax.checkpoint(_eliminated), _by_cholesky, cov)
+    return lax.cond(_may_be_singular(cov), _eliminated, _by_cholesky, cov)
+
+
+@_ldl.defjvp
+def _ldl_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Factors, Factors]:
+    """A few products, where the derivative of each step of the elimination would be many kernels to compile."""
+    factors, size = _ldl(*primals), primals[0].shape[-1]
+    (change,), is_below = tangents, np.tri(size, k=-1, dtype=bool)[(None,) * (primals[0].ndim - 2)]
+    # The elimination reads only the lower triangle.
+    change = jnp.where(is_below, change, change.mT) if size <= SMALL_MATRIX else symmetric(change)
+    change = sandwich(factors.inverse, change)
+    shear = jnp.where(is_below, change * factors.precisions[..., None, :], 0)
+    pivots = jnp.where(factors.pivots == 0, 0, diagonal(change))
+    return factors, Factors(matmul(factors.lower, shear), -matmul(shear, factors.inverse), pivots)
 
 
 def _may_be_singular(cov: Float[Array, "... n n"]) -> Bool[Array, ""]:
