@@ -1,5 +1,6 @@
 # Each target installs what it needs into $(VENV), which is made with $(PYTHON): Python 3.11 or later.
-PYTHON ?= python3
+# By default that is the newest one here, since an older Python gets an older and slower JAX.
+PYTHON ?= $(or $(shell bash .ci/interpreters | tail -n 1 | cut -d' ' -f3-),python3)
 VENV ?= .venv
 # More arguments for pip install, for pytest, and for notebooks/run.py.
 PIP_ARGS ?=

@@ -70,8 +70,8 @@ def _recover_volatility(gdp: datasets.Dataset) -> js.Posterior:
     x, y = _simulate(rng, surprises.var())
     # Some pairs of regimes are too rare to have parameters of their own.
     start = js.ObservedSwitching.from_data(y, states=x, num_regimes=_NUM_REGIMES, by_pair=False)
-    fit = js.fit(start, y, states=x, method=js.EM(tolerance=1e-4))
-    print(f"EM {fit.message}")
+    fit = js.fit(start, y, states=x, method=js.Gradient(tolerance=1e-5), search=False)
+    print(f"The fit {fit.message}")
 
     x, y = _simulate(rng, surprises.var())
     # One batch, so that both series share one compilation.

@@ -135,7 +135,8 @@ class RegimeProblem:
     @property
     def workload(self) -> Workload:
         series = self.timeline.series
-        return Workload(self.blocks.size, series.batched or series.side_by_side > 1, series.quick, self.parallel)
+        batched = series.batched or series.side_by_side > 1
+        return Workload(self.blocks.size, batched, series.quick, self.parallel, series.mixes)
 
     @property
     def shares_matrices(self) -> bool:

@@ -31,12 +31,14 @@ class Workload(NamedTuple):
         batched: Whether many series run side by side.
         quick: Whether there is so little work that compiling takes longer than running.
         parallel: Whether a parallel scan is wanted.
+        mixes: Whether every move is known to be likely enough that rescaled probabilities need no guard.
     """
 
     block_size: int
     batched: bool = False
     quick: bool = False
     parallel: bool = False
+    mixes: bool = False
 
 
 def choose_kernel(trellis: Trellis, weights: Weights, workload: Workload) -> Kernel:
@@ -49,4 +51,4 @@ def choose_kernel(trellis: Trellis, weights: Weights, workload: Workload) -> Ker
     )
     if not (repays_compiling and trellis.dense and weights.are_by_node):
         return Kernel.LOG_SPACE
-    return Kernel.BANDED if num_regimes >= tuning.BANDED_MIN_REGIMES else Kernel.SCALED
+    return Kernel.BANDED if num_regimes >= tuning.BANDED_MIN_REGIMES and not workload.mixes else Kernel.SCALED

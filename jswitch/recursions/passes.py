@@ -75,13 +75,15 @@ class _Sweep(NamedTuple):
                 log_last, kept = in_logs(log_start, first, weights)
                 return (log_last, floored), (kept, None)
             block = scaled.Block(log_start, weights, source.present(first), kernel is Kernel.BANDED)
-            floored, gain = block.floor_gain(floored, by_step)
+            gain = jnp.zeros((), log_start.dtype)
+            if not source.workload.mixes:
+                floored, gain = block.floor_gain(floored, by_step)
             results = block.forward(keep is _Keep.LOG_FILTER)[1:] if by_step else block.ends.log_likelihood
             return (block.ends.log_last, floored), ((log_start, results), gain)
 
         (log_last, _), (kept, gains) = source.blocks.scan(by_chosen_kernel, (log_start, log_start))
         failed = None if gains is None else _has_failed(gains.sum())
-        if failed is not None:
+        if failed is not None and not source.workload.mixes:
             log_last, kept = cond(failed, lambda: source.blocks.scan(in_logs, log_start), lambda: (log_last, kept))
         return log_last, kept[0], kept[1], failed
 
@@ -105,9 +107,11 @@ class _Sweep(NamedTuple):
         if not kernel.is_scaled:
             return in_logs(weights)
         block = scaled.Block(log_start, weights, present, kernel is Kernel.BANDED)
+        found = block.forward(), block.backward(later)
+        if source.workload.mixes:
+            return found
         if failed is None:
             failed = _has_failed(block.floor_gain(log_start, by_step)[1])
-        found = block.forward(), block.backward(later)
         return cond(failed, lambda: in_logs(weights), lambda: found)
 
 

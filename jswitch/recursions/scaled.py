@@ -36,6 +36,11 @@ MOST_GAIN = 1e-2
 _NEAR_UNDERFLOW = 0.75
 
 
+def near_underflow(dtype: np.dtype) -> float:
+    """If no move is less likely than this, nothing can be lost."""
+    return negligible(dtype) ** _NEAR_UNDERFLOW
+
+
 def _at_least(total: Array, powers: int = 1) -> Array:
     """What to divide by. It is never so small that a derivative would overflow."""
     least = negligible(total.dtype) ** powers
@@ -161,8 +166,8 @@ class Block:
     def is_at_risk(self) -> Bool[Array, ""]:
         """Whether underflow may have lost something."""
         plain = self._recursion
-        near_underflow = negligible(plain.start.dtype) ** _NEAR_UNDERFLOW
-        return (plain.transition < near_underflow).any() & ~(plain.forward.least_predicted >= near_underflow).all()
+        least = near_underflow(plain.start.dtype)
+        return (plain.transition < least).any() & ~(plain.forward.least_predicted >= least).all()
 
     def floor_gain(self, log_start: Float[Array, " K"], by_step: bool) -> tuple[Float[Array, " K"], Float[Array, ""]]:
         """Where the pass with a floor ends, from its own start, and how far its log-likelihood is from this one's.

@@ -74,6 +74,7 @@ class Series:
     regimes_known: bool | None = static(False)  # `all_labelled`, whatever the auxiliary states
     checked: bool = static(False)  # the model's values were checked in Python, so the program need not
     noisy: bool = static(False)  # that check found noise in every direction of the observations
+    mixes: bool = static(False)  # it found every move of the chain so likely that no probability can underflow
     quick: bool = static(False)  # so little work that compiling costs more than running
     side_by_side: int = static(1)  # how many series or problems run at once, where that is known
     on_cpu: bool = static(True)  # where the work will run

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jswitch.chains.markov import MarkovChain
 from jswitch.compiling import Effort, Program, is_eager, precision
 from jswitch.inference.batches import batch_shape, cast, map_series
 from jswitch.inference.methods.base import Method, Task
@@ -22,6 +23,7 @@ from jswitch.models.linear_parts import ignores_past_state
 from jswitch.models.mistakes import check_parts
 from jswitch.models.parts import Density, LinearForm, StateLaw
 from jswitch.problems.risks import is_markov
+from jswitch.recursions.scaled import near_underflow
 from jswitch.recursions.scans import take, zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
 from jswitch.series.keywords import Data
@@ -92,6 +94,8 @@ class Request(NamedTuple):
         double = self._needs_double(per_series) or (in_tails and self._may_widen(per_series))
         is_tiny = series.quick and series.y.size <= SHORT * series.y.shape[-1]
         effort = Effort.LEAST if is_tiny and not in_loops else series.effort
+        if series.checked and not series.quick and _mixes(model, series.y.dtype):
+            series = dataclasses.replace(series, mixes=True)
         with precision(double):
             arguments = work, model, series, method, per_series, options, double
             result, log_likelihood = _compiled(*arguments, effort=effort)
@@ -145,6 +149,13 @@ class Request(NamedTuple):
                 "move of probability zero, that every value is in the density's support, and that noise reaches all "
                 "that is seen."
             )
+
+
+def _mixes(model: Model, dtype: np.dtype) -> bool:
+    """Whether the chain's values spare the program its guard against underflow, and the fallback behind that."""
+    if type(model.chain) is not MarkovChain or model._structure.varies_with_time:
+        return False
+    return bool(np.asarray(model.chain.transition).min() >= near_underflow(dtype))
 
 
 def _check_whole_rows(model: Model, series: Series) -> None:
