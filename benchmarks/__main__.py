@@ -15,6 +15,7 @@ from pathlib import Path
 from benchmarks.report import RESULTS, write_tables
 
 SUITES = (
+    "jobs",
     "waiting",
     "evaluation",
     "grid",

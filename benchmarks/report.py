@@ -45,6 +45,22 @@ def write_list(name, results):
     publish(PAGE, name, ["Work", "jswitch", "Beside", "Ratio"], rows)
 
 
+def write_jobs(results):
+    def line(r):
+        was_stopped = r["gain"] is None
+        return [
+            r["work"],
+            amount(r["ours"]),
+            "over " * was_stopped + times(r["release"] / r["ours"]),
+            "" if was_stopped else f"{round(r['gain'], 1) + 0:+.1f}",
+            r["peer"],
+            times(ratio_of(r)) if r["peer"] else "",
+        ]
+
+    header = ["Job", "jswitch", "Beside 0.2.0", "Score, less 0.2.0's", "Peer", "Beside the peer"]
+    publish(PAGE, "jobs", header, list(map(line, results)))
+
+
 def write_grid(name, results):
     """A row for each case and a column for each verb, with the initial of the fastest peer."""
     cases = {}
@@ -94,6 +110,7 @@ def write_tables():
     for name, results in {"grid": cells_of(newest), "kalman": newest.get("kalman_grid")}.items():
         if results:
             write_grid(name, results)
+    write_jobs(newest["jobs"])
     write_releases(having("grid"))
     write_growth(having("scale"))
     replace(PAGE, "machines", "\n".join(f"- {records[release]['machine']}." for release in releases))

@@ -1,6 +1,7 @@
 """What must not compile again, and that the savings change no result."""
 
 import contextlib
+import warnings
 
 import jax
 import numpy as np
@@ -66,6 +67,15 @@ def test_one_program_serves_a_fit_its_report_restarts_and_the_next_window():
         assert "noise_cov" in str(fit.summary())
         assert js.fit(fit.model, y[:170]).converged
         assert len(js.fit(fit.model, y, restarts=3).restart_log_likelihoods) == 4
+
+
+@pytest.mark.slow
+def test_fits_of_up_to_four_regimes_share_a_program_and_so_do_their_criteria():
+    y = js.datasets.us_gdp().values
+    js.compare([js.fit(js.SwitchingAutoregression.from_data(y, 2), y, search=False)])
+    starts = [js.SwitchingAutoregression.from_data(y, count) for count in (1, 3, 4)]
+    with no_new_program(), warnings.catch_warnings(action="ignore"):
+        assert len(js.compare([js.fit(start, y, search=False) for start in starts]).to_frame()) == 3
 
 
 def test_standard_errors_in_float32_are_those_of_float64():

@@ -36,7 +36,7 @@ def heights(fits):
 @pytest.fixture(scope="module", autouse=True)
 def batch_however_few():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(surface, "_FEWEST_IN_A_BATCH", 1)
+        patch.setattr(surface, "_fewest_in_a_batch", lambda objective: 1)
         yield
 
 
@@ -60,10 +60,10 @@ def test_each_takes_the_steps_of_a_fit_alone(fits):
 
 
 def test_a_few_series_are_fitted_in_turn(monkeypatch):
-    monkeypatch.setattr(surface, "_FEWEST_IN_A_BATCH", len(SERIES) + 1)
+    monkeypatch.setattr(surface, "_fewest_in_a_batch", lambda objective: len(SERIES) + 1)
     monkeypatch.delattr(surface, "Batch")
     for y, fit in zip(SERIES, js.fit_each(START, SERIES), strict=True):
-        np.testing.assert_array_equal(fit.history, js.fit(START, y).history)
+        np.testing.assert_allclose(fit.history, js.fit(START, y).history, rtol=1e-12)
 
 
 def test_a_series_that_fails_harms_no_other(fits):

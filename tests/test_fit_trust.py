@@ -26,8 +26,10 @@ def breaks(count):
 def test_default_finds_the_best_maximum_and_an_own_start_is_only_refined():
     y = js.datasets.us_gdp().values
     start = AR.from_data(y, order=4, form="mean", switching="mean")
-    assert js.fit(start, y).log_likelihood == pytest.approx(-231.814, abs=0.005)
-    own = start.replace(chain=js.MarkovChain([[0.98, 0.02], [0.02, 0.98]]), mean=[[0.5], [1.0]])
+    fit = js.fit(start, y)
+    assert fit.log_likelihood == pytest.approx(-231.814, abs=0.005)
+    lower = next(other.model for other in fit.maxima if other.log_likelihood < -233 and not other.flaw)
+    own = lower.replace(noise_cov=1.1 * lower.noise_cov)
     nearest = js.fit(own, y)
     assert nearest.converged and nearest.log_likelihood < -233
     assert js.fit(nearest.model, y).log_likelihood == pytest.approx(nearest.log_likelihood, abs=1e-3)

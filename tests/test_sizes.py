@@ -15,7 +15,7 @@ from scipy import signal, special, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jswitch as js
-from jswitch.learning.methods import least_squares
+from jswitch.learning.methods import regression_step
 from jswitch.recursions import folds, lapack, linalg, scans, tuning
 from jswitch.recursions.squares import weighted_squares
 from jswitch.series import scales
@@ -113,8 +113,9 @@ def test_a_large_m_step_is_the_dense_one(coefficients_switch, monkeypatch):
     switching = ("intercept", "noise_cov") + ("coefficients",) * coefficients_switch
     start = js.SwitchingAutoregression.from_data(y, 3, order=2, switching=switching)
     with pytest.warns(UserWarning, match="limit"):
+        monkeypatch.setattr(regression_step, "suits_dense", lambda *sizes: False)
         found = js.fit(start, y, method=js.EM(max_iterations=3), search=False).history
-        monkeypatch.setattr(least_squares, "_MOST_FOR_DENSE", 1000)
+        monkeypatch.setattr(regression_step, "suits_dense", lambda *sizes: True)
         dense = js.fit(start, y, method=js.EM(max_iterations=4), search=False).history
     np.testing.assert_allclose(found, dense[:4], rtol=1e-7)
 
@@ -244,7 +245,7 @@ def test_a_default_factor_model_keeps_its_scale_and_converges():
 
 @pytest.mark.parametrize(
     ("count", "columns", "expected"),
-    [(1, 8, js.EM()), (2, 8, js.Gradient()), (2, 20, js.EM(max_iterations=100))],
+    [(1, 8, js.EM()), (2, 8, js.Gradient()), (2, 20, js.EM(tolerance=1e-3))],
     ids=["exact", "approximate", "approximate and large"],
 )
 def test_the_default_method_suits_the_problem(count, columns, expected, monkeypatch):

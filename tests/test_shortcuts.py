@@ -1,0 +1,235 @@
+"""The ways in which a job saves work, each beside the plain way to the same answer."""
+
+import warnings
+
+import builders
+import enumeration
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from builders import markov, noise, with_gaps
+from scipy import special, stats
+
+import jswitch as js
+from jswitch.learning import evaluators, samples, search
+from jswitch.learning.methods.convergence import Status
+from jswitch.learning.surface import Surface
+from jswitch.recursions import linalg
+from jswitch.recursions.special import beta_log_density, log_factorial
+
+AR = js.SwitchingAutoregression
+
+
+def objective_of(start, y, monkeypatch, **options):
+    def stop(method, job):
+        raise InterruptedError(job.objective)
+
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError) as stopped:
+        patch.setattr(js.Gradient, "_fit", stop)
+        js.fit(start, y, method=js.Gradient(), **options)
+    return stopped.value.args[0]
+
+
+def regimes(rows, count, duration, seed=0):
+    return np.cumsum(np.random.default_rng(seed).random(rows) < 1 / duration) % count
+
+
+@pytest.mark.parametrize("name", ["autoregression", "garch", "hidden_markov", "custom", "pairwise_chain", "observed"])
+@pytest.mark.quick_case(0)
+def test_series_end_to_end_have_the_likelihood_and_the_regimes_of_each_alone(name, monkeypatch):
+    monkeypatch.setattr("jswitch.series.joining.ROWS_OF_A_PART", 32)
+    y = [noise(rows, 1, seed=rows) for rows in (3, 40, 9, 17, 2, 25)]
+    y[1] = with_gaps(y[1], 0, 7) if name == "hidden_markov" else y[1]
+    objective = objective_of(builders.zoo()[name], y, monkeypatch)
+    space, surface = objective.space, Surface(objective)
+    assert evaluators.can_join(objective) and len(surface._evaluator._parts) > 1
+    vector, direction = space.start + noise(len(space.start)) / 10, noise(len(space.start), seed=1)
+
+    def plain(step):
+        return float(js.log_likelihood(space.constrain(vector + step * direction), y).sum())
+
+    found = surface.evaluate(vector)
+    assert found.score == pytest.approx(plain(0), rel=1e-11)
+    slope = -surface.num_rows * found.point.gradient @ direction
+    assert slope == pytest.approx((plain(1e-6) - plain(-1e-6)) / 2e-6, rel=1e-6)
+    probs, expected = surface.regime_probs(vector), np.asarray(js.smooth(space.constrain(vector), y).regime_probs)
+    np.testing.assert_allclose(probs[:, 1:40], expected[:, 1:] * probs[:, 1:40].any(-1, keepdims=True), atol=1e-10)
+    assert probs[1, 8:40].sum() == pytest.approx(32)
+
+
+@pytest.mark.parametrize("rows", [40, pytest.param(1500, marks=pytest.mark.slow)])
+def test_a_regime_that_underflows_behind_a_tiny_move_is_not_lost(rows, monkeypatch):
+    """Regime 1 seems hopeless at row 1, but only it can explain the rows after, and it is all but closed."""
+    model = AR(js.MarkovChain([[1.0, 1e-17], [1e-17, 1.0]]), mean=[[0.0], [50.0]], noise_cov=[[1.0]])
+    y = np.r_[50.0, 0, np.full(rows - 2, 50.0)]
+    for tiny in (1e-17, 1e-300):
+        chain = js.MarkovChain([[1.0, tiny], [tiny, 1.0]], [0.5, 0.5])
+        logs = np.log(np.asarray(chain.transition))[None] + stats.norm.logpdf(y[1:, None, None], [0, 50])
+        alphas = np.log(0.5) + stats.norm.logpdf(y[0], [0, 50])
+        for step in logs:
+            alphas = special.logsumexp(alphas[:, None] + step, 0)
+        expected, own = special.logsumexp(alphas), model.replace(chain=chain)
+        assert js.log_likelihood(own, y) == pytest.approx(expected, rel=1e-10)
+        objective = objective_of(own, y, monkeypatch, fixed="chain", variance_floor=0)
+        assert Surface(objective).score(objective.space.start) == pytest.approx(expected, rel=1e-10)
+
+
+def test_icl_is_that_of_the_best_of_all_paths():
+    y = [np.array([0.1, -0.4, 2.9, 3.2, 1.4]), np.array([3.3, 1.6, 0.2, -0.1]), np.array([0.3, 2.5, 3.1, 0.0])]
+    with warnings.catch_warnings(action="ignore"):
+        fit = js.fit(AR(markov(), mean=[[0.0], [3.0]], noise_cov=[[1.0]]), y, fixed=("chain", "noise_cov"))
+    chain, best = fit.model.chain, 0
+    for one in y:
+        paths = np.indices([2] * len(one)).reshape(len(one), -1).T
+        logs = stats.norm.logpdf(one, np.asarray(fit.model.mean)[paths, 0]).sum(1)
+        logs += np.log(np.asarray(chain.transition))[paths[:, :-1], paths[:, 1:]].sum(1)
+        best += (logs + np.log(enumeration.initial(chain))[paths[:, 0]]).max()
+    assert js.compare([fit]).to_frame()["icl"][0] == pytest.approx(2 * np.log(13) - 2 * best, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_sample_of_long_data_has_its_rare_episode(monkeypatch):
+    path = regimes(30_000, 2, 40)
+    y = noise(30_000) / 1.5 + 4 * path
+    y[17_700:17_820] = 2 + noise(120) * 6
+    start = AR.from_data(y, 3)
+    sample = samples.sample_of(objective_of(start, y, monkeypatch))
+    assert 7000 < sample.num_rows <= 8192 and np.isin(y[17_700:17_820], sample.series.y).all()
+    found = js.fit(start, y)
+    assert np.sqrt(np.max(found.model.noise_cov)) == pytest.approx(y[17_700:17_820].std(), rel=0.1)
+    monkeypatch.setattr(search, "sample_of", lambda objective: None)
+    assert found.log_likelihood == pytest.approx(js.fit(start, y).log_likelihood, abs=1e-3)
+
+
+def test_a_series_whose_chain_cannot_come_back_is_not_cut(monkeypatch):
+    y = noise(30_000)
+    start = AR(js.MarkovChain([[0.999, 0.001], [0, 1]], [1, 0]), mean=[[0.0], [1.0]], noise_cov=[[1.0]])
+    assert samples.sample_of(objective_of(start, y, monkeypatch)) is None
+
+
+@pytest.mark.slow
+def test_the_listed_maxima_are_maxima_though_their_runs_were_dropped():
+    y = js.datasets.us_gdp().values
+    fit = js.fit(AR.from_data(y, 3), y)
+    assert any(run.status is Status.DROPPED for run in fit._findings.attempts.runs) and len(fit.maxima) > 3
+    with warnings.catch_warnings(action="ignore"):
+        gains = [js.fit(one.model, y).log_likelihood - one.log_likelihood for one in fit.maxima if not one.flaw]
+    assert np.median(gains) < 0.02
+
+
+OVERLAPPING = noise(600) / 1.5 + 1.2 * regimes(600, 2, 8)
+VAGUE = AR(markov(), mean=[[0.3], [0.8]], noise_cov=[[[1.0]], [[1.5]]])
+
+
+def test_extrapolated_em_rises_to_the_same_maximum_in_far_fewer_steps():
+    quick, best = js.fit(VAGUE, OVERLAPPING, method=js.EM()), js.fit(VAGUE, OVERLAPPING).log_likelihood
+    assert quick.converged and np.diff(quick.history).min() > -1e-9
+    assert quick.log_likelihood == pytest.approx(best, abs=1e-3)
+    with pytest.warns(UserWarning, match="limit"):
+        plain = js.fit(VAGUE, OVERLAPPING, method=js.EM(max_iterations=2 * len(quick.history), tolerance=0))
+    assert plain.log_likelihood < best - 1e-2
+
+
+@pytest.mark.parametrize(
+    ("start", "method"),
+    [(VAGUE, js.EM), (VAGUE, js.Gradient), (builders.state_space(m=1), js.EM)],
+    ids=["EM", "L-BFGS", "both"],
+)
+@pytest.mark.quick_case(1)
+def test_a_limit_covers_the_way_from_the_start_to_the_result(start, method):
+    with pytest.warns(UserWarning, match="limit after [1-6] iterations"):
+        assert len(js.fit(start, OVERLAPPING, method=method(max_iterations=6), search=True).history) <= 7
+
+
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_a_large_switching_factor_model_is_fitted_by_em_alone():
+    rng, path = np.random.default_rng(0), regimes(700, 2, 50)
+    turns = 0.95 * np.array([[[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]] for angle in (0.1, 0.8)])
+    truth = js.SwitchingStateSpace(
+        js.MarkovChain([[0.98, 0.02], [0.02, 0.98]]),
+        dynamics=turns,
+        dynamics_cov=0.1 * np.eye(2),
+        emission=rng.normal(size=(6, 2)),
+        emission_cov=0.3 * np.eye(6),
+    )
+    x = 0.1**0.5 * rng.normal(size=(700, 2))
+    for row in range(1, 700):
+        x[row] += turns[path[row]] @ x[row - 1]
+    y = x @ np.asarray(truth.emission).T + 0.3**0.5 * rng.normal(size=(700, 6))
+    fit = js.fit(js.SwitchingStateSpace.from_data(y, 2, state_dim=2), y)
+    assert fit.converged and len(fit.history) < 100 and "a little short" in " ".join(fit._account.notes)
+    assert fit.log_likelihood > js.log_likelihood(truth, y)
+    assert 0 <= js.fit(fit.model, y, method=js.Gradient()).log_likelihood - fit.log_likelihood < 2
+    assert abs(np.mean(js.decode(fit.model, y) == path) - 0.5) > 0.42
+
+
+@pytest.mark.parametrize("name", ["garch", "hamilton", "state_space", "hidden_markov"])
+@pytest.mark.quick_case(0)
+def test_one_pass_gives_each_origin_the_forecast_of_its_own_rows(name):
+    y = with_gaps(noise(60, 1), 44)
+    with warnings.catch_warnings(action="ignore"):
+        method = js.Gradient(max_iterations=1)
+        result = js.backtest(builders.zoo()[name], y, first=40, horizon=3, refit_every=11, method=method, levels=[0.1])
+    for place in (0, 5, 10, 11, 17):
+        model = jax.tree.map(lambda leaf, fit=place // 11: leaf[fit], result.models)
+        expected = js.forecast(model, y[: 40 + place], 3)
+        np.testing.assert_allclose(result.observation_mean[place], expected.observation_mean, atol=1e-10)
+        np.testing.assert_allclose(result.observation_cov[place], expected.observation_cov, rtol=1e-9)
+        np.testing.assert_allclose(result.regime_probs[place], expected.regime_probs, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_refits_that_follow_an_earlier_search_end_where_their_own_would():
+    y = js.datasets.us_gdp().values
+    result = js.backtest(AR.from_data(y, order=1), y, first=110, refit_every=15)
+    for number, end in enumerate(range(110, len(y), 15)):
+        model = jax.tree.map(lambda leaf, fit=number: leaf[fit], result.models)
+        alone = js.fit(AR.from_data(y[:end], order=1), y[:end])
+        assert js.log_likelihood(model, y[:end]) == pytest.approx(alone.log_likelihood, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")
+def test_columns_of_one_family_keep_their_own_arguments_and_places():
+    rates, shapes = np.array([[1.0, 4], [6, 2], [3, 9]]), np.array([[2.0, 5], [1, 3]])
+    emission = {"a": dist.Poisson(rates[0]), "b": dist.Gamma(shapes[0], 1.0), "c": dist.Poisson(rates[1])}
+    emission |= {"d": dist.Poisson(rates[2]), "e": dist.Gamma(shapes[1], 2.0)}
+    weights, inputs = np.array([[0.3], [-0.2]]), noise(4, 1)
+    model = js.HiddenMarkov(markov(), emission, input_weights={"d.rate": weights})
+    y = with_gaps([[1, 2.5, 4, 3, 0.2], [5, 4.0, 0, 8, 1.9], [0, 0.7, 7, 2, 0.4], [3, 6.1, 2, 9, 1.1]], (1, 2))
+    laws = [stats.poisson(rates[0]), stats.gamma(shapes[0]), stats.poisson(rates[1])]
+    laws += [stats.poisson(rates[2] * np.exp(inputs @ weights.T)), stats.gamma(shapes[1], scale=0.5)]
+    logs = np.nansum(
+        [getattr(law, "logpmf" if n in (0, 2, 3) else "logpdf")(y[:, [n]]) for n, law in enumerate(laws)], 0
+    )
+    probs, total, scores = enumeration.initial(model.chain), 0, []
+    for row, densities in zip(y, np.exp(logs), strict=True):
+        scores.append([stats.norm.ppf(probs @ laws[n].cdf(row[n])) for n in (1, 4)])
+        total += np.log(probs @ densities)
+        probs = probs * densities / (probs @ densities) @ np.asarray(model.chain.transition)
+    assert js.log_likelihood(model, y, inputs=inputs) == pytest.approx(total, rel=1e-12)
+    np.testing.assert_allclose(js.pseudo_residuals(model, y, inputs=inputs)[:, [1, 4]], scores, rtol=1e-9)
+
+
+def test_the_gamma_function_keeps_its_digits():
+    counts = np.r_[np.arange(30.0), 1e3, 1e9]
+    np.testing.assert_allclose(log_factorial(counts), special.gammaln(counts + 1), rtol=1e-13)
+    shapes, value = np.array([[1e-3, 0.5, 7.9, 8.1, 3e4], [2.0, 1e-2, 8.0, 1.0, 7e4]]), np.full(5, 0.3)
+    np.testing.assert_allclose(beta_log_density(value, *shapes), stats.beta(*shapes).logpdf(value), rtol=1e-10)
+    single = beta_log_density(np.float32(value), *np.float32(shapes))
+    np.testing.assert_allclose(single, stats.beta(*shapes).logpdf(value), atol=1e-3)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(4, 4), (4, 2), (10, 10), (10, 7)])
+@pytest.mark.quick_case(1)
+def test_the_derivative_of_a_factored_covariance(size, rank):
+    root, direction = noise(2, size, rank), noise(2, size, rank, seed=1)
+
+    def factors(step):
+        moved = root + step * direction
+        return linalg.ldl(moved @ moved.mT + np.eye(size)[None] * (rank == size))
+
+    for found, up, down in zip(jax.jvp(factors, (0.0,), (1.0,))[1], factors(1e-6), factors(-1e-6), strict=True):
+        np.testing.assert_allclose(found, (up - down) / 2e-6, rtol=1e-5, atol=1e-5)
