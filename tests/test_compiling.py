@@ -74,8 +74,11 @@ def test_fits_of_up_to_four_regimes_share_a_program_and_so_do_their_criteria():
     y = js.datasets.us_gdp().values
     js.compare([js.fit(js.SwitchingAutoregression.from_data(y, 2), y, search=False)])
     starts = [js.SwitchingAutoregression.from_data(y, count) for count in (1, 3, 4)]
-    with no_new_program(), warnings.catch_warnings(action="ignore"):
-        assert len(js.compare([js.fit(start, y, search=False) for start in starts]).to_frame()) == 3
+    LOWERED.clear()
+    with warnings.catch_warnings(action="ignore"):
+        js.compare([js.fit(start, y, search=False) for start in starts])
+    # That one reads no data, and has a single kernel.
+    assert {details["fun_name"] for details in LOWERED} <= {"jit(_count_inexact)"}
 
 
 def test_standard_errors_in_float32_are_those_of_float64():

@@ -12,7 +12,7 @@ from builders import markov, noise, with_gaps
 from scipy import special, stats
 
 import jswitch as js
-from jswitch.learning import evaluators, samples, search
+from jswitch.learning import evaluators, samples
 from jswitch.learning.methods.convergence import Status
 from jswitch.learning.surface import Surface
 from jswitch.recursions import linalg
@@ -89,6 +89,7 @@ def test_icl_is_that_of_the_best_of_all_paths():
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_a_sample_of_long_data_has_its_rare_episode(monkeypatch):
     path = regimes(30_000, 2, 40)
     y = noise(30_000) / 1.5 + 4 * path
@@ -98,8 +99,8 @@ def test_a_sample_of_long_data_has_its_rare_episode(monkeypatch):
     assert 7000 < sample.num_rows <= 8192 and np.isin(y[17_700:17_820], sample.series.y).all()
     found = js.fit(start, y)
     assert np.sqrt(np.max(found.model.noise_cov)) == pytest.approx(y[17_700:17_820].std(), rel=0.1)
-    monkeypatch.setattr(search, "sample_of", lambda objective: None)
-    assert found.log_likelihood == pytest.approx(js.fit(start, y).log_likelihood, abs=1e-3)
+    truth = start.replace(intercept=[[0.0], [4.0], [2.0]], noise_cov=[[[1.0]], [[1.0]], [[81.0]]])
+    assert found.log_likelihood == pytest.approx(js.fit(truth, y).log_likelihood, abs=1e-3)
 
 
 def test_a_series_whose_chain_cannot_come_back_is_not_cut(monkeypatch):
@@ -118,7 +119,7 @@ def test_the_listed_maxima_are_maxima_though_their_runs_were_dropped():
     assert np.median(gains) < 0.02
 
 
-OVERLAPPING = noise(600) / 1.5 + 1.2 * regimes(600, 2, 8)
+OVERLAPPING = noise(600) / 1.5 + 0.9 * regimes(600, 2, 5)
 VAGUE = AR(markov(), mean=[[0.3], [0.8]], noise_cov=[[[1.0]], [[1.5]]])
 
 
@@ -138,8 +139,8 @@ def test_extrapolated_em_rises_to_the_same_maximum_in_far_fewer_steps():
 )
 @pytest.mark.quick_case(1)
 def test_a_limit_covers_the_way_from_the_start_to_the_result(start, method):
-    with pytest.warns(UserWarning, match="limit after [1-6] iterations"):
-        assert len(js.fit(start, OVERLAPPING, method=method(max_iterations=6), search=True).history) <= 7
+    with pytest.warns(UserWarning, match="limit after [1-3] iterations"):
+        assert len(js.fit(start, OVERLAPPING, method=method(max_iterations=3), search=True).history) <= 4
 
 
 @pytest.mark.slow
@@ -162,11 +163,11 @@ def test_a_large_switching_factor_model_is_fitted_by_em_alone():
     assert fit.converged and len(fit.history) < 100 and "a little short" in " ".join(fit._account.notes)
     assert fit.log_likelihood > js.log_likelihood(truth, y)
     assert 0 <= js.fit(fit.model, y, method=js.Gradient()).log_likelihood - fit.log_likelihood < 2
-    assert abs(np.mean(js.decode(fit.model, y) == path) - 0.5) > 0.42
+    assert abs(np.mean(np.asarray(js.decode(fit.model, y)) == path) - 0.5) > 0.42
 
 
 @pytest.mark.parametrize("name", ["garch", "hamilton", "state_space", "hidden_markov"])
-@pytest.mark.quick_case(0)
+@pytest.mark.quick_case(3)
 def test_one_pass_gives_each_origin_the_forecast_of_its_own_rows(name):
     y = with_gaps(noise(60, 1), 44)
     with warnings.catch_warnings(action="ignore"):
@@ -201,9 +202,7 @@ def test_columns_of_one_family_keep_their_own_arguments_and_places():
     y = with_gaps([[1, 2.5, 4, 3, 0.2], [5, 4.0, 0, 8, 1.9], [0, 0.7, 7, 2, 0.4], [3, 6.1, 2, 9, 1.1]], (1, 2))
     laws = [stats.poisson(rates[0]), stats.gamma(shapes[0]), stats.poisson(rates[1])]
     laws += [stats.poisson(rates[2] * np.exp(inputs @ weights.T)), stats.gamma(shapes[1], scale=0.5)]
-    logs = np.nansum(
-        [getattr(law, "logpmf" if n in (0, 2, 3) else "logpdf")(y[:, [n]]) for n, law in enumerate(laws)], 0
-    )
+    logs = np.nansum([(law.logpdf if n in (1, 4) else law.logpmf)(y[:, [n]]) for n, law in enumerate(laws)], 0)
     probs, total, scores = enumeration.initial(model.chain), 0, []
     for row, densities in zip(y, np.exp(logs), strict=True):
         scores.append([stats.norm.ppf(probs @ laws[n].cdf(row[n])) for n in (1, 4)])

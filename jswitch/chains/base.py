@@ -125,7 +125,9 @@ def _trees(size: int) -> Bool[np.ndarray, "root tree n n"]:
     """For each state, every choice of one move out of each other state by which all of them lead to it."""
     found: list[list[np.ndarray]] = [[] for _ in range(size)]
     for targets in map(np.array, itertools.product(range(size), repeat=size)):
-        ends = functools.reduce(lambda states, _, targets=targets: targets[states], range(size), np.arange(size))
+        ends = np.arange(size)
+        for _ in range(size):
+            ends = targets[ends]
         if (ends == ends[0]).all():
             found[ends[0]].append((targets[:, None] == np.arange(size)) & ~np.eye(size, dtype=bool))
     return np.array(found)

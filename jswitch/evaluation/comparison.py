@@ -134,7 +134,7 @@ def _log_likelihoods(subject: Subject, shared: Bool[np.ndarray, "... time"]) -> 
         if (steps := Surface(objective).log_likelihoods(objective.space.start, on_path)) is not None:
             return float(steps[rows].sum())
         request = findings.request()
-        regimes = np.full(rows.shape, -1, np.int32) if series.regimes is None else np.asarray(series.regimes)
+        regimes: PyTree = np.full(rows.shape, -1, np.int32) if series.regimes is None else np.asarray(series.regimes)
         regimes = np.where(on_path, np.asarray(request.run(path_of_one)), regimes) if on_path.any() else regimes
         return _sum(request._replace(series=dataclasses.replace(request.series, regimes=regimes)), shared)
 

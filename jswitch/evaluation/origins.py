@@ -76,7 +76,8 @@ class Forecaster(NamedTuple):
         sizes, groups = padded_lengths(lengths), collections.defaultdict(list)
         for own, length in zip(passes, lengths, strict=True):
             groups[sizes[length]].append(own)
-        numbers, parts = [], []
+        numbers: list[int] = []
+        parts: list[ScoredForecasts] = []
         for size, group in groups.items():
             with precision(double):
                 parts += self._run(models, rows, group, size, np.dtype(np.float64) if double else dtype)

@@ -166,7 +166,7 @@ class Origin(NamedTuple):
         recent, horizon, model = self.recent, len(inputs), filter.model
         assert recent.times is not None
         future = _UNKNOWN_AHEAD | {"inputs": inputs, "times": recent.times[-1] + 1 + np.arange(horizon, dtype=np.int32)}
-        longer = {
+        longer: PyTree = {
             name: jnp.concatenate([past, jnp.broadcast_to(jnp.asarray(rows, past.dtype), (horizon, *past.shape[1:]))])
             for name, rows in future.items()
             if (past := getattr(recent, name)) is not None

@@ -99,8 +99,8 @@ class _SideBySide(Evaluator):
         return np.array([np.asarray(self._program(*pair)[0]) for pair in zip(vectors, hints, strict=True)])
 
     def smooth(self, vector: np.ndarray) -> tuple[float, Numbers]:
-        packed, slopes = self._program(vector, self._nothing)
-        xp, slopes = inspectable(slopes)
+        packed, found = self._program(vector, self._nothing)
+        xp, slopes = inspectable(found)
         # The slopes of an approximate likelihood add up to one like probabilities, but may be a little negative.
         return float(np.asarray(packed)[1]), xp.where(slopes < 0, -slopes, 0)
 
@@ -174,7 +174,7 @@ class _EndToEnd(Evaluator):
         with np.errstate(invalid="ignore", over="ignore"):
             found = self._run(vectors, hints)[0].sum(1)
             losses, gradients = found[:, :1] / self._num_rows, found[:, 2:] / self._num_rows
-        gradients = gradients if self._widening is None else gradients[:, self._widening.places]
+        gradients = gradients if self._widening is None else self._widening.pull_back(gradients)
         return np.concatenate([np.where(np.isfinite(losses), losses, np.inf), found[:, 1:2], gradients], 1)
 
     def smooth(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -219,12 +219,13 @@ def _evaluate_part(
     trellis = _trellis_of(objective)
     assert series.times is not None
 
-    def weigh(vector: Array) -> tuple[tuple[Weights, Array], Bool[Array, ""]]:
+    def weigh(vector: Array) -> tuple[tuple[Weights, Array], Array]:
         model = objective.space.constrain(vector)
         weights = joined_weights(objective.relevant(model)._prepared(series.num_steps), series, trellis)
         return (weights, share * jnp.asarray(objective.cost(vector, model), vector.dtype)), objective.allows(model)
 
-    (weights, cost), pull_back, allowed = jax.vjp(weigh, vector, has_aux=True)
+    linearized: PyTree = jax.vjp(weigh, vector, has_aux=True)  # type: ignore[call-overload]
+    (weights, cost), pull_back, allowed = linearized
     weights = dataclasses.replace(weights, restarts=series.times <= 0)
     workload = Workload(series.num_steps, quick=series.quick)
     score, smoothed, is_at_risk = passes.smooth_joined(trellis, weights, workload, guarded)

@@ -56,14 +56,12 @@ class Widening(NamedTuple):
         spare: How many regimes it adds.
         sources: For each of its numbers, the place of the one that it copies, or -1 for zero.
         offsets: What is added to each copy.
-        places: For each of the fit's own numbers, where it lies among those.
     """
 
     objective: Objective
     spare: int
     sources: Int[np.ndarray, " wide"]
     offsets: Float[np.ndarray, " wide"]
-    places: Int[np.ndarray, " size"]
 
     @classmethod
     def of(cls, objective: Objective) -> Self | None:
@@ -76,18 +74,20 @@ class Widening(NamedTuple):
             return None
         # The last place takes what belongs to entries that are held.
         sources, offsets = np.full(len(wide.start) + 1, -1), np.zeros(len(wide.start) + 1)
-        places = np.full(len(space.start) + 1, -1)
         for name, entry in space._entries().items():
             own, theirs = space._fields[name].places, wide._fields[name].places
             if own.shape != entry.value.shape:
                 return None
             sources[theirs], offsets[theirs] = _copied(entry, own, spare), _log_shares(entry, spare)
-            places[own] = theirs[tuple(slice(-size, None) for size in own.shape)]
-        found = cls(dataclasses.replace(objective, space=wide), spare, sources[:-1], offsets[:-1], places[:-1])
+        found = cls(dataclasses.replace(objective, space=wide), spare, sources[:-1], offsets[:-1])
         return found if found._agrees_with(space) else None
 
     def widen(self, vectors: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... wide"]:
         return np.where(self.sources < 0, 0, vectors[..., self.sources]) + self.offsets
+
+    def pull_back(self, gradients: Float[np.ndarray, "n wide"]) -> Float[np.ndarray, "n size"]:
+        """A copy counts too: a bound that the regimes share, as a GARCH has, divides its slope among equal values."""
+        return np.array([np.bincount(self.sources + 1, gradient)[1:] for gradient in gradients])
 
     def _agrees_with(self, space: ParameterMap) -> bool:
         """A map that averages over the regimes, as that of a shared level beside their own slopes does, would not."""

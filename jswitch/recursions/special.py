@@ -1,6 +1,5 @@
 """Log-densities that keep their digits as a law nears its limit, where the textbook forms cancel."""
 
-import functools
 import math
 
 import jax
@@ -24,11 +23,13 @@ def stirling_rest(x: Array) -> Array:
     is_small = x < _LARGE
     small = jnp.where(is_small, x, 1)
     large = jnp.where(is_small, x + _LARGE, x)
-    series = functools.reduce(lambda total, term: total / large**2 + term, reversed(_STIRLING_TERMS)) / large
+    series = jnp.zeros_like(large)
+    for term in reversed(_STIRLING_TERMS):
+        series = series / large**2 + term
     # The recurrence of the gamma function leads from a large argument back to a small one.
     shares = math.prod((small + step) / (small + _LARGE) for step in range(1, _LARGE))
     back = (small + 0.5) * (jnp.log(small + _LARGE) - jnp.log(small)) - _LARGE - jnp.log(shares)
-    return series + jnp.where(is_small, back, 0)
+    return series / large + jnp.where(is_small, back, 0)
 
 
 def log_factorial(count: Array) -> Array:

@@ -56,7 +56,7 @@ class Joining(NamedTuple):
                 length=None,
                 batched=False,
                 times=times,
-                firsts=np.resize(np.flatnonzero(times == 0), room).astype(np.int32),
+                firsts=np.resize(np.flatnonzero(times == 0), room).astype(np.int32),  # type: ignore[arg-type]
             )
             for part, times in enumerate(self.times)
         ]

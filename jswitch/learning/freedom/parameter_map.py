@@ -198,7 +198,7 @@ class ParameterMap(eqx.Module):
                 values[name] = self._bijection(entries[name], values).forward(xp, raw)
         return values
 
-    def _vector(self, values: dict[str, Numbers]) -> Numbers:
+    def _vector(self, values: Mapping[str, Numbers]) -> Numbers:
         xp, entries = namespace(values, self.start), self._entries()
         values = {name: xp.asarray(value) for name, value in values.items()}
         raws = [

@@ -80,4 +80,6 @@ def _extrapolated(vectors: Float[np.ndarray, "n size"], following: Float[np.ndar
     changes /= sizes[:, None]
     shares = np.linalg.solve(changes @ changes.T + _RIDGE * np.eye(len(changes)), changes @ steps[-1])
     extra = -(shares / sizes) @ np.diff(following, axis=0)
+    # Where steps grow, the fixed point that they point to is a saddle behind them, so the way is the opposite one.
+    extra = -extra if (steps[-1] + extra) @ steps[-1] < 0 else extra
     return (following[-1] + extra / max(abs(extra).max() / _FARTHEST, 1)).astype(following.dtype)
