@@ -54,8 +54,8 @@ def fit(
 
     Args:
         model: The start, such as one from `from_data`.
-        method: `Gradient()`, `EM()` or `DoubleEM()`. By default L-BFGS; or EM, where it applies, for more than 40 free
-            parameters, or 200 if the filter is approximate.
+        method: `Gradient()`, `EM()` or `DoubleEM()`. By default L-BFGS; or EM, where it applies, for more than 200 free
+            parameters, or for a large fit with a hidden state.
         inference: The inference method that gives the likelihood.
         objective: `"joint"` is the likelihood of all the data. With recorded `states`, `"filter"` and `"smoother"`
             train that verb to recover them from y alone. Use one of them if that is what the model is for.

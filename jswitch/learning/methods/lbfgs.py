@@ -1,7 +1,7 @@
 """L-BFGS, which stops only where the real gradient and curvature say that nothing is left to gain.
 
-It runs on the host, and asks the data's device for each gradient. Many runs advance side by side, so that they share
-Python's overhead. None depends on another.
+With few enough numbers it forgets nothing, and so is BFGS. It runs on the host, and asks the data's device for each
+gradient. Many runs advance side by side, so that they share Python's overhead. None depends on another.
 """
 
 import copy
