@@ -17,6 +17,7 @@ from jswitch.learning.methods.convergence import Status
 from jswitch.learning.surface import Surface
 from jswitch.recursions import linalg
 from jswitch.recursions.special import beta_log_density, log_factorial
+from jswitch.series import padding
 
 AR = js.SwitchingAutoregression
 
@@ -73,6 +74,24 @@ def test_a_regime_that_underflows_behind_a_tiny_move_is_not_lost(rows, monkeypat
         assert js.log_likelihood(own, y) == pytest.approx(expected, rel=1e-10)
         objective = objective_of(own, y, monkeypatch, fixed="chain", variance_floor=0)
         assert Surface(objective).score(objective.space.start) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_series_in_groups_by_length_give_what_they_give_together(monkeypatch):
+    model, y = builders.zoo()["hamilton"], [noise(rows, 1, seed=rows) for rows in (5, 150, 9, 40, 4, 33, 7, 6, 11)]
+
+    def results():
+        with warnings.catch_warnings(action="ignore"):
+            methods = js.EM(max_iterations=2), js.Gradient(max_iterations=2)
+            fits = [js.fit(model, y, method=method) for method in methods]
+        verbs = [verb(model, y) for verb in (js.smooth, js.decode)]
+        return jax.tree.leaves([verbs, [(fit.history, fit.maxima[0].rows_by_regime) for fit in fits]])
+
+    together = results()
+    monkeypatch.setattr(padding, "_WORK_OF_A_GROUP", 1)
+    assert padding.length_groups(np.array(list(map(len, y))), 192, 1) == ((1, 192), (2, 48), (6, 12))
+    for found, expected in zip(results(), together, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
 
 
 def test_icl_is_that_of_the_best_of_all_paths():

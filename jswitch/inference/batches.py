@@ -1,6 +1,7 @@
 """From one model and one series to batches of either, on one device or on a mesh."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,8 +14,9 @@ from jaxtyping import Array, PyTree
 
 from jswitch.models.base import Model
 from jswitch.recursions import tuning
-from jswitch.recursions.scans import chunk_size, map_in_chunks
+from jswitch.recursions.scans import chunk_size, map_in_chunks, take
 from jswitch.releases import reshard
+from jswitch.series.padding import first_rows
 from jswitch.series.reading import Series, spread_of
 
 
@@ -44,7 +46,10 @@ def map_series(
             # A linear model's densities are computed in chunks of their own.
             columns = 1 if model._structure.linear and not model.state_dim else model.observation_dim
             numbers = model.chain._num_states * columns
-            return _in_chunks(lambda *one: function(model, *one, shared), series, per_series, numbers)
+            run = functools.partial(_in_chunks, lambda *one: function(model, *one, shared), per_series, numbers)
+            # Only the work knows whether what it is given for each series is by row.
+            is_grouped = per_series is None and sum(count for count, _ in series.groups) == len(series.y)
+            return _in_groups(run, series) if is_grouped else run(series)
         return _on_mesh(function, series.sharding, (None, 0, 0, None), model, series, per_series, shared)
 
     def flatten(tree: PyTree, lead: int) -> PyTree:
@@ -83,8 +88,27 @@ def _on_mesh(
     )
 
 
+def _in_groups(run: Callable[[Series], PyTree], series: Series) -> PyTree:
+    """Run each group on its own rows. Its results by row end in padding, which is repeated to the full length."""
+    assert series.length is not None
+    order, ends = jnp.argsort(-series.length), np.cumsum([count for count, _ in series.groups])
+    found = [
+        run(take(first_rows(series, rows), order[end - count : end]))
+        for (count, rows), end in zip(series.groups, ends, strict=True)
+    ]
+
+    def joined(longest: Array, *others: Array) -> Array:
+        def filled(values: Array) -> Array:
+            spare = np.subtract(longest.shape[1:], values.shape[1:]).tolist()
+            return jnp.pad(values, [(0, rows) for rows in (0, *spare)], mode="edge") if any(spare) else values
+
+        return jnp.concatenate([longest, *map(filled, others)])[jnp.argsort(order)]
+
+    return jax.tree.map(joined, *found)
+
+
 def _in_chunks(
-    function: Callable[[Series, PyTree], PyTree], series: Series, per_series: PyTree, numbers_per_row: int
+    function: Callable[[Series, PyTree], PyTree], per_series: PyTree, numbers_per_row: int, series: Series
 ) -> PyTree:
     count, rows = series.y.shape[:2]
     rows_at_once = min(tuning.BATCH_CHUNK_ROWS, tuning.BATCH_CHUNK_BUDGET // numbers_per_row + 1)

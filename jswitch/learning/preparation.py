@@ -23,6 +23,7 @@ from jswitch.series.scales import RANGE_REMEDY
 from jswitch.series.scored import count_scored
 
 _DOUBLE = np.dtype(np.float64)
+_FEWEST_PASSES = 64  # that a fit is expected to make over its data
 
 
 def needs_double(model: Model, request: Request, penalty: Penalty | None, method: FitMethod | None) -> bool:
@@ -84,7 +85,7 @@ def objective_of(
     num_rows = count_scored(series, model._structure.conditioned_rows)
     if not num_rows:
         raise ValueError(_why_no_rows(model, series.gaps))
-    padded = request._replace(series=series).padded(rows=rows).series
+    padded = request._replace(series=series).padded(rows=rows, passes=_FEWEST_PASSES).series
     # The fit keeps its data, so it needs a copy of whatever is still the caller's own array.
     series = padded if padded.y is not series.y else jax.tree.map(_copied, padded)
     series, inference = cast(to_host((series, request.method)), _DOUBLE) if double else (series, request.method)

@@ -55,6 +55,7 @@ class Joining(NamedTuple):
                 **{name: values[part] for name, values in arrays.items()},  # type: ignore[arg-type]
                 length=None,
                 batched=False,
+                groups=(),
                 times=times,
                 firsts=np.resize(np.flatnonzero(times == 0), room).astype(np.int32),  # type: ignore[arg-type]
             )

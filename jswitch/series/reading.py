@@ -77,6 +77,8 @@ class Series:
     mixes: bool = static(False)  # it found every move of the chain so likely that no probability can underflow
     quick: bool = static(False)  # so little work that compiling costs more than running
     side_by_side: int = static(1)  # how many series or problems run at once, where that is known
+    # For very unequal lengths: from the longest series down, how many run together, and in how many rows.
+    groups: tuple[tuple[int, int], ...] = static(())
     on_cpu: bool = static(True)  # where the work will run
     burn_in: int = static(0)  # the first rows, which are filtered but left out of the likelihood
 

@@ -27,7 +27,7 @@ from jswitch.recursions.scaled import near_underflow
 from jswitch.recursions.scans import take, zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
 from jswitch.series.keywords import Data
-from jswitch.series.padding import SHORT, is_small, pad, padded_length
+from jswitch.series.padding import SHORT, is_small, length_groups, pad, padded_length
 from jswitch.series.reading import Extent, Series, bucket, read
 from jswitch.series.scored import check_burn_in, warn_of_lost_rows
 
@@ -52,8 +52,11 @@ class Request(NamedTuple):
         key, shape = check_key(key), self.shape
         return jax.random.split(key, math.prod(shape)).reshape(shape) if shape else key
 
-    def padded(self, copies: int = 1, others: PyTree = None, rows: int | None = None) -> "Request":
-        """For a call from Python, the request at one of a few sizes, or at `rows`. Its work is done `copies` times."""
+    def padded(self, copies: int = 1, others: PyTree = None, rows: int | None = None, passes: int = 1) -> "Request":
+        """For a call from Python, the request at one of a few sizes, or at `rows`.
+
+        Its work is done `copies` times at once, and that `passes` times in turn.
+        """
         model, series, _, method = self
         if not is_eager() or not all(map(_is_local, jax.tree.leaves((model, series, method, others)))):
             return self
@@ -61,6 +64,9 @@ class Request(NamedTuple):
         numbers = type(method)._numbers_per_row(method, model) * copies * math.prod(model._structure.batch_shape)
         if rows or not model._grows_with_series:
             series = pad(series, rows or padded_length(series.num_steps, math.prod(series.y.shape[:-2]), numbers))
+            if series.batched and series.on_cpu:
+                groups = length_groups(np.asarray(series.length), series.num_steps, passes * numbers)
+                series = dataclasses.replace(series, groups=groups)
         quick = series.on_cpu and is_small(series.y, numbers)
         noisy = model._structure.traits.has_whitened_step and has_noisy_observations(model)
         return self._replace(series=dataclasses.replace(series, checked=True, noisy=noisy, quick=quick))
