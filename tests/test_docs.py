@@ -1,11 +1,13 @@
 """Every example in the README, the docs and the docstrings runs, and the API and the layout are as documented."""
 
 import ast
+import builtins
 import doctest
 import graphlib
 import inspect
 import re
 import subprocess
+import symtable
 import sys
 from pathlib import Path
 
@@ -108,6 +110,19 @@ def test_no_imports_go_in_a_circle():
     }
     assert "jswitch.models.parts" in graph["jswitch.models.base"]
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_every_global_name_is_defined():
+    """Ruff and mypy cannot check that, since they take the shapes in annotations for names."""
+
+    def undefined(table, known):
+        used = {symbol.get_name() for symbol in table.get_symbols() if symbol.is_global() and symbol.is_referenced()}
+        return (used - known).union(*(undefined(child, known) for child in table.get_children()))
+
+    for path in (ROOT / "jswitch").rglob("*.py"):
+        table = symtable.symtable(path.read_text(), path.name, "exec")
+        own = {symbol.get_name() for symbol in table.get_symbols() if symbol.is_assigned() or symbol.is_imported()}
+        assert not undefined(table, own | {*dir(builtins), "__file__", "__path__", "__conditional_annotations__"}), path
 
 
 def test_importing_changes_no_setting_and_starts_no_device():

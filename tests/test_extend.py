@@ -97,8 +97,8 @@ def test_the_battery_finds_a_scale_with_no_floor():
     class Unguarded(SwitchingLogistic):
         scale: jax.Array = ex.parameter(ex.Kind.NUMBER, "y", regime_axes=1)
 
-    with pytest.raises(AssertionError, match="The law soundness, markov, halt fails"):
-        ex.check_laws(Unguarded.from_data, laws="soundness", series="halt")
+    with pytest.raises(AssertionError, match="The law soundness, markov, zeros fails"):
+        ex.check_laws(Unguarded.from_data, laws="soundness", series="zeros")
 
 
 @pytest.mark.parametrize(

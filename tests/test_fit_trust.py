@@ -28,10 +28,10 @@ def test_default_finds_the_best_maximum_and_an_own_start_is_only_refined():
     start = AR.from_data(y, order=4, form="mean", switching="mean")
     fit = js.fit(start, y)
     assert fit.log_likelihood == pytest.approx(-231.814, abs=0.005)
-    lower = next(other.model for other in fit.maxima if other.log_likelihood < -233 and not other.flaw)
+    lower = next(other.model for other in fit.maxima if other.log_likelihood < -232 and not other.flaw)
     own = lower.replace(noise_cov=1.1 * lower.noise_cov)
     nearest = js.fit(own, y)
-    assert nearest.converged and nearest.log_likelihood < -233
+    assert nearest.converged and nearest.log_likelihood == pytest.approx(-232.72, abs=0.005)
     assert js.fit(nearest.model, y).log_likelihood == pytest.approx(nearest.log_likelihood, abs=1e-3)
     for options in ({"search": True}, {"restarts": 20}):
         assert js.fit(nearest.model, y, **options).log_likelihood == pytest.approx(-231.814, abs=0.005)

@@ -471,3 +471,8 @@ def test_the_posterior_is_near_the_fit():
     ahead = draws.forecast(2, future_inputs=u[:2]).observation_mean
     gap = ahead - js.forecast(fit.model, y, 2, inputs=u, future_inputs=u[:2]).observation_mean
     assert abs(np.sin(gap / 2)).max() < 0.1 and "emission.turn.loc" in draws.summary() and draws.to_arviz() is not None
+
+
+def test_a_model_prints_its_emission():
+    model = js.HiddenMarkov(js.MarkovChain([[0.9, 0.1], [0.1, 0.9]]), {"n": dist.Poisson(np.array([1.0, 9.0]))})
+    assert "'n': Poisson(rate=[1., 9.]" in repr(model)

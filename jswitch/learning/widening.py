@@ -16,6 +16,7 @@ from jswitch.learning.freedom.holds import Fixed, Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
+from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.parameters.declared import Declared
 from jswitch.series.reading import Series
 
@@ -34,7 +35,12 @@ def count_spare_regimes(model: Model, series: Series) -> int:
     is_small = series.y.size <= _MOST_VALUES and series.y.dtype == np.float64
     if not (is_plain and is_small and model._structure.markov and model._structure.table_axes == 2):
         return 0
-    if series.regimes is not None or series.gaps:
+    # An array that no regime owns, such as a transform's, may still have an axis for them.
+    is_unclear = any(not entry.regime_axes and entry.spec.dims[:1] == ("part_0",) for entry in model._declared())
+    if isinstance(model, HiddenMarkov):
+        # A density that is not ours may hold their number in some other way.
+        is_unclear = is_unclear or not all(channel.traits.keeps_digits for channel in model._channels)
+    if series.regimes is not None or series.gaps or is_unclear:
         return 0
     return next((count - model.num_regimes for count in _SHARED_COUNTS if count >= model.num_regimes), 0)
 

@@ -19,6 +19,7 @@ from jswitch.learning.freedom.holds import select
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.labels import renumber
 from jswitch.learning.methods.base import FitMethod, Job, Outcome, Searched, best_of, check_stopping
+from jswitch.learning.methods.convergence import Run
 from jswitch.learning.methods.em import EM, EM_ITERATIONS_TO_SUIT, obstacle
 from jswitch.learning.search import Pace, run_searches
 from jswitch.models.base import Model

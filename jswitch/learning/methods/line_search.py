@@ -26,7 +26,8 @@ def search(
     `evaluate(vectors, wanted)` may skip the searches that have ended.
     """
     direction = direction / np.maximum(abs(direction).max(-1, keepdims=True) / _LONGEST_FIRST_STEP, 1)
-    slope = (start.gradient * direction).sum(-1)
+    # Rounding can turn a direction uphill, and no rise of the loss may then pass for enough of a fall.
+    slope = np.minimum((start.gradient * direction).sum(-1), 0)
     # Near the optimum, a true decrease is smaller than the loss's rounding.
     rounding = 2 * np.finfo(start.loss.dtype).eps * abs(start.loss)
     best, low, high, is_open = start, np.zeros_like(slope), np.full_like(slope, np.inf), np.ones(len(slope), bool)

@@ -48,6 +48,10 @@ class AllSecants(Secants):
 
     def direction(self, runs: Runs, gradient: Vectors) -> Vectors:
         direction = times(self.metrics[runs], gradient)
+        # Rounding can leave a matrix of very unequal scales indefinite. Its run then starts afresh.
+        if (is_spoilt := ~(np.vecdot(gradient, direction) >= 0)).any():
+            self.metrics[runs[is_spoilt]], self._is_new[runs[is_spoilt]] = np.eye(gradient.shape[1]), True
+            direction[is_spoilt] = gradient[is_spoilt]
         # The first matrix was measured elsewhere, so its step may be far too long.
         length = np.maximum(np.vecdot(gradient, direction), 1) ** 0.5
         return direction / np.where(self._is_new[runs], length, 1)[:, None]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 
+from jswitch.parameters.component import show
 from jswitch.series.arrays import namespace
 
 if TYPE_CHECKING:
