@@ -7,14 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from jswitch.series.padding import padded_length
+from jswitch.series.padding import BY_ROW, padded_length
 from jswitch.series.reading import Series
 
 # Many series are shared among parts of about this many rows, which stay in the cache and share one program.
 ROWS_OF_A_PART = 2**13
 # A part has room for a series in this many rows, so that its size seldom depends on how many it holds.
 _ROWS_FOR_A_SERIES = 16
-BY_ROW = "y", "states", "inputs", "regimes", "auxiliary"
 
 
 class Joining(NamedTuple):

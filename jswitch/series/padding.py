@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from jswitch.series.arrays import Numbers
 from jswitch.series.reading import Series, bucket
 
-_BY_ROW = "y", "states", "inputs", "regimes", "auxiliary", "hints", "probes"
+BY_ROW = "y", "states", "inputs", "regimes", "auxiliary", "hints", "probes"
 # All series of up to this many rows share one size, unless their rows are costly.
 SHORT = 256
 # The work, in numbers, that is too little to notice beside the cost of a call.
@@ -51,7 +51,7 @@ def is_small_work(numbers: int) -> bool:
 def pad(series: Series, num_steps: int) -> Series:
     """A copy on the host, which has a length even if it needs no more rows, so that it shares their program."""
     lead, fields = series.y.shape[:-2], dict(vars(series))
-    for name in _BY_ROW:
+    for name in BY_ROW:
         if (values := fields[name]) is not None:
             fields[name] = np.zeros((*lead, num_steps, *values.shape[len(lead) + 1 :]), values.dtype)
             fields[name][(slice(None),) * len(lead) + (slice(series.num_steps),)] = np.asarray(values)
@@ -61,5 +61,5 @@ def pad(series: Series, num_steps: int) -> Series:
 
 def first_rows(series: Series, count: int) -> Series:
     """A batch cut to its first rows, which must hold all of its data."""
-    rows = {name: values[:, :count] for name in _BY_ROW if (values := getattr(series, name)) is not None}
+    rows = {name: values[:, :count] for name in BY_ROW if (values := getattr(series, name)) is not None}
     return dataclasses.replace(series, **rows, groups=())
