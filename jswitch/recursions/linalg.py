@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jswitch.compiling import anywhere, vary_like
+from jswitch.compiling import anywhere
 from jswitch.recursions.lapack import cholesky, solve_lower
 from jswitch.recursions.tuning import SMALL_MATRIX
 
@@ -177,23 +177,23 @@ def _by_cholesky(cov: Float[Array, "... n n"]) -> Factors:
 
 
 def _eliminated(cov: Float[Array, "... n n"]) -> Factors:
+    """Row operations take `[cov, I]` to `[diag(pivots) lower', inverse]`. As one array, each of them is one kernel."""
     size = cov.shape[-1]
-    index, rounding = jnp.arange(size, dtype=np.int32)[(None,) * (cov.ndim - 2)], _rounding(cov)
-    identity = vary_like(jnp.broadcast_to(jnp.eye(size, dtype=cov.dtype), cov.shape), cov)
+    index, least = jnp.arange(size, dtype=np.int32)[(None,) * (cov.ndim - 2)], _rounding(cov) * abs(diagonal(cov))
 
-    def eliminate(j: int | Array, carry: tuple[Array, Factors]) -> tuple[Array, Factors]:
-        rest, (lower, inverse, pivots) = carry
-        column, pivot = rest[..., j], rest[..., j, j][..., None]
-        lost = pivot <= rounding * jnp.abs(cov[..., j, j][..., None])
-        gain = jnp.where(lost | (index <= j), 0, column / jnp.where(lost, 1, pivot))
-        return rest - outer(gain, column), Factors(
-            jnp.where((index == j)[..., None, :], lower + gain[..., None], lower),
-            inverse - outer(gain, inverse[..., j, :]),
-            jnp.where((index == j) & ~lost, pivot, pivots),
-        )
+    def eliminate(j: int | Array, both: Float[Array, "... n 2*n"]) -> Float[Array, "... n 2*n"]:
+        row = both[..., j, :]
+        lost = (pivot := row[..., j][..., None]) <= least[..., j][..., None]
+        gain = jnp.where(lost | (index <= j), 0, row[..., :size] / jnp.where(lost, 1, pivot))
+        # Without the barrier, XLA would redo the whole elimination inside each kernel that reads a factor.
+        return lax.optimization_barrier(both - outer(gain, row))
 
-    carry = cov, Factors(identity, identity, jnp.zeros(cov.shape[:-1], cov.dtype))
-    return over_coordinates(eliminate, carry, range(size))[1]
+    both = over_coordinates(eliminate, block([[cov.mT, identity_like(cov)]]), range(size - 1))
+    scaled, pivots = both[..., :size].mT, diagonal(both[..., :size])
+    lost = pivots <= least
+    is_kept = (index[..., :, None] > index[..., None, :]) & ~lost[..., None, :]
+    lower = jnp.where(is_kept, scaled / jnp.where(lost, 1, pivots)[..., None, :], identity_like(cov))
+    return Factors(lower, both[..., size:], jnp.where(lost, 0, pivots))
 
 
 @jax.jit
