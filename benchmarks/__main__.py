@@ -28,7 +28,7 @@ SUITES = (
     "scale",
     "numpyro_speed",
 )
-PACKAGES = "jax", "dynamax", "hmmlearn", "statsmodels", "filterpy", "numpyro"
+PACKAGES = "jax", "deeptime", "dynamax", "hmmlearn", "statsmodels", "filterpy", "numpyro"
 
 
 def machine():

@@ -141,7 +141,11 @@ def check(verb, mine, theirs):
 def cells(case, verbs):
     p = parameters(case)
     y, on_device = simulate(case, p), jax.device_put(p)
-    others = {"dynamax": (peers.dynamax(ITERATIONS), on_device), "hmmlearn": (peers.hmmlearn(ITERATIONS), p)}
+    others = {
+        "deeptime": (peers.deeptime(ITERATIONS), p),
+        "dynamax": (peers.dynamax(ITERATIONS), on_device),
+        "hmmlearn": (peers.hmmlearn(ITERATIONS), p),
+    }
     if case.q == 1 and case.count <= 4 and len(case.shape) == 1:
         others["statsmodels"] = peers.statsmodels(p, y), p
     mine = ours(case, p, y)

@@ -1,10 +1,11 @@
-"""A switching VAR in dynamax and hmmlearn, with its densities as one matrix product."""
+"""A switching VAR in each peer, with its densities as one matrix product."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from deeptime.markov.hmm._hmm_bindings import util as deeptime_loops
 from dynamax.hidden_markov_model import hmm_filter, hmm_posterior_mode, hmm_posterior_sample, hmm_smoother
 from hmmlearn.base import BaseHMM
 
@@ -126,6 +127,49 @@ def hmmlearn(iterations):
         "smoothing": lambda p, y: Autoregressive(p).predict_proba(*joined(y)).reshape(*y.shape[:-1], -1),
         "decoding": lambda p, y: Autoregressive(p).predict(*joined(y)).reshape(y.shape[:-1]),
         "EM": lambda p, y: np.array(Autoregressive(p, iterations).fit(*joined(y)).monitor_.history),
+    }
+
+
+def scaled_densities(p, y):
+    """Each row's, over the largest of them; and the sum of the logarithms that this takes out."""
+    logs = log_densities(np, p, y)
+    # NumPy is slow along a short last axis.
+    largest = functools.reduce(np.maximum, logs.T) if logs.shape[1] <= 16 else logs.max(1)
+    return np.exp(logs - largest[:, None]), largest.sum()
+
+
+def deeptime(iterations):
+    """Its C++ loops, called as its own classes call them. Those classes have no autoregression."""
+
+    def each(function):
+        return lambda p, y: np.array([function(p, one) for one in y]) if y.ndim == 3 else function(p, y)
+
+    def forward(p, y):
+        densities, scale = scaled_densities(p, y)
+        filtered = np.empty_like(densities)
+        return deeptime_loops.forward(p["transition"], densities, p["initial"], filtered) + scale, filtered
+
+    def expect(p, y):
+        (densities, scale), moves = scaled_densities(p, y), np.zeros_like(p["transition"])
+        filtered, later, probs = np.empty((3, *densities.shape))
+        arguments = p["transition"], densities, p["initial"], filtered, later, probs, moves, len(y)
+        return deeptime_loops.forward_backward(*arguments) + scale, moves, probs
+
+    def em(p, y):
+        history = []
+        for _ in range(iterations):
+            found = [(*expect(p, one), one) for one in y.reshape(-1, *y.shape[-2:])]
+            history.append(sum(log_likelihood for log_likelihood, *_ in found))
+            sums = sum(moments(np, p, one, probs) for *_, probs, one in found)
+            p = maximized(np, p, sum(moves for _, moves, *_ in found), sums)
+        return np.array(history)
+
+    return {
+        "likelihood": lambda p, y: np.sum(each(lambda p, y: forward(p, y)[0])(p, y)),
+        "smoothing": each(lambda p, y: expect(p, y)[2]),
+        "decoding": each(lambda p, y: deeptime_loops.viterbi(p["transition"], scaled_densities(p, y)[0], p["initial"])),
+        "paths": each(lambda p, y: deeptime_loops.sample_path(forward(p, y)[1], p["transition"], len(y))),
+        "EM": em,
     }
 
 

@@ -8,6 +8,7 @@ from benchmarks.timing import publish, replace
 
 RESULTS = Path(__file__).parent / "results"
 PAGE = "benchmarks.md"
+LETTERS = {"deeptime": "t", "dynamax": "d", "hmmlearn": "h", "statsmodels": "s"}
 LISTS = {
     "first": ["waiting"],
     "judging": ["evaluation"],
@@ -62,11 +63,11 @@ def write_jobs(results):
 
 
 def write_grid(name, results):
-    """A row for each case and a column for each verb, with the initial of the fastest peer."""
+    """A row for each case and a column for each verb, with the letter of the fastest peer."""
     cases = {}
     for r in results:
         cases.setdefault(r["work"], {})[r["verb"]] = (
-            f"{times(ratio_of(r))} {r['peer'][0]}" if r["peer"] else "peers fail"
+            f"{times(ratio_of(r))} {LETTERS[r['peer']]}" if r["peer"] else "peers fail"
         )
     verbs = [verb[0].upper() + verb[1:] for verb in next(iter(cases.values()))]
     publish(PAGE, name, ["Case", *verbs], [[case, *cells.values()] for case, cells in cases.items()])
