@@ -161,6 +161,7 @@ def test_what_is_not_real_numbers_is_refused(y, cause):
         (np.ones((2, 9)), ANY, "transposed"),
         (np.ones((5, 2, 9)), TWO, "transposed"),
         (FRAME.T, TWO, "transposed"),
+        ([np.ones((2, 9)), np.ones((2, 7))], ANY, "transposed"),
         (np.ones((5, 9)), ONE, r"batch of scalar series, pass y\[..., None\]"),
         (SERIES, TWO, "needs 2 column"),
         ([[1, 2], [3]], ANY, "different lengths"),
@@ -174,6 +175,13 @@ def test_what_is_not_real_numbers_is_refused(y, cause):
 def test_bad_values_and_shapes_are_refused(y, expected, cause):
     with pytest.raises(ValueError, match=cause):
         rows(y, expected)
+
+
+def test_a_series_in_a_list_may_have_fewer_rows_than_columns():
+    y, inputs = ([np.ones((count, width)) for count in (1, 9, 2)] for width in (3, 4))
+    series, _ = read(y, Expected(None, input_dim=None, state_dim=None), inputs=inputs, states=y)
+    assert series.length.tolist() == [1, 9, 2]
+    assert (series.y.shape[-1], series.inputs.shape[-1], series.states.shape[-1]) == (3, 4, 3)
 
 
 @pytest.mark.parametrize("order", [[3, 2, 1, 0], [0, 2, 1, 3], [0, 1, 1, 2]])

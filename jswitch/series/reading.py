@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import operator
 import sys
 from collections.abc import Mapping, Sequence
 from types import ModuleType
@@ -185,9 +186,12 @@ def _check_wanted(given: Mapping[str, Table], expected: Expected) -> None:
             raise ValueError(f"{name} was given, but the model {reason}, or drop {name}=.")
 
 
-def _read_aligned(given: Mapping[str, Values], expected: Expected, suffix: str = "") -> dict[str, Numbers]:
+def _read_aligned(
+    given: Mapping[str, Values], expected: Expected, suffix: str = "", longest: int = 0
+) -> dict[str, Numbers]:
+    """`longest` is the most rows of any series in the same list."""
     names = expected.names
-    y = _with_columns("y" + suffix, matched("y" + suffix, given["y"], names.y), expected.observation_dim)
+    y = _with_columns("y" + suffix, matched("y" + suffix, given["y"], names.y), expected.observation_dim, longest)
     lead = y.shape[:-1]
     if lead[-1] and not y.shape[-1]:
         raise ValueError(f"y{suffix} is empty: it has no columns. If it was read from a file, check the separator.")
@@ -207,7 +211,8 @@ def _read_aligned(given: Mapping[str, Values], expected: Expected, suffix: str =
             array = matched(name + suffix, given[name], getattr(names, name, None))
         tail: tuple[int, ...] = ()
         if name in ("states", "inputs"):
-            array = _with_columns(name + suffix, array, expected.state_dim if name == "states" else expected.input_dim)
+            width = expected.state_dim if name == "states" else expected.input_dim
+            array = _with_columns(name + suffix, array, width, longest)
             tail = array.shape[-1:]
         if array.shape not in (lead + tail, lead[-1:] + tail):
             raise ValueError(
@@ -218,14 +223,15 @@ def _read_aligned(given: Mapping[str, Values], expected: Expected, suffix: str =
     return arrays
 
 
-def _with_columns(name: str, array: Numbers, width: int | None) -> Numbers:
+def _with_columns(name: str, array: Numbers, width: int | None, longest: int) -> Numbers:
+    """With no `width` to go by, an array is taken as transposed if it is wider than the longest series is long."""
     shape = array.shape
     if not 1 <= array.ndim <= 3:
         order = " Sizes such as horizon come after it." if name == "y" and not shape else ""
         raise ValueError(f"{name} has shape {shape}. Pass (T,), (T, columns) or a batch (B, T, columns).{order}")
     array = array[:, None] if array.ndim == 1 else array
     rows, columns = array.shape[-2:]
-    if columns == width or rows == 0 or (width is None and columns <= rows):
+    if columns == width or rows == 0 or (width is None and columns <= max(rows, longest)):
         return array
     if shape[1:] == (width, 1):
         raise ValueError(f"{name} has shape {shape}, with one axis too many. Drop the last axis: pass {name}[..., 0].")
@@ -257,7 +263,11 @@ def _read_list(
     for name, value in given.items():
         if is_table(value) or not hasattr(value, "__len__") or len(value) != count:
             raise ValueError(f"{name} must be a list with one entry for each of the {count} series in y.")
-    series = [_read_aligned({n: value[i] for n, value in given.items()}, expected, f"[{i}]") for i in range(count)]
+    longest = max(map(operator.length_hint, given["y"]))
+    series = [
+        _read_aligned({name: value[i] for name, value in given.items()}, expected, f"[{i}]", longest)
+        for i in range(count)
+    ]
     for name in given:
         if len(shapes := {one[name].shape[1:] for one in series}) > 1 or series[0]["y"].ndim != 2:
             raise ValueError(f"{name} mixes rows of shapes {sorted(shapes)}. Give every series the same columns.")
