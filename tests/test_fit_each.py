@@ -14,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jswitch as js
 from jswitch.evaluation import together
-from jswitch.learning import surface
+from jswitch.learning import surface, widening
 
 START = js.SwitchingAutoregression(
     js.MarkovChain([[0.9, 0.1], [0.2, 0.8]]), intercept=[[-1.0], [2.0]], noise_cov=[[[0.5]], [[2.0]]]
@@ -62,8 +62,10 @@ def test_each_takes_the_steps_of_a_fit_alone(fits):
 def test_a_few_series_are_fitted_in_turn(monkeypatch):
     monkeypatch.setattr(surface, "_fewest_in_a_batch", lambda objective: len(SERIES) + 1)
     monkeypatch.delattr(surface, "Batch")
+    # A lone fit has spare regimes, which round differently.
+    monkeypatch.setattr(widening, "_SHARED_COUNTS", ())
     for y, fit in zip(SERIES, js.fit_each(START, SERIES), strict=True):
-        np.testing.assert_allclose(fit.history, js.fit(START, y).history, rtol=1e-12)
+        np.testing.assert_array_equal(fit.history, js.fit(START, y).history)
 
 
 def test_a_series_that_fails_harms_no_other(fits):

@@ -102,7 +102,10 @@ def test_approximate_em_is_finished_by_the_gradient():
     fit = js.fit(state_space(), y, fixed="emission", method=js.EM())
     assert fit.converged and not fit.exact and fit._account.method == "EM, then L-BFGS"
     # EM itself must have done most of the climb.
-    assert fit.history[5] - fit.history[0] > 0.5 * (fit.log_likelihood - fit.history[0]) > 0
+    with pytest.warns(UserWarning, match="reached its limit"):
+        by_em = js.fit(state_space(), y, fixed="emission", method=js.EM(max_iterations=30, tolerance=0))
+    assert by_em._account.method == "EM"
+    assert by_em.history[30] - fit.history[0] > 0.8 * (fit.log_likelihood - fit.history[0]) > 0
 
 
 @pytest.mark.filterwarnings("ignore:previous_cov")
