@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.results import Posterior
-from jswitch.inference.verbs.request import blank_padding, if_valid, prepare
+from jswitch.inference.verbs.request import Use, blank_padding, if_valid, prepare
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table
 from jswitch.series.keywords import Data, takes_data
@@ -47,7 +47,7 @@ def log_likelihood(
         -3.224
     """
     request = prepare(model, y, method, of_y_alone=True, burn_in=burn_in, **data)
-    return request.padded().run(likelihood_of_one, may_be_impossible=True, in_loops=True)
+    return request.padded().run(likelihood_of_one, may_be_impossible=True, use=Use.IN_LOOPS)
 
 
 @takes_data

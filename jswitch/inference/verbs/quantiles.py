@@ -13,7 +13,7 @@ from jswitch.inference.filters.base import Filter
 from jswitch.inference.methods.base import Method
 from jswitch.inference.predictive import Predictive, predict_ahead, predict_rows
 from jswitch.inference.verbs.draws import draw_futures
-from jswitch.inference.verbs.request import Request
+from jswitch.inference.verbs.request import Request, Use
 from jswitch.limits import check_key
 from jswitch.models.base import Model
 from jswitch.models.parts import DistributionFunction
@@ -44,7 +44,7 @@ def residuals_of(request: Request, key: PRNGKeyArray | None) -> tuple[Float[Arra
         # The same numbers with more axes would take XLA seconds to compile.
         drawn = _uniforms(key, math.prod(shape), series.y.dtype, effort=series.effort)
         uniforms = (np.asarray(drawn) if series.checked else drawn).reshape(shape)
-    return request.run(_residuals_of_one, per_series=uniforms, in_tails=True)
+    return request.run(_residuals_of_one, per_series=uniforms, use=Use.ONCE, in_tails=True)
 
 
 def quantiles_of(request: Request, levels: Numbers) -> tuple[Float[Array, "... levels T q"], Bool[Array, "..."]]:

@@ -1,6 +1,7 @@
 """What every verb does around its own work: read the data, pick a method, compile, and explain a failure."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Callable, Hashable
 from types import ModuleType
@@ -35,6 +36,16 @@ from jswitch.series.scored import check_burn_in, warn_of_lost_rows
 Work = Callable[..., tuple[PyTree, Array]]
 
 _SINGLE = {"float64": np.float32, "int64": np.int32}
+# The work, in numbers, that a program with no optimisation does in less time than optimising it takes.
+_CHEAP_ONCE = 2**21
+
+
+class Use(enum.Enum):
+    """How often a verb is called on data of one size."""
+
+    ONCE = enum.auto()  # such as a check of a fitted model
+    USUAL = enum.auto()
+    IN_LOOPS = enum.auto()  # such as a likelihood in the caller's own optimiser
 
 
 class Request(NamedTuple):
@@ -88,23 +99,20 @@ class Request(NamedTuple):
         sizes: tuple[int, ...] | None = None,
         may_be_impossible: bool = False,
         explain: bool = True,
-        in_loops: bool = False,
+        use: Use = Use.USUAL,
         in_tails: bool = False,
     ) -> PyTree:
         """Compile and run the work. Its results are cut to `sizes` after any batch axes: by default to the rows.
 
-        `in_loops` is for work that callers repeat, such as a likelihood in their own optimiser. `in_tails` is for
-        small probabilities, which gain from float64.
+        `in_tails` is for small probabilities, which gain from float64.
         """
         model, series, extent, method = self
         double = self._needs_double(per_series) or (in_tails and self._may_widen(per_series))
-        is_tiny = series.quick and series.y.size <= SHORT * series.y.shape[-1]
-        effort = Effort.LEAST if is_tiny and not in_loops else series.effort
         if series.checked and not series.quick and _mixes(model, series.y.dtype):
             series = dataclasses.replace(series, mixes=True)
         with precision(double):
             arguments = work, model, series, method, per_series, options, double
-            result, log_likelihood = _compiled(*arguments, effort=effort)
+            result, log_likelihood = _compiled(*arguments, effort=self._effort(use))
         batch = (
             self.shape if model._structure.batch_shape else () if extent.num_series is None else (extent.num_series,)
         )
@@ -115,6 +123,19 @@ class Request(NamedTuple):
         return (
             dataclasses.replace(result, _names=extent.names) if extent.names.y and hasattr(result, "_names") else result
         )
+
+    def _effort(self, use: Use) -> Effort:
+        """The least, if optimising the program would take longer than all its calls are likely to save."""
+        series = self.series
+        if use is Use.IN_LOOPS or not (series.checked and series.on_cpu):
+            return series.effort
+        is_tiny = series.quick and series.y.size <= SHORT * series.y.shape[-1]
+        return Effort.LEAST if is_tiny or (use is Use.ONCE and self._work <= _CHEAP_ONCE) else series.effort
+
+    @property
+    def _work(self) -> int:
+        """About how many numbers a pass over the data takes."""
+        return math.prod(self.shape) * self.series.num_steps * self.method._numbers_per_row(self.model)
 
     def _needs_double(self, per_series: PyTree) -> bool:
         """Float32 can lose a Kalman step or a large count, and on a CPU gains little. Draws keep their streams."""
