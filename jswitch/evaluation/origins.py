@@ -142,7 +142,7 @@ def _score_pass(problem: _Pass) -> ScoredForecasts:
             mean, cov = laws.moments() if laws.can_give(ObservationMoments) else (None, None)
             current = jnp.exp(belief.log_probs).reshape(-1, model.num_regimes).sum(0)
             quantiles = laws.quantiles(levels) if laws.can_give(DistributionFunction) else None
-            scores, is_exact = laws.log_densities(outcomes), exact & origin.is_anchored
+            scores, is_exact = laws.log_densities(outcomes), exact & timeline.is_anchored(count)
             return ScoredForecasts(mean, cov, laws.regime_probs(), current, scores, quantiles, is_exact)
 
         return map_in_chunks(score, (beliefs, num_rows, ahead), _ORIGINS_AT_ONCE)

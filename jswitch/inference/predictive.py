@@ -152,14 +152,8 @@ class Origin(NamedTuple):
         rows = {name: values for name in _UNKNOWN_AHEAD if (values := getattr(series, name)) is not None}
         recent = jax.tree.map(lambda values: jnp.take(values, times, 0, mode="clip"), rows)
         # With no complete rows to condition on so far, no row ahead has any either.
-        first_scored = jnp.where(timeline.first_scored <= num_rows, timeline.first_scored, np.iinfo(np.int32).max)
+        first_scored = jnp.where(timeline.is_anchored(num_rows), timeline.first_scored, np.iinfo(np.int32).max)
         return cls(belief, Series(**recent, times=times), take(timeline.summaries, times[-1]), first_scored)
-
-    @property
-    def is_anchored(self) -> Bool[Array, ""]:
-        """Whether the rows that the model conditions on are among the rows so far."""
-        assert self.recent.times is not None
-        return self.first_scored <= self.recent.times[-1] + 1
 
     def rows_ahead(self, filter: Filter, inputs: Float[Array, "horizon n"]) -> Row:
         """They are all missing."""

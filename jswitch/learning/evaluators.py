@@ -202,8 +202,7 @@ def _along_best_path(
     trellis: Trellis, num_regimes: int, weights: Weights, on_path: Bool[Array, " time"]
 ) -> Float[Array, " time"]:
     """It knows nothing of the model, so one program serves all fits of one size."""
-    start, regime_of = jnp.zeros(trellis.num_nodes, weights.densities.dtype), np.arange(trellis.num_nodes) % num_regimes
-    start = start.at[1:].set(-jnp.inf)
+    start, regime_of = trellis.at_first_node(weights.densities.dtype), np.arange(trellis.num_nodes) % num_regimes
     nodes = paths.best_path(trellis, start, weights, None, Workload(len(on_path), quick=True))[0][1:]
     is_barred = on_path[:, None] & (regime_of[None] != jnp.asarray(regime_of)[nodes, None])
     given = dataclasses.replace(weights, densities=jnp.where(is_barred[:, None], -jnp.inf, weights.densities))

@@ -4,7 +4,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.models.base import Model
@@ -39,8 +38,8 @@ def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
     if len(starts) > 1:
         starts = jnp.zeros((series.num_steps, trellis.num_nodes), starts.dtype).at[series.firsts].set(starts)
     densities = weights.densities + jnp.where(restarts[:, None], starts, 0)[:, None]
-    certain = np.where(np.arange(trellis.num_nodes) == 0, 0, -np.inf).astype(densities.dtype)
-    densities = jnp.where(series.times[:, None, None] < 0, certain[None, None], densities)
+    idle = trellis.at_first_node(densities.dtype)
+    densities = jnp.where(series.times[:, None, None] < 0, idle[None, None], densities)
     return dataclasses.replace(weights, densities=densities)
 
 

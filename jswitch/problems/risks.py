@@ -118,8 +118,8 @@ def lacks_start(model: Model, series: Series) -> Bool[Array, ""]:
 
 
 def is_anchored(model: Model, series: Series) -> Bool[Array, ""]:
-    """Whether the rows that the model conditions on are somewhere in the data, so that later ones have a law."""
-    return jnp.asarray(_timeline(model, series).first_scored <= series.real_length)
+    """Whether the rows after the data have a law."""
+    return _timeline(model, series).is_anchored(series.real_length)
 
 
 def _timeline(model: Model, series: Series) -> Timeline:

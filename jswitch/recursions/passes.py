@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -168,8 +167,7 @@ class _Given(NamedTuple):
         return Blocks(len(self.given.densities), len(self.given.densities))
 
     def log_first(self) -> Float[Array, " nodes"]:
-        count = self.trellis.num_nodes
-        return jnp.asarray(np.where(np.arange(count) == 0, 0, -np.inf), self.given.densities.dtype)
+        return self.trellis.at_first_node(self.given.densities.dtype)
 
     def weights(self, first: RowIndex) -> Weights:
         return self.given

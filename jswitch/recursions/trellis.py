@@ -104,6 +104,10 @@ class Trellis:
         start = _take(log_initial, self.chain_states)
         return start if self.starts.all() else jnp.where(self.starts, start, -jnp.inf)
 
+    def at_first_node(self, dtype: np.dtype) -> Float[Array, " nodes"]:
+        """The log-probabilities of being certainly at node 0, where series that lie end to end begin and idle."""
+        return jnp.asarray(np.where(np.arange(self.num_nodes) == 0, 0, -np.inf), dtype)
+
 
 def _take(values: Array, index: np.ndarray) -> Array:
     shape = index.shape + values.shape[1:]

@@ -89,6 +89,10 @@ class Timeline:
         y = jnp.where(missing[:, None], jnp.nan_to_num(y[jnp.argmin(missing)]), y)
         return dataclasses.replace(self, series=dataclasses.replace(self.series, y=y), skipped=missing)
 
+    def is_anchored(self, num_rows: RowIndex) -> Bool[Array, ""]:
+        """Whether the rows that the model conditions on are among this many first ones, so that the rest have a law."""
+        return jnp.asarray(self.first_scored <= num_rows)
+
     def present(self, first: RowIndex, count: int) -> Present:
         length = self.series.real_length
         if isinstance(first, int) and isinstance(length, int) and first + count <= length:
