@@ -1,5 +1,6 @@
 """The ways in which a job saves work, each beside the plain way to the same answer."""
 
+import tracemalloc
 import warnings
 
 import builders
@@ -18,6 +19,8 @@ from jswitch.learning.surface import Surface
 from jswitch.recursions import linalg
 from jswitch.recursions.special import beta_log_density, log_factorial
 from jswitch.series import padding
+from jswitch.series.packing import Packing
+from jswitch.series.reading import Series
 
 AR = js.SwitchingAutoregression
 
@@ -54,7 +57,8 @@ def test_series_end_to_end_have_the_likelihood_and_the_regimes_of_each_alone(nam
     assert found.score == pytest.approx(plain(0), rel=1e-11)
     slope = -surface.num_rows * found.point.gradient @ direction
     assert slope == pytest.approx((plain(1e-6) - plain(-1e-6)) / 2e-6, rel=1e-6)
-    probs, expected = surface.regime_probs(vector), np.asarray(js.smooth(space.constrain(vector), y).regime_probs)
+    probs = Packing(objective.series).unpack(surface.regime_probs(vector), 0)
+    expected = np.asarray(js.smooth(space.constrain(vector), y).regime_probs)
     np.testing.assert_allclose(probs[:, 1:40], expected[:, 1:] * probs[:, 1:40].any(-1, keepdims=True), atol=1e-10)
     assert probs[1, 8:40].sum() == pytest.approx(32)
 
@@ -251,3 +255,36 @@ def test_the_derivative_of_a_factored_covariance(size, rank):
 
     for found, up, down in zip(jax.jvp(factors, (0.0,), (1.0,))[1], factors(1e-6), factors(-1e-6), strict=True):
         np.testing.assert_allclose(found, (up - down) / 2e-6, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_fit_to_very_unequal_series_holds_no_padded_probabilities():
+    """The padded data is 16 MB, and each regime's probabilities would be as much again, several times over."""
+    lengths = [4096] + [4] * 511
+    y = np.split(3.0 * regimes(sum(lengths), 4, 20) + noise(sum(lengths)), np.cumsum(lengths)[:-1])
+    start = AR.from_data(y, 4)
+    js.fit(start, y, search=False)
+    tracemalloc.start()
+    fit = js.fit(start, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4 * 8 * max(lengths) * len(lengths)
+    np.testing.assert_allclose(np.sort(fit.model.intercept[:, 0]), [0, 3, 6, 9], atol=0.15)
+
+
+def test_packed_rows_are_each_series_and_then_a_blank():
+    y = np.arange(1.0, 10).reshape(3, 3, 1)
+    packing = Packing(Series(y, length=np.array([3, 1, 2]), batched=True))
+    assert packing.pack(y, 0)[:, 0].tolist() == [1, 2, 3, 0, 4, 0, 7, 8, 0]
+    assert packing.unpack(packing.pack(y[..., 0]), 0).tolist() == [[1, 2, 3], [4, 0, 0], [7, 8, 0]]
+
+
+@pytest.mark.slow
+def test_em_on_very_unequal_series_takes_the_steps_that_it_takes_with_their_padding(monkeypatch):
+    y = [np.exp(regimes(rows, 2, 10, seed=rows) + noise(rows, seed=rows) / 3) for rows in (300, 5, 9, 20, 3, 14)]
+    start, method = js.HiddenMarkov.from_data(y, 2, family=dist.Gamma), js.EM(max_iterations=4, tolerance=0)
+    with pytest.warns(UserWarning, match="reached its limit"):
+        found = js.fit(start, y, method=method, search=False)
+        monkeypatch.setattr("jswitch.learning.methods.emission_step._real_rows", lambda series: None)
+        expected = js.fit(start, y, method=method, search=False)
+    np.testing.assert_allclose(found.history, expected.history, rtol=1e-9)

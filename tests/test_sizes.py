@@ -19,6 +19,8 @@ from jswitch.learning.methods import regression_step
 from jswitch.recursions import folds, lapack, linalg, scans, tuning
 from jswitch.recursions.squares import weighted_squares
 from jswitch.series import scales
+from jswitch.series.packing import Packing
+from jswitch.series.reading import Series
 
 ROWS = 1300
 
@@ -299,7 +301,7 @@ def test_columns_measured_in_groups_have_their_own_scales():
     y, lengths = 3 + noise(4, 5000, 7) * np.arange(1, 8), np.array([5000, 4000, 5000, 10])
     y[0, 5, 2] = np.nan
     rows = np.concatenate([one[:length] for one, length in zip(y, lengths, strict=True)])
-    centre, spread, _ = scales.measure(y, lengths)
+    centre, spread, _ = scales.measure(Packing(Series(y, length=lengths, batched=True)).pack(y))
     np.testing.assert_allclose([centre, spread], [np.nanmean(rows, 0), np.nanstd(rows, 0)])
 
 

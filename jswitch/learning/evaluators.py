@@ -24,9 +24,10 @@ from jswitch.recursions.regimes import Weights
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Numbers, inspectable
 from jswitch.series.joining import Joining
+from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
 
-Hints = Int[np.ndarray, "... time"]
+Hints = Int[np.ndarray, "... packed"]  # a regime for each packed row, or -1
 Rows = Bool[np.ndarray, "... time"]
 
 
@@ -48,8 +49,8 @@ class Evaluator(abc.ABC):
         """At each vector: the loss, the score, the gradient and any details of the score."""
 
     @abc.abstractmethod
-    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... time K"]]:
-        """The score, and at each row numbers in proportion to the smoothed probabilities."""
+    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... packed K"]]:
+        """The score, and at each packed row numbers in proportion to the smoothed probabilities."""
 
     def log_likelihoods(self, vector: Float[np.ndarray, " size"], on_path: Rows) -> Float[np.ndarray, "..."] | None:
         """Each row's, jointly with the best path's regimes at the rows `on_path`. `None` if they are not at hand."""
@@ -76,13 +77,14 @@ def can_join(objective: Objective) -> bool:
     return isinstance(filter, RegimeFilter) and filter._trellis.dense and numbers <= tuning.JOINED_BUDGET
 
 
-def no_hints(series: Series) -> Hints:
-    return np.full(series.y.shape[:-1], -1, np.int32)
+def by_row(hints: Hints | None, series: Series) -> Int[np.ndarray, "... time"]:
+    """In the shape of the series. Hints of nothing give a plain fit the program of a search."""
+    return np.full(series.y.shape[:-1], -1, np.int32) if hints is None else Packing(series).unpack(hints, -1)
 
 
 def on_device(hints: Hints | None, series: Series) -> PyTree:
-    """Hints of nothing give a plain fit the program of a search. A program places those of a sharded batch itself."""
-    return hints if series.sharding else jax.device_put(no_hints(series) if hints is None else hints)
+    """A program places the hints of a sharded batch itself."""
+    return hints if series.sharding else jax.device_put(by_row(hints, series))
 
 
 class _SideBySide(Evaluator):
@@ -100,7 +102,7 @@ class _SideBySide(Evaluator):
 
     def smooth(self, vector: np.ndarray) -> tuple[float, Numbers]:
         packed, found = self._program(vector, self._nothing)
-        xp, slopes = inspectable(found)
+        xp, slopes = inspectable(Packing(self._series).pack(found, 0))
         # The slopes of an approximate likelihood add up to one like probabilities, but may be a little negative.
         return float(np.asarray(packed)[1]), xp.where(slopes < 0, -slopes, 0)
 
@@ -139,7 +141,7 @@ class _EndToEnd(Evaluator):
         self._joining = Joining.of(self._series, objective.inference._numbers_per_row(model))
         parts = self._joining.parts(dataclasses.replace(self._series, hints=None))
         self._parts = [dataclasses.replace(objective, series=part) for part in parts]
-        self._nothing = [jax.device_put(no_hints(parts[0]))] * len(parts)
+        self._nothing = [jax.device_put(by_row(None, parts[0]))] * len(parts)
         # Where a move is forbidden, the risk is the rule.
         self._programs = self._bound(guarded=not model.chain._support()[0].all())
 
@@ -154,7 +156,7 @@ class _EndToEnd(Evaluator):
     def favouring(self, hints: Hints | None) -> list[Array]:
         if hints is None:
             return self._nothing
-        own = self._joining.gather(hints, self._series)
+        own = self._joining.gather(hints)
         return jax.device_put(list(np.where(own < 0, own, own + np.int32(self._spare))))
 
     def _run(self, vectors: np.ndarray, hints: Sequence[list[Array]]) -> tuple[np.ndarray, list[list[_OfPart]]]:
@@ -181,16 +183,17 @@ class _EndToEnd(Evaluator):
         (found,), (parts,) = self._run(vector[None], [self._nothing])
         probs, count = [part.smoothed for part in parts], self._parts[0].space._model.num_regimes
         by_regime = np.array(probs).reshape(*self._joining.times.shape, -1, count).sum(2)[..., self._spare :]
-        return float(found[:, 1].sum()), self._joining.scatter(np.nan_to_num(by_regime), self._series)
+        return float(found[:, 1].sum()), self._joining.scatter(np.nan_to_num(by_regime))
 
     def log_likelihoods(self, vector: np.ndarray, on_path: Rows) -> np.ndarray:
         parts, first = self._run(vector[None], [self._nothing])[1][0], self._parts[0]
         sizes, effort = (_trellis_of(first), first.space._model.num_regimes), first.series.effort
+        joining, packing = self._joining, self._joining.packing
         found = [
             _along_best_path(*sizes, part.weights, rows, effort=effort)
-            for part, rows in zip(parts, self._joining.gather(on_path, self._series), strict=True)
+            for part, rows in zip(parts, joining.gather(packing.pack(on_path, False)), strict=True)
         ]
-        return self._joining.scatter(np.array(found), self._series)
+        return packing.unpack(joining.scatter(np.array(found)), 0)
 
 
 def _trellis_of(objective: Objective) -> Trellis:

@@ -13,6 +13,8 @@ from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.surface import RegimeProbs
 from jswitch.models.starts.labellings import cheapest_order, local_mean, standardize
 from jswitch.models.starts.regressions import regress
+from jswitch.series.arrays import Numbers
+from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
 
 Labels = Int[np.ndarray, " rows"]
@@ -30,8 +32,8 @@ class Guesser:
     def __init__(self, space: ParameterMap, series: Series, start: RegimeProbs, generator: np.random.Generator) -> None:
         """`start` has the regimes' probabilities under the start, whose numbering the guesses follow."""
         self._model, self._series, self._start, self._generator = space._model, series, start, generator
-        self._count, self._real = self._model.num_regimes, np.asarray(series.real_rows)
-        self._times = np.nonzero(self._real)[-1]  # each row's place in its own series
+        self._count, self._packing = self._model.num_regimes, Packing(series)
+        self._real, (_, self._times) = np.asarray(self._packing.is_real), self._packing.sources
         self._moves, self._first = self._model.chain._support()
         self._is_symmetric = _is_symmetric(space)
         self._is_one_way = self._count > 1 and not np.tril(self._moves, -1).any()
@@ -63,9 +65,12 @@ class Guesser:
 
     # The data, as the guesses read it.
 
+    def _rows(self, values: Numbers) -> Float[np.ndarray, "rows n"]:
+        return np.asarray(self._packing.pack(values))[self._real]
+
     @functools.cached_property
     def _levels(self) -> Float[np.ndarray, "rows n"]:
-        y, *states = (np.asarray(a)[self._real] for a in (self._series.y, self._series.states) if a is not None)
+        y, *states = (self._rows(a) for a in (self._series.y, self._series.states) if a is not None)
         values = np.nan_to_num(standardize(np.concatenate([self._model._fit_hints.features(y), *states], -1)))
         return values[:, np.argsort(abs(np.diff(values, axis=0)).sum(0))]
 
@@ -74,7 +79,7 @@ class Guesser:
         """What a regression on the model's own lags and inputs leaves, whitened."""
         order = self._model._structure.conditioned_rows or int(self._model.state_dim > 0)
         known = [np.roll(self._levels, lag, 0) for lag in range(1, order + 1)]
-        known += [] if self._series.inputs is None else [np.asarray(self._series.inputs, float)[self._real]]
+        known += [] if self._series.inputs is None else [self._rows(self._series.inputs).astype(float)]
         counts = (self._times >= order)[:, None]
         return _whitened(counts * regress(self._levels, known, 1.0 * counts).residuals[0])
 
@@ -135,7 +140,7 @@ class Guesser:
 
     def _runs(self) -> Labels:
         """Visits that the chain allows, of a typical length from two rows up; or few, if it cannot come back."""
-        lengths = self._real.sum(-1).ravel()
+        lengths = self._packing.lengths
         longest = max(lengths.max() / self._count, 2)
         typical = longest if self._is_one_way else 2 * (longest / 2) ** self._generator.random()
         others = [np.flatnonzero(row) for row in self._moves & ~np.eye(self._count, dtype=bool)]
@@ -209,7 +214,7 @@ class Guesser:
     # Numbering.
 
     def _as_hints(self, labels: Labels) -> Hints:
-        """Padding gets no guess."""
+        """A blank row gets no guess."""
         hints = np.full(self._real.shape, -1, np.int32)
         hints[self._real] = labels if self._series.sharding is not None else self._numbers(labels)[labels]
         return hints

@@ -29,8 +29,8 @@ class Score(NamedTuple):
 
 
 class Smoother(Protocol):
-    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... time K"]]:
-        """The log-likelihood, and at each row numbers in proportion to the smoothed probabilities."""
+    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... packed K"]]:
+        """The log-likelihood, and at each packed row numbers in proportion to the smoothed probabilities."""
 
 
 @jax.tree_util.register_dataclass

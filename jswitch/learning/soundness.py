@@ -17,6 +17,7 @@ from jswitch.learning.surface import RegimeProbs, Surface
 from jswitch.parameters.declared import Declared
 from jswitch.parameters.kinds.numbers import TAIL_MARGIN
 from jswitch.series.arrays import Numbers
+from jswitch.series.packing import Packing
 
 EMPTY = 0.5  # a regime with fewer rows than this has none
 # A regime has only a handful of rows, unless it has this many more than it has parameters for each column.
@@ -39,7 +40,7 @@ class Usage(NamedTuple):
     """How a model shares out the scored rows among its regimes.
 
     Attributes:
-        regime_probs: The smoothed probabilities, with zeros at the rows that are not scored.
+        regime_probs: The smoothed probabilities at the packed rows, with zeros at those that are not scored.
         rows_by_regime: Their sum over the rows.
         rows_by_pair: About how many rows arrive in each regime from each regime, as `[from, to]`.
         num_parameters: How many free numbers one regime, or one pair of regimes, has of its own for each column.
@@ -153,7 +154,7 @@ def _on_a_point(
 ) -> list[int]:
     if objective.series.sharding is not None:
         return []
-    y, probs = np.asarray(objective.series.y), np.asarray(usage.regime_probs)
+    y, probs = np.asarray(Packing(objective.series).pack(objective.series.y)), np.asarray(usage.regime_probs)
     # By regime and column, the share of equal values that would show a collapse.
     enough = np.full((probs.shape[-1], y.shape[-1]), np.inf)
     enough[:, columns_with_no_floor(objective.space, values)] = _SHARE_OF_EQUAL_VALUES

@@ -9,13 +9,13 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
-from jswitch.learning.evaluators import Evaluator, Hints, Rows, can_join, evaluator_for, no_hints, packed_evaluation
+from jswitch.learning.evaluators import Evaluator, Hints, Rows, by_row, can_join, evaluator_for, packed_evaluation
 from jswitch.learning.objective import Objective, Smoother
 from jswitch.learning.stack import Picked, Stack, alike, count_lanes
 from jswitch.series.arrays import Numbers, inspectable
-from jswitch.series.scored import scored_rows
+from jswitch.series.scored import scored_when_packed
 
-RegimeProbs: TypeAlias = Float[Numbers, "... time K"]
+RegimeProbs: TypeAlias = Float[Numbers, "... packed K"]
 Metric: TypeAlias = Float[np.ndarray, "size size"]
 # The step of a central difference. In `ParameterMap`'s numbers it balances rounding against truncation.
 STEP, _STEP_IN_FLOAT32 = 1e-5, 5e-3
@@ -85,10 +85,10 @@ class Surface:
         return self.evaluate(vectors).point
 
     def regime_probs(self, vector: Float[Numbers, " size"]) -> RegimeProbs:
-        """The smoothed probabilities at the rows that are scored, and zeros at the others."""
+        """The smoothed probabilities at the packed rows that are scored, and zeros at the others."""
         xp, weights = inspectable(self._smoother.smooth(np.asarray(vector, self._dtype))[1])
         totals, objective = weights.sum(-1, keepdims=True), self.objective
-        is_scored = scored_rows(objective.series, objective.space._model._structure.conditioned_rows)[..., None]
+        is_scored = scored_when_packed(objective.series, objective.space._model._structure.conditioned_rows)[..., None]
         return xp.where(is_scored, weights / xp.where(totals > 0, totals, 1), 0)
 
     def log_likelihoods(self, vector: Float[Numbers, " size"], on_path: Rows) -> Float[np.ndarray, "... time"] | None:
@@ -161,8 +161,8 @@ class Batch:
 
     def together(self, objectives: Sequence[Objective], hints: Sequence[Hints | None]) -> Evaluate:
         """Evaluates some runs side by side. Each has one of this batch's objectives, and may favour some regimes."""
-        members, nothing = np.array([self._numbers[one] for one in objectives]), no_hints(self._first.series)
-        favoured = np.array([nothing if own is None else own for own in hints])
+        members = np.array([self._numbers[one] for one in objectives])
+        favoured = np.array([by_row(own, one.series) for own, one in zip(hints, objectives, strict=True)])
 
         def evaluate(runs: np.ndarray, vectors: np.ndarray) -> Point:
             vectors = np.asarray(vectors, self._first.space.start.dtype)

@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Int, Shaped
 
+from jswitch.series.arrays import Numbers
+from jswitch.series.packing import Packing
 from jswitch.series.padding import BY_ROW, padded_length
 from jswitch.series.reading import Series
 
@@ -20,16 +22,19 @@ class Joining(NamedTuple):
     """Where the rows of one series, or of a batch, lie in some parts of equal size.
 
     Attributes:
-        sources: For each place, the number of its row in the flattened batch. Padding repeats a real row.
+        sources: For each place, the number of its packed row. Padding repeats a real row.
         times: For each place, the number of its row in its own series; or -1 for padding.
+        packing: The series' rows, as the host reads them.
     """
 
     sources: Int[np.ndarray, "parts rows"]
     times: Int[np.ndarray, "parts rows"]
+    packing: Packing
 
     @classmethod
     def of(cls, series: Series, numbers_per_row: int) -> Self:
-        lengths = np.broadcast_to(series.real_length, series.y.shape[:-2]).reshape(-1)
+        packing = Packing(series)
+        lengths = packing.lengths
         groups = _shared_out(lengths, max(ROWS_OF_A_PART, lengths.max()))
         longest = max(int(lengths[group].sum()) for group in groups)
         size = padded_length(longest if len(groups) == 1 else max(longest, ROWS_OF_A_PART), 1, numbers_per_row)
@@ -39,13 +44,14 @@ class Joining(NamedTuple):
         for part, group in enumerate(groups):
             own, count = lengths[group], lengths[group].sum()
             times[part, :count] = np.arange(count) - np.repeat(np.cumsum(own) - own, own)
-            sources[part, :count] = np.repeat(group * series.num_steps, own) + times[part, :count]
+            sources[part, :count] = np.repeat(packing.firsts[group], own) + times[part, :count]
             sources[part, count:] = sources[part, count - 1]
-        return cls(sources, times)
+        return cls(sources, times, packing)
 
     def parts(self, series: Series) -> list[Series]:
         """Each part as one series, on the host."""
-        arrays = {name: self.gather(own, series) for name in BY_ROW if (own := getattr(series, name)) is not None}
+        given = {name: own for name in BY_ROW if (own := getattr(series, name)) is not None}
+        arrays = {name: self.gather(self.packing.pack(own, 0)) for name, own in given.items()}
         size, most = self.times.shape[1], int((self.times == 0).sum(1).max())
         room = 1 if not series.batched else size // _ROWS_FOR_A_SERIES if most * _ROWS_FOR_A_SERIES <= size else size
         return [
@@ -61,15 +67,14 @@ class Joining(NamedTuple):
             for part, times in enumerate(self.times)
         ]
 
-    def gather(self, values: Shaped[np.ndarray, "..."], series: Series) -> Shaped[np.ndarray, "parts rows ..."]:
-        """From a value for each row of the series, to one for each place."""
-        values = np.asarray(values)
-        return values.reshape(-1, *values.shape[series.y.ndim - 1 :])[self.sources]
+    def gather(self, values: Shaped[Numbers, "packed ..."]) -> Shaped[np.ndarray, "parts rows ..."]:
+        """From a value for each packed row, to one for each place."""
+        return np.asarray(values)[self.sources]
 
-    def scatter(self, values: Shaped[np.ndarray, "parts rows ..."], series: Series) -> Shaped[np.ndarray, "..."]:
-        """From a value for each place, to one for each row of the series. Its own padding gets zeros."""
-        found, is_real = np.zeros(series.y.shape[:-1] + values.shape[2:], values.dtype), self.times >= 0
-        found.reshape(-1, *values.shape[2:])[self.sources[is_real]] = values[is_real]
+    def scatter(self, values: Shaped[np.ndarray, "parts rows ..."]) -> Shaped[np.ndarray, "packed ..."]:
+        """From a value for each place, to one for each packed row. The blank ones get zeros."""
+        found, is_real = np.zeros(self.packing.is_real.shape + values.shape[2:], values.dtype), self.times >= 0
+        found[self.sources[is_real]] = values[is_real]
         return found
 
 

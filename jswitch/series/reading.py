@@ -276,9 +276,18 @@ def _read_list(
 
     def stack(name: str) -> Numbers:
         parts = [one[name] for one in series]
-        xp = namespace(parts)
-        padded = [xp.pad(part, [(0, num_steps - len(part))] + [(0, 0)] * (part.ndim - 1)) for part in parts]
-        return xp.stack(padded + padded[:1] * spare)
+        parts += parts[:1] * spare
+        if namespace(parts) is not np:
+            return jnp.stack(
+                [jnp.pad(part, [(0, num_steps - len(part))] + [(0, 0)] * (part.ndim - 1)) for part in parts]
+            )
+        # Padding that is never written takes no time.
+        stacked = np.zeros(
+            (len(parts), num_steps, *parts[0].shape[1:]), np.result_type(*{part.dtype for part in parts})
+        )
+        for rows, part in zip(stacked, parts, strict=True):
+            rows[: len(part)] = part
+        return stacked
 
     return (
         {name: stack(name) for name in given},

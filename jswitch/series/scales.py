@@ -21,21 +21,20 @@ class Scale(NamedTuple):
     noise: Float[np.ndarray, " n"]  # the usual size of one step's surprise, which trends and outliers do not inflate
 
 
-def measure(values: Numbers, length: Numbers | None = None) -> Scale:
+def measure(values: Numbers) -> Scale:
     """The scale of each column of a series or a batch. It takes only sums, so the batch may span machines."""
     xp, values = inspectable(values)
     columns = xp.moveaxis(values, -1, 0)
-    is_real = True if length is None else xp.arange(values.shape[-2]) < xp.asarray(length)[..., None]
     step = max(_NUMBERS_AT_ONCE * len(columns) // max(values.size, 1), 1) if xp is np else len(columns)
     if step >= len(columns):
-        return _measure_columns(xp, columns, is_real)
-    parts = [_measure_columns(xp, columns[first : first + step], is_real) for first in range(0, len(columns), step)]
+        return _measure_columns(xp, columns)
+    parts = [_measure_columns(xp, columns[first : first + step]) for first in range(0, len(columns), step)]
     return Scale(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _measure_columns(xp: ModuleType, columns: Float[Numbers, "n ... time"], is_real: Numbers | bool) -> Scale:
+def _measure_columns(xp: ModuleType, columns: Float[Numbers, "n ... time"]) -> Scale:
     # NumPy sums far faster along numbers that lie together.
-    columns = xp.where(is_real, np.ascontiguousarray(columns) if xp is np else columns, xp.nan)
+    columns = xp.ascontiguousarray(columns) if xp is np else columns
     axes, shape = tuple(range(1, columns.ndim)), (-1,) + (1,) * (columns.ndim - 1)
 
     def average(terms: Numbers, counted: Numbers) -> Numbers:

@@ -1,33 +1,39 @@
 """Which rows count toward the likelihood: not those that a model conditions on, nor those of a burn-in."""
 
 import numpy as np
+from jaxtyping import Bool
 
 from jswitch.alerts import warn
 from jswitch.limits import check_count
 from jswitch.series.arrays import Numbers, inspectable, is_traced
+from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
 from jswitch.series.timeline import after_complete_run
 
 
-def _seen_and_scored(series: Series, conditioned_rows: int) -> tuple[Numbers, Numbers]:
-    xp, y = inspectable(series.y)
-    first = (
-        after_complete_run(xp, y, conditioned_rows)[..., None] if series.gaps and conditioned_rows else conditioned_rows
-    )
-    seen = ~xp.isnan(y).all(-1) & series.real_rows
-    return seen, seen & (_row_numbers(series) >= first)
+def _seen_and_scored(series: Series, conditioned_rows: int, burn_in: int = 0) -> tuple[Numbers, Numbers]:
+    """At the packed rows."""
+    (xp, y), packing = inspectable(series.y), Packing(series)
 
+    def packed(values: Numbers) -> Numbers:
+        return packing.pack(xp.broadcast_to(values, y.shape[:-1]), 0)
 
-def _row_numbers(series: Series) -> np.ndarray:
-    return np.arange(series.num_steps, dtype=np.int32)[(None,) * series.batched]
+    seen, times = ~xp.isnan(packing.pack(y)).all(-1), packed(np.arange(series.num_steps, dtype=np.int32))
+    is_delayed = series.gaps and conditioned_rows
+    first = packed(after_complete_run(xp, y, conditioned_rows)[..., None]) if is_delayed else conditioned_rows
+    return seen, seen & (times >= first) & (times >= burn_in)
 
 
 def count_scored(series: Series, conditioned_rows: int) -> int:
-    return int(scored_rows(series, conditioned_rows).sum())
+    return int(scored_when_packed(series, conditioned_rows).sum())
 
 
-def scored_rows(series: Series, conditioned_rows: int) -> Numbers:
-    return _seen_and_scored(series, conditioned_rows)[1] & (_row_numbers(series) >= series.burn_in)
+def scored_when_packed(series: Series, conditioned_rows: int) -> Bool[Numbers, "... packed"]:
+    return _seen_and_scored(series, conditioned_rows, series.burn_in)[1]
+
+
+def scored_rows(series: Series, conditioned_rows: int) -> Bool[Numbers, "... time"]:
+    return Packing(series).unpack(scored_when_packed(series, conditioned_rows), False)
 
 
 def check_burn_in(burn_in: int, num_steps: int) -> int:
@@ -40,7 +46,7 @@ def warn_of_lost_rows(series: Series, conditioned_rows: int) -> None:
     if not (series.gaps and conditioned_rows) or is_traced(series) or series.sharding is not None:
         return
     seen, scored = _seen_and_scored(series, conditioned_rows)
-    if (lost := int(np.max((seen & ~scored).sum(-1)))) > 2 * conditioned_rows + 2:
+    if (lost := int(np.add.reduceat(seen & ~scored, Packing(series).firsts).max())) > 2 * conditioned_rows + 2:
         warn(
             f"y has {lost} rows of data that are ignored: the model starts after its first {conditioned_rows} complete "
             "row(s) in a row, and those before add nothing to the likelihood and say nothing of the regimes. Drop or "

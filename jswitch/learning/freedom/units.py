@@ -4,6 +4,7 @@ import numpy as np
 
 from jswitch.models.base import Model
 from jswitch.parameters.declared import Units
+from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
 from jswitch.series.scales import Scale, measure
 
@@ -12,8 +13,8 @@ def units_of(model: Model, series: Series | None) -> Units:
     """Scales for "x", "y", "z" and "input": from the data where it has them, and otherwise from the model's noise."""
     units = {}
     if series is not None:
-        columns = {"x": series.states, "y": series.y, "input": series.inputs}
-        units = {dim: measure(values, series.length) for dim, values in columns.items() if values is not None}
+        columns, packing = {"x": series.states, "y": series.y, "input": series.inputs}, Packing(series)
+        units = {dim: measure(packing.pack(values)) for dim, values in columns.items() if values is not None}
     units |= {dim: _from_model(model, dim) for dim in ("x", "y", "input") if dim not in units}
     return units | {"z": Scale(*map(np.concatenate, zip(units["x"], units["y"], strict=True)))}
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Float, PRNGKeyArray
 
-from jswitch.learning.evaluators import no_hints
+from jswitch.learning.evaluators import by_row
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.methods.convergence import Result, Run, Status, Stopping
 from jswitch.learning.methods.iteration import Stepper, iterate
@@ -64,9 +64,8 @@ class Job(NamedTuple):
         """Makes each run in turn, by a compiled step."""
 
         def one(run: Run) -> Result:
-            objective, hints = run.objective, run.hints
-            if hints is None and (self.search or self.restarts):
-                hints = no_hints(objective.series)  # so that one program serves all runs
+            objective, has_hints = run.objective, run.hints is not None or self.search or self.restarts
+            hints = by_row(run.hints, objective.series) if has_hints else None
             own = stopping.of_run(run, ROUGHLY_LEFT)
             key, report = self.key() if stepper.is_random else None, functools.partial(self.progress.advance, name)
             return iterate(stepper, objective.with_series(hints=hints), run.start, own, key, report)

@@ -20,6 +20,7 @@ from jswitch.models.base import Model
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import inspectable
+from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
 from jswitch.series.scales import measure
 
@@ -43,12 +44,14 @@ class ChainStep(MStep):
     @classmethod
     def of(cls, objective: Objective) -> Self:
         space, series = objective.space, objective.series
-        extent = input_centre = np.zeros(0) if series.inputs is None else measure(series.inputs, series.length).centre
+        extent = input_centre = np.zeros(0)
         own = {name: entry for name, entry in space._entries().items() if entry.is_of_chain}
         probabilities = {name for name, entry in own.items() if entry.kind.sums_to_one}
         if series.inputs is not None:
-            xp, inputs = inspectable(series.inputs)
-            distances = xp.where(series.real_rows[..., None], abs(inputs - input_centre), 0)
+            packing = Packing(series)
+            xp, inputs = inspectable(packing.pack(series.inputs))
+            input_centre = measure(inputs).centre
+            distances = xp.where(packing.is_real[..., None], abs(inputs - input_centre), 0)
             extent = np.asarray(distances.max(tuple(range(inputs.ndim - 1))))
         return cls(
             space._places_of(probabilities),

@@ -36,7 +36,7 @@ class Run(NamedTuple):
     objective: Objective
     start: Float[np.ndarray, " size"]
     most: int | None = None  # for a rough run, its most iterations
-    hints: Int[np.ndarray, "... time"] | None = None  # the regimes that it favours
+    hints: Int[np.ndarray, "... packed"] | None = None  # the regimes that it favours
     metric: Float[np.ndarray, "size size"] | None = None  # an earlier run's estimate of the inverse Hessian
     to_beat: float = np.inf  # for a rough run, the loss of the best maximum so far
     iterations_before: int = 0  # of the runs that it goes on from, which count toward the limit

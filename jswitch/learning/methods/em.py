@@ -36,6 +36,7 @@ from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.series.arrays import Numbers
+from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
 
 # How many iterations suit a start to a guess at the regimes.
@@ -158,9 +159,9 @@ class _Steps:
 
         return step
 
-    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... time K"]]:
+    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... packed K"]]:
         packed, probs = self._program(vector, self._nothing)
-        return -self._num_rows * float(np.asarray(packed)[0]), probs
+        return -self._num_rows * float(np.asarray(packed)[0]), Packing(self._series).pack(probs, 0)
 
 
 @Program

@@ -20,8 +20,8 @@ from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.parts import Density
 from jswitch.parameters.bijections import Bounded
 from jswitch.recursions.linalg import einsum
-from jswitch.recursions.scans import map_in_turn, prepend, zero_absent
-from jswitch.series.reading import Series
+from jswitch.recursions.scans import map_in_turn, prepend, take, zero_absent
+from jswitch.series.reading import Series, bucket
 from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:
@@ -59,6 +59,19 @@ def _without_closed_form(space: ParameterMap) -> list[str]:
     return [name for name, entry in space._entries().items() if not (name in closed or entry.is_of_chain)]
 
 
+def _real_rows(series: Series) -> Int[np.ndarray, " rows"] | None:
+    """Some padding, whose probabilities are zero, rounds their number up to one of a few sizes."""
+    if series.sharding is not None:
+        return None
+    is_real = np.ravel(series.real_rows)
+    size = bucket(int(is_real.sum()))
+    return (
+        np.argsort(~is_real, kind="stable")[:size].astype(np.int32)
+        if series.batched and 2 * size < len(is_real)
+        else None
+    )
+
+
 class EmissionStep(MStep):
     """The M-step of a `HiddenMarkov`'s emissions.
 
@@ -67,12 +80,14 @@ class EmissionStep(MStep):
 
     closed_places: Int[np.ndarray, " c"]
     other_places: Int[np.ndarray, " o"]
+    real_rows: Int[np.ndarray, " rows"] | None  # their places in the flattened batch, if most of it is padding
     closed: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, objective: Objective) -> Self:
         space, closed = objective.space, closed_forms(objective.space)
-        return cls(space._places_of(closed), space._places_of(_without_closed_form(space)), tuple(closed))
+        places = space._places_of(closed), space._places_of(_without_closed_form(space))
+        return cls(*places, _real_rows(objective.series), tuple(closed))
 
     @staticmethod
     def obstacle(objective: Objective) -> str | None:
@@ -102,6 +117,7 @@ class EmissionStep(MStep):
         y = series.y.reshape(-1, model.observation_dim)
         inputs = y[:, :0] if series.inputs is None else series.inputs.reshape(len(y), -1)
         rows = _Weighted(y, inputs, statistics.reshape(len(y), -1, model._structure.num_labels).sum(1))
+        rows = rows if self.real_rows is None else take(rows, self.real_rows)
 
         values: dict[str, Array] = {}
         for channel in model._channels:

@@ -11,6 +11,7 @@ from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
 from jswitch.learning.methods.convergence import Result
 from jswitch.learning.objective import Objective
 from jswitch.learning.soundness import EMPTY, Soundness, Usage, assess
+from jswitch.series.packing import Packing
 from jswitch.series.scales import redundant_columns
 
 _MOST_ROWS_NAMED = 5
@@ -86,7 +87,7 @@ def about_laws_with_no_floor(objective: Objective, soundness: Soundness) -> list
     space, cautions = objective.space, []
     for regime in soundness.on_a_point:
         is_own = np.asarray(soundness.usage.regime_probs)[..., regime] > 0.5
-        ties = _name_ties(np.asarray(objective.series.y), is_own, _SHARE_OF_TIES)
+        ties = _name_ties(_packed_y(objective), is_own, _SHARE_OF_TIES)
         cautions.append(
             f"Regime {regime} has collapsed onto {ties}, so the likelihood means nothing. {_REMEDY_FOR_TIES}."
         )
@@ -134,8 +135,8 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
     share = f"; or give the regimes one variance, with tied={name!r}" if can_share else ""
     consequence = "so the likelihood depends on the floor"
     if weights is not None:
-        y = np.asarray(objective.series.y)
-        if y.shape[-1] > 1 and redundant_columns(y[np.asarray(objective.series.real_rows)], centre=True):
+        y = _packed_y(objective)
+        if y.shape[-1] > 1 and redundant_columns(y[Packing(objective.series).is_real], centre=True):
             return f"A column of y adds nothing to the others, {consequence}. Drop that column."
         is_mixture = "component_distribution" in name
         if ties := _name_ties(y, weights > 0.5, _SHARE_OF_TIES_IN_A_MIXTURE if is_mixture else _SHARE_OF_TIES):
@@ -151,7 +152,11 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
     )
 
 
-def _weights(objective: Objective, usage: Usage, owner: tuple[int, ...]) -> Float[np.ndarray, "... time"] | None:
+def _packed_y(objective: Objective) -> Float[np.ndarray, "packed q"]:
+    return np.asarray(Packing(objective.series).pack(objective.series.y))
+
+
+def _weights(objective: Objective, usage: Usage, owner: tuple[int, ...]) -> Float[np.ndarray, " packed"] | None:
     """Each row's probability of belonging to all regimes, one, or a pair; `None` if the rows are not all at hand."""
     if objective.series.sharding is not None:
         return None
@@ -160,15 +165,19 @@ def _weights(objective: Objective, usage: Usage, owner: tuple[int, ...]) -> Floa
     return weights * np.roll(probs[..., owner[0]], 1, -1) if len(owner) == 2 else weights
 
 
-def _name_rows(objective: Objective, weights: Float[np.ndarray, "... time"] | None) -> str:
-    places = np.zeros((0, 1), int) if weights is None else np.argwhere(weights > 0.5)
+def _name_rows(objective: Objective, weights: Float[np.ndarray, " packed"] | None) -> str:
+    places = (
+        np.zeros((0, 1), int)
+        if weights is None
+        else np.argwhere(Packing(objective.series).unpack(weights > 0.5, False))
+    )
     names = [
         f"{place[-1]}" + f" of series {place[0]}" * objective.series.batched for place in places[:_MOST_ROWS_NAMED]
     ]
     return f" (row {', '.join(names)}{', ...' * (len(places) > len(names))})" if names else ""
 
 
-def _name_ties(y: Float[np.ndarray, "... time q"], is_own: np.ndarray, share: float) -> str:
+def _name_ties(y: Float[np.ndarray, "packed q"], is_own: np.ndarray, share: float) -> str:
     """The commonest value in a column of these rows, or their standing still, if either is common enough."""
     enough = max(share * is_own.sum(), 2)
     for column in np.moveaxis(y, -1, 0):
