@@ -17,7 +17,7 @@ from jswitch.learning import evaluators, samples
 from jswitch.learning.methods.convergence import Status
 from jswitch.learning.surface import Surface
 from jswitch.recursions import linalg
-from jswitch.recursions.special import beta_log_density, log_factorial
+from jswitch.recursions.special import beta_log_density, log_factorial, stirling_rest
 from jswitch.series import padding
 from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
@@ -242,6 +242,12 @@ def test_the_gamma_function_keeps_its_digits():
     np.testing.assert_allclose(beta_log_density(value, *shapes), stats.beta(*shapes).logpdf(value), rtol=1e-10)
     single = beta_log_density(np.float32(value), *np.float32(shapes))
     np.testing.assert_allclose(single, stats.beta(*shapes).logpdf(value), atol=1e-3)
+
+
+def test_the_gamma_function_has_its_two_derivatives():
+    x, slope = np.array([1e-20, 1e-3, 0.5, 7.9, 8.0, 8.1, 50]), jax.grad(stirling_rest)
+    np.testing.assert_allclose(jax.vmap(slope)(x), special.digamma(x) - np.log(x) + 0.5 / x, rtol=1e-9)
+    np.testing.assert_allclose(jax.vmap(jax.grad(slope))(x), special.polygamma(1, x) - 1 / x - 0.5 / x**2, rtol=1e-9)
 
 
 @pytest.mark.parametrize(("size", "rank"), [(4, 4), (4, 2), (10, 10), (10, 7)])
