@@ -141,6 +141,15 @@ def test_every_kind_of_model_is_backtested(name):
     assert result.exact == (name in ("hidden_markov", "custom")) and (result.coverage is None) == (name == "custom")
 
 
+@pytest.mark.slow
+def test_a_backtest_of_counts_explains_its_high_shares():
+    model = js.HiddenMarkov(markov(), dist.Poisson(np.array([0.5, 3.0])))
+    y = np.asarray(js.sample(model, KEY, 150).observations)
+    result = js.backtest(model, y, 100, refit_every=50, levels=[0.05])
+    assert result.coverage.item() == np.mean(y[100:] == 0) > 0.2
+    assert "rightly higher" in " ".join(str(result.summary()).split())
+
+
 def test_a_backtest_with_nothing_to_forecast_is_refused():
     with pytest.raises(ValueError, match="Lower first"):
         js.backtest(autoregression(), Y)

@@ -79,6 +79,10 @@ class Backtest:
             "Fits": f"{len(self.converged):,}, of which {self.converged.sum():,} converged",
         }
         notes = ["A higher log score is better. Each share should be near its quantile's level."]
+        if self.quantiles is not None and (self.observations == self.quantiles).any():
+            notes.append(
+                "A share includes values equal to the quantile, so that of a discrete column is rightly higher."
+            )
         notes += [] if self.exact else ["The scores and the quantiles are approximate."]
         lines = [Line(label, label, tuple(values.tolist()), "") for label, values in rows.items()]
         return PlainSummary(f"Backtest of a {type(self.models).__name__}", facts, headers, lines, notes)
