@@ -346,6 +346,18 @@ def test_errors_after_em_are_those_of_the_maximum():
 
 
 @pytest.mark.slow
+def test_the_search_numbers_the_regimes_as_a_few_labels_do():
+    truth = AR(js.MarkovChain(0.97 * np.eye(3) + 0.01), intercept=[[4.0], [0], [2]], noise_cov=np.ones((3, 1, 1)))
+    for seed in range(10):
+        generator, labels = np.random.default_rng(seed), np.full(2000, -1)
+        path = np.cumsum((generator.random(2000) < 0.02) * generator.integers(1, 3, 2000)) % 3
+        y, known = np.array([4, 0, 2])[path] + generator.normal(size=2000), generator.choice(2000, 3)
+        labels[known] = path[known]
+        found, best = (js.fit(start, y, regimes=labels) for start in (AR.from_data(y, 3, regimes=labels), truth))
+        assert found.log_likelihood > best.log_likelihood - 0.1
+
+
+@pytest.mark.slow
 def test_the_search_finds_the_branches_of_a_left_to_right_panel():
     rng, regimes = np.random.default_rng(0), np.zeros((60, 10), int)
     moves = np.array([[0.8, 0.1, 0.1, 0], [0, 0.85, 0, 0.15], [0, 0, 0.9, 0.1], [0, 0, 0, 1]])

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from jswitch.learning.evaluators import Hints
 from jswitch.learning.freedom.holds import Hold
@@ -22,6 +22,7 @@ Scores = Float[np.ndarray, " rows"]
 Probs = Float[np.ndarray, "rows K"]
 # For a chain with forbidden moves, every numbering of up to this many regimes is tried.
 _MOST_TO_PERMUTE = 6
+_TINY = 1e-30  # a probability whose logarithm is finite in float32
 # In rows: the widths over which a level, and the size of the noise, are averaged before they are cut into groups.
 _LEVEL_WIDTHS, _SIZE_WIDTHS = (1, 1, 5, 13), (1, 5, 13, 41, 121)
 
@@ -63,10 +64,21 @@ class Guesser:
         stretches = np.cumsum(np.diff(first * count + second, prepend=-1) != 0)
         return self._as_hints(np.where(self._generator.random(stretches[-1] + 1)[stretches] < 0.5, first, second))
 
+    def as_labelled(self, probs: RegimeProbs) -> Hints | None:
+        """Regimes that were found without the known labels, renumbered to suit those; `None` if they suit already."""
+        assert self._series.regimes is not None
+        probs, known = np.asarray(probs)[self._real], self._rows(self._series.regimes)
+        surprises = -np.log(probs[known >= 0] + _TINY)
+        costs = surprises.T @ np.eye(self._count)[known[known >= 0]]
+        numbers = cheapest_order(costs)
+        if costs[np.arange(self._count), numbers].sum() >= np.trace(costs):
+            return None
+        return self._as_hints(probs.argmax(1), numbers)
+
     # The data, as the guesses read it.
 
-    def _rows(self, values: Numbers) -> Float[np.ndarray, "rows n"]:
-        return np.asarray(self._packing.pack(values))[self._real]
+    def _rows(self, values: Numbers) -> Shaped[np.ndarray, "rows ..."]:
+        return np.asarray(self._packing.pack(values, 0))[self._real]
 
     @functools.cached_property
     def _levels(self) -> Float[np.ndarray, "rows n"]:
@@ -213,15 +225,18 @@ class Guesser:
 
     # Numbering.
 
-    def _as_hints(self, labels: Labels) -> Hints:
-        """A blank row gets no guess."""
+    def _as_hints(self, labels: Labels, numbers: Int[np.ndarray, " K"] | None = None) -> Hints:
+        """With the regime that each group of the guess should be, if that is settled. A blank row gets no guess."""
+        numbers = self._numbers(labels) if numbers is None else numbers
         hints = np.full(self._real.shape, -1, np.int32)
-        hints[self._real] = labels if self._series.sharding is not None else self._numbers(labels)[labels]
+        hints[self._real] = numbers[labels]
         return hints
 
     def _numbers(self, labels: Labels) -> Int[np.ndarray, " K"]:
         """The regime that each group of a guess should be."""
         count = self._count
+        if self._series.sharding is not None:
+            return np.arange(count)
         if not (self._moves.all() and self._first.all()):
             return self._numbers_for_the_chain(labels)
         if not self._is_symmetric:

@@ -142,7 +142,18 @@ class _Explorer:
             found = yield from self._explore_on(sample, found)
         else:
             found = yield from self._explore(found)
-        return (yield from self._finish(found))
+        return (yield from self._finish(found + (yield from self._number_by_labels(_distinct(found)))))
+
+    def _number_by_labels(self, maxima: list[_Rated]) -> Search[list[_Rated]]:
+        """A few labels cannot pull a run from one numbering of its regimes to another, so theirs is tried too."""
+        objective = self.job.objective
+        if objective.series.regimes is None or objective.series.sharding is not None:
+            return []
+        unlabelled = objective.with_series(regimes=np.full_like(objective.series.regimes, -1))
+        hints = self.guesser.as_labelled(Surface(unlabelled).regime_probs(maxima[0].run.vector))
+        if hints is None:
+            return []
+        return (yield from self._race((yield from self._suited(self.start[None], [hints])), maxima))
 
     def _follow_leads(self, found: list[_Rated]) -> Search[list[_Rated]]:
         """Explore only if a small wave beats them all, which shows that the new rows have changed the picture."""

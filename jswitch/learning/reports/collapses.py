@@ -25,7 +25,11 @@ def about_thin_regimes(objective: Objective, usage: Usage, why_empty: str) -> li
     rows, cautions = usage.rows_by_regime, []
     for regime in np.flatnonzero(rows < usage.fewest_rows()).tolist() if len(rows) > 1 else ():
         if rows[regime] < EMPTY:
-            remedy = "Give it rows." if objective.series.regimes_known else "Use fewer regimes, or restarts=."
+            remedy = (
+                "Pass rows that are labelled with it."
+                if objective.series.regimes_known
+                else "Use fewer regimes, or restarts=."
+            )
             cautions.append(f"Regime {regime} is all but empty, so its parameters mean nothing. {why_empty or remedy}")
             continue
         if objective.series.regimes_known or rows.sum() < len(rows) * usage.fewest_rows():
