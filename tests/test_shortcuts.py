@@ -1,5 +1,6 @@
 """The ways in which a job saves work, each beside the plain way to the same answer."""
 
+import functools
 import tracemalloc
 import warnings
 
@@ -294,3 +295,11 @@ def test_em_on_very_unequal_series_takes_the_steps_that_it_takes_with_their_padd
         monkeypatch.setattr("jswitch.learning.methods.emission_step._real_rows", lambda series: None)
         expected = js.fit(start, y, method=method, search=False)
     np.testing.assert_allclose(found.history, expected.history, rtol=1e-9)
+
+
+@pytest.mark.parametrize("from_data", [AR.from_data, functools.partial(js.HiddenMarkov.from_data, family=dist.Normal)])
+def test_a_list_of_series_has_the_start_of_their_stack(from_data):
+    y = noise(9, 30, 1) + np.arange(9.0)[:, None, None]
+    found, expected = from_data(list(y), 2), from_data(y, 2)
+    assert found.chain.initial is None
+    jax.tree.map(np.testing.assert_allclose, jax.tree.leaves(found), jax.tree.leaves(expected))

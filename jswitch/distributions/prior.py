@@ -23,7 +23,7 @@ from jswitch.models.base import Model
 from jswitch.parameters.priors import PriorRequest
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.keywords import Data, takes_data
-from jswitch.series.reading import Series, read
+from jswitch.series.reading import Series, read, without_spares
 
 
 class Prior:
@@ -80,8 +80,7 @@ class Prior:
         model._check_values()
         series, extent = read(y, model._expected, **data)
         model._check_data(series, extent.names)
-        if extent.num_series is not None:
-            series = jax.tree.map(lambda values: values[: extent.num_series], series)
+        series = without_spares(series, extent)
         self._model = model._named(extent.names)
         self._declared = {entry.name: entry for entry in learnable_entries(model)}
         given, holds = self._read_priors({} if priors is None else priors), holds_of(model, series, fixed)

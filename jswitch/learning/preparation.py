@@ -16,9 +16,8 @@ from jswitch.learning.objective import Objective
 from jswitch.learning.penalties import Freezer, Penalty
 from jswitch.models.base import Model
 from jswitch.models.parts import Density
-from jswitch.recursions.scans import take
 from jswitch.series.arrays import to_host
-from jswitch.series.reading import Series
+from jswitch.series.reading import Series, without_spares
 from jswitch.series.scales import RANGE_REMEDY
 from jswitch.series.scored import count_scored
 
@@ -66,9 +65,7 @@ def narrowed(model: Model, dtype: np.dtype) -> Model:
 
 
 def own_series(request: Request) -> Series:
-    """The user's series, without the copies that fill up a list of them."""
-    series, count = request.series, request.extent.num_series
-    return series if count is None or count == len(series.y) else take(series, slice(count))
+    return without_spares(request.series, request.extent)
 
 
 def objective_of(

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jswitch.alerts import warn
 from jswitch.compiling import Effort, has_float64, is_eager, on_cpu, static
 from jswitch.recursions.linalg import aligned
-from jswitch.recursions.scans import Present, RowIndex
+from jswitch.recursions.scans import Present, RowIndex, take
 from jswitch.series.arrays import (
     Numbers,
     Table,
@@ -132,6 +132,12 @@ def read(y: Table, expected: Expected, **data: Unpack[Data]) -> tuple[Series, Ex
     # Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
     with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
         return _read(given, lengths, expected if names is expected.names else expected._replace(names=names))
+
+
+def without_spares(series: Series, extent: Extent) -> Series:
+    """The user's own series, without the copies that round a list of them up to one of a few sizes."""
+    count = extent.num_series
+    return series if count is None or count == len(series.y) else take(series, slice(count))
 
 
 def _read(given: dict[str, Any], lengths: Any, expected: Expected) -> tuple[Series, Extent]:
@@ -272,11 +278,12 @@ def _read_list(
         if len(shapes := {one[name].shape[1:] for one in series}) > 1 or series[0]["y"].ndim != 2:
             raise ValueError(f"{name} mixes rows of shapes {sorted(shapes)}. Give every series the same columns.")
     lengths = np.array([len(one["y"]) for one in series])
-    num_steps, spare = max(bucket(int(lengths.max())), 2), bucket(count) - count
+    num_steps = max(bucket(int(lengths.max())), 2)
+    # The spare series are copies of the one that costs least.
+    order = np.r_[:count, np.full(bucket(count) - count, lengths.argmin())]
 
     def stack(name: str) -> Numbers:
-        parts = [one[name] for one in series]
-        parts += parts[:1] * spare
+        parts = [series[number][name] for number in order]
         if namespace(parts) is not np:
             return jnp.stack(
                 [jnp.pad(part, [(0, num_steps - len(part))] + [(0, 0)] * (part.ndim - 1)) for part in parts]
@@ -289,11 +296,7 @@ def _read_list(
             rows[: len(part)] = part
         return stacked
 
-    return (
-        {name: stack(name) for name in given},
-        np.r_[lengths, lengths[:1].repeat(spare)],
-        Extent(count, int(lengths.max())),
-    )
+    return {name: stack(name) for name in given}, lengths[order], Extent(count, int(lengths.max()))
 
 
 def _read_lengths(lengths: Values | None, extent: Extent, expected: Expected) -> Numbers | None:
@@ -351,8 +354,8 @@ def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expec
         # A maximum across devices can pass over a NaN.
         size = size if xp is np or not xp.isnan(values).any() else np.nan
         if xp is np and not is_traced(lengths):
-            real = values if lengths is None else np.where(_present(np, values, lengths), values, np.nan)
-            warn_of_suspects(name, np.asarray(real), getattr(expected.names, name), size)
+            own = None if lengths is None else np.asarray(lengths, int)
+            warn_of_suspects(name, np.asarray(values), own, getattr(expected.names, name), size)
         if size <= (largest if narrows else sys.float_info.max):
             return False
     if is_traced(lengths):

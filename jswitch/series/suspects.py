@@ -1,7 +1,7 @@
 """Numbers that are valid, but that look like a slip in reading a file."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jswitch.alerts import warn
 from jswitch.series.tables import Labels
@@ -10,9 +10,15 @@ _CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99_999, 99
 _INDEX_NAMES = "Unnamed: 0", "index", "level_0", "rownames"
 
 
-def warn_of_suspects(name: str, values: Float[np.ndarray, "... time n"], labels: Labels | None, size: float) -> None:
+def warn_of_suspects(
+    name: str,
+    values: Float[np.ndarray, "... time n"],
+    lengths: Int[np.ndarray, "..."] | None,
+    labels: Labels | None,
+    size: float,
+) -> None:
     """`size` is the largest magnitude, or NaN."""
-    first = values[(0,) * (values.ndim - 2)]
+    first = values[(0,) * (values.ndim - 2)][: None if lengths is None else lengths.flat[0]]
 
     def where(column: int) -> str:
         return name if values.shape[-1] == 1 else f"Column {repr(labels[column]) if labels else column} of {name}"
@@ -26,7 +32,8 @@ def warn_of_suspects(name: str, values: Float[np.ndarray, "... time n"], labels:
             ).all():
                 warn(f"{where(column)} counts the rows, as a saved index does. Drop it, or read it with index_col=.")
     if not size < _CODES[0]:
-        columns = values.reshape(-1, values.shape[-1]).T
+        rows = values if lengths is None else values[np.arange(values.shape[-2]) < lengths[..., None]]
+        columns = rows.reshape(-1, values.shape[-1]).T
         is_empty = np.isnan(columns).all(1)
         for column, entries in enumerate(columns):
             if name == "y" and labels and len(entries) >= 8 and is_empty[column] and not is_empty.all():

@@ -25,11 +25,11 @@ from jswitch.models.mistakes import check_parts
 from jswitch.models.parts import Density, LinearForm, StateLaw
 from jswitch.problems.risks import is_markov
 from jswitch.recursions.scaled import near_underflow
-from jswitch.recursions.scans import take, zero_absent
+from jswitch.recursions.scans import zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
 from jswitch.series.keywords import Data
 from jswitch.series.padding import SHORT, is_small, length_groups, pad, padded_length
-from jswitch.series.reading import Extent, Series, bucket, read
+from jswitch.series.reading import Extent, Series, bucket, read, without_spares
 from jswitch.series.scored import check_burn_in, warn_of_lost_rows
 
 # (model, series, method, per_series, *options) -> (result, log-likelihood), for one model and one series.
@@ -228,8 +228,8 @@ def prepare(
     if burn_in := check_burn_in(burn_in, extent.num_steps):
         series = dataclasses.replace(series, burn_in=burn_in)
     type(model)._check_data(model, series, extent.names)  # through the class, as `Component` explains
-    if model._structure.batch_shape and extent.num_series is not None:
-        series = take(series, slice(extent.num_series))
+    if model._structure.batch_shape:
+        series = without_spares(series, extent)
     if of_y_alone and series.states is None:
         model = model._observed_part
     check_span(model, extent.num_steps)

@@ -21,7 +21,7 @@ from jswitch.parameters.bijections import Bijection
 from jswitch.parameters.declared import Declared, Units
 from jswitch.recursions.linalg import aligned
 from jswitch.series.arrays import Numbers, Table, Values, namespace
-from jswitch.series.reading import Series, read
+from jswitch.series.reading import Series, read, without_spares
 
 
 @jax.tree_util.register_dataclass
@@ -105,7 +105,7 @@ class ParameterMap(eqx.Module):
         if y is None or isinstance(y, Series):
             series = y
         else:
-            series = read(y, model._expected, inputs=inputs, states=states, lengths=lengths)[0]
+            series = without_spares(*read(y, model._expected, inputs=inputs, states=states, lengths=lengths))
         dtype = model._dtype if series is None else series.y.dtype
         model = jax.tree.map(lambda a: np.array(a, dtype) if eqx.is_inexact_array(a) else a, model)
         floor = default_floor(dtype) if variance_floor is None else variance_floor

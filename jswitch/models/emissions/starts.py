@@ -28,7 +28,7 @@ from jswitch.parameters.component import Regressors
 from jswitch.series.arrays import Table, Values
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Expected, read
+from jswitch.series.reading import Expected, read, without_spares
 
 Started = TypeVar("Started", bound=Model)
 # A distribution's class, or a function that returns one, or an instance whose form is to be kept.
@@ -149,7 +149,7 @@ def start_of(
         raise ValueError(
             f"family names the columns {list(keys)}, but y has {series.y.shape[-1]}. Give each column one."
         )
-    table = tabulate_series(series, extent.names, count, 0, chain, regressors)
+    table = tabulate_series(without_spares(series, extent), extent.names, count, 0, chain, regressors)
     values, width = np.where(table.seen, table.y, np.nan), 0 if series.inputs is None else series.inputs.shape[-1]
     regress_on = (regress_on,) if isinstance(regress_on, str) else tuple(regress_on)
     if regress_on and not table.inputs.shape[1]:

@@ -17,7 +17,7 @@ from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.series.arrays import Numbers, Table
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Expected, Series, read
+from jswitch.series.reading import Expected, Series, read, without_spares
 from jswitch.series.scales import RANGE_REMEDY
 
 AnyModel = TypeVar("AnyModel", bound=Model)
@@ -161,7 +161,7 @@ def tabulate(
         if invent_states and series.states is None
         else 0
     )
-    return tabulate_series(series, extent.names, count, lags, chain, regressors, invented)
+    return tabulate_series(without_spares(series, extent), extent.names, count, lags, chain, regressors, invented)
 
 
 def tabulate_series(
@@ -195,7 +195,7 @@ def table_of(series: Series, count: int, lags: int, chain: Chain | None = None, 
     usable = (present & (np.arange(series.num_steps) >= lags))[present]
 
     def rows(values: Numbers | None) -> np.ndarray:
-        return np.zeros((len(usable), 0)) if values is None else np.asarray(values, float)[present]
+        return np.zeros((len(usable), 0)) if values is None else np.asarray(values)[present].astype(float)
 
     y, x = rows(series.y), rows(series.states)
     seen = ~np.isnan(y)
