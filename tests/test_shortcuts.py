@@ -16,6 +16,7 @@ from scipy import special, stats
 import jswitch as js
 from jswitch.learning import evaluators, samples
 from jswitch.learning.methods.convergence import Status
+from jswitch.learning.methods.regression_step import RegressionStep
 from jswitch.learning.surface import Surface
 from jswitch.recursions import linalg
 from jswitch.recursions.special import beta_log_density, log_factorial, stirling_rest
@@ -303,3 +304,10 @@ def test_a_list_of_series_has_the_start_of_their_stack(from_data):
     found, expected = from_data(list(y), 2), from_data(y, 2)
     assert found.chain.initial is None
     jax.tree.map(np.testing.assert_allclose, jax.tree.leaves(found), jax.tree.leaves(expected))
+
+
+@pytest.mark.parametrize(("count", "columns", "is_dense"), [(2, 3, True), (6, 10, True), (16, 50, False)])
+def test_em_solves_one_dense_system_only_where_that_is_cheap(count, columns, is_dense, monkeypatch):
+    covs = np.tile(np.eye(columns), (count, 1, 1))
+    start = AR(js.MarkovChain(np.full((count, count), 1 / count)), intercept=noise(count, columns), noise_cov=covs)
+    assert RegressionStep.of(objective_of(start, noise(2000, columns), monkeypatch)).is_dense == is_dense

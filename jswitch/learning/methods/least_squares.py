@@ -14,8 +14,8 @@ from jswitch.recursions.linalg import einsum, matmul
 
 # With more numbers than this, their one dense system is slower than conjugate gradients.
 _MOST_FOR_DENSE = 40
-# That is not noticed if the cube of their count is under the E-step's work, or under this for a small fit.
-_WORK_OF_A_SMALL_FIT = 2**23
+# That is not noticed if its products are fewer than the E-step's work, or than this, which take a few ms.
+_FEW_PRODUCTS = 2**24
 # Conjugate gradients stop after this many iterations, or with this share of the slope left.
 _MOST_ITERATIONS, _TOLERANCE = 100, 1e-6
 
@@ -40,9 +40,12 @@ def score(residuals: list[Array], weightings: list[Weighting]) -> Float[Array, "
     ).sum()
 
 
-def suits_dense(count: int, work: float, is_quick: bool) -> bool:
-    """Whether to solve for so many numbers at once, which compiles in half the time of conjugate gradients."""
-    return count <= _MOST_FOR_DENSE or count**3 <= max(work, is_quick * _WORK_OF_A_SMALL_FIT)
+def suits_dense(count: int, entries: int, work: float) -> bool:
+    """Whether to solve for so many numbers at once, which compiles in half the time of conjugate gradients.
+
+    The residual matrices have about so many `entries`, each with a derivative in every number.
+    """
+    return count <= _MOST_FOR_DENSE or count**2 * (count + entries) <= max(work, _FEW_PRODUCTS)
 
 
 def best_move(

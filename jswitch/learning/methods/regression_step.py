@@ -60,13 +60,15 @@ class RegressionStep(MStep):
         z = np.concatenate([np.tile(units["x"].centre, x_lags), np.tile(units["y"].centre, y_lags)])
         own = {name: entry for name, entry in space._entries().items() if not entry.is_of_chain}
         linear_places = space._places_of(name for name in own if not own[name].kind.is_covariance)
+        centre = np.concatenate([z, z, units["input"].centre, [0]]).astype(space.start.dtype)
+        entries = model._structure.num_labels * (model.state_dim + model.observation_dim) * len(centre)
         return cls(
-            np.concatenate([z, z, units["input"].centre, [0]]).astype(space.start.dtype),
+            centre,
             linear_places,
             space._places_of(name for name in own if own[name].kind.is_covariance),
             model._structure.trellis(objective.inference._plan.max_size),
             objective.series.states is not None,
-            suits_dense(len(linear_places), objective.work, objective.series.quick),
+            suits_dense(len(linear_places), entries, objective.work),
         )
 
     @staticmethod
