@@ -159,7 +159,7 @@ def lags_in_statsmodels(api, y):
     def fit(order):
         past = np.stack([y[order - lag : -lag] for lag in range(1, order + 1)], 1)
         model = api.tsa.MarkovRegression(y[order:], 2, exog=past, switching_exog=False, switching_variance=True)
-        return model.fit(search_reps=20, cov_type="none").llf
+        return model.fit(search_reps=20, cov_type="none", rng=0).llf
 
     return sum(map(fit, range(1, 5)))
 
