@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jswitch.learning.objective import Objective
 from jswitch.series.joining import ROWS_OF_A_PART
+from jswitch.series.packing import Packing
 from jswitch.series.padding import BY_ROW
 from jswitch.series.scored import count_scored
 
@@ -45,7 +46,7 @@ def sample_of(objective: Objective) -> Objective | None:
 def _pieces(objective: Objective) -> tuple[Int[np.ndarray, " pieces"], Int[np.ndarray, " pieces"]]:
     """The first row of each in the flattened data, and its length. A series is cut if any row could be its first."""
     series, model = objective.series, objective.relevant(objective.space._model)
-    lengths = np.broadcast_to(series.real_length, series.y.shape[:-2]).reshape(-1)
+    lengths = Packing(series).lengths
     can_cut = all(support.all() for support in model.chain._support())
     can_cut = can_cut and not (model._varies_with_time or (objective.space._hides_state and model.state_dim))
     counts = -(-lengths // _ROWS_OF_A_PIECE) if can_cut else np.ones_like(lengths)

@@ -61,15 +61,11 @@ def _without_closed_form(space: ParameterMap) -> list[str]:
 
 def _real_rows(series: Series) -> Int[np.ndarray, " rows"] | None:
     """Some padding, whose probabilities are zero, rounds their number up to one of a few sizes."""
-    if series.sharding is not None:
+    if not series.batched or series.sharding is not None:
         return None
     is_real = np.ravel(series.real_rows)
     size = bucket(int(is_real.sum()))
-    return (
-        np.argsort(~is_real, kind="stable")[:size].astype(np.int32)
-        if series.batched and 2 * size < len(is_real)
-        else None
-    )
+    return np.argsort(~is_real, kind="stable")[:size].astype(np.int32) if 2 * size < len(is_real) else None
 
 
 class EmissionStep(MStep):
