@@ -15,7 +15,7 @@ from jswitch.evaluation.comparison import Comparison, compare
 from jswitch.evaluation.each import Fits, fit_each
 from jswitch.evaluation.residuals import Quantiles, Residuals, predictive_quantiles, pseudo_residuals
 from jswitch.evaluation.responses import Responses, impulse_response
-from jswitch.inference.methods.collapse import IMM, Collapse
+from jswitch.inference.methods.collapse import IMM, Collapse, ExpectationPropagation
 from jswitch.inference.methods.double_filter import DoubleFilter
 from jswitch.inference.methods.exact import Exact
 from jswitch.inference.methods.particles import Particles
@@ -106,6 +106,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     # Methods
     "Exact",
     "Collapse",
+    "ExpectationPropagation",
     "IMM",
     "DoubleFilter",
     "Particles",

@@ -93,8 +93,9 @@ def fit(
             method = method or default_fit_method(job.objective)
             outcome = method._fit(job)
         else:
-            alone = prepare(model, y, inference, inputs=data.get("inputs"), lengths=data.get("lengths"))
-            of_states = StateObjective.of(job.objective, alone.series, alone.method, objective == "smoother")
+            smooths, inputs, lengths = objective == "smoother", data.get("inputs"), data.get("lengths")
+            alone = prepare(model, y, inference, looks_back=smooths, inputs=inputs, lengths=lengths)
+            of_states = StateObjective.of(job.objective, alone.series, alone.method, smooths)
             method = method or Gradient()
             outcome = fit_states(job, of_states, *method._runner_for_any_objective(job))
         found, cautions = conclude(job, method, outcome, request, objective)

@@ -22,6 +22,7 @@ from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep
 from jswitch.recursions.paths import Path
+from jswitch.recursions.propagation import propagate
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Blocks, History, Present, RowIndex, cond, over_steps, prepend, take
 from jswitch.recursions.trellis import SINGLE_PATH
@@ -102,10 +103,19 @@ class Filtered(NamedTuple):
     def weights(self) -> Weights:
         return dataclasses.replace(self.steps.weights, densities=self.steps.weights.densities + self.log_densities)
 
-    def smooth(self) -> collapse.Mixture:
+    def smooth(self, sweeps: int = 0) -> collapse.Mixture:
+        if sweeps:
+            return propagate(self.recursion, self.beliefs, self.steps, self.present, sweeps).mixtures
         if _may_settle(self.recursion, self.steps):
             return settled.smooth(self.recursion, self.beliefs, self.steps, self.present)
         return self.recursion.smooth(self.beliefs, self.steps, self.present)
+
+    def law_of_paths(self, sweeps: int) -> tuple[Float[Array, "time nodes"], Weights]:
+        """The nodes given all the data, as a Markov chain: the log-weights of its steps, and its filter on them."""
+        if not sweeps:
+            return self.beliefs.log_probs, self.weights
+        beliefs, log_moves, _ = propagate(self.recursion, self.beliefs, self.steps, self.present, sweeps)
+        return beliefs.log_probs, Weights(log_moves, jnp.zeros_like(log_moves[:, :1]))
 
 
 def _may_settle(recursion: MergingFilter, steps: KalmanStep) -> bool:

@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jswitch.recursions import kalman, regimes
 from jswitch.recursions.gaussian import Gaussian, merge
-from jswitch.recursions.kalman import Evidence, Layout, LinearStep
+from jswitch.recursions.kalman import Evidence, Layout, LinearStep, Neighbours
 from jswitch.recursions.logspace import normalize, share
 from jswitch.recursions.paths import Path, pick
+from jswitch.recursions.potentials import Potential, multiply
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import History, Present, append, history, last_row, map_steps, take
 from jswitch.recursions.trellis import Trellis
@@ -27,6 +28,9 @@ class KalmanStep(NamedTuple):
     linear: PyTree  # a `LinearStep`, or a `WhiteStep`
     evidence: Evidence
     scored: Bool[Array, ""]  # whether that density counts
+    # What stands in for the factors that are not Gaussian: one of the state before the step, and one of that after it.
+    on_previous: Potential | None = None
+    on_current: Potential | None = None
 
 
 class Belief(NamedTuple):
@@ -83,9 +87,28 @@ class MergingFilter(NamedTuple):
     def _branch(
         self, update: Callable[..., tuple[Updated, Array]], law: Gaussian, step: KalmanStep
     ) -> tuple[Updated, Array]:
-        """The Kalman step of every edge, and its log-density."""
-        result, log_density = update(jax.tree.map(self.trellis.leaving, law), step.linear, step.evidence, self.layout)
-        return result, jnp.where(step.scored, log_density, 0)
+        before, log_gain = _times(jax.tree.map(self.trellis.leaving, law), step.on_previous)
+        result, log_density = update(before, step.linear, step.evidence, self.layout)
+        return result, jnp.where(step.scored, log_density, 0) + log_gain
+
+    def branch(self, law: Gaussian, step: KalmanStep) -> tuple[Gaussian, Float[Array, "#edges nodes"]]:
+        """From a law at each node, the law after the step on every edge, and that step's log-density."""
+        laws, log_density = self._branch(kalman.update, law, step)
+        laws, log_gain = _times(laws, step.on_current)
+        return laws, log_density + log_gain
+
+    def rounding(self, law: Gaussian, step: KalmanStep) -> Float[Array, "nodes n"]:
+        """How far rounding can move each coordinate at each node, in the step from a law at each node."""
+        return kalman.rounding_of(jax.tree.map(self.trellis.leaving, law), step.linear, self.layout.carried).max(0)
+
+    def look_back(self, law: Gaussian, step: KalmanStep) -> tuple[Neighbours, Float[Array, "#edges nodes"]]:
+        """`branch`, keeping the previous state too."""
+        joint, log_density = self._branch(kalman.look_back, law, step)
+        both = Neighbours.of(joint)
+        if step.on_current is None:
+            return both, log_density
+        laws, log_gain = multiply(both.law, step.on_current)
+        return both.given(laws), log_density + log_gain
 
     def advance(self, belief: Belief, step: KalmanStep) -> tuple[Belief, tuple[Array, Array]]:
         """The next belief, the step's log-likelihood, and the log-density on each edge."""
@@ -96,7 +119,7 @@ class MergingFilter(NamedTuple):
             log_density = jnp.where(step.scored, log_density, 0)[None]
             arriving += log_density[0]
         else:
-            laws, log_density = self._branch(kalman.update, belief.law, step)
+            laws, log_density = self.branch(belief.law, step)
             if self.trellis.sources.size == 1:
                 return Belief(belief.log_probs, take(laws, 0)), ((step.weights.total + log_density)[0, 0], log_density)
             origin, arriving = regimes.arrive(self.trellis, belief.log_probs, step.weights.total + log_density)
@@ -106,11 +129,13 @@ class MergingFilter(NamedTuple):
 
     def retreat(self, later: Mixture, step: KalmanStep, before: Belief, after: Belief) -> tuple[Mixture, Pair]:
         """One step back. The edges' Kalman steps are done again, which is cheaper than storing them."""
-        joint, log_density = self._branch(kalman.look_back, before.law, step)
+        both, log_density = self.look_back(before.law, step)
         if self.trellis.sources.size == 1:
-            earlier, cross_cov = kalman.smooth_back(joint, later.law)
-            return Mixture(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, cross_cov)
-        earlier, now, cross_cov = kalman.smooth_merged(joint, after.law, later.law)
+            both = both.given(later.law)
+            earlier = both.previous
+            return Mixture(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, both.cross_cov)
+        rounding = self.rounding(before.law, step)
+        earlier, now, cross_cov = kalman.smooth_merged(both, after.law.beyond(rounding), later.law.beyond(rounding))
         edges = regimes.arrive(self.trellis, before.log_probs, step.weights.total + log_density)[0] * later.probs[None]
         edges = share(edges, edges.sum())
         probs = self.trellis.sum_leaving(edges)
@@ -130,12 +155,15 @@ class MergingFilter(NamedTuple):
 
         def step(state: Array, inputs: tuple[KalmanStep, Gaussian, Array]) -> tuple[Array, None]:
             step, before, noise = inputs
-            joint, _ = self._branch(kalman.look_back, before, step)
-            return kalman.reverse(joint).draw(state, noise)[0, 0], None
+            return self.look_back(before, step)[0].reversal.draw(state, noise)[0, 0], None
 
         last = take(beliefs.law, (-1, 0)).draw(noises[last_row(present)])
         inputs = steps, take(beliefs.law, slice(-1)), noises[:-1]
         return append(history(step, last, inputs, present, reverse=True).carries, last)
+
+
+def _times(law: Gaussian, potential: Potential | None) -> tuple[Gaussian, Array | int]:
+    return (law, 0) if potential is None else multiply(law, potential)
 
 
 # (the later row, smoothed; the step; the beliefs before and after it) -> the earlier row, smoothed, and both together.
@@ -169,9 +197,10 @@ def smooth(
 def along(steps: KalmanStep, path: Path) -> KalmanStep:
     """The steps of one path, for the trellis of one node."""
 
-    def on_path(inputs: tuple[KalmanStep, Array, Array]) -> tuple[Weights, LinearStep]:
+    def on_path(inputs: tuple[KalmanStep, Array, Array]) -> PyTree:
         step, edge, node = inputs
-        return jax.tree.map(lambda values: pick(values, edge, node)[None, None], (step.weights, step.linear))
+        tables = step.weights, step.linear, step.on_previous, step.on_current
+        return jax.tree.map(lambda values: pick(values, edge, node)[None, None], tables)
 
-    weights, linear = map_steps(on_path, (steps, path.edges, path.nodes[1:]))
-    return steps._replace(weights=weights, linear=linear)
+    weights, linear, *potentials = map_steps(on_path, (steps, path.edges, path.nodes[1:]))
+    return KalmanStep(weights, linear, steps.evidence, steps.scored, *potentials)

@@ -28,6 +28,11 @@ class Gaussian(NamedTuple):
     def part(self, index: slice) -> "Gaussian":
         return Gaussian(self.mean[..., index], self.cov[..., index, index])
 
+    def beyond(self, rounding: Float[Array, "... n"]) -> "Gaussian":
+        """The law with no variance in each coordinate whose standard deviation is within its rounding error."""
+        is_kept = subtract(linalg.diagonal(self.cov), rounding**2) > 0
+        return self._replace(cov=jnp.where(is_kept[..., :, None] & is_kept[..., None, :], self.cov, 0))
+
     def draw(self, noise: Float[Array, " n"]) -> Float[Array, "... n"]:
         return add(self.mean, matvec(linalg.root(self.cov), noise))
 
@@ -57,6 +62,14 @@ class Affine(NamedTuple):
 
 def certain(value: Float[Array, "... n"]) -> Gaussian:
     return Gaussian(value, jnp.zeros(value.shape + value.shape[-1:], value.dtype))
+
+
+def where(flags: Bool[Array, "..."], chosen: Gaussian, otherwise: Gaussian) -> Gaussian:
+    """For each law of a stack, the one or the other."""
+    return Gaussian(
+        jnp.where(flags[..., None], chosen.mean, otherwise.mean),
+        jnp.where(flags[..., None, None], chosen.cov, otherwise.cov),
+    )
 
 
 def isolate(cov: Float[Array, "... n n"], seen: Bool[Array, "... n"]) -> Float[Array, "... n n"]:

@@ -13,6 +13,9 @@ from jswitch.recursions.information import WhiteStep, inform
 from jswitch.recursions.linalg import add, matmul, matvec, outer, sandwich, subtract
 from jswitch.recursions.scans import take
 
+# In the last place, that the sums of one step may be off by.
+_UNITS_OF_ROUNDING = 10
+
 
 class LinearStep(NamedTuple):
     """`z = dynamics previous + offset + weights covariates + loading N(0, noise_cov)`.
@@ -40,6 +43,11 @@ class LinearStep(NamedTuple):
         for matrix, vector in ((self.weights, covariates), (self.dynamics, previous)):
             mean = add(mean, matvec(matrix, vector)) if vector.shape[-1] else mean
         return mean
+
+    def first_rows(self, count: int) -> Affine:
+        """The step of the first coordinates, but for what the covariates add."""
+        noise_cov = sandwich(self.loading[..., :count, :], self.noise_cov)
+        return Affine(self.dynamics[..., :count, :], self.offset[..., :count], noise_cov)
 
     def last_rows(self, count: int) -> "LinearStep":
         dynamics, weights, loading = (matrix[..., -count:, :] for matrix in (self.dynamics, self.weights, self.loading))
@@ -93,6 +101,7 @@ class Joint(NamedTuple):
     law: _Loadings
     prior_cov: Array
     noise_cov: Array
+    rounding: Array | None = None  # of the carried coordinates, if the previous state is kept
 
     def cov(self, left: _Loadings, right: _Loadings) -> Array:
         cov = matmul(matmul(left.on_noise, self.noise_cov), right.on_noise.mT)
@@ -107,6 +116,12 @@ class Joint(NamedTuple):
     def halves(self) -> tuple[_Loadings, _Loadings]:
         size = self.prior_cov.shape[-1]
         return _rows(self.law, [slice(size)]), _rows(self.law, [slice(size, None)])
+
+    @property
+    def current(self) -> Gaussian:
+        """The law of the carried coordinates. One that varies only by rounding must not pass for evidence."""
+        assert self.rounding is not None
+        return self.gaussian(self.halves()[0]).beyond(self.rounding)
 
 
 def update(prior: Gaussian, step: LinearStep | WhiteStep, evidence: Evidence, layout: Layout) -> tuple[Gaussian, Array]:
@@ -129,7 +144,7 @@ def look_back(prior: Gaussian, step: LinearStep | WhiteStep, evidence: Evidence,
         linalg.block([[step.loading], [jnp.zeros((size, step.loading.shape[-1]), dtype)]]),
     )
     kept = [slice(size), slice(step.offset.shape[-1], None)]
-    return _condition(Joint(law, prior.cov, step.noise_cov), evidence, layout, kept)
+    return _condition(Joint(law, prior.cov, step.noise_cov, rounding_of(prior, step, size)), evidence, layout, kept)
 
 
 def _look_back_informed(prior: Gaussian, step: WhiteStep) -> tuple[Joint, Array]:
@@ -145,7 +160,8 @@ def _look_back_informed(prior: Gaussian, step: WhiteStep) -> tuple[Joint, Array]
         linalg.block([[on_previous], [identity - matmul(taken, dynamics)]]),
         linalg.block([[kept, -law.cov], [-taken, -gain]]),
     )
-    return Joint(both, prior.cov, linalg.block_diagonal(noise_cov, step.information)), log_density
+    noises = linalg.block_diagonal(noise_cov, step.information)
+    return Joint(both, prior.cov, noises, rounding_of(prior, step, law.mean.shape[-1])), log_density
 
 
 def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slice]) -> tuple[Joint, Array]:
@@ -249,9 +265,20 @@ class Reversal(NamedTuple):
         return Gaussian(self.mean(current), linalg.symmetric(self.noise_cov)).draw(noise)
 
 
+def rounding_of(prior: Gaussian, step: LinearStep | WhiteStep, size: int) -> Float[Array, "... n"]:
+    """How far rounding can move each of the `size` coordinates that a step carries.
+
+    A coordinate that is measured without noise is left with a variance of that order, and not of zero.
+    """
+    dynamics, offset, noise_cov = step.move if isinstance(step, WhiteStep) else step.first_rows(size)
+    before = abs(prior.mean) + jnp.sqrt(abs(linalg.diagonal(prior.cov)))
+    reach = add(matvec(abs(dynamics), before), abs(offset) + jnp.sqrt(abs(linalg.diagonal(noise_cov))))
+    return lax.stop_gradient(_UNITS_OF_ROUNDING * float(jnp.finfo(reach.dtype).eps) * reach)
+
+
 def reverse(joint: Joint) -> Reversal:
     after, before = joint.halves()
-    gain = matmul(joint.cov(before, after), linalg.inverse(joint.gaussian(after).cov))
+    gain = matmul(joint.cov(before, after), linalg.inverse(joint.current.cov))
     unexplained = before._replace(
         on_previous=before.on_previous - matmul(gain, after.on_previous),
         on_noise=before.on_noise - matmul(gain, after.on_noise),
@@ -259,25 +286,40 @@ def reverse(joint: Joint) -> Reversal:
     return Reversal(before.mean, after.mean, gain, joint.cov(unexplained, unexplained))
 
 
-def smooth_back(joint: Joint, smoothed: Gaussian) -> tuple[Gaussian, Array]:
-    """The previous state given all the data, and its covariance with the current one, whose law is `smoothed`."""
-    reversal = reverse(joint)
-    cov, cross_cov = reversal.covs(smoothed.cov)
-    return Gaussian(reversal.mean(smoothed.mean), cov), cross_cov
+class Neighbours(NamedTuple):
+    """The current state and the previous one, given the evidence so far."""
+
+    law: Gaussian  # of the current state
+    reversal: Reversal
+    cross_cov: Float[Array, "... n n"]  # of the previous state with the current one
+
+    @classmethod
+    def of(cls, joint: Joint) -> "Neighbours":
+        after, before = joint.halves()
+        return cls(joint.current, reverse(joint), joint.cov(before, after))
+
+    def given(self, law: Gaussian) -> "Neighbours":
+        """With more evidence, which is of the current state alone and gives it this law."""
+        reversal = self.reversal._replace(before=self.reversal.mean(law.mean), after=law.mean)
+        return Neighbours(law, reversal, matmul(reversal.gain, law.cov))
+
+    @property
+    def previous(self) -> Gaussian:
+        return Gaussian(self.reversal.before, self.reversal.covs(self.law.cov)[0])
 
 
-def smooth_merged(joint: Joint, merged: Gaussian, smoothed: Gaussian) -> tuple[Gaussian, Gaussian, Array]:
-    """`smooth_back` for a hypothesis that the filter mixed into `merged`: both states' laws, and their covariance.
+def smooth_merged(both: Neighbours, merged: Gaussian, smoothed: Gaussian) -> tuple[Gaussian, Gaussian, Array]:
+    """Kim's step back, for a hypothesis that the filter mixed into `merged`: both states' laws, and their covariance.
 
     The hypothesis keeps as much of its own law as the future leaves open: all of it where `smoothed` is `merged`.
     """
-    (after, before), merged, smoothed = joint.halves(), take(merged, None), take(smoothed, None)
+    merged, smoothed = take(merged, None), take(smoothed, None)
     precisions = linalg.inverse(jnp.stack([merged.cov, merged.cov + smoothed.cov]))
     kept = 2 * matmul(smoothed.cov, precisions[1])
     rest = linalg.identity_like(kept) - kept
-    cov = linalg.symmetric(sandwich(kept, joint.gaussian(after).cov) + sandwich(rest, smoothed.cov))
-    now = Gaussian(smoothed.mean + matvec(kept, after.mean - merged.mean), cov)
-    earlier_cov, cross_cov = reverse(joint).covs(cov)
+    cov = linalg.symmetric(sandwich(kept, both.law.cov) + sandwich(rest, smoothed.cov))
+    now = Gaussian(smoothed.mean + matvec(kept, both.law.mean - merged.mean), cov)
+    earlier_cov, cross_cov = both.reversal.covs(cov)
     # The hypothesis's own gain would magnify its distance from the others wherever it has little noise.
-    shift = matvec(joint.cov(before, after), matvec(precisions[0], smoothed.mean - merged.mean))
-    return Gaussian(before.mean + shift, earlier_cov), now, cross_cov
+    shift = matvec(both.cross_cov, matvec(precisions[0], smoothed.mean - merged.mean))
+    return Gaussian(both.reversal.before + shift, earlier_cov), now, cross_cov

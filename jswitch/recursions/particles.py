@@ -139,7 +139,7 @@ def simulate_back(
         edges, nodes = jnp.divmod(jnp.maximum(flat, 0), trellis.num_nodes)
         move = functools.partial(kalman_move, kalman.look_back, layout, step=step)
         joints, gains = jax.vmap(jax.vmap(move, (None, 0, 0)))(cloud.law, edges, nodes)
-        after = joints.gaussian(joints.halves()[0])
+        after = joints.current
         factors = linalg.ldl(after.cov)
         gains -= 0.5 * jnp.log(jnp.where(factors.pivots == 0, 1, factors.pivots)).sum(-1)
 

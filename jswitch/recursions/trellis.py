@@ -79,10 +79,15 @@ class Trellis:
 
     def normalize_leaving(self, logs: Float[Array, "edges nodes"]) -> Float[Array, "edges nodes"]:
         """Turn log-weights into the log-probabilities of the moves out of each node."""
+        return self.split_leaving(logs)[0]
+
+    def split_leaving(self, logs: Float[Array, "edges nodes"]) -> tuple[Array, Float[Array, " nodes"]]:
+        """`normalize_leaving`, and the log of each node's total that was divided out."""
         frozen = lax.stop_gradient(logs)
         top = frozen.max(1) if self.dense else jnp.full_like(frozen[0], -jnp.inf).at[self.sources].max(frozen)
         logs -= self.leaving(as_shift(top))
-        return logs - self.leaving(as_shift(safe_log(self.sum_leaving(jnp.exp(logs)))))
+        totals = safe_log(self.sum_leaving(jnp.exp(logs)))
+        return logs - self.leaving(as_shift(totals)), totals + as_shift(top)
 
     def on_edges(self, table: Shaped[Array, "..."], axes: int) -> Shaped[Array, "#edges nodes ..."]:
         """Lay out a table with `axes` label axes. One that ignores the past keeps an edge axis of size one."""

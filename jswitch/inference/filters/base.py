@@ -18,7 +18,7 @@ from jswitch.recursions import collapse
 from jswitch.recursions.collapse import Belief, Mixture, Pair
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.moments import Moments
-from jswitch.recursions.scans import history, prepend, reads_argument, take
+from jswitch.recursions.scans import Present, history, prepend, reads_argument, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
@@ -198,8 +198,12 @@ class Filter(abc.ABC):
 
     def _smooth(self, timeline: Timeline) -> Marginals:
         log_likelihoods, beliefs, steps = self._run(timeline)
-        probs, law = collapse.smooth(self.step_back, beliefs, steps, timeline.series.present)[0]
+        probs, law = self._smooth_run(beliefs, steps, timeline.series.present)
         return Marginals(log_likelihoods, probs, Moments(*law))
+
+    def _smooth_run(self, beliefs: Belief, steps: PyTree, present: Present) -> Mixture:
+        """Smooth some neighbouring rows, from their beliefs and what `update` kept of the steps between them."""
+        return collapse.smooth(self.step_back, beliefs, steps, present)[0]
 
     def _expect(self, timeline: Timeline, statistics: Statistics, hidden: HiddenValues) -> Expectations:
         """The E-step of EM."""

@@ -43,8 +43,9 @@ from jswitch.recursions.kernels import Workload
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.path_smoother import smooth_path
 from jswitch.recursions.paths import Path
+from jswitch.recursions.propagation import propagate
 from jswitch.recursions.regimes import Weights
-from jswitch.recursions.scans import take, zero_absent
+from jswitch.recursions.scans import Present, take, zero_absent
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
@@ -53,9 +54,9 @@ from jswitch.series.timeline import Row, Timeline
 class _KalmanFilter(Filter):
     """The four functions of a filter, from a linear step that may depend on the belief."""
 
-    def __init__(self, model: Model, needs: Needs, recursion: MergingFilter) -> None:
+    def __init__(self, model: Model, needs: Needs, recursion: MergingFilter, sweeps: int = 0) -> None:
         super().__init__(model, needs)
-        self._recursion = recursion
+        self._recursion, self._sweeps = recursion, sweeps if recursion.trellis.sources.size > 1 else 0
 
     @abc.abstractmethod
     def _first_step(self, row: Row) -> FirstStep: ...
@@ -104,6 +105,11 @@ class _KalmanFilter(Filter):
 
     def step_back(self, later: Mixture, step: PyTree, before: Belief, after: Belief) -> tuple[Mixture, Pair | None]:
         return self._recursion.retreat(later, step, before, after)
+
+    def _smooth_run(self, beliefs: Belief, steps: PyTree, present: Present) -> Mixture:
+        if not self._sweeps:
+            return super()._smooth_run(beliefs, steps, present)
+        return propagate(self._recursion, beliefs, steps, present, self._sweeps).mixtures
 
 
 class LinearizingFilter(_KalmanFilter):
@@ -170,7 +176,7 @@ class LinearFilter(_KalmanFilter):
 
     def __init__(self, model: Model, needs: Needs, plan: Plan) -> None:
         recursion = merging_filter(model, plan, gaps=needs.gaps, has_states=needs.states, carry_all=needs.observations)
-        super().__init__(model, needs, recursion)
+        super().__init__(model, needs, recursion, plan.sweeps)
 
     def _first_step(self, row: Row) -> FirstStep:
         return first_step(self.model, self._recursion, row)
@@ -211,7 +217,7 @@ class LinearFilter(_KalmanFilter):
     def _smooth(self, timeline: Timeline) -> Marginals:
         def work(problem: KalmanProblem) -> Marginals:
             filtered = self._filter(problem)
-            probs, law = filtered.smooth()
+            probs, law = filtered.smooth(self._sweeps)
             return Marginals(filtered.step_log_likelihoods, probs, Moments(*law))
 
         return self._solve(timeline, work)
@@ -228,21 +234,20 @@ class LinearFilter(_KalmanFilter):
 
     def _best_path(self, timeline: Timeline) -> tuple[Int[Array, " time"], Bool[Array, ""]]:
         def work(problem: KalmanProblem) -> tuple[Array, Array]:
-            filtered = self._filter(problem)
-            log_first, workload = filtered.beliefs.log_probs[0], Workload(timeline.series.num_steps - 1)
-            return paths.best_path(self._trellis, log_first, filtered.weights, problem.present, workload)
+            log_probs, weights = self._filter(problem).law_of_paths(self._sweeps)
+            workload = Workload(timeline.series.num_steps - 1)
+            return paths.best_path(self._trellis, log_probs[0], weights, problem.present, workload)
 
         return self._solve(timeline, work)
 
     def _draws(self, series: Series, keys: PRNGKeyArray, finish: Finish) -> tuple[PyTree, Array]:
         problem = KalmanProblem(self.model, self._timeline(series), self._recursion)
         filtered = self._filter(problem)
+        log_probs, weights = filtered.law_of_paths(self._sweeps)
 
         def draw(key: PRNGKeyArray) -> Draw:
             path_key, state_key = jax.random.split(key)
-            path = paths.draw_path(
-                self._trellis, filtered.beliefs.log_probs, filtered.weights, series.present, path_key
-            )
+            path = paths.draw_path(self._trellis, log_probs, weights, series.present, path_key)
             return draw_along(problem, path, state_key)
 
         numbers = series.num_steps * 4 * self.model._structure.z_size**2

@@ -138,3 +138,32 @@ class IMM(_Merging):
             raise ValueError(
                 "method IMM mixes before it steps, so no step may depend on the regime that it leaves. Use Collapse()."
             )
+
+
+class ExpectationPropagation(_Merging):
+    """The filter of `Collapse()`, with a smoother that is near the optimal one.
+
+    Kim's smoother misses what later rows say of a regime through the state. This one sweeps back and forth, and each
+    time merges with the rest of the data in view. It is exact wherever `Collapse()` is, and has the same likelihood.
+    `smooth`, `decode`, `impute` and `sample_posterior` use it by default wherever merging loses something.
+
+    Args:
+        sweeps: How many times it goes back. Each costs about twice as much as `Collapse()`'s filter and smoother.
+        max_size: The most numbers that one step may hold.
+    """
+
+    sweeps: int = eqx.field(static=True)
+    max_size: int = eqx.field(static=True)
+
+    def __init__(self, sweeps: int = 3, *, max_size: int = MAX_SIZE) -> None:
+        self.sweeps, self.max_size = check_count("sweeps", sweeps), check_count("max_size", max_size)
+
+    @property
+    def _plan(self) -> Plan:
+        return Plan(self.max_size, sweeps=self.sweeps)
+
+    def _serves(self, task: Task) -> bool:
+        return task is not Task.EM
+
+    def _with_depth(self, depth: int) -> Collapse:
+        return Collapse(depth, max_size=self.max_size)

@@ -101,10 +101,3 @@ class Exact(FilterMethod):
 
     def _with_depth(self, depth: int) -> Method:
         return Collapse(depth, max_size=self.max_size)
-
-
-_EXACT, _COLLAPSE = Exact(), Collapse()
-
-
-def default_method(model: Model, series: Series) -> Method:
-    return _COLLAPSE if model._structure.linear and not is_markov(model, series) else _EXACT

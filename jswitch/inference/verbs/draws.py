@@ -104,7 +104,7 @@ def sample_posterior(
     is drawn with Gaussian noise.
     """
     count = check_count("num_samples", num_samples)
-    request = prepare(model, y, method, Task.DRAW, **data).padded(bucket(max(count, 16)), key)
+    request = prepare(model, y, method, Task.DRAW, looks_back=True, **data).padded(bucket(max(count, 16)), key)
     sizes = count, request.extent.num_steps
     request.check_rows(f"num_samples is {count:,}", math.prod(sizes))
     drawn = request.run(_paths_of_one, request.round_up(count), per_series=request.keys(key), sizes=sizes)

@@ -22,7 +22,6 @@ from jswitch.limits import UnsupportedError, check_count, check_total
 from jswitch.models.base import Model, check_once
 from jswitch.models.parts import Recurrence
 from jswitch.problems.risks import MergeRisks, if_allowed, risks_at
-from jswitch.recursions import collapse
 from jswitch.recursions.collapse import Belief
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import append, cond, select, take, zero_absent
@@ -130,7 +129,7 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
     Args:
         model: The model.
         lag: How many earlier rows to keep for `smooth_recent`.
-        method: `Exact`, `Collapse`, `IMM`, or any other that builds a filter.
+        method: Any that builds a filter. By default that of `filter`, or with a `lag` that of `smooth`.
 
     Example:
         >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
@@ -143,12 +142,12 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
     if model.batch_shape:
         raise ValueError("model is a batch. Use jax.vmap over start_filter and update_filter.")
     nothing = Series(jnp.zeros((1, model.observation_dim)), all_labelled=None)
-    method = choose_method(method, model, nothing)
+    lag = check_count("lag", lag, 0)
+    method = choose_method(method, model, nothing, looks_back=lag > 0)
     method._require(Task.LIVE)
     method._check(model, nothing)
     if model._dtype == np.float32 and model.state_dim:
         warn_if_beyond_float32(model)
-    lag = check_count("lag", lag, 0)
     check_total(f"lag is {lag:,}", lag * method._numbers_per_row(model))
     return _start(model._prepared(None), lag, method)
 
@@ -263,7 +262,7 @@ def _smooth_recent(model: Model, live: LiveFilter) -> Posterior:
     probs, law = jnp.exp(recent.belief.log_probs), recent.belief.law
     if len(probs) > 1:
         present, steps = take((recent.row.time > 0, recent.step), slice(1, None))
-        probs, law = collapse.smooth(_filter_of(model, method).step_back, recent.belief, steps, present)[0]
+        probs, law = _filter_of(model, method)._smooth_run(recent.belief, steps, present)
     found = _posterior(model, method, memory, recent.log_likelihood, probs, Moments(*law))
     return zero_absent(found, recent.row.time >= 0)
 

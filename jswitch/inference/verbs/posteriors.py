@@ -70,8 +70,11 @@ def smooth(
     method: Method | None = None,
     **data: Unpack[Data],
 ) -> Posterior:
-    """The law of the regime and the state at each row, given all of y. Arguments are as in `log_likelihood`."""
-    return prepare(model, y, method, **data).padded().run(posterior_of_one, True)
+    """The law of the regime and the state at each row, given all of y. Arguments are as in `log_likelihood`.
+
+    Where no exact method applies, the default is `ExpectationPropagation()`.
+    """
+    return prepare(model, y, method, looks_back=True, **data).padded().run(posterior_of_one, True)
 
 
 @takes_data
@@ -84,10 +87,10 @@ def decode(
 ) -> Int[Array, "... T"]:
     """The most probable path of regimes, jointly with any auxiliary chain. Arguments are as in `log_likelihood`.
 
-    It is exact when `filter` is. Otherwise it is the best path under that filter's one-step densities. Rows past a
-    series' length are -1.
+    It is exact when `filter` is. Otherwise it is the best path under the smoother's probabilities for each pair of
+    neighbouring regimes. Rows past a series' length are -1.
     """
-    return prepare(model, y, method, Task.DECODE, of_y_alone=True, **data).padded().run(path_of_one)
+    return prepare(model, y, method, Task.DECODE, of_y_alone=True, looks_back=True, **data).padded().run(path_of_one)
 
 
 def likelihood_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Array, Array]:

@@ -103,7 +103,7 @@ def impute(
         _refuse_if(
             Exact().build_filter(model, Needs(gaps=True))._why_no_imputation(), "imputation", "Use sample_posterior"
         )
-    request = prepare(model, y, method, Task.PREDICT, **data).padded()
+    request = prepare(model, y, method, Task.PREDICT, looks_back=True, **data).padded()
     return _checked(request, request.run(_imputation_of_one))
 
 

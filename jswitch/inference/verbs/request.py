@@ -16,7 +16,7 @@ from jswitch.chains.markov import MarkovChain
 from jswitch.compiling import Effort, Program, is_eager, precision
 from jswitch.inference.batches import batch_shape, cast, map_series
 from jswitch.inference.methods.base import Method, Task
-from jswitch.inference.methods.exact import default_method
+from jswitch.inference.methods.defaults import default_method
 from jswitch.inference.rounding import has_noisy_observations, loses_digits, warn_if_beyond_float32
 from jswitch.limits import check_key, check_total, is_key
 from jswitch.models.base import Model, check_once
@@ -216,12 +216,14 @@ def prepare(
     task: Task | None = None,
     *,
     of_y_alone: bool = False,
+    looks_back: bool = False,
     burn_in: int = 0,
     **data: Unpack[Data],
 ) -> Request:
     """Read and check a verb's arguments, and choose its method.
 
-    With `of_y_alone`, the verb says nothing of the state, so that the model may leave it out.
+    With `of_y_alone`, the verb says nothing of the state, so that the model may leave it out. With `looks_back`,
+    it asks about earlier rows given later ones.
     """
     model = resolved(model)
     series, extent = read(y, model._expected, **data)
@@ -233,7 +235,7 @@ def prepare(
     if of_y_alone and series.states is None:
         model = model._observed_part
     check_span(model, extent.num_steps)
-    method = choose_method(method, model, series)
+    method = choose_method(method, model, series, looks_back)
     type(method)._check(method, model, series)
     if task is not None:
         method._require(task)
@@ -241,12 +243,12 @@ def prepare(
     return Request(model, series, extent, method)
 
 
-def choose_method(method: Method | None, model: Model, series: Series) -> Method:
+def choose_method(method: Method | None, model: Model, series: Series, looks_back: bool = False) -> Method:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method is the class {method.__name__}. Add the parentheses: {method.__name__}().")
     if method is not None and not isinstance(method, Method):
         raise TypeError(f"method must be an inference method such as Exact() or Collapse(), not {method!r}.")
-    return default_method(model, series) if method is None else method
+    return default_method(model, series, looks_back) if method is None else method
 
 
 def check_free_to_move(argument: str, method: Method | None, model: Model, series: Series) -> None:

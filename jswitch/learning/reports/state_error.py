@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jswitch.alerts import silenced
-from jswitch.inference.methods.exact import Exact, default_method
+from jswitch.inference.methods.defaults import default_method
+from jswitch.inference.methods.exact import Exact
 from jswitch.inference.verbs.posteriors import posterior_of_one
 from jswitch.inference.verbs.request import Request
 from jswitch.models.base import Model
@@ -41,7 +42,7 @@ def state_error(model: Model, series: Series, smooth: bool) -> StateError | None
     unlabelled = dataclasses.replace(series, regimes=None, auxiliary=None, all_labelled=False, regimes_known=False)
     alone = dataclasses.replace(unlabelled, states=None, gaps=bool(np.isnan(y[real]).any()))
     is_long = model._structure.markov and (model._grows_with_series or model._structure.lags[1] > 1)
-    method = Exact(covariances=False) if is_long else default_method(model, alone)
+    method = Exact(covariances=False) if is_long else default_method(model, alone, smooth)
     request = Request(model, alone, Extent(len(y) if series.batched else None, series.num_steps), method)
     try:
         method._check(model, alone)

@@ -1,0 +1,69 @@
+"""Gaussian potentials: what some data says of a state, as a factor that need not be a law itself.
+
+A potential's precision may be zero in one direction and all but infinite in another. So it is kept as a noisy
+measurement of the state, by which a Kalman step multiplies.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jswitch.recursions import linalg
+from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.linalg import add, matmul, matvec, sandwich, subtract
+from jswitch.recursions.spectral import clip_eigenvalues
+
+# A number under this many units in the last place of those that it came from may be nothing but rounding.
+_ROUNDING = 100
+
+
+class Potential(NamedTuple):
+    """`exp(slope' (x - centre)) N(0; loading (x - centre), noise_cov)`, up to a constant factor."""
+
+    centre: Float[Array, "... n"]
+    slope: Float[Array, "... n"]
+    loading: Float[Array, "... n n"]
+    noise_cov: Float[Array, "... n n"]
+
+    def to_power(self, power: float) -> "Potential":
+        return self._replace(slope=power * self.slope, noise_cov=self.noise_cov / power)
+
+
+def quotient(posterior: Gaussian, prior: Gaussian) -> Potential:
+    """The potential that takes the prior to the posterior.
+
+    In a direction where the posterior is the wider, it moves the mean and leaves the variance. Any law times such a
+    potential is then a law again.
+    """
+    whiten, margin = _whitener(prior.cov), _ROUNDING * float(jnp.finfo(prior.cov.dtype).eps)
+    kept = clip_eigenvalues(sandwich(whiten, posterior.cov), margin, 1 - margin)
+    identity = linalg.identity_like(kept)
+    explained = linalg.root(identity - kept).mT
+    slope = matvec(whiten.mT, matvec(whiten, subtract(posterior.mean, prior.mean)))
+    return Potential(posterior.mean, slope, matmul(explained, whiten), identity - matmul(explained, explained.mT))
+
+
+def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array, "..."]]:
+    """The law times the potential, normalised; and the logarithm of the integral that was divided out."""
+    centre, slope, loading, noise_cov = potential
+    measured = matmul(loading, law.cov)
+    factors = linalg.ldl(add(matmul(measured, loading.mT), noise_cov))
+    gap = subtract(law.mean, centre)
+    errors = matvec(factors.inverse, matvec(loading, gap))
+    gain = matmul(matmul(factors.inverse, measured).mT * factors.precisions[..., None, :], factors.inverse)
+    kept = linalg.identity_like(gain) - matmul(gain, loading)
+    cov = linalg.symmetric(sandwich(kept, law.cov) + sandwich(gain, noise_cov))
+    gap, shift = matvec(kept, gap), matvec(cov, slope)
+    # No pivot is truly under the noise's margin, so one that comes out as zero was lost in rounding.
+    pivots = jnp.where(factors.pivots == 0, jnp.finfo(cov.dtype).eps, factors.pivots)
+    terms = linalg.aligned(slope, gap)[0] * (gap + shift / 2) - (errors**2 * factors.precisions + jnp.log(pivots)) / 2
+    return Gaussian(add(centre, gap + shift), cov), terms.sum(-1)
+
+
+def _whitener(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """The matrix that makes a law standard. It has a row of zeros for each direction with no variance but rounding."""
+    _, inverse, pivots = linalg.ldl(cov)
+    is_null = pivots <= _ROUNDING * float(jnp.finfo(pivots.dtype).eps) * linalg.diagonal(cov)
+    return inverse * jnp.where(is_null, 0, lax.rsqrt(jnp.where(is_null, 1, pivots)))[..., None]
