@@ -20,6 +20,7 @@ from jswitch.inference.methods.double_filter import DoubleFilter
 from jswitch.inference.methods.exact import Exact
 from jswitch.inference.methods.particles import Particles
 from jswitch.inference.results import Forecast, Imputation, Posterior, Prediction, Trajectory
+from jswitch.inference.rules import Extended, Quadrature, Unscented
 from jswitch.inference.verbs.draws import sample, sample_forecast, sample_posterior
 from jswitch.inference.verbs.live import LiveFilter, smooth_recent, start_filter, update_filter
 from jswitch.inference.verbs.posteriors import decode, filter, log_likelihood, smooth
@@ -40,11 +41,13 @@ from jswitch.models.garch import SwitchingGARCH
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.long_memory import FractionalWeights, LongMemorySwitching
 from jswitch.models.memoryless import MemorylessSwitching
+from jswitch.models.nonlinear import NonlinearSwitching
 from jswitch.models.observed import ObservedSwitching
 from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
 from jswitch.models.parametric import Parametric
 from jswitch.models.state_space import SwitchingStateSpace
+from jswitch.models.volatility import StochasticVolatility
 from jswitch.parameters import PerStep
 from jswitch.storage.files import load, save
 
@@ -66,6 +69,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "SwitchingAutoregression",
     "HiddenMarkov",
     "SwitchingGARCH",
+    "StochasticVolatility",
     "ObservedSwitching",
     "MemorylessSwitching",
     "PairwiseSwitching",
@@ -75,6 +79,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "FractionalWeights",
     "CustomSwitching",
     "Step",
+    "NonlinearSwitching",
     "Parametric",
     "PerStep",
     # Verbs
@@ -110,6 +115,9 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "IMM",
     "DoubleFilter",
     "Particles",
+    "Extended",
+    "Unscented",
+    "Quadrature",
     "Gradient",
     "EM",
     "DoubleEM",

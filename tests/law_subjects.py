@@ -89,6 +89,28 @@ def _parametric(y, chain):
     return js.Parametric(_builder(type(chain)), params, {"scale": dist.constraints.positive})
 
 
+def _first_level(params, step):
+    unit = 2.0 ** params["log_unit"]
+    return unit * params["level"][None], unit**2 * jnp.eye(1)
+
+
+def _next_level(params, step):
+    unit = 2.0 ** params["log_unit"]
+    level = unit * params["level"]
+    return level + 0.5 * unit * jnp.tanh((step.state - level) / unit), (0.1 * unit) ** 2 * jnp.eye(1)
+
+
+def _noisy_level(params, step):
+    return dist.Normal(step.state, 2.0 ** params["log_unit"] * params["scale"][step.regime])
+
+
+def _nonlinear(y, chain):
+    params = _custom(y, chain).params
+    params = {"level": params["loc"][0], "scale": params["scale"], "log_unit": params["log_unit"]}
+    functions = {"initial": _first_level, "dynamics": _next_level, "emission": _noisy_level}
+    return js.NonlinearSwitching(chain, params, **functions, constraints={"scale": dist.constraints.positive})
+
+
 def _from_data(cls, options=None, **facts):
     return Subject(cls, functools.partial(cls.from_data, **options or {}), facts)
 
@@ -106,6 +128,7 @@ SUBJECTS = {
         prepare=lambda y: np.round(np.minimum(abs(y), 1e4)),
     ),
     "garch": _from_data(js.SwitchingGARCH, {"mean": "shared"}),
+    "volatility": _from_data(js.StochasticVolatility, {"mean": "shared"}),
     "pairwise_chain": _from_data(js.PairwiseChain),
     "state_space": _from_data(js.SwitchingStateSpace, {"switching": ("emission_cov",)}, max_columns=2),
     "observed": _from_data(js.ObservedSwitching, has_states=True),
@@ -113,6 +136,7 @@ SUBJECTS = {
     "pairwise": _from_data(js.PairwiseSwitching, {"by_pair": False}, has_states=True),
     "long_memory": Subject(js.LongMemorySwitching, _long_memory, {"has_states": True}),
     "custom": Subject(js.CustomSwitching, _custom, {}),
+    "nonlinear": Subject(js.NonlinearSwitching, _nonlinear, {}),
     "parametric": Subject(js.Parametric, _parametric, {}),
 }
 

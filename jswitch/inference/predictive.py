@@ -10,20 +10,44 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jswitch.inference.filters.base import Filter, Predicted
+from jswitch.inference.through_state import NUM_STATES, ThroughState
 from jswitch.models.base import Model
+from jswitch.models.observing import Cells, NormalLaw, RowLaw, with_angles
 from jswitch.models.parts import Density, DistributionFunction, ObservationMoments, Part
-from jswitch.recursions import circular, gaussian, linalg, tails
+from jswitch.recursions import circular, tails
 from jswitch.recursions.collapse import Belief
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import logsumexp, safe_log
-from jswitch.recursions.scans import RowIndex, history, map_in_turn, prepend, take
+from jswitch.recursions.scans import RowIndex, history, map_in_chunks, map_in_turn, prepend, take
 from jswitch.recursions.tails import Tails
 from jswitch.recursions.trellis import Trellis
+from jswitch.recursions.tuning import BLOCK_BUDGET
 from jswitch.series.arrays import Values
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
 
 _UNKNOWN_AHEAD: dict[str, Values] = {"y": np.nan, "states": np.nan, "inputs": np.nan, "regimes": -1, "auxiliary": -1}
+
+
+class _OfParts(NamedTuple):
+    """The `RowLaw` on each edge that a model's own parts give."""
+
+    model: Model
+    trellis: Trellis
+    row: Row
+
+    def log_density(self, y: Cells) -> Array:
+        seen = dataclasses.replace(self.row, y=y, gaps=self.model._structure.takes_gaps)
+        return self._on_edges(self.model._part(Density).log_density(seen))
+
+    def moments(self) -> Gaussian:
+        return self._on_edges(self.model._part(ObservationMoments).law(self.row))
+
+    def tails(self, values: Cells) -> Tails:
+        return self._on_edges(self.model._part(DistributionFunction).tails(self.row, values))
+
+    def _on_edges(self, tables: PyTree) -> PyTree:
+        return jax.tree.map(lambda table: self.trellis.on_edges(table, self.model._structure.table_axes), tables)
 
 
 class Predictive(NamedTuple):
@@ -33,17 +57,20 @@ class Predictive(NamedTuple):
     trellis: Trellis
     rows: Row
     log_probs: Float[Array, "rows edges nodes"]
-    gaussians: Gaussian | None  # of y on each edge; or else the model's own parts give that law
+    laws: Gaussian | ThroughState | None  # of y on each edge; or else the model's own parts give that law
     log_likelihood: Float[Array, ""]  # of the data
 
     @property
     def has_law(self) -> Bool[Array, " rows"]:
         """False at the rows that the model only conditions on."""
-        return self.rows.time >= self.model._structure.history_rows if self.gaussians is None else self.rows.scored
+        return self.rows.time >= self.model._structure.history_rows if self.laws is None else self.rows.scored
 
     def can_give(self, part: type[Part]) -> bool:
         """Whether what this part of a model gives is known."""
-        return self.gaussians is not None or self.model._structure.has(part)
+        structure = self.model._structure
+        if self.laws is None:
+            return structure.has(part)
+        return part is not ObservationMoments or structure.traits.observing.has_moments
 
     def require(self, part: type[Part], refusal: str) -> None:
         if not self.can_give(part):
@@ -53,31 +80,25 @@ class Predictive(NamedTuple):
         return jnp.exp(self.log_probs).reshape(len(self.log_probs), -1, self.model.num_regimes).sum(1)
 
     def moments(self) -> Gaussian:
-        def at(model: Model, row: Row, log_probs: Array, law: Gaussian | None) -> Gaussian:
-            law = self._on_edges(model._part(ObservationMoments).law(row)) if law is None else law
-            return mix_observations(model, jnp.exp(log_probs), law)
+        # A filter's own laws are on the line, and those of a model's parts already on the circle.
+        unwound = () if self.laws is None else self.model._structure.traits.angles
+
+        def at(log_probs: Array, law: RowLaw) -> Gaussian:
+            return mix_observations(self.model, jnp.exp(log_probs), circular.wind(law.moments(), unwound))
 
         return self._each_row(at)
 
     def log_densities(self, y: Float[Array, "rows q"]) -> Float[Array, " rows"]:
         """The log-density of each row's cells that are not NaN; and NaN for a row with none."""
 
-        def at(model: Model, row: Row, log_probs: Array, law: Gaussian | None, y: Array) -> Array:
-            if law is None:
-                seen = dataclasses.replace(row, y=y, gaps=model._structure.takes_gaps)
-                logs = self._on_edges(model._part(Density).log_density(seen))
-            else:
-                logs = gaussian.log_density(y, law, ~jnp.isnan(y))
-            return jnp.where(jnp.isnan(y).all(), jnp.nan, logsumexp((log_probs + logs).ravel(), 0))
+        def at(log_probs: Array, law: RowLaw, y: Array) -> Array:
+            return jnp.where(jnp.isnan(y).all(), jnp.nan, logsumexp((log_probs + law.log_density(y)).ravel(), 0))
 
         return self._each_row(at, y)
 
     def tails(self, values: Float[Array, "rows q"]) -> Tails:
-        def at(model: Model, row: Row, log_probs: Array, law: Gaussian | None, values: Array) -> Tails:
-            if law is None:
-                parts = self._on_edges(model._part(DistributionFunction).tails(row, values))
-            else:
-                parts = tails.normal(values, law.mean, jnp.sqrt(linalg.diagonal(law.cov)))
+        def at(log_probs: Array, law: RowLaw, values: Array) -> Tails:
+            parts = law.tails(values)
             # Edges that share their law, as most models' do, are summed first.
             log_probs = logsumexp(log_probs, 0) if len(parts.lower) == 1 else log_probs.ravel()
             return tails.mix(log_probs[:, None], Tails(*(logs.reshape(-1, len(values)) for logs in parts)), 0)
@@ -94,23 +115,32 @@ class Predictive(NamedTuple):
         self, y: Float[Array, "rows q"], uniforms: Float[Array, "rows q"] | None
     ) -> Float[Array, "rows q"]:
         """Each value as a standard normal one. Where y has a mass of its own, `uniforms` says how far through it."""
-        seen = ~jnp.isnan(y) & self.has_law[:, None] & ~circular.is_on_cut(y, self.model._structure.traits.angles)
-        y = jnp.where(seen, y, 1)
-        if uniforms is None or self.gaussians is not None:
+        angles = self.model._structure.traits.angles
+        seen = ~jnp.isnan(y) & self.has_law[:, None] & ~circular.is_on_cut(y, angles)
+        y = circular.wrap_angles(jnp.where(seen, y, 1), angles)
+        if uniforms is None or isinstance(self.laws, Gaussian):
             found = self.tails(y)
         else:
             both = jax.vmap(self.tails)(jnp.stack([y, tails.just_below(y)]))
             found = tails.mix(safe_log(jnp.stack([uniforms, 1 - uniforms])), both, 0)
         return jnp.where(seen, tails.normal_score(found), jnp.nan)
 
-    def _on_edges(self, tables: PyTree) -> PyTree:
-        return jax.tree.map(lambda table: self.trellis.on_edges(table, self.model._structure.table_axes), tables)
-
     def _each_row(self, function: Callable[..., PyTree], *values: Array) -> PyTree:
-        def at(row: Row, *rest: PyTree) -> PyTree:
-            return function(self.model._at(row.time), row, *rest)
+        def at(arguments: tuple) -> PyTree:
+            row, log_probs, laws, *rest = arguments
+            return function(log_probs, self._law_of(row, laws), *rest)
 
-        return jax.vmap(at)(self.rows, self.log_probs, self.gaussians, *values)
+        arguments = self.rows, self.log_probs, self.laws, *values
+        if not isinstance(self.laws, ThroughState):
+            return jax.vmap(at)(arguments)
+        numbers = NUM_STATES * self.trellis.sources.size * self.model._structure.z_size
+        return map_in_chunks(at, arguments, max(BLOCK_BUDGET // numbers, 1))
+
+    def _law_of(self, row: Row, laws: Gaussian | ThroughState | None) -> RowLaw:
+        model = self.model._at(row.time)
+        if isinstance(laws, Gaussian):
+            return with_angles(NormalLaw(*laws), model._structure.traits.angles)
+        return _OfParts(model, self.trellis, row) if laws is None else laws.at(model, self.trellis, row)
 
 
 def mix_observations(model: Model, probs: Float[Array, "edges nodes"], law: Gaussian) -> Gaussian:

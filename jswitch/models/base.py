@@ -17,6 +17,7 @@ from jswitch.habits import OF_A_MODEL, missing_attribute
 from jswitch.limits import UnsupportedError
 from jswitch.models.hints import FitHints
 from jswitch.models.linear_parts import with_derived_parts
+from jswitch.models.nonlinear_parts import with_nonlinear_sampler
 from jswitch.models.origin import NO_ORIGIN, Origin
 from jswitch.models.parts import Dependence, Parts, Recurrence, SomePart
 from jswitch.models.parts import Equation as Equation  # for the released hook `_equations`
@@ -107,6 +108,11 @@ class Model(Component):
         """Refuse concrete data for which the model has no density. The other arguments are for the message."""
 
     @property
+    def _column_keys(self) -> tuple[str, ...] | None:
+        """Names of y that are part of the structure, and so hold even where `jit` has dropped the other names."""
+        return None
+
+    @property
     def _fit_hints(self) -> FitHints:
         return FitHints()
 
@@ -134,7 +140,8 @@ class Model(Component):
     @property
     def _parts(self) -> Parts:
         """`parts`, with those that follow from them."""
-        return with_derived_parts(with_released_hooks(self, self.parts()), self._structure)
+        parts = with_derived_parts(with_released_hooks(self, self.parts()), self._structure)
+        return with_nonlinear_sampler(parts, self._structure)
 
     def _part(self, kind: type[SomePart]) -> SomePart:
         """A part that the caller cannot do without."""
@@ -152,8 +159,10 @@ class Model(Component):
 
     @property
     def _expected(self) -> Expected:
-        expected = self._structure.expected
-        return expected if self._names is UNNAMED else expected._replace(names=self._names)
+        expected, names = self._structure.expected, self._names
+        if self._column_keys:
+            names = dataclasses.replace(names, y=self._column_keys, certain=("y",))
+        return expected if names is UNNAMED else expected._replace(names=names)
 
     @property
     def _is_guess(self) -> bool:
@@ -162,6 +171,7 @@ class Model(Component):
 
     def _named(self, names: Names) -> Self:
         """A copy that remembers these names, as far as they fit its sizes."""
+        names = dataclasses.replace(names, y=self._column_keys) if self._column_keys else names
         sizes = {"y": self.observation_dim, "states": self.state_dim, "inputs": self.input_dim}
         kept = {part: labels for part, size in sizes.items() if len(labels := getattr(names, part) or ()) == size > 0}
         kept |= {"regimes": names.regimes} if names.regimes and len(names.regimes) <= self.num_regimes else {}

@@ -1,6 +1,6 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jswitch.models.parts import (
 )
 from jswitch.models.starts.labellings import by_noise
 from jswitch.models.starts.regressions import soften
+from jswitch.models.starts.returns import Mean, Noise, squared_returns
 from jswitch.models.starts.table import Candidate, tabulate
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.declared import Range, Rule
@@ -129,31 +130,15 @@ class SwitchingGARCH(Model):
         num_regimes: int = 2,
         *,
         asymmetric: bool = False,
-        noise: Literal["normal", "student"] = "normal",
-        mean: Literal["zero", "shared", "switching"] = "zero",
+        noise: Noise = "normal",
+        mean: Mean = "zero",
         chain: Chain | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
     ) -> Self:
         """A start for `fit`, with regimes by increasing long-run variance. They share any degrees of freedom."""
-        for name, value, choices in (
-            ("noise", noise, ("normal", "student")),
-            ("mean", mean, ("zero", "shared", "switching")),
-        ):
-            if not isinstance(value, str) or value not in choices:
-                raise ValueError(f"{name} is {value!r}. Choose from {list(choices)}.")
         table = tabulate(y, num_regimes, 1, chain, regimes=regimes, lengths=lengths)
-        if table.y.shape[1] != 1:
-            raise ValueError(f"y has {table.y.shape[1]} columns, and a GARCH model takes one. Fit each by itself.")
-        centre, ones = table.y.mean(), np.ones(table.count)
-        if mean == "zero" and abs(centre) > table.y.std():
-            raise ValueError(
-                f"y has the mean {centre:.3g}, which is large beside its spread, and the model's is zero. Pass returns "
-                "in place of prices, or mean='shared'."
-            )
-        squares = (table.y[:, 0] - (mean != "zero") * centre) ** 2
-        if not squares.any():
-            raise ValueError("y is constant, so it has no variance to model. Check the column.")
+        (squares, means), ones = squared_returns(table, noise, mean, "a GARCH model"), np.ones(table.count)
 
         def build(labels: np.ndarray) -> Candidate[Self]:
             weights = soften(labels, table.count)
@@ -163,7 +148,7 @@ class SwitchingGARCH(Model):
                 "gamma": 0.08 * ones if asymmetric else None,
                 "beta": 0.82 * ones,
                 "df": np.array(8.0) if noise == "student" else None,
-                "mean": {"zero": None, "shared": np.array(centre), "switching": centre * ones}[mean],
+                "mean": means,
             }
             return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), weights)
 

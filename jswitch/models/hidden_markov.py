@@ -26,7 +26,7 @@ from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, Table, Values, is_traced
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Expected, Series
+from jswitch.series.reading import Series
 from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:
@@ -211,16 +211,9 @@ class HiddenMarkov(Model):
             masks[slot.name] = masks.get(slot.name, False) | held
         return masks
 
-    def _named(self, names: Names) -> Self:
-        return super()._named(dataclasses.replace(names, y=self._keys) if self._keys else names)
-
     @property
-    def _expected(self) -> Expected:
-        """The keys are part of the structure, so they hold even where `jit` has dropped the other names."""
-        expected = super()._expected
-        if not self._keys:
-            return expected
-        return expected._replace(names=dataclasses.replace(expected.names, y=self._keys, certain=("y",)))
+    def _column_keys(self) -> tuple[str, ...] | None:
+        return self._keys
 
     # Its law.
 

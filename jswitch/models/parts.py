@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jswitch.models.observing import ObservationLaw
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import LinearStep
@@ -199,6 +200,31 @@ class LinearForm(Part):
     _serves_row_0: bool = False  # whether `step` ignores the past, and has the law of `initial`
 
 
+class Observing(NamedTuple):
+    """What holds for the law of y given the state, whatever the values."""
+
+    is_gaussian: bool = False  # with a covariance that does not read the state
+    is_smooth: bool = True  # whether its density has no kink
+    has_moments: bool = True
+    angles: tuple[int, ...] = ()
+    discrete_columns: tuple[int, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class NonlinearForm(Part):
+    """A state with Gaussian noise about any function of the last one, and any law for y given the state.
+
+    Its functions take a `Row`, one regime and one state, and give no tables. `MoveWeights` beside it may read the last
+    state, as `row.past_x`.
+    """
+
+    _title = "nonlinear form"
+    initial: Callable[[Row, Int[Array, ""]], Gaussian]
+    dynamics: Callable[[Row, Int[Array, ""], Float[Array, " m"]], Gaussian]
+    emission: Callable[[Row, Int[Array, ""], Float[Array, " m"]], ObservationLaw]
+    observing: Observing
+
+
 @dataclasses.dataclass(frozen=True)
 class Recurrence(Part):
     """A summary of all earlier observations, such as a GARCH's variances, which other parts read as `row.summary`.
@@ -287,6 +313,7 @@ class Parts:
     recurrence: Recurrence | Missing | None = None
     move_weights: MoveWeights | Missing | None = None
     regressions: Regressions | Missing | None = None
+    _nonlinear_form: NonlinearForm | None = None
 
     def __post_init__(self) -> None:
         for kind, name in FIELDS.items():
@@ -310,4 +337,5 @@ FIELDS: dict[type[Part], str] = {
     Recurrence: "recurrence",
     MoveWeights: "move_weights",
     Regressions: "regressions",
+    NonlinearForm: "_nonlinear_form",
 }

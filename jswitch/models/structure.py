@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
@@ -17,7 +18,9 @@ from jswitch.models.parts import (
     LinearForm,
     Missing,
     MoveWeights,
+    NonlinearForm,
     ObservationMoments,
+    Observing,
     Part,
     Parts,
     Recurrence,
@@ -48,22 +51,25 @@ class _Traits(NamedTuple):
     has_next_mean: bool
     has_whitened_step: bool
     forgets_state: bool | None  # `None` if that depends on the values
+    observing: Observing  # of a model with a nonlinear form
 
     @classmethod
     def of(cls, parts: Parts) -> "_Traits":
         given = {kind: getattr(parts, name) for kind, name in FIELDS.items()}
         density, moments, form = parts._get(Density), parts._get(ObservationMoments), parts._get(LinearForm)
         recurrence, forgets = parts._get(Recurrence), form is not None and form._forgets_state
+        observing = Observing() if (nonlinear := parts._get(NonlinearForm)) is None else nonlinear.observing
         return cls(
             {kind: part.remedy if isinstance(part, Missing) else None for kind, part in given.items() if not part},
             density is not None and density.takes_gaps,
             density is not None and density.needs_float64,
-            () if density is None else density.discrete_columns,
-            () if moments is None else moments.angles,
+            observing.discrete_columns if density is None else density.discrete_columns,
+            observing.angles if moments is None else moments.angles,
             moments is not None and moments.exact_across_gaps,
             recurrence is not None and recurrence._next_mean is not None,
             form is not None and form._whitened is not None,
             None if callable(forgets) else forgets,
+            observing,
         )
 
 
@@ -166,7 +172,12 @@ class Structure:
         return self.has(LinearForm)
 
     @property
+    def nonlinear(self) -> bool:
+        return self.has(NonlinearForm)
+
+    @property
     def moves_read_y(self) -> bool:
+        """Whether the moves have weights from the past, which in a nonlinear model may also read the state."""
         return self.has(MoveWeights)
 
     @property
@@ -201,6 +212,14 @@ class Structure:
             return reads_argument(tables, row.past_y)
 
         return self.inspect(reads)
+
+    @functools.cached_property
+    def moves_read_state(self) -> bool:
+        def reads(parts: Parts, row: Row) -> bool:
+            weights, past_x = parts._get(MoveWeights), jnp.ones((1, self.state_dim), row.y.dtype)
+            return reads_argument(lambda x: weights and weights.log_weights(dataclasses.replace(row, past_x=x)), past_x)
+
+        return self.nonlinear and self.inspect(reads)
 
     @functools.cached_property
     def reads_past_labels(self) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import Answer, anywhere
@@ -16,11 +16,12 @@ from jswitch.models.base import Model
 from jswitch.models.parts import Density, LinearForm
 from jswitch.problems.plan import Plan
 from jswitch.problems.regimes import log_moves
-from jswitch.recursions import collapse, gaussian, settled, tuning
+from jswitch.recursions import collapse, gaussian, paths, settled, tuning
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep
+from jswitch.recursions.kernels import Workload
 from jswitch.recursions.paths import Path
 from jswitch.recursions.propagation import propagate
 from jswitch.recursions.regimes import Weights
@@ -116,6 +117,12 @@ class Filtered(NamedTuple):
             return self.beliefs.log_probs, self.weights
         beliefs, log_moves, _ = propagate(self.recursion, self.beliefs, self.steps, self.present, sweeps)
         return beliefs.log_probs, Weights(log_moves, jnp.zeros_like(log_moves[:, :1]))
+
+    def best_path(self, sweeps: int) -> tuple[Int[Array, " time"], Bool[Array, ""]]:
+        """Its nodes, and whether any path is possible."""
+        log_probs, weights = self.law_of_paths(sweeps)
+        workload = Workload(len(log_probs) - 1)
+        return paths.best_path(self.recursion.trellis, log_probs[0], weights, self.present, workload)
 
 
 def _may_settle(recursion: MergingFilter, steps: KalmanStep) -> bool:

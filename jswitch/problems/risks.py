@@ -32,6 +32,8 @@ class MergeRisks(NamedTuple):
         return cls(*[jnp.zeros((), bool)] * len(cls._fields))
 
     def lose_nothing(self, model: Model, plan: Plan, num_steps: RowIndex) -> Bool[Array, ""]:
+        if model._structure.nonlinear:
+            return jnp.array(False)
         regimes_known = ~self.unlabelled.any()
         is_exact_family = ~self.reads_hidden.any() | ~self.remembers.any()
         merging_is_free = (is_exact_family | (num_steps <= plan.depth)) & (not plan.mix_first)

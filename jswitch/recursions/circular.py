@@ -18,6 +18,13 @@ from jswitch.recursions.linalg import aligned
 Angle = TypeVar("Angle", np.ndarray, Array)
 Angles = tuple[int, ...]  # which coordinates
 _NEARLY_PI = np.pi - 1e-6
+# Pi, rounded up to a few decimals, is still pi.
+PI_ROUNDED_UP = 3.142
+
+
+def marks(like: Float[Array | np.ndarray, "... n"], angles: Angles) -> Bool[np.ndarray, "... n"]:
+    """Which coordinates are angles, with axes of size one before them."""
+    return np.isin(np.arange(like.shape[-1]), angles)[(None,) * (like.ndim - 1)]
 
 
 def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles: Angles) -> Float[Array, "... n"]:
@@ -25,17 +32,41 @@ def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles
     gap = value - mean
     if not angles:
         return gap
-    return jnp.where(np.isin(np.arange(gap.shape[-1]), angles), 2 * jnp.sin(wrapped(gap) / 2), gap)
+    return jnp.where(marks(gap, angles), 2 * jnp.sin(wrapped(gap) / 2), gap)
 
 
 def is_on_cut(value: Float[Array | np.ndarray, "... n"], angles: Angles) -> Bool[Array | np.ndarray, "... n"]:
     """Where an angle is pi or minus pi, to float32's rounding: both the least value of its range and the greatest."""
-    is_angle = np.isin(np.arange(value.shape[-1]), angles)
-    return ((value > _NEARLY_PI) | (value < -_NEARLY_PI)) & np.broadcast_to(is_angle, value.shape)
+    turned = abs(wrapped(value)) > _NEARLY_PI
+    return (turned | ((abs(value) > np.pi) & (abs(value) <= PI_ROUNDED_UP))) & marks(value, angles)
 
 
 def wrapped(angle: Angle) -> Angle:
     return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def wrap_angles(value: Float[Array, "... n"], angles: Angles) -> Float[Array, "... n"]:
+    """With each angle from minus pi to pi."""
+    return nearest(value, jnp.zeros_like(value), angles)
+
+
+def nearest(value: Float[Array, "... n"], centre: Float[Array, "... n"], angles: Angles) -> Float[Array, "... n"]:
+    """With each angle at the turn that is nearest to the centre's."""
+    if not angles:
+        return value
+    turns = jnp.round(linalg.subtract(value, centre) / (2 * np.pi))
+    return linalg.subtract(value, jnp.where(marks(turns, angles), 2 * np.pi * turns, 0))
+
+
+def wind(law: Gaussian, angles: Angles) -> Gaussian:
+    """The mean and covariance of a normal law, once these coordinates are wound onto the circle."""
+    if not angles:
+        return law
+    variances = linalg.diagonal(law.cov)
+    shrinks = marks(variances, angles) & (variances > 0)
+    variances = jnp.where(shrinks, variances, 1)
+    scales = jnp.where(shrinks, jnp.sqrt(-2 * jnp.expm1(-variances / 2) / variances), 1)
+    return Gaussian(law.mean, law.cov * linalg.outer(scales, scales))
 
 
 def merge(
@@ -47,7 +78,7 @@ def merge(
     """`gaussian.merge`, with each part's angles first laid on the tangent at the mixture's mean direction."""
     if not angles:
         return gaussian.merge(weights, parts, add)
-    is_angle = np.isin(np.arange(parts.mean.shape[-1]), angles)
+    is_angle = marks(parts.mean, angles).ravel()
     lengths = jnp.where(is_angle, 1 - linalg.diagonal(parts.cov) / 2, 1)
     centre = jnp.arctan2(*(add(weights[..., None] * lengths * part(parts.mean)) for part in (jnp.sin, jnp.cos)))
     centre = aligned(centre, parts.mean)[0]

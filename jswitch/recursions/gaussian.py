@@ -12,6 +12,8 @@ from jswitch.recursions import folds, linalg
 from jswitch.recursions.linalg import add, matmul, matvec, outer, subtract
 
 LOG_TWO_PI = math.log(2 * math.pi)
+# In the last place, that the sums of one step may be off by.
+UNITS_OF_ROUNDING = 10
 
 
 class Gaussian(NamedTuple):
@@ -99,6 +101,14 @@ def log_density(
     return subtract(peak, (matvec(whiten, residual) ** 2).sum(-1) / 2)
 
 
+def log_density_on_support(value: Float[Array, " n"], mean: Float[Array, " n"], factors: linalg.Factors) -> Array:
+    """The log-density of a law that may be singular, up to a constant; and `-inf` where it cannot reach."""
+    errors, is_null = matvec(factors.inverse, value - mean), factors.pivots == 0
+    rounding = UNITS_OF_ROUNDING * jnp.finfo(value.dtype).eps * matvec(abs(factors.inverse), abs(value) + abs(mean))
+    terms = -(errors**2 * factors.precisions + jnp.log(jnp.where(is_null, 1, factors.pivots))) / 2
+    return jnp.where(is_null & (abs(errors) > rounding), -jnp.inf, terms).sum()
+
+
 def regression_log_density(
     residual: Float[Array, "... n v"], cov: Float[Array, "... n n"]
 ) -> Callable[[list[Float[Array, "*rows _"]]], Float[Array, "..."]]:
@@ -129,6 +139,15 @@ def condition(law: Gaussian, value: Float[Array, "... q"]) -> Gaussian:
     size = law.mean.shape[-1] - value.shape[-1]
     gain, cov = regress(law.cov, size)
     return Gaussian(law.mean[..., :size] + matvec(gain, subtract(value, law.mean[..., size:])), cov)
+
+
+def given_seen(law: Gaussian, value: Float[Array, " n"]) -> Gaussian:
+    """The law of a vector, given its cells that are not NaN."""
+    seen = ~jnp.isnan(value)
+    gain = matmul(jnp.where(seen, law.cov, 0), linalg.inverse(isolate(law.cov, seen)))
+    cov = law.cov - matmul(gain, law.cov)
+    mean = law.mean + matvec(gain, jnp.where(seen, value, law.mean) - law.mean)
+    return Gaussian(jnp.where(seen, value, mean), jnp.where(seen[:, None] | seen[None], 0, linalg.symmetric(cov)))
 
 
 def merge(

@@ -8,13 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jswitch.recursions import lapack, linalg, tuning
-from jswitch.recursions.gaussian import LOG_TWO_PI, Affine, Gaussian, isolate
+from jswitch.recursions.gaussian import LOG_TWO_PI, UNITS_OF_ROUNDING, Affine, Gaussian, isolate
 from jswitch.recursions.information import WhiteStep, inform
 from jswitch.recursions.linalg import add, matmul, matvec, outer, sandwich, subtract
 from jswitch.recursions.scans import take
-
-# In the last place, that the sums of one step may be off by.
-_UNITS_OF_ROUNDING = 10
 
 
 class LinearStep(NamedTuple):
@@ -273,7 +270,7 @@ def rounding_of(prior: Gaussian, step: LinearStep | WhiteStep, size: int) -> Flo
     dynamics, offset, noise_cov = step.move if isinstance(step, WhiteStep) else step.first_rows(size)
     before = abs(prior.mean) + jnp.sqrt(abs(linalg.diagonal(prior.cov)))
     reach = add(matvec(abs(dynamics), before), abs(offset) + jnp.sqrt(abs(linalg.diagonal(noise_cov))))
-    return lax.stop_gradient(_UNITS_OF_ROUNDING * float(jnp.finfo(reach.dtype).eps) * reach)
+    return lax.stop_gradient(UNITS_OF_ROUNDING * float(jnp.finfo(reach.dtype).eps) * reach)
 
 
 def reverse(joint: Joint) -> Reversal:

@@ -129,6 +129,17 @@ class Factors(NamedTuple):
     def precisions(self) -> Float[Array, "... n"]:
         return jnp.where(self.pivots == 0, 0, 1 / jnp.where(self.pivots == 0, 1, self.pivots))
 
+    @property
+    def root(self) -> Float[Array, "... n n"]:
+        pivots = self.pivots
+        return self.lower * jnp.where(pivots == 0, 0, jnp.sqrt(jnp.where(pivots == 0, 1, pivots)))[..., None, :]
+
+    @property
+    def inverse_root(self) -> Float[Array, "... n n"]:
+        """With a row of zeros for each pivot that is zero."""
+        pivots = self.pivots
+        return self.inverse * jnp.where(pivots == 0, 0, lax.rsqrt(jnp.where(pivots == 0, 1, pivots)))[..., None]
+
 
 @jax.jit
 def ldl(cov: Float[Array, "... n n"]) -> Factors:
@@ -206,19 +217,14 @@ def inverse(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 def root(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """A lower triangular square root of a covariance that may be singular."""
     if cov.shape[-1] <= SMALL_MATRIX:
-        return _root(ldl(cov))
-    return lax.cond(_may_be_singular(cov), jax.checkpoint(lambda cov: _root(_eliminated(cov))), cholesky, cov)
+        return ldl(cov).root
+    return lax.cond(_may_be_singular(cov), jax.checkpoint(lambda cov: _eliminated(cov).root), cholesky, cov)
 
 
 def whitening(cov: Float[Array, "... n n"]) -> tuple[Float[Array, "... n n"], Float[Array, "..."]]:
     """The inverse of the lower root of a covariance that is surely definite, and that covariance's log-determinant."""
     _, inverse, pivots = ldl(cov) if cov.shape[-1] <= SMALL_MATRIX else _by_cholesky(cov)
     return inverse * lax.rsqrt(pivots)[..., None], jnp.log(pivots).sum(-1)
-
-
-def _root(factors: Factors) -> Float[Array, "... n n"]:
-    lower, _, pivots = factors
-    return lower * jnp.where(pivots == 0, 0, jnp.sqrt(jnp.where(pivots == 0, 1, pivots)))[..., None, :]
 
 
 def is_definite(cov: Float[Array, "... n n"]) -> Bool[Array, "..."]:

@@ -33,6 +33,10 @@ class Cloud(NamedTuple):
     memory: PyTree
 
 
+# (the particles of a row, the step, one particle of the next row) -> the log-density with which each leads to that one.
+LogChances = Callable[[Cloud, PyTree, Cloud], Float[Array, " particles"]]
+
+
 def summarize(num_nodes: int, nodes: Array, weights: Array, law: Gaussian) -> Mixture:
     """Merge weighted particles, node by node."""
 
@@ -116,6 +120,26 @@ def weigh_ancestors(clouds: Cloud, present: Present) -> Float[Array, "time parti
         return jax.ops.segment_sum(weights, parents, count), weights
 
     return prepend(*scan(to_parents, last, clouds.parents[1:], present, reverse=True))
+
+
+def choose_back(
+    clouds: Cloud, log_chances: LogChances, steps: PyTree, present: Present, key: PRNGKeyArray
+) -> Int[Array, " time"]:
+    """Backward simulation for particles that are points: one of the last, then each earlier one given the next.
+
+    Where a step has no noise in some direction, often only a particle's own parent can lead to it.
+    """
+    length, count = clouds.nodes.shape
+    uniforms = jax.random.uniform(key, (length,), clouds.law.mean.dtype)
+
+    def retreat(place: Array, inputs: tuple[Cloud, Cloud, PyTree, Array]) -> tuple[Array, Array]:
+        before, after, step, uniform = inputs
+        logs = log_chances(before, step, take(after, place))
+        return jnp.where(jnp.isfinite(logs.max()), choose(logs, uniform), after.parents[place]), place
+
+    last = choose(jnp.zeros(count, uniforms.dtype), uniforms[last_row(present)])
+    inputs = take(clouds, slice(-1)), take(clouds, slice(1, None)), steps, uniforms[:-1]
+    return prepend(*scan(retreat, last, inputs, present, reverse=True))
 
 
 def simulate_back(

@@ -7,7 +7,6 @@ measurement of the state, by which a Kalman step multiplies.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jswitch.recursions import linalg
@@ -64,6 +63,6 @@ def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array
 
 def _whitener(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """The matrix that makes a law standard. It has a row of zeros for each direction with no variance but rounding."""
-    _, inverse, pivots = linalg.ldl(cov)
-    is_null = pivots <= _ROUNDING * float(jnp.finfo(pivots.dtype).eps) * linalg.diagonal(cov)
-    return inverse * jnp.where(is_null, 0, lax.rsqrt(jnp.where(is_null, 1, pivots)))[..., None]
+    factors = linalg.ldl(cov)
+    is_null = factors.pivots <= _ROUNDING * float(jnp.finfo(cov.dtype).eps) * linalg.diagonal(cov)
+    return factors._replace(pivots=jnp.where(is_null, 0, factors.pivots)).inverse_root

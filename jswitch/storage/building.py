@@ -11,6 +11,7 @@ import numpy as np
 
 from jswitch.alerts import warn
 from jswitch.inference.methods.base import Method
+from jswitch.inference.rules import MomentRule
 from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.origin import Recipe, as_anchored, as_guess
@@ -147,7 +148,7 @@ def _with_tuples(value: Any) -> Any:
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
-def _known_class(name: str, roots: tuple[type, ...] = (Component, Method)) -> type[Component]:
+def _known_class(name: str, roots: tuple[type, ...] = (Component, Method, MomentRule)) -> type[Component]:
     """One of the package's own classes, or of NumPyro's. A name in a file never leads to an import."""
 
     def family(cls: type) -> Iterator[type]:

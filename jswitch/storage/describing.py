@@ -9,6 +9,7 @@ import numpy as np
 
 from jswitch.chains.base import Chain
 from jswitch.inference.methods.base import Method
+from jswitch.inference.rules import MomentRule
 from jswitch.limits import is_key
 from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
@@ -26,7 +27,7 @@ def require_model(name: str, model: object) -> None:
 
 def describe(value: Any, name: str, model: Model, arrays: dict[str, np.ndarray]) -> Node:
     """The header's entry for a value. Its arrays are added to `arrays`."""
-    if isinstance(value, Component | Method):
+    if isinstance(value, Component | Method | MomentRule):
         arguments = {key: describe(v, dotted(name, key), model, arrays) for key, v in _arguments(value).items()}
         node: Node = {"kind": "object", "class": class_name(type(value)), "arguments": arguments}
         return node | ({"names": describe_names(value._names)} if isinstance(value, Model) else {})
@@ -71,7 +72,7 @@ def describe_names(names: Names) -> dict[str, Labels]:
     return {part: labels for part in (*COLUMNS, "regimes") if (labels := getattr(names, part))}
 
 
-def _arguments(component: Component | Method) -> dict[str, Any]:
+def _arguments(component: Component | Method | MomentRule) -> dict[str, Any]:
     names = argument_names(type(component))
     if lacking := [name for name in names if not hasattr(component, name)]:
         raise TypeError(
@@ -81,8 +82,10 @@ def _arguments(component: Component | Method) -> dict[str, Any]:
     return {name: argument_of(component, name) for name in names}
 
 
-def argument_names(cls: type[Component | Method]) -> list[str]:
-    return cls._argument_names() if issubclass(cls, Component) else list(inspect.signature(cls.__init__).parameters)[1:]
+def argument_names(cls: type[Component | Method | MomentRule]) -> list[str]:
+    if issubclass(cls, Component):
+        return cls._argument_names()
+    return list(inspect.signature(cls.__init__).parameters)[1:]
 
 
 def describe_origin(model: Model, arrays: dict[str, np.ndarray]) -> Node:

@@ -39,7 +39,6 @@ from jswitch.recursions import gaussian, linalg, passes, paths
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter, Mixture, Pair
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep, observed_step
-from jswitch.recursions.kernels import Workload
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.path_smoother import smooth_path
 from jswitch.recursions.paths import Path
@@ -51,18 +50,12 @@ from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
 
 
-class _KalmanFilter(Filter):
-    """The four functions of a filter, from a linear step that may depend on the belief."""
+class GaussianSumFilter(Filter):
+    """A filter whose `update` keeps a `KalmanStep`, over which it goes back by Kim's smoother or by these sweeps."""
 
     def __init__(self, model: Model, needs: Needs, recursion: MergingFilter, sweeps: int = 0) -> None:
         super().__init__(model, needs)
         self._recursion, self._sweeps = recursion, sweeps if recursion.trellis.sources.size > 1 else 0
-
-    @abc.abstractmethod
-    def _first_step(self, row: Row) -> FirstStep: ...
-
-    @abc.abstractmethod
-    def _later_step(self, belief: Belief, row: Row) -> KalmanStep: ...
 
     @property
     def _trellis(self) -> Trellis:
@@ -71,6 +64,24 @@ class _KalmanFilter(Filter):
     @property
     def _num_carried(self) -> int:
         return self._recursion.layout.carried
+
+    def step_back(self, later: Mixture, step: PyTree, before: Belief, after: Belief) -> tuple[Mixture, Pair | None]:
+        return self._recursion.retreat(later, step, before, after)
+
+    def _smooth_run(self, beliefs: Belief, steps: PyTree, present: Present) -> Mixture:
+        if not self._sweeps:
+            return super()._smooth_run(beliefs, steps, present)
+        return propagate(self._recursion, beliefs, steps, present, self._sweeps).mixtures
+
+
+class _KalmanFilter(GaussianSumFilter):
+    """The four functions of a filter, from a linear step that may depend on the belief."""
+
+    @abc.abstractmethod
+    def _first_step(self, row: Row) -> FirstStep: ...
+
+    @abc.abstractmethod
+    def _later_step(self, belief: Belief, row: Row) -> KalmanStep: ...
 
     def start(self, row: Row) -> tuple[Belief, Float[Array, ""]]:
         return self._recursion.start(*self._first_step(row))
@@ -102,14 +113,6 @@ class _KalmanFilter(Filter):
         return Predicted(
             before.log_probs + step.weights.total, Gaussian(linear.mean(before.law.mean, step.evidence.covariates), cov)
         )
-
-    def step_back(self, later: Mixture, step: PyTree, before: Belief, after: Belief) -> tuple[Mixture, Pair | None]:
-        return self._recursion.retreat(later, step, before, after)
-
-    def _smooth_run(self, beliefs: Belief, steps: PyTree, present: Present) -> Mixture:
-        if not self._sweeps:
-            return super()._smooth_run(beliefs, steps, present)
-        return propagate(self._recursion, beliefs, steps, present, self._sweeps).mixtures
 
 
 class LinearizingFilter(_KalmanFilter):
@@ -234,9 +237,7 @@ class LinearFilter(_KalmanFilter):
 
     def _best_path(self, timeline: Timeline) -> tuple[Int[Array, " time"], Bool[Array, ""]]:
         def work(problem: KalmanProblem) -> tuple[Array, Array]:
-            log_probs, weights = self._filter(problem).law_of_paths(self._sweeps)
-            workload = Workload(timeline.series.num_steps - 1)
-            return paths.best_path(self._trellis, log_probs[0], weights, problem.present, workload)
+            return self._filter(problem).best_path(self._sweeps)
 
         return self._solve(timeline, work)
 

@@ -203,7 +203,7 @@ def require_linear(method: Method, model: Model) -> None:
     if not model._structure.linear:
         raise ValueError(
             f"method {method._name} needs a linear-Gaussian model, which this {type(model).__name__} is not. "
-            "Use Exact(), or Particles."
+            f"Use {'Collapse()' if model._structure.nonlinear else 'Exact()'}, or Particles."
         )
 
 

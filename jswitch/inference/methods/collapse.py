@@ -6,8 +6,10 @@ from jaxtyping import Array
 
 from jswitch.inference.filters.base import Filter, Needs
 from jswitch.inference.filters.kalman import LinearFilter
+from jswitch.inference.filters.nonlinear import NonlinearFilter
 from jswitch.inference.methods.base import FilterMethod, Task, require_linear
-from jswitch.limits import MAX_SIZE, check_count
+from jswitch.inference.rules import MomentRule, check_rule, default_rule
+from jswitch.limits import MAX_SIZE, check_count, check_size
 from jswitch.models.base import Model
 from jswitch.problems.kalman import Filtered, KalmanProblem, run_filter
 from jswitch.problems.plan import Plan
@@ -19,11 +21,28 @@ from jswitch.series.timeline import Timeline
 
 
 class _Merging(FilterMethod):
+    moments: eqx.AbstractVar[MomentRule | None]
+
     def build_filter(self, model: Model, needs: Needs) -> Filter:
+        if model._structure.nonlinear:
+            return NonlinearFilter(model, needs, self._plan, self._rule(model))
         return LinearFilter(model, needs, self._plan)
 
+    def _rule(self, model: Model) -> MomentRule:
+        return self.moments or default_rule(model.state_dim, model._structure.traits.observing.is_gaussian)
+
     def _check(self, model: Model, series: Series) -> None:
-        require_linear(self, model)
+        if not model._structure.nonlinear:
+            require_linear(self, model)
+        elif self.moments is not None:
+            m, count = model.state_dim, self.moments._num_points(model.state_dim)
+            self.moments._check(m)
+            cause = f"moments has {count:,} points for a state of size {m}, which"
+            check_size(count * model._structure.z_size, self._plan.max_size, cause, "Use Unscented()")
+
+    def _numbers_per_row(self, model: Model) -> int:
+        points = self._rule(model)._num_points(model.state_dim) if model._structure.nonlinear else 0
+        return super()._numbers_per_row(model) + points * model._structure.sources.size * model._structure.z_size
 
     def _is_exact(self, model: Model, series: Series) -> Array:
         return self._loses_nothing(model, risks_of(model, series), series.real_length)
@@ -63,16 +82,26 @@ class Collapse(_Merging):
         depth: How many of the latest regimes are kept apart. A step costs `K ** (depth + 1)` Kalman steps.
         regime_model: An exact model of the same regimes and observations, such as `fit.regime_model` from `DoubleEM`.
             Its probabilities then weigh the Kalman steps, and the likelihood is its own.
+        moments: For a nonlinear model, `Extended()`, `Unscented()` or `Quadrature()`. By default the last for a small
+            state, and otherwise `Unscented()`.
         max_size: The most numbers that one step may hold.
     """
 
     depth: int = eqx.field(static=True)
     regime_model: Model | None
+    moments: MomentRule | None
     max_size: int = eqx.field(static=True)
 
-    def __init__(self, depth: int = 1, *, regime_model: Model | None = None, max_size: int = MAX_SIZE) -> None:
+    def __init__(
+        self,
+        depth: int = 1,
+        *,
+        regime_model: Model | None = None,
+        moments: MomentRule | None = None,
+        max_size: int = MAX_SIZE,
+    ) -> None:
         self.depth, self.max_size = check_count("depth", depth), check_count("max_size", max_size)
-        self.regime_model = regime_model
+        self.regime_model, self.moments = regime_model, check_rule(moments)
 
     @property
     def _plan(self) -> Plan:
@@ -94,6 +123,7 @@ class Collapse(_Merging):
         super()._check(model, series)
         if (other := self.regime_model) is None:
             return
+        require_linear(self, model)
         if not other._structure.markov or other._structure.table_axes > 2 or other._structure.lags[0] > 1:
             raise ValueError("regime_model must be an exact model of order at most 1, such as a PairwiseChain.")
         if (other.chain._sources().shape, other.observation_dim) != (
@@ -110,7 +140,7 @@ class Collapse(_Merging):
         return _GuidedFilter(model, needs, self._plan, self.regime_model)
 
     def _with_depth(self, depth: int) -> "Collapse":
-        return Collapse(depth, regime_model=self.regime_model, max_size=self.max_size)
+        return Collapse(depth, regime_model=self.regime_model, moments=self.moments, max_size=self.max_size)
 
 
 class IMM(_Merging):
@@ -120,10 +150,15 @@ class IMM(_Merging):
     filter's output. No step may depend on the regime that it leaves, as Hamilton's form and parameters by pair do.
 
     Args:
+        moments: For a nonlinear model, as in `Collapse`.
         max_size: The most numbers that one step may hold.
     """
 
-    max_size: int = eqx.field(static=True, default=MAX_SIZE, kw_only=True)
+    moments: MomentRule | None
+    max_size: int = eqx.field(static=True)
+
+    def __init__(self, *, moments: MomentRule | None = None, max_size: int = MAX_SIZE) -> None:
+        self.moments, self.max_size = check_rule(moments), max_size
 
     @property
     def _plan(self) -> Plan:
@@ -149,13 +184,16 @@ class ExpectationPropagation(_Merging):
 
     Args:
         sweeps: How many times it goes back. Each costs about twice as much as `Collapse()`'s filter and smoother.
+        moments: For a nonlinear model, as in `Collapse`.
         max_size: The most numbers that one step may hold.
     """
 
     sweeps: int = eqx.field(static=True)
+    moments: MomentRule | None
     max_size: int = eqx.field(static=True)
 
-    def __init__(self, sweeps: int = 3, *, max_size: int = MAX_SIZE) -> None:
+    def __init__(self, sweeps: int = 3, *, moments: MomentRule | None = None, max_size: int = MAX_SIZE) -> None:
+        self.moments = check_rule(moments)
         self.sweeps, self.max_size = check_count("sweeps", sweeps), check_count("max_size", max_size)
 
     @property
@@ -166,4 +204,4 @@ class ExpectationPropagation(_Merging):
         return task is not Task.EM
 
     def _with_depth(self, depth: int) -> Collapse:
-        return Collapse(depth, max_size=self.max_size)
+        return Collapse(depth, moments=self.moments, max_size=self.max_size)

@@ -47,6 +47,11 @@ class Exact(FilterMethod):
 
     def _check(self, model: Model, series: Series) -> None:
         structure = model._structure
+        if structure.nonlinear:
+            raise ValueError(
+                f"method Exact does not apply to a {structure.name}, which has no exact filter. Use the default method "
+                "or Particles(key, n); or learn an exact model that stands in for it, with model.to_observed(key)."
+            )
         needs_more = structure.num_labels > model.num_regimes or series.regimes_known is False
         if not structure.linear and not is_markov(model, series):
             raise UnsupportedError(

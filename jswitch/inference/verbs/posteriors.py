@@ -123,6 +123,5 @@ def _is_evidence(model: Model, series: Series) -> Bool[Array, " time"]:
 
 def path_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Array, Array]:
     chain_states, possible = method._decode(model._prepared(series.num_steps), series)
-    return jnp.where(series.real_rows & possible, chain_states % model.num_regimes, -1), jnp.where(
-        possible, 0, -jnp.inf
-    )
+    path = jnp.where(series.real_rows & possible, chain_states % model.num_regimes, -1)
+    return path, jnp.where(possible, 0, -jnp.inf)

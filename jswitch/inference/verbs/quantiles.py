@@ -40,7 +40,7 @@ def residuals_of(request: Request, key: PRNGKeyArray | None) -> tuple[Float[Arra
     model, series, shape = request.model, request.series, (*request.shape, *request.series.y.shape[-2:])
     key = None if key is None else check_key(key)
     uniforms = None
-    if model._structure.has(DistributionFunction):
+    if model._structure.has(DistributionFunction) or model._structure.traits.discrete_columns:
         # The same numbers with more axes would take XLA seconds to compile.
         drawn = _uniforms(key, math.prod(shape), series.y.dtype, effort=series.effort)
         uniforms = (np.asarray(drawn) if series.checked else drawn).reshape(shape)

@@ -18,6 +18,7 @@ from jswitch.inference.batches import batch_shape, cast, map_series
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.defaults import default_method
 from jswitch.inference.rounding import has_noisy_observations, loses_digits, warn_if_beyond_float32
+from jswitch.inference.verbs.faults import faults_of_one, refuse_faults
 from jswitch.limits import check_key, check_total, is_key
 from jswitch.models.base import Model, check_once
 from jswitch.models.linear_parts import ignores_past_state
@@ -155,6 +156,8 @@ class Request(NamedTuple):
         xp, values = inspectable(log_likelihood)
         if xp is np and np.isfinite(values).all():
             return
+        if self.model._structure.nonlinear and self.series.checked and not xp.isfinite(values).all():
+            refuse_faults(self.model, self.run(faults_of_one, explain=False, use=Use.ONCE))
         with jax.ensure_compile_time_eval():
             if not xp.isfinite(values).all():
                 self._refuse(xp, values, may_be_impossible)

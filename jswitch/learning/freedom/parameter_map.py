@@ -231,7 +231,9 @@ class ParameterMap(eqx.Module):
         """Whether a hidden state is fitted with nothing to pin it down, so that any linear change fits as well."""
         model = self._model
         is_pinned = any(np.isin(holds, (Hold.USER, Hold.STATE)).any() for holds in self._holds.values())
-        return self._hides_state and not (is_pinned or model._structure.markov or model._resolved is not model)
+        # A model that is built from parameters of its own, or by its own functions, may well pin it down.
+        is_built = model._resolved is not model or model._structure.nonlinear
+        return self._hides_state and not (is_pinned or model._structure.markov or is_built)
 
     def _sheared(
         self, xp: ModuleType, entry: Declared, raw: Numbers, values: Mapping[str, Numbers], sign: int

@@ -132,7 +132,8 @@ class Channel:
     @default_promotion()
     def given_seen(self, emission: Emission, y: Float[Array, " q"]) -> Gaussian | None:
         """The law of y given its seen cells, for a multivariate normal. In other families the cells are independent."""
-        return updates.given_seen(y, **emission.arguments) if self.family is dist.MultivariateNormal else None
+        is_normal = self.family is dist.MultivariateNormal
+        return gaussian.given_seen(Gaussian(*emission.arguments.values()), y) if is_normal else None
 
     @default_promotion()
     def draw(self, emission: Emission, key: PRNGKeyArray, y: Float[Array, " q"]) -> Float[Array, "#labels width"]:

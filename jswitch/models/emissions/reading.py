@@ -21,6 +21,7 @@ from jswitch.parameters import Kind
 from jswitch.parameters.declared import Shape
 from jswitch.parameters.kinds.base import ParameterKind
 from jswitch.parameters.kinds.numbers import InverseStandardDeviation, LogLocation, LogStandardDeviation
+from jswitch.recursions.circular import PI_ROUNDED_UP
 from jswitch.series.arrays import Numbers, as_floats, is_traced, namespace
 
 _KINDS: dict[type, dict[str, ParameterKind]] = {
@@ -51,8 +52,7 @@ _SMOOTH = {
 }
 _KINKED = {dist.Laplace, dist.AsymmetricLaplace, dist.AsymmetricLaplaceQuantile}
 _LOCATION_AND_SCALE = {"loc": Kind.LOCATION, "scale": Kind.SCALE, "df": Kind.DEGREES_OF_FREEDOM}
-# Pi, rounded up to a few decimals, is still an angle. The density has the right value there.
-ANGLES = constraints.interval(-3.142, 3.142)
+ANGLES = constraints.interval(-PI_ROUNDED_UP, PI_ROUNDED_UP)
 _ATTRIBUTES = {"base_distribution": "base_dist", "support": "_support"}
 
 

@@ -51,17 +51,12 @@ def _is_counted(y: Array, gate: Array, rate: Array) -> Array:
     return softmax(densities.zero_or_count(y, gate, special.poisson_log_density(y, rate)), -1)[0][..., 1]
 
 
-def given_seen(y: Array, loc: Array, covariance_matrix: Array) -> Gaussian:
-    """The law of a normal vector, given its cells that are not NaN."""
-    seen = ~jnp.isnan(y)
-    gain = linalg.matmul(covariance_matrix * seen, linalg.inverse(gaussian.isolate(covariance_matrix, seen)))
-    cov = covariance_matrix - linalg.matmul(gain, covariance_matrix)
-    mean = loc + linalg.matvec(gain, jnp.where(seen, y, loc) - loc)
-    return Gaussian(jnp.where(seen, y, mean), jnp.where(seen[:, None] | seen, 0, linalg.symmetric(cov)))
+def _filled(y: Array, loc: Array, covariance_matrix: Array) -> Ratio:
+    return Ratio(gaussian.given_seen(Gaussian(loc, covariance_matrix), y).mean)
 
 
 def _scatter(y: Array, loc: Array, covariance_matrix: Array) -> Ratio:
-    mean, cov = given_seen(y, loc, covariance_matrix)
+    mean, cov = gaussian.given_seen(Gaussian(loc, covariance_matrix), y)
     return Ratio(cov + linalg.outer(mean - loc, mean - loc))
 
 
@@ -88,7 +83,7 @@ _UPDATES: dict[type, dict[str, Callable[..., Ratio]]] = {
         "rate": lambda y, **law: Ratio(y, _is_counted(y, **law)),
     },
     ZeroInflatedGamma: {"gate": lambda y, **law: Ratio((y == 0).astype(y.dtype))},
-    dist.MultivariateNormal: {"loc": lambda y, **law: Ratio(given_seen(y, **law).mean), "covariance_matrix": _scatter},
+    dist.MultivariateNormal: {"loc": _filled, "covariance_matrix": _scatter},
 }
 
 

@@ -152,6 +152,15 @@ class LogLocation(Size):
     constraint = None
 
 
+class LogVariance(Number):
+    """The logarithm of its column's variance."""
+
+    follows_the_data = True
+
+    def scale(self, entry: Declared, units: Units) -> Scale:
+        return UNITLESS._replace(centre=2 * np.log(_column(entry, units).spread), spread=np.asarray(2.0))
+
+
 class Rate(_Logarithmic):
     """A number that falls with the values of its column."""
 

@@ -1,0 +1,50 @@
+"""Naming the function of a nonlinear model that has made a likelihood NaN."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jswitch.inference.filters.base import Filter
+from jswitch.inference.filters.nonlinear import Faults, NonlinearFilter
+from jswitch.inference.methods.base import Method, Task
+from jswitch.inference.methods.collapse import Collapse
+from jswitch.models.base import Model
+from jswitch.recursions.scans import prepend, take, zero_absent
+from jswitch.series.reading import Series
+
+WHERE_PREVIOUS_IS_MISSING = (
+    "If it reads step.previous, that is NaN after a missing row: handle it there, or use method=Particles(key, n), "
+    "which draws such rows."
+)
+
+
+def faults_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Faults, Array]:
+    """Those of each row. A method with no filter of its own borrows the default one."""
+    method = method if method._serves(Task.LIVE) else Collapse()
+
+    def work(filter: Filter) -> tuple[Faults, Array]:
+        assert isinstance(filter, NonlinearFilter)
+        timeline = filter._timeline(series)
+        log_likelihoods, beliefs = filter._beliefs(timeline)
+        later = jax.vmap(filter.faults)(take(beliefs, slice(-1)), timeline.later_rows)
+        faults = prepend(filter.faults(None, timeline.first_row), zero_absent(later, series.present))
+        return faults, log_likelihoods.sum()
+
+    return method._with_filter(model, series, work)
+
+
+def refuse_faults(model: Model, faults: Faults, first_row: int = 0) -> None:
+    """Raise for the first fault, if there is one. Their axes are any of a batch, then the rows and the nodes."""
+    flags = np.stack(faults, -2)
+    if not flags.any():
+        return
+    *series, row, function, node = map(int, np.unravel_index(flags.argmax(), flags.shape))
+    name = "initial" if (first_row + row, Faults._fields[function]) == (0, "dynamics") else Faults._fields[function]
+    what = "NaN or an infinity" + ("" if name == "log_transition" else ", or a covariance or a scale that is not valid")
+    place = f"row {first_row + row}{f' of series {series[0]}' if series else ''}"
+    previous = f" {WHERE_PREVIOUS_IS_MISSING}" if model._structure.reads_observations else ""
+    raise ValueError(
+        f"{name} returns {what}, in regime {node % model.num_regimes} at {place}. It must be defined, with its "
+        "derivatives, for all states within a few standard deviations of the filter's mean. Check for a root, a "
+        f"logarithm or a quotient, and keep a positive quantity in the state by its logarithm.{previous}"
+    )

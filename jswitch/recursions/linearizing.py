@@ -1,0 +1,79 @@
+"""The affine step that stands in for a nonlinear one, under a Gaussian law for its argument."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.recursions import linalg
+from jswitch.recursions.gaussian import Affine, Gaussian
+from jswitch.recursions.linalg import matmul, matvec
+from jswitch.recursions.scans import over_steps
+
+# From a state to the mean and covariance of what follows it.
+Conditional = Callable[[Float[Array, " n"]], Gaussian]
+
+
+class Points(NamedTuple):
+    """A rule for sums that stand in for integrals over a standard normal law."""
+
+    places: Float[np.ndarray, "points n"]
+    weights: Float[np.ndarray, " points"]
+    cov_weights: Float[np.ndarray, " points"]  # which only an unscented rule has apart
+
+    def astype(self, dtype: np.dtype) -> "Points":
+        return Points(*(values.astype(dtype) for values in self))
+
+
+@functools.cache
+def gauss_hermite(size: int, count: int) -> Points:
+    """A grid of `count` points along each axis."""
+    places, weights = np.polynomial.hermite_e.hermegauss(count)
+    index = np.array(list(itertools.product(range(count), repeat=size)))
+    weights = (weights / weights.sum())[index].prod(1)
+    return Points(places[index], weights, weights)
+
+
+@functools.cache
+def sigma_points(size: int, alpha: float, beta: float, kappa: float) -> Points:
+    """Van der Merwe's scaled points: the centre if it has any weight, and two on each axis."""
+    squared_radius = alpha**2 * (size + kappa)
+    places = squared_radius**0.5 * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+    weights = np.r_[1 - size / squared_radius, np.full(2 * size, 0.5 / squared_radius)]
+    cov_weights = np.r_[weights[0] + 1 - alpha**2 + beta, weights[1:]]
+    is_used = (weights != 0) | (cov_weights != 0)
+    return Points(places[is_used], weights[is_used], cov_weights[is_used])
+
+
+def by_tangent(function: Conditional, law: Gaussian) -> Affine:
+    def mean_and_all(state: Array) -> tuple[Array, Gaussian]:
+        found = function(state)
+        return found.mean, found
+
+    slope, (mean, cov) = jax.jacfwd(mean_and_all, has_aux=True)(law.mean)
+    return Affine(slope, mean - matvec(slope, law.mean), cov)
+
+
+def by_regression(function: Conditional, law: Gaussian, points: Points) -> Affine:
+    """The least-squares line through the function's values at the points. What it misses adds to the noise.
+
+    It has no slope along a direction in which the law has no variance.
+    """
+    places, weights, cov_weights = points.astype(law.mean.dtype)
+    factors = linalg.ldl(law.cov)
+    states = law.mean[None] + matmul(places, factors.root.mT)
+    means, covs = over_steps(function, states)
+    means = jnp.broadcast_to(means, (len(states), means.shape[-1]))
+    # From the first value, so that large weights of both signs cancel nothing large.
+    mean = means[0] + (weights[:, None] * (means - means[:1])).sum(0)
+    # Only the centre can have a negative weight, with which an average of covariances need not be one.
+    noise_cov = covs[0] if len(covs) == 1 or weights[0] < 0 else (weights[:, None, None] * covs).sum(0)
+    on_places = matmul((means - mean[None]).mT, weights[:, None] * places)
+    missed = means - mean[None] - matmul(places, on_places.mT)
+    slope = matmul(on_places, factors.inverse_root)
+    return Affine(slope, mean - matvec(slope, law.mean), noise_cov + matmul(missed.mT, cov_weights[:, None] * missed))

@@ -1,0 +1,147 @@
+"""The moments of a Gaussian law times a factor that is not Gaussian, such as the density of a count.
+
+Newton's method finds the product's mode, and its curvature there gives Laplace's approximation. A rule of quadrature
+about that Gaussian then corrects it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jswitch.compiling import vary_like
+from jswitch.recursions import linalg
+from jswitch.recursions.gaussian import Affine, Gaussian
+from jswitch.recursions.linalg import matmul, matvec
+from jswitch.recursions.linearizing import gauss_hermite
+from jswitch.recursions.logspace import as_shift, softmax
+from jswitch.recursions.scans import select
+from jswitch.recursions.spectral import clip_eigenvalues
+
+LogFunction = Callable[[Float[Array, " n"]], Float[Array, ""]]
+# From a log-factor that is nearly constant, and the origin: the moments of a standard normal law times that factor, and
+# the logarithm of their integral.
+Integrator = Callable[[LogFunction, Float[Array, " n"]], tuple[Gaussian, Float[Array, ""]]]
+
+# On an exponential wall, as under a wild return, each of Newton's steps gains only one unit.
+_MOST_STEPS = 200
+# A step that leads downhill is tried again at this share of its length.
+_SHRINKAGE = 0.25
+# Where the factor is not log-concave, the points keep at least this share of the law's own precision.
+_LEAST_PRECISION = 0.5
+# At a kink, the width is read from the fall this many widths away, and that so many times.
+_WIDTHS_AWAY, _WIDTH_ROUNDS = 2.0, 4
+
+
+def tilt(
+    law: Gaussian, log_factor: LogFunction, integrate: Integrator, is_smooth: bool = True
+) -> tuple[Gaussian, Float[Array, ""]]:
+    """The moments of the law times the factor, and the logarithm of their integral."""
+    root, origin = linalg.root(law.cov), jnp.zeros_like(law.mean)
+
+    def log_product(white: Array) -> Array:
+        return log_factor(law.mean + matvec(root, white)) - (white**2).sum() / 2
+
+    mode = _mode(log_product, origin)
+    spread = _spread(-jax.jacfwd(jax.grad(log_product))(mode))
+    spread = spread if is_smooth else _by_falls(log_product, mode, spread)
+    found, log_total = integrate(lambda at: log_product(mode + matvec(spread, at)) + (at**2).sum() / 2, origin)
+    to_state = Affine(matmul(root, spread), law.mean + matvec(root, mode), jnp.zeros_like(root))
+    mean, cov = to_state.move(found)
+    return Gaussian(mean, linalg.symmetric(cov)), log_total + jnp.log(linalg.diagonal(spread)).sum()
+
+
+def at_the_mode(log_factor: LogFunction, origin: Float[Array, " n"]) -> tuple[Gaussian, Array]:
+    """The `Integrator` that leaves Laplace's approximation as it is."""
+    return Gaussian(origin, jnp.eye(len(origin), dtype=origin.dtype)), log_factor(origin)
+
+
+def on_a_grid(count: int, log_factor: LogFunction, origin: Float[Array, " n"]) -> tuple[Gaussian, Array]:
+    """The `Integrator` with `count ** n` points."""
+    places, weights, _ = gauss_hermite(len(origin), count).astype(origin.dtype)
+    shares, log_total = softmax(np.log(weights) + jax.vmap(log_factor)(places), 0)
+    mean = (shares[:, None] * places).sum(0)
+    gaps = places - mean[None]
+    return Gaussian(mean, matmul(gaps.mT, shares[:, None] * gaps)), log_total
+
+
+def along_each_axis(count: int, log_factor: LogFunction, origin: Float[Array, " n"]) -> tuple[Gaussian, Array]:
+    """The `Integrator` with `count * n` points, which takes the factor as a product of one for each axis."""
+    size, (places, weights, _) = len(origin), gauss_hermite(1, count).astype(origin.dtype)
+    logs = jax.vmap(jax.vmap(log_factor))(np.eye(size, dtype=origin.dtype)[:, None] * places[None])
+    # The count is odd, so the middle point of each axis is the origin.
+    at_origin = as_shift(logs[0, count // 2])
+    shares, log_totals = softmax(np.log(weights)[None] + logs - at_origin, 1)
+    mean = (shares * places.T).sum(1)
+    variances = (shares * (places.T - mean[:, None]) ** 2).sum(1)
+    return Gaussian(mean, linalg.from_diagonal(variances)), at_origin + log_totals.sum()
+
+
+class _Climb(NamedTuple):
+    place: Float[Array, " n"]
+    height: Float[Array, ""]
+    step: Float[Array, " n"]
+    reach: Float[Array, ""]  # that step's length, in standard deviations
+    count: Int[Array, ""]
+
+
+def _mode(height: LogFunction, start: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A maximum near the start. Its derivatives are those of the condition that holds there, and not of the steps."""
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def survey(place: Array, count: Array) -> _Climb:
+        def slope(place: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(height)(place)
+            return gradient, (value, gradient)
+
+        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(place)
+        factors = linalg.ldl(-curvature)
+        newtons = matvec(factors.inverse.mT, factors.precisions * matvec(factors.inverse, gradient))
+        step = jnp.where((factors.pivots > 0).all(), newtons, gradient)
+        return _Climb(place, value, step, jnp.sqrt((step * gradient).sum()), count)
+
+    def advance(last: _Climb) -> _Climb:
+        trial = survey(last.place + last.step, last.count + 1)
+        shorter = last._replace(step=_SHRINKAGE * last.step, reach=_SHRINKAGE * last.reach, count=trial.count)
+        is_no_lower = trial.height >= last.height - 4 * eps * abs(last.height)
+        return select((is_no_lower & jnp.isfinite(trial.reach)) | (last.count == 0), trial, shorter)
+
+    def is_far(last: _Climb) -> Array:
+        """Newton's last step, which is not tried first, squares the error that is left."""
+        return (last.reach > eps ** (1 / 3)) & (last.count < _MOST_STEPS)
+
+    def climb(_: Callable, start: Array) -> Array:
+        # The first step has no length, so that the loop also surveys the start, and holds the only copy of that work.
+        one = jnp.ones((), start.dtype)
+        first = vary_like(_Climb(start, one, jnp.zeros_like(start), one, jnp.zeros((), np.int32)), height(start))
+        last = lax.while_loop(is_far, advance, first)
+        return last.place + last.step
+
+    def solve(linear: Callable[[Array], Array], values: Array) -> Array:
+        return -matvec(linalg.inverse(-jax.jacfwd(linear)(start)), values)
+
+    return lax.custom_root(jax.grad(height), start, climb, solve)
+
+
+def _spread(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower root of the inverse. A factor that reads only the first coordinates then varies along as few axes."""
+    _, inverse, pivots = linalg.ldl(clip_eigenvalues(precision, _LEAST_PRECISION, np.inf)[::-1, ::-1])
+    # No pivot is under the least eigenvalue, but for rounding.
+    return (inverse * lax.rsqrt(jnp.where(pivots == 0, 1, pivots))[:, None]).mT[::-1, ::-1]
+
+
+def _by_falls(height: LogFunction, mode: Float[Array, " n"], spread: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """At a kink the curvature says nothing of the width, so each axis is scaled until the fall along it is normal."""
+    top, normal_fall = as_shift(height(mode)), _WIDTHS_AWAY**2 / 2
+
+    def rescale(spread: Array, _: None) -> tuple[Array, None]:
+        places = mode[None, None] + _WIDTHS_AWAY * jnp.stack([spread.mT, -spread.mT])
+        falls = (top - jax.vmap(jax.vmap(height))(places)).mean(0) / normal_fall
+        # Past the edge of a support the fall is infinite, and a second mode can make it negative.
+        return spread * lax.rsqrt(jnp.clip(falls, 1 / 4, 100))[None], None
+
+    return lax.scan(rescale, spread, length=_WIDTH_ROUNDS)[0]
