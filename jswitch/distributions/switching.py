@@ -262,7 +262,7 @@ def _log_prob(model: Model, y: Numbers, method: Method | None, burn_in: int, **d
     request = prepare(model, y, method, of_y_alone=True, burn_in=burn_in, **data)
     if (method is None or not method._plan.may_approximate) and (cause := _why_approximate(request)):
         whose, remedy = ("Collapse()'s", "Pass method=js.Collapse() to accept that")
-        if not request.model._structure.linear:
+        if not (request.model._structure.linear or request.model._structure.nonlinear):
             whose, remedy = "an", "Drop those rows if they are days with no trading"
         warn(
             f"The density of this Switching is {whose} approximation, because {cause}. A posterior built on it is "

@@ -107,13 +107,17 @@ def live(case: Case) -> None:
     """One row at a time gives the filter and the smoother of the whole series."""
     y, data = case.data_of(case.sample)
     model, inputs, lag, given = case.start_for(y, data), data.get("inputs"), 4, case.verb_keywords(data)
-    filtered, smoothed = js.filter(model, y, **given), js.smooth(model, y, **given)
+    filtered = js.filter(model, y, **given)
     state, rows = js.start_filter(model, lag=lag, method=case.method), []
     for t, value in enumerate(y):
         state, now = js.update_filter(model, state, value, inputs=None if inputs is None else inputs[t])
         rows.append(now)
+        # Sweeps cannot reach the rows before a window, so an approximate smoother is met only by one that has them all.
+        if t == (len(y) - 1 if filtered.exact else lag):
+            recent = js.smooth_recent(model, state)
+            so_far = case.verb_keywords({name: values[: t + 1] for name, values in data.items()})
+            smoothed = js.smooth(model, y[: t + 1], **so_far)
     require_close("the log-likelihood", state.log_likelihood, filtered.log_likelihood, rtol=1e-5)
-    recent = js.smooth_recent(model, state)
     for part in ("regime_probs", "mean", "cov"):
         require_close(f"the filter's {part}", [getattr(now, part) for now in rows], getattr(filtered, part), 2e-3, 2e-3)
         require_close(f"the smoother's {part}", getattr(recent, part), getattr(smoothed, part)[-lag - 1 :], 2e-3, 2e-3)

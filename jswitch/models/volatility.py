@@ -104,8 +104,8 @@ class StochasticVolatility(Model):
 
     Example:
         >>> model = js.StochasticVolatility(js.MarkovChain([[1.0]]), level=0.0, persistence=0.95, scale=0.3)
-        >>> np.exp(js.filter(model, [0.2, -0.1, 3.0]).mean[:, 0] / 2).round(1).tolist()
-        [0.800000011920929, 0.699999988079071, 1.399999976158142]
+        >>> [round(float(value), 1) for value in np.exp(js.filter(model, [0.2, -0.1, 3.0]).mean[:, 0] / 2)]
+        [0.8, 0.7, 1.4]
     """
 
     chain: Chain

@@ -25,11 +25,11 @@ def regimes_of(model: Model, trellis: Trellis) -> Int[np.ndarray, " nodes"]:
     return trellis.chain_states % np.int32(model.num_regimes)
 
 
-def on_each_edge(function: Callable[..., PyTree], regimes: Int[Numbers, " nodes"], laws: Gaussian) -> PyTree:
-    """`function(regime, law)` for each edge, with the regime that it enters. Edges may share their laws."""
-    shape = len(laws.mean), len(regimes)
-    laws = jax.tree.map(lambda values: jnp.broadcast_to(values, shape + values.shape[2:]), laws)
-    return jax.vmap(jax.vmap(function), (None, 0))(jnp.asarray(regimes), laws)
+def on_each_edge(function: Callable[..., PyTree], regimes: Int[Numbers, " nodes"], *tables: PyTree) -> PyTree:
+    """The function of each edge's regime, which is the one that it enters, and of its entries in some tables."""
+    shape = max(map(len, jax.tree.leaves(tables))), len(regimes)
+    tables = jax.tree.map(lambda values: jnp.broadcast_to(values, shape + values.shape[2:]), tables)
+    return jax.vmap(lambda entries: jax.vmap(function)(jnp.asarray(regimes), *entries))(tables)
 
 
 def log_moves_from(model: Model, trellis: Trellis, row: Row, state: Float[Array, " m"]) -> Float[Array, "edges nodes"]:

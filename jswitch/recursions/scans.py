@@ -27,6 +27,9 @@ Advance = Callable[[Carry, PyTree], tuple[Carry, PyTree]]
 # Which steps are data. Padding comes after them, and `None` says that there is none.
 Present = Bool[Array, " steps"] | None
 RowIndex = int | Int[Array, ""]
+# The `checkpoint_name` of a result that took a loop of its own to find.
+WORTH_STORING = "worth storing"
+_WHAT_TO_STORE = jax.checkpoint_policies.save_only_these_names(WORTH_STORING)
 
 
 def cond(
@@ -104,13 +107,14 @@ def hold(step: Advance[Carry]) -> Advance[Carry]:
 def scan(
     step: Advance[Carry], carry: Carry, steps: PyTree, present: Present = None, *, reverse: bool = False
 ) -> tuple[Carry, PyTree]:
-    """`lax.scan` over a tree of per-step values. A gradient stores the carries and recomputes the rest."""
+    """`lax.scan` over a tree of per-step values. A gradient stores the carries, and recomputes most of the rest."""
     varying, rebuild = _split((steps, present))
 
     def body(carry: Carry, slices: list[Array]) -> tuple[Carry, PyTree]:
         return hold(step)(carry, rebuild(slices))
 
-    return lax.scan(jax.checkpoint(body, prevent_cse=False), vary_like(carry, (carry, steps)), varying, reverse=reverse)
+    recomputed = jax.checkpoint(body, prevent_cse=False, policy=_WHAT_TO_STORE)
+    return lax.scan(recomputed, vary_like(carry, (carry, steps)), varying, reverse=reverse)
 
 
 def map_in_turn(function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:

@@ -4,13 +4,15 @@ Newton's method finds the product's mode, and its curvature there gives Laplace'
 about that Gaussian then corrects it.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from jswitch.compiling import vary_like
@@ -19,7 +21,7 @@ from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.linalg import matmul, matvec
 from jswitch.recursions.linearizing import gauss_hermite
 from jswitch.recursions.logspace import as_shift, softmax
-from jswitch.recursions.scans import select
+from jswitch.recursions.scans import WORTH_STORING, select
 from jswitch.recursions.spectral import clip_eigenvalues
 
 LogFunction = Callable[[Float[Array, " n"]], Float[Array, ""]]
@@ -43,11 +45,16 @@ def tilt(
     """The moments of the law times the factor, and the logarithm of their integral."""
     root, origin = linalg.root(law.cov), jnp.zeros_like(law.mean)
 
-    def log_product(white: Array) -> Array:
+    def of_white(white: Array) -> Array:
         return log_factor(law.mean + matvec(root, white)) - (white**2).sum() / 2
 
-    mode = _mode(log_product, origin)
-    spread = _spread(-jax.jacfwd(jax.grad(log_product))(mode))
+    height, constants = _with_constants_apart(of_white, origin)
+
+    def log_product(white: Array) -> Array:
+        return height(white, *constants)
+
+    mode = _mode(height, origin, *constants)
+    spread = _spread(_survey(height, mode, constants)[2])
     spread = spread if is_smooth else _by_falls(log_product, mode, spread)
     found, log_total = integrate(lambda at: log_product(mode + matvec(spread, at)) + (at**2).sum() / 2, origin)
     to_state = Affine(matmul(root, spread), law.mean + matvec(root, mode), jnp.zeros_like(root))
@@ -81,6 +88,17 @@ def along_each_axis(count: int, log_factor: LogFunction, origin: Float[Array, " 
     return Gaussian(mean, linalg.from_diagonal(variances)), at_origin + log_totals.sum()
 
 
+def _with_constants_apart(function: LogFunction, example: Array) -> tuple[Callable[..., Array], list[Array]]:
+    """The function of its argument and of all the arrays that it closes over, and those. It is traced only once."""
+    closed = jax.make_jaxpr(function)(example)
+    jaxpr = closed.jaxpr
+
+    def opened(place: Array, *constants: Array) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, constants, place)[0]
+
+    return opened, closed.consts
+
+
 class _Climb(NamedTuple):
     place: Float[Array, " n"]
     height: Float[Array, ""]
@@ -89,42 +107,50 @@ class _Climb(NamedTuple):
     count: Int[Array, ""]
 
 
-def _mode(height: LogFunction, start: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A maximum near the start. Its derivatives are those of the condition that holds there, and not of the steps."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _mode(height: Callable[..., Array], start: Float[Array, " n"], *constants: Array) -> Float[Array, " n"]:
+    """A maximum of `height(place, *constants)` near the start."""
     eps = float(jnp.finfo(start.dtype).eps)
 
-    def survey(place: Array, count: Array) -> _Climb:
-        def slope(place: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(height)(place)
-            return gradient, (value, gradient)
-
-        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(place)
-        factors = linalg.ldl(-curvature)
+    def advance(last: _Climb) -> _Climb:
+        place, count = last.place + last.step, last.count + 1
+        value, gradient, precision = _survey(height, place, constants)
+        factors = linalg.ldl(precision)
         newtons = matvec(factors.inverse.mT, factors.precisions * matvec(factors.inverse, gradient))
         step = jnp.where((factors.pivots > 0).all(), newtons, gradient)
-        return _Climb(place, value, step, jnp.sqrt((step * gradient).sum()), count)
-
-    def advance(last: _Climb) -> _Climb:
-        trial = survey(last.place + last.step, last.count + 1)
-        shorter = last._replace(step=_SHRINKAGE * last.step, reach=_SHRINKAGE * last.reach, count=trial.count)
-        is_no_lower = trial.height >= last.height - 4 * eps * abs(last.height)
+        trial = _Climb(place, value, step, jnp.sqrt((step * gradient).sum()), count)
+        shorter = last._replace(step=_SHRINKAGE * last.step, reach=_SHRINKAGE * last.reach, count=count)
+        is_no_lower = value >= last.height - 4 * eps * abs(last.height)
         return select((is_no_lower & jnp.isfinite(trial.reach)) | (last.count == 0), trial, shorter)
 
     def is_far(last: _Climb) -> Array:
         """Newton's last step, which is not tried first, squares the error that is left."""
         return (last.reach > eps ** (1 / 3)) & (last.count < _MOST_STEPS)
 
-    def climb(_: Callable, start: Array) -> Array:
-        # The first step has no length, so that the loop also surveys the start, and holds the only copy of that work.
-        one = jnp.ones((), start.dtype)
-        first = vary_like(_Climb(start, one, jnp.zeros_like(start), one, jnp.zeros((), np.int32)), height(start))
-        last = lax.while_loop(is_far, advance, first)
-        return last.place + last.step
+    # The first step has no length, so that the loop also surveys the start, and holds the only copy of that work.
+    one = jnp.ones((), start.dtype)
+    first = vary_like(_Climb(start, one, jnp.zeros_like(start), one, jnp.zeros((), np.int32)), constants)
+    last = lax.while_loop(is_far, advance, first)
+    return last.place + last.step
 
-    def solve(linear: Callable[[Array], Array], values: Array) -> Array:
-        return -matvec(linalg.inverse(-jax.jacfwd(linear)(start)), values)
 
-    return lax.custom_root(jax.grad(height), start, climb, solve)
+@_mode.defjvp
+def _mode_jvp(height: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The mode moves so that the gradient there stays zero."""
+    mode = checkpoint_name(_mode(height, *primals), WORTH_STORING)
+    change = jax.jvp(functools.partial(jax.grad(height), mode), primals[1:], tangents[1:])[1]
+    return mode, matvec(linalg.inverse(_survey(height, mode, primals[1:])[2]), change)
+
+
+def _survey(height: Callable[..., Array], place: Array, constants: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """The height, its gradient, and minus its Hessian."""
+
+    def slope(place: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(height)(place, *constants)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(place)
+    return value, gradient, -hessian
 
 
 def _spread(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:

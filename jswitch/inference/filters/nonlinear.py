@@ -33,8 +33,8 @@ from jswitch.recursions.logspace import as_shift, normalize
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.potentials import Potential, multiply, quotient
 from jswitch.recursions.regimes import Weights
-from jswitch.recursions.scans import history, prepend, take
-from jswitch.recursions.tilting import LogFunction, tilt
+from jswitch.recursions.scans import history, prepend, select, take
+from jswitch.recursions.tilting import tilt
 from jswitch.recursions.trellis import SINGLE_PATH
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
@@ -49,21 +49,39 @@ class Faults(NamedTuple):
 
 
 class _Weighed(NamedTuple):
-    """A law of the state once a factor has weighed it, and the potential that does the same."""
+    """A law of the state once something has weighed it, and the logarithm of the weight that it got."""
 
     law: Gaussian
     log_weight: Float[Array, "..."]
-    potential: Potential | None = None
-    log_rest: Float[Array, "..."] | int = 0  # what the potential lacks of that weight
+    prior: Gaussian | None = None  # if it was weighed by a factor that is no part of the linear step
+    log_linear: Float[Array, "..."] | None = None  # then any share of the weight that is the linear step's own
+
+    def as_potential(self) -> tuple[Potential, Float[Array, "..."]]:
+        """The potential that does as the factor did, and the logarithm of the constant that it lacks."""
+        assert self.prior is not None
+        potential = quotient(self.law, self.prior)
+        log_factor = self.log_weight if self.log_linear is None else self.log_weight - as_shift(self.log_linear)
+        return potential, log_factor - multiply(self.prior, potential)[1]
 
 
-class _Observed(NamedTuple):
-    """The step on one edge."""
+class _Opening(NamedTuple):
+    """What row 0 has in place of a move and the dynamics."""
 
-    weighed: _Weighed
-    linear: LinearStep
-    is_wrong_move: Bool[Array, "..."]
-    is_wrong_emission: Bool[Array, "..."]
+    applies: Bool[Array, ""]
+    log_moves: Float[Array, "edges nodes"]  # each node's first edge has its initial probability
+    law: Gaussian
+    moving: Row  # what the move and the dynamics read: one that they can take, even where they are discarded
+
+    @property
+    def before(self) -> Belief:
+        return Belief(jnp.zeros_like(self.log_moves[0]), self.law)
+
+
+class _Stepped(NamedTuple):
+    belief: Belief
+    log_likelihood: Float[Array, "..."]
+    kept: KalmanStep | None
+    faults: Faults
 
 
 class NonlinearFilter(GaussianSumFilter):
@@ -75,18 +93,17 @@ class NonlinearFilter(GaussianSumFilter):
         trellis = structure.trellis(plan.max_size, plan.depth, numbers)
         layout = Layout(m, (*range(m * needs.states), *columns))
         super().__init__(model, needs, MergingFilter(trellis, layout), plan.sweeps)
-        self._regimes = jnp.asarray(regimes_of(model, trellis))
+        self._regimes, self._integrator = jnp.asarray(regimes_of(model, trellis)), rule._integrator(m)
 
     def start(self, row: Row) -> tuple[Belief, Float[Array, ""]]:
-        return self._start(row)[:2]
+        return self._first_step(row)[:2]
 
-    def update(self, belief: Belief, row: Row) -> tuple[Belief, Float[Array, ""], KalmanStep]:
-        return self._update(belief, row)[:3]
+    def update(self, belief: Belief, row: Row) -> tuple[Belief, Float[Array, ""], PyTree]:
+        return self._step(belief, row)[:3]
 
     def predict(self, belief: Belief | None, row: Row) -> Predicted:
         if belief is None:
-            log_probs = self.log_initial(row)[None]
-            states = take(jax.vmap(functools.partial(self._form(row).initial, row))(self._regimes), None)
+            log_probs, states = self.log_initial(row)[None], take(self._opening(row).law, None)
         else:
             moved = self._moves(belief, row)
             log_probs = self._trellis.leaving(belief.log_probs) + moved.log_weight
@@ -98,44 +115,73 @@ class NonlinearFilter(GaussianSumFilter):
 
     def faults(self, belief: Belief | None, row: Row) -> Faults:
         """Of one row, from the belief before it."""
-        return self._start(row)[2] if belief is None else self._update(belief, row)[3]
+        return (self._first_step(row) if belief is None else self._step(belief, row)).faults
 
     def _form(self, row: Row) -> NonlinearForm:
         return self.model._at(row.time)._part(NonlinearForm)
 
-    def _start(self, row: Row) -> tuple[Belief, Array, Faults]:
-        def of_regime(regime: Array) -> _Observed:
-            law = self._form(row).initial(row, regime)
-            return self._observe(row, regime, gaussian.certain(law.mean[:0]), Affine(law.cov[:, :0], *law))
+    def _opening(self, row: Row) -> _Opening:
+        log_initial = self._trellis.start(self.model._at(row.time).chain._log_initial(row.inputs))
+        law = jax.vmap(functools.partial(self._form(row).initial, row))(self._regimes)
+        log_moves = jnp.where(np.arange(self._trellis.num_edges)[:, None] == 0, log_initial, -jnp.inf)
+        return _Opening(jnp.array(True), log_moves, law, row)
 
-        found = jax.vmap(of_regime)(self._regimes)
-        log_probs, log_likelihood = normalize(self.log_initial(row) + found.weighed.log_weight)
-        faults = Faults(jnp.zeros_like(found.is_wrong_move), found.is_wrong_move, found.is_wrong_emission)
-        return Belief(log_probs, found.weighed.law), _unless(faults, log_likelihood), faults
+    def _first_step(self, row: Row) -> _Stepped:
+        opening = self._opening(row)
+        return self._step(opening.before, row, opening)
 
-    def _update(self, belief: Belief, row: Row) -> tuple[Belief, Array, KalmanStep, Faults]:
-        trellis, moved = self._trellis, self._moves(belief, row)
-        labels = log_labels(self.model.chain, trellis, row)[None]
+    def _steps(self, timeline: Timeline, keeps: bool) -> _Stepped:
+        """Those into all rows. Row 0 is in the loop too, since a step is much to compile."""
+        rows, series = timeline.all_rows, timeline.series
+        opening, numbers = self._opening(take(rows, 0)), np.arange(series.num_steps)
+
+        def advance(belief: Belief, inputs: tuple[Row, Row, Array]) -> tuple[Belief, tuple]:
+            row, moving, is_first = inputs
+            belief, *results = self._step(belief, row, opening._replace(applies=is_first, moving=moving), keeps)
+            return belief, tuple(results)
+
+        inputs = rows, take(rows, np.minimum(np.maximum(numbers, 1), numbers[-1])), jnp.asarray(numbers == 0)
+        present = None if series.present is None else series.real_rows
+        _, beliefs, results = history(advance, opening.before, inputs, present)
+        return _Stepped(beliefs, *results)
+
+    def _run(self, timeline: Timeline) -> tuple[Array, Belief, PyTree]:
+        found = self._steps(timeline, keeps=True)
+        return found.log_likelihood, found.belief, take(found.kept, slice(1, None))
+
+    def _beliefs(self, timeline: Timeline) -> tuple[Array, Belief]:
+        found = self._steps(timeline, keeps=False)
+        return found.log_likelihood, found.belief
+
+    def _log_likelihood(self, timeline: Timeline) -> Array:
+        return self._beliefs(timeline)[0].sum()
+
+    def _step(self, belief: Belief, row: Row, opening: _Opening | None = None, keeps: bool = True) -> _Stepped:
+        """Without `keeps`, it does not trace what only a smoother needs."""
+        trellis, moving = self._trellis, row if opening is None else opening.moving
+        moved, labels = self._moves(belief, moving), log_labels(self.model.chain, trellis, row)[None]
+        if opening is not None:
+            moved = moved._replace(log_weight=jnp.where(opening.applies, opening.log_moves, moved.log_weight))
         before = self._mix(belief, moved.log_weight, moved.law)[0] if self._mixes_first else moved.law
-
-        def of_edge(regime: Array, law: Gaussian) -> _Observed:
-            return self._observe(row, regime, law, self._dynamics(row, regime, law))
-
-        seen, linear, *wrong = on_each_edge(of_edge, self._regimes, before)
+        move = on_each_edge(functools.partial(self._dynamics, moving), self._regimes, before)
+        if opening is not None:
+            move = select(opening.applies, take(Affine(jnp.zeros_like(opening.law.cov), *opening.law), None), move)
+        seen, linear, is_wrong = on_each_edge(functools.partial(self._observe, row), self._regimes, before, move)
         law, arriving = self._mix(belief, moved.log_weight + labels + seen.log_weight, seen.law)
         log_probs, log_likelihood = normalize(arriving)
-        moves = moved.log_weight if moved.potential is None else moved.log_rest
-        step = KalmanStep(
-            Weights(moves, labels + seen.log_rest),
-            linear,
-            evidence_of(self.model, row, row.y[:0]),
-            row.scored,
-            moved.potential,
-            seen.potential,
-        )
+
         is_wrong_weight = trellis.sum_leaving(jnp.isnan(moved.log_weight).astype(np.int32)) > 0
-        faults = Faults(is_wrong_weight, *(flags.any(0) for flags in wrong))
-        return Belief(log_probs, take(law, 0)), _unless(faults, log_likelihood), step, faults
+        faults = Faults(is_wrong_weight, _is_wrong(move).any(0), is_wrong.any(0))
+        # A row that is missing would not show a fault by itself.
+        log_likelihood = jnp.where(jnp.stack(faults).any(), jnp.nan, log_likelihood)
+        kept = self._kept(row, moved, seen, linear, labels) if keeps else None
+        return _Stepped(Belief(log_probs, take(law, 0)), log_likelihood, kept, faults)
+
+    def _kept(self, row: Row, moved: _Weighed, seen: _Weighed, linear: LinearStep, labels: Array) -> KalmanStep:
+        on_previous, moves = (None, moved.log_weight) if moved.prior is None else moved.as_potential()
+        on_current, densities = (None, 0) if seen.prior is None else seen.as_potential()
+        evidence = evidence_of(self.model, row, row.y[:0])
+        return KalmanStep(Weights(moves, labels + densities), linear, evidence, row.scored, on_previous, on_current)
 
     def _mix(self, belief: Belief, log_weights: Array, laws: Gaussian) -> tuple[Gaussian, Float[Array, " nodes"]]:
         """The law at each node, with an axis of one edge; and each node's log-weight."""
@@ -153,34 +199,32 @@ class NonlinearFilter(GaussianSumFilter):
         if not model._structure.moves_read_state:
             return _Weighed(before, log_moves_from(model, trellis, row, belief.law.mean[0]))
 
-        def of_edge(edge: Array, law: Gaussian) -> _Weighed:
-            return self._weigh(law, functools.partial(log_move_from, model, trellis, row, edge))
+        def of_edge(edge: Array, law: Gaussian) -> tuple[Gaussian, Array]:
+            return tilt(law, functools.partial(log_move_from, model, trellis, row, edge), self._integrator)
 
         edges = jnp.arange(trellis.sources.size, dtype=np.int32).reshape(trellis.sources.shape)
-        found = jax.vmap(jax.vmap(of_edge))(edges, take(belief.law, trellis.sources))
+        laws, log_moves = jax.vmap(jax.vmap(of_edge))(edges, take(belief.law, trellis.sources))
         # Each move has its own error of quadrature, so they do not quite add up to one.
-        log_moves, log_totals = trellis.split_leaving(found.log_weight)
-        return found._replace(log_weight=log_moves, log_rest=found.log_rest - trellis.leaving(as_shift(log_totals)))
+        return _Weighed(laws, trellis.normalize_leaving(log_moves), before)
 
     def _dynamics(self, row: Row, regime: Array, before: Gaussian) -> Affine:
         return self._rule._linearize(functools.partial(self._form(row).dynamics, row, regime), before)
 
-    def _observe(self, row: Row, regime: Array, before: Gaussian, move: Affine) -> _Observed:
-        """Take the move, and weigh the new state by whatever the row has."""
+    def _observe(self, row: Row, regime: Array, before: Gaussian, move: Affine) -> tuple[_Weighed, LinearStep, Array]:
+        """Take the move, and weigh the new state by whatever the row has. Also whether the emission has a fault."""
         emission, m = functools.partial(self._form(row).emission, row, regime), self.model.state_dim
         evidence = evidence_of(self.model, row, row.y[:0])
         linear = linear_step(move.dynamics, move.offset, move.dynamics[:, :0], move.noise_cov)
-        predicted, log_recorded = move.move(before), 0
+        predicted, log_recorded = move.move(before), jnp.zeros((), row.y.dtype)
         if self.needs.states:
             predicted, log_recorded = kalman.update(before, linear, evidence, Layout(m, tuple(range(m))))
         if self._observing.is_gaussian:
             line = self._emission_as_line(lambda state: emission(state).moments(), predicted, row.y)
             linear = observed_step(move, line)
-            found = _Weighed(*kalman.update(before, linear, evidence, self._recursion.layout))
-            return _Observed(found, linear, _is_wrong(move), _is_wrong(line))
-        found = self._weigh(predicted, lambda state: emission(state).log_density(row.y), self._observing.is_smooth)
-        is_wrong = ~(found.log_weight < jnp.inf)
-        return _Observed(found._replace(log_weight=found.log_weight + log_recorded), linear, _is_wrong(move), is_wrong)
+            return _Weighed(*kalman.update(before, linear, evidence, self._recursion.layout)), linear, _is_wrong(line)
+        is_smooth = self._observing.is_smooth
+        law, log_density = tilt(predicted, lambda x: emission(x).log_density(row.y), self._integrator, is_smooth)
+        return _Weighed(law, log_density + log_recorded, predicted, log_recorded), linear, ~(log_density < jnp.inf)
 
     def _emission_as_line(self, moments: Conditional, predicted: Gaussian, y: Float[Array, " q"]) -> Affine:
         """Each angle is predicted at the turn nearest to its value in y."""
@@ -191,11 +235,6 @@ class NonlinearFilter(GaussianSumFilter):
         expected = line.move_mean(predicted.mean)
         turned = circular.nearest(expected, jnp.where(jnp.isnan(y), expected, y), angles)
         return line._replace(offset=line.offset + (turned - expected))
-
-    def _weigh(self, law: Gaussian, log_factor: LogFunction, is_smooth: bool = True) -> _Weighed:
-        weighed, log_weight = tilt(law, log_factor, self._rule._integrator(len(law.mean)), is_smooth)
-        potential = quotient(weighed, law)
-        return _Weighed(weighed, log_weight, potential, log_weight - multiply(law, potential)[1])
 
     def _why_no_forecast(self) -> str | None:
         return None if self._observing.has_moments else self.model._structure.lack(ObservationMoments)
@@ -249,11 +288,6 @@ class NonlinearFilter(GaussianSumFilter):
         return map_keys(draw, finish, keys, numbers), filtered.step_log_likelihoods.sum()
 
 
-def _is_wrong(step: Affine) -> Bool[Array, ""]:
+def _is_wrong(step: Affine) -> Bool[Array, "..."]:
     """A slope that is not finite leaves the offset so too. A negative variance would pass for zero in the factors."""
-    return ~(jnp.isfinite(step.offset).all() & linalg.is_semidefinite(jax.lax.stop_gradient(step.noise_cov)))
-
-
-def _unless(faults: Faults, log_likelihood: Array) -> Array:
-    """A row that is missing would not show a fault by itself."""
-    return jnp.where(jnp.stack(faults).any(), jnp.nan, log_likelihood)
+    return ~(jnp.isfinite(step.offset).all(-1) & linalg.is_semidefinite(jax.lax.stop_gradient(step.noise_cov)))

@@ -1,15 +1,14 @@
 """Naming the function of a nonlinear model that has made a likelihood NaN."""
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
+from jswitch.functions import is_from_user
 from jswitch.inference.filters.base import Filter
 from jswitch.inference.filters.nonlinear import Faults, NonlinearFilter
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.collapse import Collapse
 from jswitch.models.base import Model
-from jswitch.recursions.scans import prepend, take, zero_absent
 from jswitch.series.reading import Series
 
 WHERE_PREVIOUS_IS_MISSING = (
@@ -19,16 +18,13 @@ WHERE_PREVIOUS_IS_MISSING = (
 
 
 def faults_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Faults, Array]:
-    """Those of each row. A method with no filter of its own borrows the default one."""
-    method = method if method._serves(Task.LIVE) else Collapse()
+    """Those of each row. A method whose filter cannot name them borrows the default one."""
+    method = method if method._serves(Task.LIVE) and not is_from_user(type(method)) else Collapse()
 
     def work(filter: Filter) -> tuple[Faults, Array]:
         assert isinstance(filter, NonlinearFilter)
-        timeline = filter._timeline(series)
-        log_likelihoods, beliefs = filter._beliefs(timeline)
-        later = jax.vmap(filter.faults)(take(beliefs, slice(-1)), timeline.later_rows)
-        faults = prepend(filter.faults(None, timeline.first_row), zero_absent(later, series.present))
-        return faults, log_likelihoods.sum()
+        found = filter._steps(filter._timeline(series), keeps=False)
+        return found.faults, found.log_likelihood.sum()
 
     return method._with_filter(model, series, work)
 

@@ -12,11 +12,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.compiling import Effort, Packed, Program, is_eager, on_cpu
+from jswitch.functions import is_from_user
 from jswitch.inference.batches import cast
 from jswitch.inference.filters.base import Filter, Needs
+from jswitch.inference.filters.nonlinear import Faults, NonlinearFilter
 from jswitch.inference.methods.base import Method, Task, posterior_from_nodes
 from jswitch.inference.results import Posterior
 from jswitch.inference.rounding import warn_if_beyond_float32
+from jswitch.inference.verbs.faults import refuse_faults
 from jswitch.inference.verbs.request import check_span, choose_method, if_valid, resolved
 from jswitch.limits import UnsupportedError, check_count, check_total
 from jswitch.models.base import Model, check_once
@@ -59,6 +62,8 @@ class _Shape(NamedTuple):
     regime_lags: int
     reads_earlier_rows: bool
     is_linear: bool
+    is_gaussian_given_the_state: bool
+    has_moves_that_read_the_state: bool
     has_summary: bool
 
     @classmethod
@@ -66,9 +71,8 @@ class _Shape(NamedTuple):
         structure = model._structure
         q, m, n, count, auxiliary = map(int, structure.expected[:5])  # type: ignore[arg-type]
         sizes = count, auxiliary, structure.num_labels, q, m, n, structure.lags, structure.table_axes - 1
-        return cls(
-            *sizes, structure.linear and structure.reads_observations, structure.linear, structure.has(Recurrence)
-        )
+        forms = structure.linear, structure.traits.observing.is_gaussian, structure.moves_read_state
+        return cls(*sizes, structure.linear and structure.reads_observations, *forms, structure.has(Recurrence))
 
 
 class _Memory(NamedTuple):
@@ -178,14 +182,16 @@ def update_filter(
         check_once(model)
     method = live._method
     quick = eager and on_cpu(live.num_steps) and is_small_work(type(method)._numbers_per_row(method, model))
-    live, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
+    updated, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
     if (eager or not is_traced(now.log_likelihood)) and not math.isfinite(np.asarray(now.log_likelihood)):
         model._check_values()
-        model._check_data(_as_series(model, reading), model._expected.names, int(live.num_steps) - 1)
+        model._check_data(_as_series(model, reading), model._expected.names, int(live.num_steps))
+        if structure.nonlinear and not is_from_user(type(method)):
+            refuse_faults(model, _faults_of(model, live, reading, int(live.num_steps) == 0), int(live.num_steps))
         raise ValueError(
             "y or its regime is impossible under this model. Go on from the filter before, with NaN for y."
         )
-    return live, now
+    return updated, now
 
 
 def _as_series(model: Model, reading: _Reading) -> Series:
@@ -315,10 +321,9 @@ def _start(model: Model, lag: int, method: Method) -> LiveFilter:
     return _stored(model, _Memory(zero, nothing, nothing, recent, zero, MergeRisks.none()), method)
 
 
-@Program
-def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) -> tuple[LiveFilter, Posterior]:
-    memory, method, structure = _recalled(live), live._method, model._structure
-    model, last, is_first = cast(model, memory.log_likelihood.dtype), take(memory.recent, -1), memory.num_steps == 0
+def _next_row(model: Model, memory: _Memory, reading: _Reading) -> tuple[Row, Int[Array, ""]]:
+    """The row as the model reads it, and how many complete ones there have then been."""
+    structure, last, is_first = model._structure, take(memory.recent, -1), memory.num_steps == 0
     y, inputs = jnp.split(reading.numbers, [model.observation_dim])
     regime, auxiliary = jnp.full(2, -1, jnp.int32) if reading.labels is None else reading.labels
     scored = memory.complete_run >= structure.conditioned_rows
@@ -330,7 +335,22 @@ def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) ->
     if structure.has(Recurrence):
         current = model._at(row.time)
         row = select(is_first, current._summarized(row, None, first=True), current._summarized(row, last.row.summary))
+    return row, run
 
+
+@Program
+def _faults_of(model: Model, live: LiveFilter, reading: _Reading, is_first: bool) -> Faults:
+    memory, model = _recalled(live), cast(model, live.log_likelihood.dtype)
+    filter, row = _filter_of(model, live._method), _next_row(model, memory, reading)[0]
+    assert isinstance(filter, NonlinearFilter)
+    return take(filter.faults(None if is_first else take(memory.recent.belief, -1), row), None)
+
+
+@Program
+def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) -> tuple[LiveFilter, Posterior]:
+    memory, method = _recalled(live), live._method
+    model, last, is_first = cast(model, memory.log_likelihood.dtype), take(memory.recent, -1), memory.num_steps == 0
+    row, run = _next_row(model, memory, reading)
     filter = _filter_of(model, method)
 
     def later() -> _Known:
@@ -339,7 +359,8 @@ def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) ->
 
     entry = cond(is_first, lambda: _first(filter, row)._replace(step=last.step), later)
     risks = jax.tree.map(jnp.logical_or, memory.risks, risks_at(model, row)) if _takes_gaps(model) else memory.risks
-    series = Series(y[None], regimes=regime[None], auxiliary=auxiliary[None], all_labelled=None, checked=checked)
+    y, regimes, auxiliary = take((row.y, row.regime, row.auxiliary), None)
+    series = Series(y, regimes=regimes, auxiliary=auxiliary, all_labelled=None, checked=checked)
     total, rounding = _add(memory.log_likelihood, memory.rounding, entry.log_likelihood)
     total = if_allowed(model, series, method._plan, if_valid(model, series, total))
     recent = append(take(memory.recent, slice(1, None)), entry)
