@@ -89,19 +89,23 @@ def _parametric(y, chain):
     return js.Parametric(_builder(type(chain)), params, {"scale": dist.constraints.positive})
 
 
-def _first_level(params, step):
+def _in_units(params):
     unit = 2.0 ** params["log_unit"]
-    return unit * params["level"][None], unit**2 * jnp.eye(1)
+    return unit * params["level"], unit * params["scale"]
+
+
+def _first_level(params, step):
+    level, scales = _in_units(params)
+    return level[None], scales[0] ** 2 * jnp.eye(1)
 
 
 def _next_level(params, step):
-    unit = 2.0 ** params["log_unit"]
-    level = unit * params["level"]
-    return level + 0.5 * unit * jnp.tanh((step.state - level) / unit), (0.1 * unit) ** 2 * jnp.eye(1)
+    level, (scale, _) = _in_units(params)
+    return level + 0.5 * scale * jnp.tanh((step.state - level) / scale), 0.1 * scale**2 * jnp.eye(1)
 
 
 def _noisy_level(params, step):
-    return dist.Normal(step.state, 2.0 ** params["log_unit"] * params["scale"][step.regime])
+    return dist.Normal(step.state, _in_units(params)[1][step.regime])
 
 
 def _nonlinear(y, chain):

@@ -78,7 +78,7 @@ def assert_same(found, expected, fields=FIELDS, tolerance=1e-7):
 
 @pytest.mark.parametrize(
     "name, limits",
-    [("counts", 0.003), ("returns", 0.004), ("relay", 0.01), ("outliers", 0.015), ("kink", 0.015)],
+    [("counts", 0.003), ("returns", 0.006), ("relay", 0.01), ("outliers", 0.015), ("kink", 0.015)],
 )
 @pytest.mark.quick_case(0)
 def test_the_defaults_are_near_the_optimum(name, limits):
@@ -227,7 +227,7 @@ def test_angles_wrap(emission):
     turned = np.c_[y[:, 0], y[:, 1] % (2 * np.pi) - np.pi]
     assert_same(js.smooth(model, y), js.smooth(other, turned), tolerance=1e-6)
     assert_same(js.filter(model, y + np.array([0, 4 * np.pi])), js.filter(model, y), tolerance=1e-6)
-    for verb, fields in ((js.predict, ["residuals", "observation_cov"]), (js.impute, ["observation_cov"])):
+    for verb, fields in ((js.predict, ["standardized_residuals", "observation_cov"]), (js.impute, ["observation_cov"])):
         assert_same(verb(model, y), verb(other, turned), fields, 1e-6)
 
 

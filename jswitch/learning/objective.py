@@ -13,12 +13,13 @@ from jswitch.compiling import Effort, Program, static
 from jswitch.functions import FrozenFunction
 from jswitch.inference.batches import cast, map_series
 from jswitch.inference.methods.base import Method
+from jswitch.inference.verbs.request import Request
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.limits import is_key
 from jswitch.models.base import Model
 from jswitch.series.arrays import Numbers
-from jswitch.series.reading import Series
+from jswitch.series.reading import Extent, Series
 
 
 class Score(NamedTuple):
@@ -56,6 +57,12 @@ class Objective:
 
     def relevant(self, model: Model) -> Model:
         return model._resolved._observed_part if self.series.states is None else model._resolved
+
+    def request(self, model: Model | None = None) -> Request:
+        """A verb's request for the objective's own data and method; by default with the model of its map."""
+        extent = Extent(len(self.series.y) if self.series.batched else None, self.series.num_steps)
+        model = self.relevant(self.space._model if model is None else model)
+        return Request(model, self.series, extent, self.inference)
 
     def about(self, model: Model, constraints: Constraints) -> Self:
         """The same objective, with the map drawn about another model."""

@@ -20,3 +20,5 @@ class FitHints:
     unlearnable: Callable[[], Masks] = dict
     # From a start, the model with those entries set so that x follows from y as it did in that start.
     keeping_state_law: Callable[[PyTree], PyTree] | None = None
+    # Whether the state can narrow the law of y to a point, however the parameters are bounded.
+    has_no_floor: bool = False

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jswitch.chains.base import Chain
 from jswitch.models.base import Model
+from jswitch.models.hints import FitHints
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, NonlinearForm, Observing, Parts
 from jswitch.models.starts.labellings import by_noise
@@ -16,7 +17,7 @@ from jswitch.models.starts.returns import Mean, Noise, squared_returns
 from jswitch.models.starts.table import Candidate, check_switching, tabulate
 from jswitch.parameters import Kind, parameter
 from jswitch.parameters.declared import Parameter, Range, Rule
-from jswitch.parameters.kinds.numbers import LogVariance
+from jswitch.parameters.kinds.numbers import LogVariance, LogVarianceStep
 from jswitch.recursions import tails
 from jswitch.recursions.gaussian import LOG_TWO_PI, Gaussian
 from jswitch.recursions.logspace import safe_log
@@ -27,10 +28,9 @@ from jswitch.series.timeline import Row
 
 # Where a fit starts: values that are usual for daily returns.
 _PERSISTENCE, _SCALE, _DF = 0.9, 0.25, 10.0
-
-
-def _number(lower: float, upper: float = np.inf) -> Array:
-    return parameter(Kind.NUMBER, regime_axes=1, constraint=Range(lower, upper))
+# The logarithm of a squared score beyond which the density is nothing in any precision. There it goes on as a straight
+# line, since a long run of zeros can leave a variance by which the next return would overflow.
+_STEEPEST = 30.0
 
 
 class _Return(NamedTuple):
@@ -41,10 +41,9 @@ class _Return(NamedTuple):
     df: Float[Array, ""] | None
 
     def log_density(self, y: Float[Array, " 1"]) -> Float[Array, ""]:
-        # In logarithms, so that neither a wild return nor a tiny variance overflows on the way.
-        log_square = 2 * safe_log(abs(jnp.where(jnp.isnan(y), 0, y) - self.centre)) - self.log_variance
+        log_square = self._log_square(y)
         if self.df is None:
-            height, fall = 0, jnp.exp(log_square)
+            height, fall = 0, jnp.exp(jnp.minimum(log_square, _STEEPEST)) * (1 + jax.nn.relu(log_square - _STEEPEST))
         else:
             height = log_rising(self.df / 2, 0.5) - jnp.log1p(-2 / self.df) / 2
             fall = (self.df + 1) * jax.nn.softplus(log_square - jnp.log(self.df - 2))
@@ -70,13 +69,17 @@ class _Return(NamedTuple):
     def normal_part(self, y: Float[Array, " 1"]) -> tuple[Float[Array, " 1"], Float[Array, " 1"]]:
         """The mean and variance, given y, of the standard normal in its noise. Student's has a random factor too."""
         is_missing = jnp.isnan(y)
-        score = (jnp.where(is_missing, 0, y) - self.centre) * jnp.exp(-self.log_variance / 2)
+        score = jnp.where(y < self.centre, -1, 1) * jnp.exp(jnp.minimum(self._log_square(y), _STEEPEST) / 2)
         mean, variance = score, jnp.zeros_like(score)
         if self.df is not None:
             root_mean_square = score * jnp.sqrt((self.df + 1) / (self.df - 2 + score**2))
             mean = root_mean_square * jnp.exp(log_rising((self.df + 1) / 2, 0.5))
             variance = root_mean_square**2 - mean**2
         return jnp.where(is_missing, 0, mean), jnp.where(is_missing, 1, variance)
+
+    def _log_square(self, y: Float[Array, " 1"]) -> Float[Array, " 1"]:
+        """The logarithm of the return's square over its variance."""
+        return 2 * safe_log(abs(jnp.where(jnp.isnan(y), 0, y) - self.centre)) - self.log_variance
 
     @property
     def _unit(self) -> Array:
@@ -110,9 +113,9 @@ class StochasticVolatility(Model):
 
     chain: Chain
     level: Float[Array, "..."] = parameter(LogVariance(), regime_axes=1)
-    persistence: Float[Array, "..."] = _number(-1, 1)
-    scale: Float[Array, "..."] = _number(0)
-    leverage: Float[Array, "..."] | None = _number(-1, 1)
+    persistence: Float[Array, "..."] = parameter(Kind.NUMBER, regime_axes=1, constraint=Range(-1, 1))
+    scale: Float[Array, "..."] = parameter(LogVarianceStep(), regime_axes=1)
+    leverage: Float[Array, "..."] | None = parameter(Kind.NUMBER, regime_axes=1, constraint=Range(-1, 1))
     df: Float[Array, "..."] | None = parameter(Kind.DEGREES_OF_FREEDOM, regime_axes=1, constraint=Range(2))
     mean: Float[Array, "..."] | None = parameter(Kind.LOCATION, regime_axes=1)
 
@@ -185,6 +188,10 @@ class StochasticVolatility(Model):
 
     def parts(self) -> Parts:
         return Parts(_nonlinear_form=NonlinearForm(self._initial, self._dynamics, self._emission, Observing()))
+
+    @property
+    def _fit_hints(self) -> FitHints:
+        return FitHints(has_no_floor=True)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

@@ -17,6 +17,9 @@ from jswitch.recursions.scans import over_steps
 
 # From a state to the mean and covariance of what follows it.
 Conditional = Callable[[Float[Array, " n"]], Gaussian]
+# A half-normal law is taken as this many points, up to so many standard deviations.
+_FINE_POINTS, _FINE_REACH = 200, 16
+_MOST_IN_A_HALF = 30
 
 
 class Points(NamedTuple):
@@ -31,12 +34,26 @@ class Points(NamedTuple):
 
 
 @functools.cache
-def gauss_hermite(size: int, count: int) -> Points:
-    """A grid of `count` points along each axis."""
-    places, weights = np.polynomial.hermite_e.hermegauss(count)
-    index = np.array(list(itertools.product(range(count), repeat=size)))
+def gauss_hermite(size: int, count: int, split: bool = False) -> Points:
+    """A grid of `count` points along each axis. With `split` each half has its own, so a kink between does no harm."""
+    in_a_half = min(count, _MOST_IN_A_HALF) if size <= 2 else (count + 1) // 2
+    places, weights = _for_each_half(in_a_half) if split else np.polynomial.hermite_e.hermegauss(count)
+    index = np.array(list(itertools.product(range(len(places)), repeat=size)))
     weights = (weights / weights.sum())[index].prod(1)
     return Points(places[index], weights, weights)
+
+
+def _for_each_half(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule for the half-normal law, and its mirror image, by the method of Golub and Welsch."""
+    from scipy.linalg import hessenberg
+
+    fine, widths = np.polynomial.legendre.leggauss(_FINE_POINTS)
+    fine = (fine + 1) * _FINE_REACH / 2
+    # Reduced to three diagonals, this matrix has the recurrence of the law's orthogonal polynomials.
+    bordered = np.diag(np.r_[0, fine])
+    bordered[0, 1:] = bordered[1:, 0] = np.sqrt(widths * np.exp(-(fine**2) / 2))
+    places, vectors = np.linalg.eigh(hessenberg(bordered)[1 : count + 1, 1 : count + 1])
+    return np.r_[-places[::-1], places], np.r_[vectors[0, ::-1], vectors[0]] ** 2
 
 
 @functools.cache

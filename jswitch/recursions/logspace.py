@@ -18,6 +18,17 @@ def as_shift(logs: Array) -> Array:
     return jnp.where(logs == -jnp.inf, 0, logs)
 
 
+def once(logs: Array) -> Array:
+    """The logarithms, computed in one kernel for all that read them.
+
+    Two kernels may round differently, and after a wild row one unit in the last place overflows an exponential. XLA
+    never repeats a remainder, whereas before JAX 0.12 it does repeat what lies behind a barrier.
+    """
+    largest = float(jnp.finfo(logs.dtype).max)
+    same = lax.rem(jnp.clip(logs, -largest / 2, largest / 2), jnp.full_like(logs, largest))
+    return jnp.where(same <= -largest / 2, -jnp.inf, same)
+
+
 def peak(logs: Array, axis: int) -> Array:
     """The shift that brings the largest entry along `axis` to zero. It cancels, so it has no derivative."""
     return as_shift(lax.stop_gradient(logs).max(axis, keepdims=True))
@@ -28,10 +39,12 @@ def logsumexp(logs: Array, axis: int) -> Array:
     return safe_log(jnp.exp(logs - top).sum(axis)) + top.squeeze(axis)
 
 
-def normalize(logs: Array) -> tuple[Array, Array]:
-    """Log-probabilities along the last axis, and the log of the total that was divided out."""
-    total = logsumexp(logs, -1)
-    return logs - as_shift(total)[..., None], total
+def normalize(logs: Array, axis: int = -1) -> tuple[Array, Array]:
+    """Log-probabilities along an axis, and the log of the total that was divided out."""
+    top = peak(logs, axis)
+    # In two steps, since beside the huge logarithms of a wild row the second would be rounded away.
+    rest = safe_log(jnp.exp(logs - top).sum(axis, keepdims=True))
+    return (logs - top) - as_shift(rest), (rest + top).squeeze(axis)
 
 
 def softmax(logs: Array, axis: int) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jswitch.recursions import regimes
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter, Mixture
 from jswitch.recursions.gaussian import Gaussian, merge, where
-from jswitch.recursions.logspace import as_shift, logsumexp, normalize
+from jswitch.recursions.logspace import normalize, once
 from jswitch.recursions.potentials import Potential, multiply, quotient
 from jswitch.recursions.scans import Present, append, cond, history, prepend, scan, take
 
@@ -63,7 +63,7 @@ def _sweep_back(recursion: MergingFilter, forward: Belief, steps: KalmanStep, pr
         both, log_density = recursion.look_back(before.law, step)
         laws, log_gains = multiply(both.law, potential)
         logs = trellis.leaving(before.log_probs) + step.weights.total + log_density + log_gains
-        log_origins = logs - as_shift(logsumexp(logs, 0))[None]
+        log_origins = normalize(once(logs), 0)[0]
         # In logarithms, since the next forward sweep needs a potential even for a node that is all but impossible.
         log_moves, log_probs = trellis.split_leaving(log_origins + later.log_probs[None])
         law = merge(jnp.exp(log_moves), both.given(laws).previous, trellis.sum_leaving, trellis.leaving)
@@ -88,11 +88,11 @@ def _sweep_forward(
         laws, log_density = recursion.branch(before.law, step)
         products, log_gains = multiply(laws, potential)
         logs = step.weights.total + log_density + log_gains
-        origin, log_masses = regimes.arrive(recursion.trellis, before.log_probs, logs)
+        origin, log_masses = regimes.arrive(recursion.trellis, before.log_probs, once(logs))
         merged = merge(origin, laws)
         uncorrected = multiply(merged, potential)[0].beyond(recursion.rounding(before.law, step))
         correction = quotient(merge(origin, products), uncorrected)
         law = multiply(merged, correction.to_power(_DAMPING))[0]
-        return Belief(normalize(log_masses - multiply(law, potential)[1])[0], law), None
+        return Belief(normalize(once(log_masses - multiply(law, potential)[1]))[0], law), None
 
     return prepend(first, history(advance, first, (steps, potentials), present).carries)

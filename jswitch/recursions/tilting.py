@@ -25,9 +25,9 @@ from jswitch.recursions.scans import WORTH_STORING, select
 from jswitch.recursions.spectral import clip_eigenvalues
 
 LogFunction = Callable[[Float[Array, " n"]], Float[Array, ""]]
-# From a log-factor that is nearly constant, and the origin: the moments of a standard normal law times that factor, and
-# the logarithm of their integral.
-Integrator = Callable[[LogFunction, Float[Array, " n"]], tuple[Gaussian, Float[Array, ""]]]
+# From a log-factor that is small, the origin at which it is zero, and whether it may have a kink there: the moments of
+# a standard normal law times that factor, and the logarithm of their integral.
+Integrator = Callable[[LogFunction, Float[Array, " n"], bool], tuple[Gaussian, Float[Array, ""]]]
 
 # On an exponential wall, as under a wild return, each of Newton's steps gains only one unit.
 _MOST_STEPS = 200
@@ -35,6 +35,8 @@ _MOST_STEPS = 200
 _SHRINKAGE = 0.25
 # Where the factor is not log-concave, the points keep at least this share of the law's own precision.
 _LEAST_PRECISION = 0.5
+# Quadrature corrects Laplace's approximation only while rounding moves a log-density by less than this.
+_MOST_ROUNDING = 0.01
 # At a kink, the width is read from the fall this many widths away, and that so many times.
 _WIDTHS_AWAY, _WIDTH_ROUNDS = 2.0, 4
 
@@ -54,38 +56,42 @@ def tilt(
         return height(white, *constants)
 
     mode = _mode(height, origin, *constants)
-    spread = _spread(_survey(height, mode, constants)[2])
-    spread = spread if is_smooth else _by_falls(log_product, mode, spread)
-    found, log_total = integrate(lambda at: log_product(mode + matvec(spread, at)) + (at**2).sum() / 2, origin)
+    top, _, precision = _survey(height, mode, constants)
+    spread = _spread(precision) if is_smooth else _by_falls(log_product, mode, _spread(precision))
+    # Beside the huge logarithm of a wild row, the differences between points would be nothing but rounding.
+    has_digits = abs(top) * jnp.finfo(top.dtype).eps < _MOST_ROUNDING
+
+    def log_rest(place: Array) -> Array:
+        return jnp.where(has_digits, log_product(mode + matvec(spread, place)) - top + (place**2).sum() / 2, 0)
+
+    found, log_total = integrate(log_rest, origin, not is_smooth)
     to_state = Affine(matmul(root, spread), law.mean + matvec(root, mode), jnp.zeros_like(root))
     mean, cov = to_state.move(found)
-    return Gaussian(mean, linalg.symmetric(cov)), log_total + jnp.log(linalg.diagonal(spread)).sum()
+    return Gaussian(mean, linalg.symmetric(cov)), top + log_total + jnp.log(linalg.diagonal(spread)).sum()
 
 
-def at_the_mode(log_factor: LogFunction, origin: Float[Array, " n"]) -> tuple[Gaussian, Array]:
+def at_the_mode(log_factor: LogFunction, origin: Float[Array, " n"], split: bool) -> tuple[Gaussian, Array]:
     """The `Integrator` that leaves Laplace's approximation as it is."""
-    return Gaussian(origin, jnp.eye(len(origin), dtype=origin.dtype)), log_factor(origin)
+    return Gaussian(origin, jnp.eye(len(origin), dtype=origin.dtype)), jnp.zeros((), origin.dtype)
 
 
-def on_a_grid(count: int, log_factor: LogFunction, origin: Float[Array, " n"]) -> tuple[Gaussian, Array]:
+def on_a_grid(count: int, log_factor: LogFunction, origin: Float[Array, " n"], split: bool) -> tuple[Gaussian, Array]:
     """The `Integrator` with `count ** n` points."""
-    places, weights, _ = gauss_hermite(len(origin), count).astype(origin.dtype)
+    places, weights, _ = gauss_hermite(len(origin), count, split).astype(origin.dtype)
     shares, log_total = softmax(np.log(weights) + jax.vmap(log_factor)(places), 0)
     mean = (shares[:, None] * places).sum(0)
     gaps = places - mean[None]
     return Gaussian(mean, matmul(gaps.mT, shares[:, None] * gaps)), log_total
 
 
-def along_each_axis(count: int, log_factor: LogFunction, origin: Float[Array, " n"]) -> tuple[Gaussian, Array]:
+def along_each_axis(count: int, log_factor: LogFunction, origin: Array, split: bool) -> tuple[Gaussian, Array]:
     """The `Integrator` with `count * n` points, which takes the factor as a product of one for each axis."""
-    size, (places, weights, _) = len(origin), gauss_hermite(1, count).astype(origin.dtype)
+    size, (places, weights, _) = len(origin), gauss_hermite(1, count, split).astype(origin.dtype)
     logs = jax.vmap(jax.vmap(log_factor))(np.eye(size, dtype=origin.dtype)[:, None] * places[None])
-    # The count is odd, so the middle point of each axis is the origin.
-    at_origin = as_shift(logs[0, count // 2])
-    shares, log_totals = softmax(np.log(weights)[None] + logs - at_origin, 1)
+    shares, log_totals = softmax(np.log(weights)[None] + logs, 1)
     mean = (shares * places.T).sum(1)
     variances = (shares * (places.T - mean[:, None]) ** 2).sum(1)
-    return Gaussian(mean, linalg.from_diagonal(variances)), at_origin + log_totals.sum()
+    return Gaussian(mean, linalg.from_diagonal(variances)), log_totals.sum()
 
 
 def _with_constants_apart(function: LogFunction, example: Array) -> tuple[Callable[..., Array], list[Array]]:

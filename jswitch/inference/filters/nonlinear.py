@@ -29,7 +29,7 @@ from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import Layout, LinearStep, observed_step
 from jswitch.recursions.linearizing import Conditional
-from jswitch.recursions.logspace import as_shift, normalize
+from jswitch.recursions.logspace import as_shift, normalize, once
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.potentials import Potential, multiply, quotient
 from jswitch.recursions.regimes import Weights
@@ -185,7 +185,7 @@ class NonlinearFilter(GaussianSumFilter):
 
     def _mix(self, belief: Belief, log_weights: Array, laws: Gaussian) -> tuple[Gaussian, Float[Array, " nodes"]]:
         """The law at each node, with an axis of one edge; and each node's log-weight."""
-        origin, arriving = regimes.arrive(self._trellis, belief.log_probs, log_weights)
+        origin, arriving = regimes.arrive(self._trellis, belief.log_probs, once(log_weights))
         if len(laws.mean) == 1:
             return laws, arriving
         # The functions still run at a node that cannot occur, so it needs a state that they can take.
@@ -205,7 +205,7 @@ class NonlinearFilter(GaussianSumFilter):
         edges = jnp.arange(trellis.sources.size, dtype=np.int32).reshape(trellis.sources.shape)
         laws, log_moves = jax.vmap(jax.vmap(of_edge))(edges, take(belief.law, trellis.sources))
         # Each move has its own error of quadrature, so they do not quite add up to one.
-        return _Weighed(laws, trellis.normalize_leaving(log_moves), before)
+        return _Weighed(laws, trellis.normalize_leaving(once(log_moves)), before)
 
     def _dynamics(self, row: Row, regime: Array, before: Gaussian) -> Affine:
         return self._rule._linearize(functools.partial(self._form(row).dynamics, row, regime), before)

@@ -66,7 +66,7 @@ def heaviest_tails(space: ParameterMap, values: Mapping[str, Numbers]) -> dict[s
 def columns_with_no_floor(space: ParameterMap, values: Mapping[str, Numbers]) -> list[int]:
     """The columns of y in which a regime's law can narrow to a point without meeting a floor."""
     model = space._model
-    if heaviest_tails(space, values):
+    if heaviest_tails(space, values) or model._resolved._fit_hints.has_no_floor:
         return list(range(model.observation_dim))
     if not isinstance(model, HiddenMarkov):
         return []

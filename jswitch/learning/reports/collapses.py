@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jswitch.inference.verbs.posteriors import posterior_of_one
+from jswitch.inference.verbs.request import Use
 from jswitch.learning.freedom.floors import Variances, heaviest_tails, variances_of
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
@@ -18,6 +20,8 @@ _MOST_ROWS_NAMED = 5
 # A variance has closed in on equal values if they make up this share of its rows.
 _SHARE_OF_TIES = 0.5
 _SHARE_OF_TIES_IN_A_MIXTURE = 0.02
+# A row's log-density, in units of a usual value's size, above which its variance has all but vanished.
+_DENSEST = 2.0
 _REMEDY_FOR_TIES = "If those mark missing data or a halt, make them NaN. If the values are rounded, use a discrete law"
 
 
@@ -102,6 +106,26 @@ def about_laws_with_no_floor(objective: Objective, soundness: Soundness) -> list
             f"variance is infinite, so the variances that the model predicts mean nothing.{remedy}"
         )
     return cautions
+
+
+def about_vanishing_variances(objective: Objective) -> list[str]:
+    """A warning of equal values on which a hidden variance has fallen to next to nothing."""
+    model, series = objective.space._model, objective.series
+    if not model._resolved._fit_hints.has_no_floor or series.sharding is not None:
+        return []
+    y = _packed_y(objective)[Packing(series).is_real]
+    values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
+    if counts.max() < 2:
+        return []
+    logs = objective.request().run(posterior_of_one, False, explain=False, use=Use.ONCE).step_log_likelihoods
+    tied = values[counts.argmax()]
+    is_tied = (np.asarray(series.y)[..., 0] == tied) & np.asarray(series.real_rows)
+    if not (np.asarray(logs)[is_tied] + np.log(np.nanmedian(abs(y[y != tied] - tied))) > _DENSEST).any():
+        return []
+    return [
+        f"The variance falls to next to nothing on some of the {counts.max()} rows where y is {tied + 0:.6g}. No floor "
+        f"stops it, so those rows decide the fit, and the likelihood means little. {_REMEDY_FOR_TIES}."
+    ]
 
 
 def about_built_variances(objective: Objective, start: ParameterMap) -> list[str]:

@@ -23,7 +23,6 @@ from jswitch.learning.reports.maxima import Maximum, list_maxima
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
 from jswitch.models.origin import Recipe
-from jswitch.series.reading import Extent
 
 if TYPE_CHECKING:
     import pandas
@@ -122,9 +121,7 @@ class Findings:
 
     def request(self) -> Request:
         """A verb's request for the fitted model and its own data. Run it under `in_precision`."""
-        series = self.objective.series
-        extent = Extent(len(series.y) if series.batched else None, series.num_steps)
-        return Request(self.objective.relevant(self.model), series, extent, self.objective.inference)
+        return self.objective.request(self.model)
 
     def kept(self, with_errors: bool, fitted: Maximum) -> KeptFindings:
         observed = {"observed": self.errors("observed")} if with_errors else {}

@@ -24,6 +24,8 @@ TAIL_MARGIN = 5e-4
 _ERROR_AT_THE_LIMIT = 10
 # A GARCH variance builds up from its constant over as many rows as this, so the constant may be that much smaller.
 _ROWS_OF_MEMORY = 100
+# A return of exactly zero lifts the likelihood without end as a log-variance's steps grow, so a fit stops them here.
+_LARGEST_LOG_STEP = 3.0
 # How far a restart moves a number with no constraint, as a share of its range.
 _REACH = 0.5
 # A number is on its bound if it is within this share of its room, divided by the number of rows.
@@ -159,6 +161,21 @@ class LogVariance(Number):
 
     def scale(self, entry: Declared, units: Units) -> Scale:
         return UNITLESS._replace(centre=2 * np.log(_column(entry, units).spread), spread=np.asarray(2.0))
+
+    def bijection(self, entry: Declared, free: Constant, units: Units, floor: float, stable: bool) -> Bijection:
+        if not floor:
+            return super().bijection(entry, free, units, floor, stable)
+        least = np.minimum(np.log(floor * _column(entry, units).noise ** 2), np.asarray(entry.value) - 1)
+        return Bounded(entry.value, free, like_value(entry, least), None)
+
+
+class LogVarianceStep(Number):
+    """The standard deviation of a log-variance's steps."""
+
+    constraint = Range(0.0)
+
+    def _bounds_in_a_fit(self, entry: Declared, units: Units, floor: float) -> tuple[Numbers, Numbers]:
+        return np.zeros(()), np.maximum(_LARGEST_LOG_STEP, np.asarray(entry.value) * (1 + _NEAR_A_BOUND))
 
 
 class Rate(_Logarithmic):
