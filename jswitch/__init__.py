@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jswitch.chains.auxiliary import AuxiliaryChain
+from jswitch.chains.auxiliary import AuxiliaryChain, JointChain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
 from jswitch.chains.semi_markov import SemiMarkovChain
@@ -63,6 +63,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     # Chains
     "MarkovChain",
     "AuxiliaryChain",
+    "JointChain",
     "SemiMarkovChain",
     "InputDrivenChain",
     # Models

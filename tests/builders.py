@@ -33,6 +33,7 @@ def chains():
         "auxiliary": js.AuxiliaryChain(probabilities(rng, 2, 2), probabilities(rng, 2, 2, 2)),
         "semi_markov": js.SemiMarkovChain([[0.1, 0.9], [1.0, 0.0]], [[0.2, 0.5, 0.3], [0.6, 0.4, 0.0]]),
         "input_driven": js.InputDrivenChain(rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 1))),
+        "joint": js.JointChain(probabilities(rng, 2, 2, 4).reshape(2, 2, 2, 2)),
     }
 
 

@@ -31,6 +31,8 @@ def transition(chain, time, inputs):
     if isinstance(chain, js.InputDrivenChain):
         return special.softmax(at(chain.logits, time) + at(chain.weights, time) @ inputs[time], axis=1)
     shape, moves = (chain.num_auxiliary, chain.num_regimes), at(chain.transition, time)
+    if isinstance(chain, js.JointChain):
+        return moves.reshape(np.prod(shape), -1)
     matrix = np.zeros(shape * 2)
     for u, j, v, k in np.ndindex(matrix.shape):
         if isinstance(chain, js.AuxiliaryChain):

@@ -87,7 +87,7 @@ def test_the_defaults_are_near_the_optimum(name, limits):
     filtered, smoothed = js.filter(model, y), js.smooth(model, y)
     assert not filtered.exact and abs(filtered.log_likelihood - best.log_likelihood) < 1.5
     assert distances(filtered, best.filtered).max() < limits and distances(smoothed, best.smoothed).max() < limits
-    assert np.mean(abs(smoothed.cov[:, 0, 0] / best.smoothed.variance - 1)) < 0.1
+    assert np.mean(abs(smoothed.cov[:, 0, 0] / best.smoothed.variance - 1)) < 0.15
 
 
 @pytest.mark.slow

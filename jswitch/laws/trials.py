@@ -21,6 +21,7 @@ _CALM, _RESTLESS = [[0.97, 0.03], [0.03, 0.97]], [[0.85, 0.15], [0.15, 0.85]]
 CHAINS: dict[str, Callable[[], Chain]] = {
     "markov": lambda: js.MarkovChain(_CALM),
     "auxiliary": lambda: js.AuxiliaryChain([[0.95, 0.05], [0.1, 0.9]], [_CALM, _RESTLESS]),
+    "joint": lambda: js.JointChain(np.einsum("ujv,vjk->ujvk", [_CALM, _RESTLESS], [_CALM, _RESTLESS])),
     "semi_markov": lambda: js.SemiMarkovChain(_RESTLESS, [[0.2, 0.3, 0.5], [0.3, 0.3, 0.4]]),
     "input_driven": lambda: js.InputDrivenChain(np.array([[3.0, 0], [-3, 0]]), np.zeros((2, 2, 1))),
 }

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jswitch.compiling import static
 from jswitch.inference.methods.base import Method
+from jswitch.learning.lagged_regression import HELD_OUT, MARGIN, log_error
 from jswitch.learning.methods.base import Job, Outcome, Runner, Searched, best_of
 from jswitch.learning.methods.convergence import Run
 from jswitch.learning.objective import Objective, Score
@@ -25,9 +26,6 @@ from jswitch.series.reading import Series
 # A weaker first pull leaves long plateaus, along which rounding decides where a run ends. A weaker second one
 # leaves many maxima, which can do well on the held-out rows and badly on new ones.
 _PULLS = np.array([[30, 1000], [3, 1000], [0.3, 1000], [0.3, 10]])
-_HELD_OUT = 0.25
-# A looser fit must lower the held-out error by this share over the root of the rows, since less may be chance.
-_MARGIN = 0.3
 _ITERATIONS_TO_COMPARE = 150
 
 
@@ -84,16 +82,14 @@ def fit_states(job: Job, objective: StateObjective, run: Runner, name: str) -> O
     """Loosen the pulls in steps on the first rows, keep those that do best on the last, and then fit all rows."""
     series, vector = objective.series, np.asarray(objective.space.start)
     lengths = np.broadcast_to(series.real_length, series.y.shape[:-2])
-    training = objective.with_series(length=np.ceil((1 - _HELD_OUT) * lengths).astype(np.int32))
+    training = objective.with_series(length=np.ceil((1 - HELD_OUT) * lengths).astype(np.int32))
     whole = objective.with_series(length=lengths.astype(np.int32))
-    margin = _MARGIN / np.sqrt(_HELD_OUT * lengths.sum())
+    margin = MARGIN / np.sqrt(HELD_OUT * lengths.sum())
     least_error, chosen = np.inf, (_PULLS[0].astype(vector.dtype), vector)
     for pulls in _PULLS.astype(vector.dtype):
         vector = run([Run(dataclasses.replace(training, pulls=pulls), vector, _ITERATIONS_TO_COMPARE)])[0].vector
         squares = (Surface(whole).evaluate(vector).details - Surface(training).evaluate(vector).details)[1:]
-        # The geometric mean over the coordinates, whose units may differ. One that was not recorded there adds nothing.
-        error = np.log(np.where(squares == 0, 1, abs(squares))).mean()
-        if error < least_error - margin:
+        if (error := log_error(squares)) < least_error - margin:
             least_error, chosen = error, (pulls, vector)
     pulls, vector = chosen
     whole = dataclasses.replace(whole, pulls=pulls)

@@ -196,7 +196,8 @@ class Model(Component):
         return Row(jnp.zeros((), jnp.int32), y, past_y, None, None, inputs, None, None, jnp.array(True), False)
 
     def _summarized(self, row: Row, before: PyTree, first: bool = False) -> Row:
-        """The row with its summary, from that of the row before."""
+        """The row with its past as this model reads it, and with its summary from that of the row before."""
+        row = row._with_first_row_repeated() if self._structure.dependence._repeats_first_row else row
         if not self._structure.has(Recurrence):
             return row
         row, recurrence = dataclasses.replace(row, summary=before), self._part(Recurrence)
@@ -206,6 +207,7 @@ class Model(Component):
         """A series as the rows that this model reads."""
         structure = self._structure
         timeline = Timeline.of(series, structure.lags, structure.conditioned_rows, gaps)
+        timeline = dataclasses.replace(timeline, repeats_first_row=structure.dependence._repeats_first_row)
         if not structure.has(Recurrence):
             return timeline
 

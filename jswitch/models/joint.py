@@ -22,7 +22,7 @@ class JointModel(Model):
     chain: Chain
     dynamics: Float[Array, "... d d"] = parameter(Kind.SLOPE, "z", "z", regime_axes=2, recurrent=True)
     offset: Float[Array, "... d"] | None = parameter(
-        Kind.LEVEL, "z", regime_axes=2, slopes=("dynamics", "input_weights")
+        Kind.LEVEL, "z", regime_axes=2, slopes=("dynamics", "lag_weights", "input_weights")
     )
     input_weights: Float[Array, "... d n"] | None = parameter(Kind.SLOPE, "z", "input", regime_axes=2)
     noise_cov: Float[Array, "... d d"] = parameter(Kind.COVARIANCE, "z", "z", regime_axes=2)
@@ -43,23 +43,20 @@ class JointModel(Model):
         input_weights: Parameter | None = None,
         regressors: Regressors | None = None,
     ) -> None:
+        values = {"dynamics": dynamics, "offset": offset, "input_weights": input_weights, "noise_cov": noise_cov}
+        self._build_joint(chain, state_dim, regressors, **values, initial_mean=initial_mean, initial_cov=initial_cov)
+
+    def _build_joint(
+        self, chain: Chain, state_dim: int, regressors: Regressors | None, **values: Parameter | None
+    ) -> None:
         self.regressors = read_regressors(regressors)
         m = check_count("state_dim", state_dim, 0)
-        size = (to_numbers("dynamics", array_of(dynamics)).shape or (1,))[-1]
+        size = (to_numbers("dynamics", array_of(values["dynamics"])).shape or (1,))[-1]
         if m >= size:
             raise ValueError(
                 f"state_dim is {m}, but dynamics is {size} wide. It acts on x and y together: add y to it."
             )
-        self._build(
-            chain,
-            {"x": m, "y": size - m, "z": size},
-            dynamics=dynamics,
-            offset=offset,
-            input_weights=input_weights,
-            noise_cov=noise_cov,
-            initial_mean=initial_mean,
-            initial_cov=initial_cov,
-        )
+        self._build(chain, {"x": m, "y": size - m, "z": size}, **values)
 
     def parts(self) -> Parts:
         return Parts(
@@ -73,11 +70,11 @@ class JointModel(Model):
         return given_start(self)
 
     def _regressions(self, has_states: bool) -> list[Equation]:
-        count = self.observation_dim if self._structure.markov and not has_states else self._size("z")
-        part = slice(self._size("z") - count, None)
+        m, size = 0 if self._structure.markov and not has_states else self.state_dim, self._structure.z_size
+        rows, part = np.r_[:m, size - self.observation_dim : size], slice(self.state_dim - m, None)
         return [
-            Equation(residual(self._later_step(), count), "noise_cov", part),
-            Equation(residual(self._first_step(), count), "initial_cov", part, "first"),
+            Equation(residual(self._later_step())[..., rows, :], "noise_cov", part),
+            Equation(residual(self._first_step())[..., rows, :], "initial_cov", part, "first"),
         ]
 
 
@@ -87,23 +84,26 @@ def start_from_pairs(
     """A joint model, regressed on rows whose states and regimes are taken as known."""
     m, count = table.x.shape[1], table.count
     now, before = columns(table.x, table.y), columns(table.past_x, table.past_y[:, 0])
-    weights = soften(labels, count)
+    weights, lags = soften(labels, count), table.past_y[:, 1:].reshape(len(now), -1)
 
     def regressions(weights: np.ndarray) -> dict[str, np.ndarray]:
-        state = regress(table.x, [before, table.inputs], weights)
-        observed = regress(table.y, [before * (not exact or np.arange(now.shape[1]) >= m), table.inputs], weights)
+        state = regress(table.x, [before, table.inputs, lags], weights)
+        observed = regress(table.y, [before * (not exact or np.arange(now.shape[1]) >= m), table.inputs, lags], weights)
         residuals = np.concatenate([state.residuals, observed.residuals], -1)
         noise_cov = scatter(residuals, weights, now)
         return {
             "dynamics": columns(state.slopes[0], observed.slopes[0]),
             "offset": columns(state.intercept, observed.intercept),
             "input_weights": columns(state.slopes[1], observed.slopes[1]),
+            "lag_weights": columns(state.slopes[2], observed.slopes[2]),
             "noise_cov": noise_cov,
             "densities": log_densities(residuals, noise_cov).T,
         }
 
     found = joined(map(regressions, pair_weights(labels, count))) if by_pair else regressions(weights)
     densities, margins = np.moveaxis(found.pop("densities"), -1, 0), regress(now, [], weights)
+    if (on_lags := found.pop("lag_weights")).size:
+        found["lag_weights"] = on_lags.reshape(*on_lags.shape[:-1], -1, table.y.shape[1]).swapaxes(-2, -3)
     values = found | {
         "input_weights": found["input_weights"] if table.inputs.size else None,
         "initial_mean": margins.intercept,

@@ -1,19 +1,22 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
+from jswitch.limits import check_count
 from jswitch.models.hints import FitHints
 from jswitch.models.joint import JointModel, start_from_pairs
 from jswitch.models.origin import start_from_data
-from jswitch.models.parts import Parts, StateLaw
+from jswitch.models.parts import Dependence, Parts, StateLaw
+from jswitch.models.projections.pairs import from_pair_moments
 from jswitch.models.starts.labellings import by_level
 from jswitch.models.starts.table import tabulate
-from jswitch.parameters import PerStep
+from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors
 from jswitch.parameters.declared import Parameter, Rule
 from jswitch.parameters.kinds.covariance import definite_rule
@@ -22,6 +25,7 @@ from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.projection import joint_cov
 from jswitch.series.arrays import Table, Values
+from jswitch.series.keywords import Data
 from jswitch.series.timeline import Row
 
 
@@ -43,6 +47,7 @@ class ObservedSwitching(JointModel):
         state_dim: m, which may be 0.
         offset: `(d,)`.
         input_weights: `(d, n)`, for n inputs.
+        lag_weights: `(order - 1, d, q)`, on `y[t-2]` and the rows before it. Row 0 stands for any before the series.
         regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
 
     Example:
@@ -58,9 +63,43 @@ class ObservedSwitching(JointModel):
         (3, 1)
     """
 
-    if TYPE_CHECKING:
-        # Type checkers would otherwise make a constructor from the fields, in place of the inherited one.
-        def __init__(self, chain: Chain, **parameters: Parameter | Regressors | None) -> None: ...
+    lag_weights: Float[Array, "... lags d q"] | None = parameter(
+        Kind.SLOPE, "lag", "z", "y", regime_axes=2, first_lag=2
+    )
+
+    def __init__(
+        self,
+        chain: Chain,
+        *,
+        dynamics: Parameter,
+        noise_cov: Parameter,
+        initial_mean: Values,
+        initial_cov: Values,
+        state_dim: int,
+        offset: Parameter | None = None,
+        input_weights: Parameter | None = None,
+        lag_weights: Parameter | None = None,
+        regressors: Regressors | None = None,
+    ) -> None:
+        values = {"dynamics": dynamics, "offset": offset, "input_weights": input_weights, "noise_cov": noise_cov}
+        values |= {"initial_mean": initial_mean, "initial_cov": initial_cov, "lag_weights": lag_weights}
+        self._build_joint(chain, state_dim, regressors, **values)
+
+    @classmethod
+    def from_moments(cls, pair_probs: Values, mean: Values, cov: Values, cross_cov: Values, *, state_dim: int) -> Self:
+        """The exact model with these laws for two neighbouring rows.
+
+        It does not read `Cov(x[t-1], y[t])`, which may be NaN: exactness leaves that block only one value.
+
+        Args:
+            pair_probs: `(K, K)`, the joint law of two neighbouring regimes.
+            mean: `(K, d)`, the mean of z in each regime.
+            cov: `(K, d, d)`, its covariance.
+            cross_cov: `(K, K, d, d)`; `cross_cov[j, k] = Cov(z[t-1], z[t])`.
+            state_dim: How many of the d coordinates are the state.
+        """
+        chain, arguments = from_pair_moments(pair_probs, mean, cov, cross_cov, state_dim, exact=True)
+        return cls(chain, **arguments)
 
     @classmethod
     @start_from_data
@@ -70,6 +109,7 @@ class ObservedSwitching(JointModel):
         num_regimes: int = 2,
         *,
         states: Table | None = None,
+        order: int = 1,
         by_pair: bool = True,
         chain: Chain | None = None,
         inputs: Table | None = None,
@@ -80,11 +120,11 @@ class ObservedSwitching(JointModel):
         """A start for `fit`, from recorded or simulated pairs. Without `states` the model has no state.
 
         Regimes begin as clusters of the state, or else of y, in increasing order of its first coordinate. Parameters
-        belong to each pair of regimes, or without `by_pair` to the arriving one.
+        belong to each pair of regimes, or without `by_pair` to the arriving one. Each row reads the last `order` rows
+        of y.
         """
-        table = tabulate(
-            y, num_regimes, 1, chain, regressors, states=states, inputs=inputs, regimes=regimes, lengths=lengths
-        )
+        data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
+        table = tabulate(y, num_regimes, check_count("order", order), chain, regressors, **data)
         labels = by_level(table.y if states is None else table.x, table.count)
         return table.best(functools.partial(start_from_pairs, cls, table, by_pair, True), [labels])
 
@@ -103,16 +143,47 @@ class ObservedSwitching(JointModel):
         is_state = np.arange(self._size("z")) < self.state_dim
         return super()._structural() | {"dynamics": ~is_state[:, None] & is_state}
 
+    @property
+    def order(self) -> int:
+        """How many earlier rows of y each row reads."""
+        return 1 + self._size("lag")
+
+    def dependence(self) -> Dependence:
+        return Dependence(y_lags=self.order, _repeats_first_row=self.order > 1)
+
     def parts(self) -> Parts:
         return dataclasses.replace(super().parts(), state_law=StateLaw(self._first_state, self._state_given_y))
 
+    def _step_of_newest(self) -> LinearStep:
+        """The step to x[t] and y[t], from x[t-1] and the last `order` rows of y, oldest first."""
+        m, step = self.state_dim, super()._later_step()
+        dynamics = jnp.where(self._structural()["dynamics"], 0, step.dynamics)
+        if self.order > 1:
+            lags = _side_by_side(jnp.flip(self.table("lag_weights"), -3))
+            dynamics = linalg.block([[dynamics[..., :m], lags, dynamics[..., m:]]])
+        return step._replace(dynamics=dynamics)
+
     def _later_step(self) -> LinearStep:
-        step = super()._later_step()
-        return step._replace(dynamics=jnp.where(self._structural()["dynamics"], 0, step.dynamics))
+        """With lags, z also has the earlier rows of y, which each move up one place."""
+        m, q, step = self.state_dim, self.observation_dim, self._step_of_newest()
+        if self.order == 1:
+            return step
+        moves_up = np.eye(self._structure.z_size, k=q, dtype=self._dtype)
+        moves_up[:m] = 0
+        step = self._with_lags(step, 0)
+        return step._replace(dynamics=step.dynamics + moves_up[None, None])
+
+    def _first_step(self) -> LinearStep:
+        return super()._first_step() if self.order == 1 else self._with_lags(super()._first_step(), 1)
+
+    def _with_lags(self, step: LinearStep, factor: int) -> LinearStep:
+        """The step with rows for the lags between those of x and y, which are this multiple of y's."""
+        identity, m = np.eye(self._size("z"), dtype=self._dtype), self.state_dim
+        return step.through(np.vstack([identity[:m], *[factor * identity[m:]] * (self.order - 1), identity[m:]]))
 
     def _state_given_y(self, row: Row) -> Affine:
-        m, step = self.state_dim, self._later_step()
-        mean = step._replace(dynamics=step.dynamics[..., m:]).mean(row.past_y[0], row.inputs)
+        m, step = self.state_dim, self._step_of_newest()
+        mean = step._replace(dynamics=step.dynamics[..., m:]).mean(row.past_y[::-1].ravel(), row.inputs)
         return Affine(step.dynamics[..., :m, :m], *gaussian.condition(Gaussian(mean, step.noise_cov), row.y))
 
     def _first_state(self, row: Row) -> Gaussian:
@@ -125,13 +196,13 @@ class ObservedSwitching(JointModel):
     def _entries_of_the_state(self) -> dict[str, np.ndarray]:
         is_state = np.arange(self._size("z")) < self.state_dim
         masks = dict.fromkeys(("offset", "initial_mean"), is_state)
-        masks |= dict.fromkeys(("dynamics", "input_weights"), is_state[:, None])
+        masks |= dict.fromkeys(("dynamics", "lag_weights", "input_weights"), is_state[:, None])
         return masks | dict.fromkeys(("noise_cov", "initial_cov"), is_state[:, None] | is_state)
 
     def _keeping_state_law(self, start: Self) -> Self:
         m, values = self.state_dim, {}
         for noise, means in (
-            ("noise_cov", ("dynamics", "offset", "input_weights")),
+            ("noise_cov", ("dynamics", "offset", "input_weights", "lag_weights")),
             ("initial_cov", ("initial_mean",)),
         ):
             if isinstance(getattr(start, noise), PerStep):
@@ -142,10 +213,14 @@ class ObservedSwitching(JointModel):
                 new, old = getattr(self, name), getattr(start, name)
                 if new is None or isinstance(new, PerStep):
                     continue
-                is_vector = len(self._specs()[name].dims) == 1
-                new, old = (new[..., None], old[..., None]) if is_vector else (new, old)
+                rank = len(self._specs()[name].dims)
                 # The correction would give a shared parameter regime axes: it then keeps its rows for x as they are.
-                if gain.shape[:-2] in (new.shape[:-2][i:] for i in range(new.ndim - 1)):
-                    new = new.at[..., :m, :].add(linalg.matmul(gain, (new - old)[..., m:, :]))
-                    values[name] = new[..., 0] if is_vector else new
+                if gain.shape[:-2] in (new.shape[:-rank][i:] for i in range(new.ndim - rank + 1)):
+                    change = (new - old)[..., None] if rank == 1 else new - old
+                    change = linalg.matmul(gain[..., None, :, :] if rank == 3 else gain, change[..., m:, :])
+                    values[name] = new.at[..., :m].add(change[..., 0]) if rank == 1 else new.at[..., :m, :].add(change)
         return self._with(values)
+
+
+def _side_by_side(matrices: Float[Array, "... lags d q"]) -> Float[Array, "... d lags*q"]:
+    return matrices.swapaxes(-3, -2).reshape(*matrices.shape[:-3], matrices.shape[-2], -1)

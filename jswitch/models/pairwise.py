@@ -13,14 +13,13 @@ from jswitch.models.observed import ObservedSwitching
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import LinearForm, Parts
 from jswitch.models.projections import nearest
-from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
+from jswitch.models.projections.pairs import from_pair_moments
 from jswitch.models.starts.table import tabulate
 from jswitch.parameters.component import Regressors
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg, projection
-from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.linalg import matmul
-from jswitch.series.arrays import Table, Values, is_traced
+from jswitch.series.arrays import Table, Values
 from jswitch.series.keywords import Data
 
 
@@ -62,21 +61,8 @@ class PairwiseSwitching(JointModel):
             cross_cov: `(K, K, d, d)`; `cross_cov[j, k] = Cov(z[t-1], z[t])`.
             state_dim: How many of the d coordinates are the state.
         """
-        chain = chain_of_pairs(pair_probs)
-        mean = checked_shape("mean", mean, chain.num_regimes, None)
-        count, size = mean.shape
-        cov, cross_cov = (
-            checked_shape("cov", cov, count, size, size),
-            checked_shape("cross_cov", cross_cov, count, count, size, size),
-        )
-        step = projection.from_moments(
-            Gaussian(mean[:, None], cov[:, None]), Gaussian(mean[None], cov[None]), cross_cov
-        )
-        if not is_traced(step) and not (
-            linalg.is_semidefinite(cov).all() and linalg.is_semidefinite(step.noise_cov).all()
-        ):
-            raise ValueError("cov and cross_cov are the moments of no Gaussian. Check cov, or make cross_cov smaller.")
-        return cls(chain, **step._asdict(), initial_mean=mean, initial_cov=cov, state_dim=state_dim)
+        chain, arguments = from_pair_moments(pair_probs, mean, cov, cross_cov, state_dim, exact=False)
+        return cls(chain, **arguments)
 
     @classmethod
     @start_from_data

@@ -46,6 +46,8 @@ class Dependence:
     history_rows: int = 0
     num_labels: int | None = None
     reads_observations: bool | None = None
+    # Whether `row.past_y` has row 0, and not zeros, for the rows before the series.
+    _repeats_first_row: bool = dataclasses.field(default=False, kw_only=True, repr=False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -67,6 +67,7 @@ class Spec:
     weighs_moves: bool = False  # part of a law for the last observation, by which the chain's moves are weighed
     recurrent: bool = False  # feeds its own output back, so that it can be unstable
     definite: bool = False  # a covariance that may not be singular
+    first_lag: int = 1  # how far back the first entry along an axis "lag" reads
     event_axes: int = 1  # how many last axes of a distribution sum to one
     constraint: "Constraint | Range | None" = None  # for a number
     limits: Limits | None = None  # tighter bounds, which a fit and a prior keep, from the parameters before it

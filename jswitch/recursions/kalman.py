@@ -50,6 +50,11 @@ class LinearStep(NamedTuple):
         dynamics, weights, loading = (matrix[..., -count:, :] for matrix in (self.dynamics, self.weights, self.loading))
         return LinearStep(dynamics, self.offset[..., -count:], weights, loading, self.noise_cov)
 
+    def through(self, matrix: Float[np.ndarray, "e d"]) -> "LinearStep":
+        """The step to `matrix z`."""
+        dynamics, weights, loading = (matmul(matrix, part) for part in (self.dynamics, self.weights, self.loading))
+        return LinearStep(dynamics, matvec(matrix, self.offset), weights, loading, self.noise_cov)
+
     def carrying(self, size: int, reads_rest: bool) -> "LinearStep":
         """The step from the first `size` coordinates of z. The others, if it reads them, lead the covariates."""
         weights = linalg.block([[self.dynamics[..., size:], self.weights]]) if reads_rest else self.weights

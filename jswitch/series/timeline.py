@@ -55,6 +55,12 @@ class Row:
         """A row that really occurred, as a density that is discarded must still be finite, or its gradient is NaN."""
         return self if self._source is None else dataclasses.replace(self, time=self._source[0], inputs=self._source[1])
 
+    def _with_first_row_repeated(self) -> "Row":
+        """With row 0 in `past_y` for each row before the series. It may be a stack of rows."""
+        lags = jnp.arange(self.past_y.shape[-2], dtype=self.time.dtype)[(None,) * self.time.ndim]
+        lags = jnp.minimum(lags, jnp.maximum(self.time[..., None] - 1, 0))
+        return dataclasses.replace(self, past_y=jnp.take_along_axis(self.past_y, lags[..., None], -2, mode="clip"))
+
     def _observing(self, y: Float[Array, " q"]) -> "Row":
         return dataclasses.replace(self, y=y)
 
@@ -74,6 +80,7 @@ class Timeline:
     lags: tuple[int, int] = static()  # of y, and of x
     gaps: bool = static()
     summaries: PyTree = None  # each row's
+    repeats_first_row: bool = static(False)
 
     @classmethod
     def of(cls, series: Series, lags: tuple[int, int], conditioned_rows: int, gaps: bool) -> "Timeline":
@@ -126,7 +133,7 @@ class Timeline:
             real, skipped = jnp.argmin(self.skipped).astype(time.dtype), at(self.skipped)
             others = inputs if series.inputs is None else jnp.where(skipped[:, None], series.inputs[real], inputs)
             source = jnp.where(skipped, real if series.times is None else series.times[real], time), others
-        return Row(
+        rows = Row(
             time,
             at(series.y),
             past(series.y, self.lags[0]),
@@ -142,6 +149,7 @@ class Timeline:
             source,
             jax.tree.map(at, self.summaries),
         )
+        return rows._with_first_row_repeated() if self.repeats_first_row else rows
 
     @property
     def all_rows(self) -> Row:

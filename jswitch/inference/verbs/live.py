@@ -332,9 +332,8 @@ def _next_row(model: Model, memory: _Memory, reading: _Reading) -> tuple[Row, In
         scored, y = scored & ~jnp.isnan(y).all(), jnp.where(jnp.isnan(y).all(), last.row.y, y)
     past_y = jnp.where(is_first, 0, shift(last.row.past_y, last.row.y))
     row = Row(memory.num_steps, y, past_y, None, None, inputs, regime, auxiliary, scored, gaps=True)
-    if structure.has(Recurrence):
-        current = model._at(row.time)
-        row = select(is_first, current._summarized(row, None, first=True), current._summarized(row, last.row.summary))
+    current = model._at(row.time)
+    row = select(is_first, current._summarized(row, None, first=True), current._summarized(row, last.row.summary))
     return row, run
 
 

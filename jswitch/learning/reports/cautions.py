@@ -189,4 +189,5 @@ def about_the_filter(error: StateError | None, is_joint: bool) -> list[str]:
         if is_joint
         else "Try other numbers of regimes, or free more parameters."
     )
+    remedy += " To choose the lags and the regimes on held-out rows, use learn_filter." * (error.order > 1)
     return [f"This model is poor at recovering the states from y: its mean squared error is {error}. {remedy}"]

@@ -42,7 +42,11 @@ def labelled(model: Model, entry: Declared, index: tuple[int, ...]) -> str:
             parts.append(f"auxiliary {i // len(regimes)} and {regimes[i % len(regimes)]}")
         else:
             parts.append(
-                {"lag": f"lag {i + 1}", "duration": f"duration {i + 1}", "auxiliary": f"auxiliary {i}"}.get(dim, str(i))
+                {
+                    "lag": f"lag {i + entry.spec.first_lag}",
+                    "duration": f"duration {i + 1}",
+                    "auxiliary": f"auxiliary {i}",
+                }.get(dim, str(i))
             )
     return f"{entry.name}[{', '.join(parts)}]" if parts else entry.name
 

@@ -1,4 +1,4 @@
-"""How well a fitted model recovers the recorded states from y alone, beside a plain regression."""
+"""How well a fitted model recovers the recorded states from y alone, beside the best regression on lags."""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from jswitch.inference.methods.defaults import default_method
 from jswitch.inference.methods.exact import Exact
 from jswitch.inference.verbs.posteriors import posterior_of_one
 from jswitch.inference.verbs.request import Request
+from jswitch.learning.lagged_regression import best_regression
 from jswitch.models.base import Model
-from jswitch.models.starts.regressions import regress
 from jswitch.series.reading import Extent, Series
 
 # A regression is fitted to the very errors that it is judged by, so a good filter may trail it a little.
@@ -24,6 +24,7 @@ class StateError(NamedTuple):
 
     own: Float[np.ndarray, " m"]
     regression: Float[np.ndarray, " m"]
+    order: int  # of that regression
     verb: str
 
     @property
@@ -31,12 +32,17 @@ class StateError(NamedTuple):
         return not self.own.sum() <= _MARGIN * self.regression.sum()
 
     def __str__(self) -> str:
-        return f"{self.own.sum():.4g} for the {self.verb}, {self.regression.sum():.4g} for a regression on y"
+        plural = "s" * (self.order > 1)
+        others = f"row{plural} to either side" if self.verb == "smoother" else f"lag{plural}"
+        plain = f"a regression on y and {self.order} {others}" if self.order else "a regression on y"
+        return f"{self.own.sum():.4g} for the {self.verb}, {self.regression.sum():.4g} for {plain}"
 
 
 def state_error(model: Model, series: Series, smooth: bool) -> StateError | None:
     """`None` where there are no recorded states, or no default filter for this data."""
     if series.states is None or series.sharding is not None or not model.state_dim:
+        return None
+    if (plain := best_regression(series, two_sided=smooth)) is None:
         return None
     real, y, states = np.asarray(series.real_rows), np.asarray(series.y), np.asarray(series.states, float)
     unlabelled = dataclasses.replace(series, regimes=None, auxiliary=None, all_labelled=False, regimes_known=False)
@@ -51,11 +57,7 @@ def state_error(model: Model, series: Series, smooth: bool) -> StateError | None
     except ValueError:
         return None
 
-    rows = real & ~np.isnan(y).any(-1) & ~np.isnan(states).any(-1)
-    known = [np.asarray(values, float)[rows] for values in (y, series.inputs) if values is not None]
-    if rows.sum() < 5 * (1 + sum(values.shape[1] for values in known)):
-        return None
-    residuals = regress(states[rows], known, np.ones((rows.sum(), 1))).residuals[0]
     with np.errstate(all="ignore"):
-        own = np.nan_to_num(((np.asarray(found.mean) - states)[rows] ** 2).mean(0), nan=np.inf, posinf=np.inf)
-    return StateError(own, (residuals**2).mean(0), "smoother" if smooth else "filter")
+        squares = (np.asarray(found.mean) - states)[plain.rows] ** 2
+        own = np.nan_to_num(squares.mean(0), nan=np.inf, posinf=np.inf)
+    return StateError(own, plain.errors, plain.order, "smoother" if smooth else "filter")

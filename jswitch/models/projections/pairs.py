@@ -4,6 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jswitch.chains.markov import MarkovChain
+from jswitch.limits import check_count
+from jswitch.models.starts.table import Arguments
+from jswitch.recursions import linalg, projection
+from jswitch.recursions.gaussian import Gaussian, regress
 from jswitch.series.arrays import Values, is_traced, to_numbers
 
 
@@ -26,3 +30,23 @@ def chain_of_pairs(pair_probs: Values) -> MarkovChain:
             "and no row of zeros."
         )
     return MarkovChain(probs / margins[:, None], margins / margins.sum())
+
+
+def from_pair_moments(
+    pair_probs: Values, mean: Values, cov: Values, cross_cov: Values, state_dim: int, exact: bool
+) -> tuple[MarkovChain, Arguments]:
+    """The arguments of a joint model. An `exact` one has the `Cov(x[t-1], y[t])` that keeps y from reading x."""
+    chain, m = chain_of_pairs(pair_probs), check_count("state_dim", state_dim, 0)
+    mean = checked_shape("mean", mean, chain.num_regimes, None)
+    count, size = mean.shape
+    cov = checked_shape("cov", cov, count, size, size)
+    cross_cov = checked_shape("cross_cov", cross_cov, count, count, size, size)
+    if exact and 0 < m < size:
+        cross_cov = cross_cov.at[..., :m, m:].set(linalg.matmul(regress(cov, m)[0][:, None], cross_cov[..., m:, m:]))
+    step = projection.from_moments(Gaussian(mean[:, None], cov[:, None]), Gaussian(mean[None], cov[None]), cross_cov)
+    if not is_traced(step) and not (linalg.is_semidefinite(cov).all() and linalg.is_semidefinite(step.noise_cov).all()):
+        whose = "no exact model" if exact else "no Gaussian"
+        raise ValueError(f"cov and cross_cov are the moments of {whose}. Check cov, or make cross_cov smaller.")
+    if exact:
+        step = step._replace(dynamics=step.dynamics.at[..., m:, :m].set(0))  # it is so already, but for rounding
+    return chain, step._asdict() | {"initial_mean": mean, "initial_cov": cov, "state_dim": m}

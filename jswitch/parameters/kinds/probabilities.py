@@ -34,7 +34,7 @@ class Probabilities(ParameterKind):
 
         yield from super().rules(name, spec)
         yield Rule(name, lambda xp, probs: probs >= 0, "has a negative entry. Pass probabilities, not logarithms")
-        where = "along its last axis" if spec.event_axes == 1 else "over all its entries"
+        where = "along its last axis" if spec.event_axes == 1 else f"over its last {spec.event_axes} axes"
         yield Rule(name, sums_to_one, f"does not sum to 1 {where}. Divide it by that sum, or transpose it")
 
     def bijection(self, entry: Declared, free: Constant, units: Units, floor: float, stable: bool) -> Simplex:

@@ -1,0 +1,101 @@
+"""The exact model with more lags of y, against the model of order 1 whose state carries them."""
+
+import jax
+import numpy as np
+import pytest
+from builders import joint_arguments, markov, noise, with_gaps
+
+import jswitch as js
+
+KEY = jax.random.key(0)
+
+
+def lagged(order=3, m=1, q=2):
+    weights = 0.2 * noise(2, order - 1, m + q, q)
+    return js.ObservedSwitching(markov(), **joint_arguments((2, 2), m, q), lag_weights=weights)
+
+
+def stacked(model):
+    """The same law, with the earlier rows of y as more of a hidden state. The newest of them comes first."""
+    m, q, spare = model.state_dim, model.observation_dim, (model.order - 1) * model.observation_dim
+    size = m + spare + q
+    own, identity = np.r_[:m, size - q : size], np.eye(size)
+    dynamics = identity[:, own] @ np.asarray(model.dynamics) @ identity[own]
+    dynamics[..., own, m : m + spare] = np.concatenate(list(np.swapaxes(model.lag_weights, 0, 1)), -1)
+    dynamics[..., m : m + spare, :] = np.vstack([identity[-q:], identity[m : m + spare - q]])
+    lift, repeat = identity[:, own], identity[:, own].copy()
+    repeat[m : m + spare, m:] = np.tile(np.eye(q), (model.order - 1, 1))
+    return js.PairwiseSwitching(
+        model.chain,
+        dynamics=dynamics,
+        offset=np.asarray(model.offset) @ lift.T,
+        noise_cov=lift @ np.asarray(model.noise_cov) @ lift.T,
+        initial_mean=np.asarray(model.initial_mean) @ repeat.T,
+        initial_cov=repeat @ np.asarray(model.initial_cov) @ repeat.T,
+        state_dim=m + spare,
+    )
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose(found.regime_probs, expected.regime_probs, atol=1e-9)
+    np.testing.assert_allclose(found.mean, expected.mean[..., :1], atol=1e-9)
+    np.testing.assert_allclose(found.cov, expected.cov[..., :1, :1], atol=1e-9)
+
+
+def test_lags_keep_the_filter_and_the_smoother_exact():
+    model, y = lagged(), 3 + noise(6, 2)
+    found, expected = js.smooth(model, y), js.smooth(stacked(model), y, method=js.Collapse(6))
+    assert model.order == 3 and found.exact and found.log_likelihood == pytest.approx(float(expected.log_likelihood))
+    assert_same(found, expected)
+
+
+@pytest.mark.slow
+def test_gaps_recorded_states_forecasts_and_live_data_read_the_same_lags():
+    model, y, states = lagged(), 3 + noise(6, 2), noise(6, 1, seed=1)
+    other, gappy = stacked(model), with_gaps(y, (0, 1), 3)
+    assert_same(js.filter(model, gappy), js.filter(other, gappy))
+    assert_same(js.forecast(model, y[:1], 4), js.forecast(other, y[:1], 4))
+    expected = js.log_likelihood(other, y, states=np.c_[states, np.full((6, 4), np.nan)])
+    assert js.log_likelihood(model, y, states=states) == pytest.approx(float(expected))
+    live = js.start_filter(model)
+    for row in y:
+        live, _ = js.update_filter(model, live, row)
+    assert live.log_likelihood == pytest.approx(float(js.log_likelihood(model, y)))
+    draws = js.sample_forecast(model, KEY, y[:1], 3, 20_000).observations
+    np.testing.assert_allclose(draws.mean(0), js.forecast(model, y[:1], 3).observation_mean, atol=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [js.EM(), js.Gradient()], ids=["em", "gradient"])
+def test_a_fit_finds_the_weights_on_the_lags(method):
+    truth = lagged(q=1)
+    runs = [js.sample(truth, jax.random.key(seed), 2000) for seed in range(3)]
+    y, data = [run.observations for run in runs], {"states": [run.states for run in runs]}
+    data["regimes"] = [run.regimes for run in runs]
+    fit = js.fit(js.ObservedSwitching.from_data(y, order=3, **data), y, method=method, **data)
+    assert fit.log_likelihood == pytest.approx(float(js.log_likelihood(fit.model, y, **data).sum()))
+    np.testing.assert_allclose(fit.model.lag_weights[[0, 1], [0, 1]], truth.lag_weights, atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_fit_to_y_alone_keeps_how_the_state_follows_from_y():
+    start = lagged(q=1)
+    start = start.replace(lag_weights=np.stack([start.lag_weights] * 2))
+    y = js.sample(start, KEY, 400).observations
+    with pytest.warns(UserWarning, match="does not depend on the state's parameters"):
+        fitted = js.fit(start, y).model
+    labels = np.arange(400) // 7 % 2
+    np.testing.assert_allclose(*(js.filter(one, y, regimes=labels).mean for one in (fitted, start)), atol=1e-7)
+
+
+def test_an_exact_model_has_the_moments_that_it_is_given():
+    cov, cross = np.array([[[1, 0.3], [0.3, 1]], [[2, -0.5], [-0.5, 1]]]), np.array([[0.4, np.nan], [0.1, 0.5]])
+    mean, pairs = np.array([[0, 1.0], [2, -1]]), [[0.5, 0.1], [0.1, 0.3]]
+    model = js.ObservedSwitching.from_moments(pairs, mean, cov, np.broadcast_to(cross, (2, 2, 2, 2)), state_dim=1)
+    dynamics, before = np.asarray(model.dynamics), cov[:, None]
+    found = before @ dynamics.swapaxes(-1, -2)
+    np.testing.assert_allclose(np.where(np.isnan(cross), np.nan, found), np.broadcast_to(cross, found.shape))
+    np.testing.assert_allclose(dynamics @ found + model.noise_cov, np.broadcast_to(cov, found.shape))
+    np.testing.assert_allclose(np.einsum("jkab,jb->jka", dynamics, mean) + model.offset, [mean] * 2, atol=1e-12)
+    with pytest.raises(ValueError, match="moments of no exact model"):
+        js.ObservedSwitching.from_moments(pairs, mean, cov, np.broadcast_to(5 * cross, found.shape), state_dim=1)
