@@ -13,6 +13,7 @@ from jswitch.evaluation.backtests import backtest
 from jswitch.evaluation.bootstrap import LikelihoodRatioTest, likelihood_ratio_test
 from jswitch.evaluation.comparison import Comparison, compare
 from jswitch.evaluation.each import Fits, fit_each
+from jswitch.evaluation.learned import learn_filter
 from jswitch.evaluation.residuals import Quantiles, Residuals, predictive_quantiles, pseudo_residuals
 from jswitch.evaluation.responses import Responses, impulse_response
 from jswitch.inference.methods.collapse import IMM, Collapse, ExpectationPropagation
@@ -99,6 +100,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "smooth_recent",
     "fit",
     "fit_each",
+    "learn_filter",
     "save",
     "load",
     "set_size_limit",

@@ -13,10 +13,7 @@ __all__ = ["main"]
 
 _FIGURE = "jswitch-demo.png"
 _PUBLISHED_LOG_LIKELIHOOD = -181.26339
-
-# The stochastic volatility model that is assumed: the log-variance is a Gaussian AR(1).
-_PERSISTENCE, _SPREAD = 0.95, 1.0
-_NUM_PAIRS, _NUM_REGIMES = 20_000, 5
+_NUM_SIMULATED = 5000
 _Z90 = 1.645  # a Gaussian's 90% band, in standard deviations
 
 
@@ -59,28 +56,21 @@ def _date_recessions(gnp: datasets.Dataset) -> js.Posterior:
 
 def _recover_volatility(gdp: datasets.Dataset) -> js.Posterior:
     print(f"\n2. The hidden volatility of US real GDP growth, {_span(gdp.dates)}\n")
-    print(
-        f"Stochastic volatility has no exact filter. Assume a log-variance of persistence {_PERSISTENCE} and standard"
-    )
-    print(
-        f"deviation {_SPREAD:g}, and learn an exact {_NUM_REGIMES}-regime model from {_NUM_PAIRS:,} simulated pairs.",
-        flush=True,
-    )
-    surprises, rng = gdp.values - gdp.values.mean(), np.random.default_rng(0)
-    x, y = _simulate(rng, surprises.var())
-    # Some pairs of regimes are too rare to have parameters of their own.
-    start = js.ObservedSwitching.from_data(y, states=x, num_regimes=_NUM_REGIMES, by_pair=False)
-    fit = js.fit(start, y, states=x, method=js.Gradient(tolerance=1e-5), search=False)
-    print(f"The fit {fit.message}")
+    surprises = gdp.values - gdp.values.mean()
+    fit = js.fit(js.StochasticVolatility.from_data(surprises, num_regimes=1), surprises)
+    print("The log-variance is an autoregression, which is estimated from the growth rates alone.")
+    for name in ("level", "persistence", "scale"):
+        print(f"{name:<12} {getattr(fit.model, name):6.3f} (standard error {fit.standard_errors()[name]:.3f})")
 
-    x, y = _simulate(rng, surprises.var())
+    run = js.sample(fit.model, jax.random.key(0), _NUM_SIMULATED)
+    x, y = np.asarray(run.states)[:, 0], np.asarray(run.observations)[:, 0]
     # One batch, so that both series share one compilation.
     both = js.smooth(fit.model, [y, surprises])
     simulated = jax.tree.map(lambda leaf: np.asarray(leaf)[0], both)
     errors = x - simulated.mean[:, 0]
     covered = np.mean(abs(errors) < _Z90 * np.sqrt(simulated.cov[:, 0, 0]))
     error = np.mean(errors**2) ** 0.5
-    print(f"On a new simulation, the smoothed log-variance is off by {error:.2f} (a constant: {x.std():.2f}),")
+    print(f"\nOn a simulation of it, the smoothed log-variance is off by {error:.2f} (a constant: {x.std():.2f}),")
     print(f"and its 90% band holds the truth {covered:.0%} of the time.\n")
 
     posterior = jax.tree.map(lambda leaf: np.asarray(leaf)[1, : len(surprises)] if leaf.ndim > 1 else leaf[1], both)
@@ -89,15 +79,6 @@ def _recover_volatility(gdp: datasets.Dataset) -> js.Posterior:
     for row in [*range(3, len(middle), 20), len(middle) - 1]:
         print(f"{_quarter(gdp.dates[row])}    {middle[row]:.2f} ({low[row]:.2f} to {high[row]:.2f})")
     return posterior
-
-
-def _simulate(rng: np.random.Generator, variance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Log-variances x, and observations y of this overall variance."""
-    x = rng.standard_normal(_NUM_PAIRS)
-    for t in range(1, _NUM_PAIRS):
-        x[t] = _PERSISTENCE * x[t - 1] + (1 - _PERSISTENCE**2) ** 0.5 * x[t]
-    x = np.log(variance) - _SPREAD**2 / 2 + _SPREAD * x
-    return x, np.exp(x / 2) * rng.standard_normal(_NUM_PAIRS)
 
 
 def _volatility(log_variance: js.Posterior) -> np.ndarray:

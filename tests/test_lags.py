@@ -99,3 +99,37 @@ def test_an_exact_model_has_the_moments_that_it_is_given():
     np.testing.assert_allclose(np.einsum("jkab,jb->jka", dynamics, mean) + model.offset, [mean] * 2, atol=1e-12)
     with pytest.raises(ValueError, match="moments of no exact model"):
         js.ObservedSwitching.from_moments(pairs, mean, cov, np.broadcast_to(5 * cross, found.shape), state_dim=1)
+
+
+def echo(seed, length):
+    """The state is mostly what y was three rows earlier, far from zero."""
+    y, error = np.random.default_rng(seed).normal(size=(2, length))
+    return 50 + y, 20 + np.roll(y, 3) + 0.3 * error
+
+
+def test_the_summary_holds_a_filter_to_the_best_regression_on_lags():
+    y, x = zip(echo(0, 200), echo(1, 120), strict=True)
+    with pytest.warns(UserWarning, match=r"poor at.* 0\.1\d* for a regression on y and 3 lags.*learn_filter"):
+        js.fit(js.ObservedSwitching.from_data(list(y), 1, states=list(x)), list(y), states=list(x))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_learned_filter_gets_the_lags_that_it_needs_and_no_more_regimes():
+    (y, x), (new_y, new_x) = echo(0, 400), echo(1, 400)
+    fit = js.learn_filter(y, x, num_regimes=[1, 2], order=[1, 3, 12])
+    assert (fit.model.num_regimes, fit.model.order) == (1, 3)
+    assert np.mean((js.filter(fit.model, new_y).mean[:, 0] - new_x)[3:] ** 2) < 0.11
+    assert "with 1 regime and order 12" in " ".join(str(fit.summary()).split())
+
+
+def test_learn_filter_refuses_what_it_cannot_judge():
+    y, x = echo(0, 100)
+    refusals = {
+        "none in their last quarter": {"states": with_gaps(x, slice(70, None))},
+        "order is empty": {"states": x, "order": []},
+        "objective is 'joint'": {"states": x, "objective": "joint"},
+    }
+    for message, arguments in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            js.learn_filter(y, **arguments)

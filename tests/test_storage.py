@@ -45,6 +45,18 @@ def mirrored(params):
     )
 
 
+def settled(params, step):
+    return jnp.zeros(1), jnp.eye(1)
+
+
+def swinging(params, step):
+    return params["reach"][step.regime] * jnp.sin(step.state), jnp.eye(1)
+
+
+def events(params, step):
+    return dist.Poisson(jnp.exp(step.state))
+
+
 def kept():
     varying = js.PerStep(np.linspace(1, 2, 5)[:, None, None])
     return {
@@ -72,6 +84,13 @@ def kept():
             dist.MixtureSameFamily(dist.Categorical(np.array([0.3, 0.7])), dist.Normal(np.array([[0.0, 1], [3, 5]]))),
         ),
         "garch": builders.garch().replace(df=6, mean=[1, 2]),
+        "volatility": js.StochasticVolatility(
+            builders.markov(), level=[0, 1.5], persistence=0.9, scale=0.3, leverage=-0.4, df=7, mean=1
+        ),
+        "nonlinear": js.NonlinearSwitching(
+            builders.markov(), {"reach": np.array([0.5, 2.0])}, initial=settled, dynamics=swinging, emission=events
+        ),
+        "observed_lags": builders.observed().replace(lag_weights=[[[0.3], [-0.2]], [[0.1], [0.1]]]),
         "memoryless": builders.memoryless(),
         "stationary": builders.state_space(initial_mean=None, initial_cov=None),
         "parametric": js.Parametric(mirrored, {"size": 2.0}),

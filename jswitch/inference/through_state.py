@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -60,7 +61,7 @@ class _OnEdges(NamedTuple):
 
     def tails(self, values: Cells) -> Tails:
         def of_edge(emission: Callable[[Array], ObservationLaw], law: Gaussian) -> Tails:
-            noises, log_weights = (part.astype(values.dtype) for part in _spread_evenly(len(law.mean)))
+            noises, log_weights = (jnp.asarray(part, values.dtype) for part in _spread_evenly(len(law.mean)))
             parts = jax.vmap(lambda noise: emission(law.draw(noise)).tails(values))(noises)
             return tails.mix(log_weights[:, None], parts, 0)
 

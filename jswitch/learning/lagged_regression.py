@@ -35,6 +35,7 @@ class _Rows(NamedTuple):
 
 def best_regression(series: Series, two_sided: bool) -> LaggedRegression | None:
     """With `two_sided` it reads as many later rows too. `None` if there are too few complete rows."""
+    assert series.states is not None
     packing = Packing(series)
     y, states = (np.asarray(packing.pack(values), float) for values in (series.y, series.states))
     inputs = y[:, :0] if series.inputs is None else np.asarray(packing.pack(series.inputs), float)

@@ -48,7 +48,7 @@ class LinearDensity(Density):
         assert row.x is not None and row.past_x is not None
         step, previous = (self.form.initial(), []) if first else (self.form.step(), [stack_z(row.past_x, row.past_y)])
         if (size := self.structure.z_size) > (newest := len(row.x) + len(row.y)):
-            step = step.through(np.eye(size, dtype=row.y.dtype)[np.r_[: len(row.x), size - len(row.y) : size]])
+            step = step._through(np.eye(size, dtype=row.y.dtype)[np.r_[: len(row.x), size - len(row.y) : size]])
         density = _regression(step, newest, sum(map(len, previous)))
         return density(jnp.concatenate([row.x, row.y]), previous, row.inputs)
 

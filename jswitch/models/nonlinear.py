@@ -16,6 +16,7 @@ from jswitch.limits import check_count
 from jswitch.models.base import float_type
 from jswitch.models.observing import NormalLaw, ObservationLaw, with_angles
 from jswitch.models.parts import Dependence, Missing, MoveWeights, NonlinearForm, Observing, Parts
+from jswitch.models.stand_in import HasStandIn
 from jswitch.models.state_functions import Reader, Sizes, StateFunction, StateStep, find_sizes, for_function
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
 from jswitch.parameters.component import Functions
@@ -36,7 +37,7 @@ def _given_function(name: str) -> PyTree:
     return property(lambda model: frozen.function.function if (frozen := model._function(name)) else None)
 
 
-class NonlinearSwitching(UserParamsModel):
+class NonlinearSwitching(UserParamsModel, HasStandIn):
     """A switching system made of your own functions: any dynamics, any law for y, and moves that read the state.
 
     Each function takes `(params, step)`, and is written for one regime and one state. A step has these fields:

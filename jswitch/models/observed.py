@@ -179,7 +179,7 @@ class ObservedSwitching(JointModel):
     def _with_lags(self, step: LinearStep, factor: int) -> LinearStep:
         """The step with rows for the lags between those of x and y, which are this multiple of y's."""
         identity, m = np.eye(self._size("z"), dtype=self._dtype), self.state_dim
-        return step.through(np.vstack([identity[:m], *[factor * identity[m:]] * (self.order - 1), identity[m:]]))
+        return step._through(np.vstack([identity[:m], *[factor * identity[m:]] * (self.order - 1), identity[m:]]))
 
     def _state_given_y(self, row: Row) -> Affine:
         m, step = self.state_dim, self._step_of_newest()

@@ -30,7 +30,7 @@ class PairwiseSwitching(JointModel):
 
     The arguments are those of `ObservedSwitching`, with any `dynamics` and with covariances that may be singular.
     Inference is exact with known regimes, with one regime, with recorded states, and for the values that
-    `MemorylessSwitching` describes. Otherwise it is `Collapse()`.
+    `MemorylessSwitching` describes. Otherwise `Collapse()` filters and `ExpectationPropagation()` smooths.
 
     Example:
         >>> model = js.PairwiseSwitching(

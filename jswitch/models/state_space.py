@@ -41,8 +41,8 @@ class SwitchingStateSpace(Model):
     `y[t] = emission x[t] + emission_offset + emission_input_weights u[t] + N(0, emission_cov)`
 
     A parameter is shared, or has one leading axis for the arriving regime. Either noise may be singular, as long as y
-    keeps some variance. Inference is exact with known regimes, with one regime or with recorded states; otherwise it
-    is `Collapse()`.
+    keeps some variance. Inference is exact with known regimes, with one regime or with recorded states; otherwise
+    `Collapse()` filters and `ExpectationPropagation()` smooths.
 
     Args:
         chain: How regimes move.

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jswitch.chains.base import Chain
-from jswitch.models.base import Model
 from jswitch.models.hints import FitHints
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, NonlinearForm, Observing, Parts
+from jswitch.models.stand_in import HasStandIn
 from jswitch.models.starts.labellings import by_noise
 from jswitch.models.starts.regressions import soften
 from jswitch.models.starts.returns import Mean, Noise, squared_returns
@@ -43,11 +43,11 @@ class _Return(NamedTuple):
     def log_density(self, y: Float[Array, " 1"]) -> Float[Array, ""]:
         log_square = self._log_square(y)
         if self.df is None:
-            height, fall = 0, jnp.exp(jnp.minimum(log_square, _STEEPEST)) * (1 + jax.nn.relu(log_square - _STEEPEST))
+            fall = jnp.exp(jnp.minimum(log_square, _STEEPEST)) * (1 + jax.nn.relu(log_square - _STEEPEST))
         else:
-            height = log_rising(self.df / 2, 0.5) - jnp.log1p(-2 / self.df) / 2
-            fall = (self.df + 1) * jax.nn.softplus(log_square - jnp.log(self.df - 2))
-        return jnp.where(jnp.isnan(y), 0, height - (LOG_TWO_PI + self.log_variance + fall) / 2)[0]
+            log_height = log_rising(self.df / 2, 0.5) - jnp.log1p(-2 / self.df) / 2
+            fall = (self.df + 1) * jax.nn.softplus(log_square - jnp.log(self.df - 2)) - 2 * log_height
+        return jnp.where(jnp.isnan(y), 0, -(LOG_TWO_PI + self.log_variance + fall) / 2)[0]
 
     def moments(self) -> Gaussian:
         return Gaussian(self.centre, jnp.exp(self.log_variance)[None])
@@ -60,10 +60,10 @@ class _Return(NamedTuple):
         return self.moments()
 
     def draw(self, key: PRNGKeyArray, y: Float[Array, " 1"]) -> Float[Array, " 1"]:
-        is_normal = self.df is None
-        noise = (
-            jax.random.normal(key, (), y.dtype) if is_normal else self._unit * jax.random.t(key, self.df, (), y.dtype)
-        )
+        if self.df is None:
+            noise = jax.random.normal(key, (), y.dtype)
+        else:
+            noise = self._unit * jax.random.t(key, self.df, (), y.dtype)
         return self.centre + jnp.exp(self.log_variance / 2) * noise
 
     def normal_part(self, y: Float[Array, " 1"]) -> tuple[Float[Array, " 1"], Float[Array, " 1"]]:
@@ -88,7 +88,7 @@ class _Return(NamedTuple):
         return jnp.sqrt(1 - 2 / self.df)
 
 
-class StochasticVolatility(Model):
+class StochasticVolatility(HasStandIn):
     """Returns whose log-variance is a hidden autoregression.
 
     `y[t] = mean + exp(x[t] / 2) noise[t]`, with `x[t] = level + persistence (x[t-1] - level) + scale e[t]`
@@ -196,7 +196,7 @@ class StochasticVolatility(Model):
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         complaint = "is 1 or -1, so the log-variance has no stationary law. Make it a little smaller"
-        yield Rule("persistence", lambda _, value: abs(value) < 1, complaint)
+        yield Rule("persistence", lambda xp, value: xp.abs(value) < 1, complaint)
         if self.df is not None:
             yield Rule("df", lambda _, value: value > 2, "is 2, so the noise has no variance. Raise it")
 

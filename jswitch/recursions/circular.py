@@ -37,8 +37,9 @@ def difference(value: Float[Array, "... n"], mean: Float[Array, "... n"], angles
 
 def is_on_cut(value: Float[Array | np.ndarray, "... n"], angles: Angles) -> Bool[Array | np.ndarray, "... n"]:
     """Where an angle is pi or minus pi, to float32's rounding: both the least value of its range and the greatest."""
-    turned = abs(wrapped(value)) > _NEARLY_PI
-    return (turned | ((abs(value) > np.pi) & (abs(value) <= PI_ROUNDED_UP))) & marks(value, angles)
+    xp = np if isinstance(value, np.ndarray) else jnp
+    size = xp.abs(value)
+    return ((xp.abs(wrapped(size)) > _NEARLY_PI) | ((size > np.pi) & (size <= PI_ROUNDED_UP))) & marks(value, angles)
 
 
 def wrapped(angle: Angle) -> Angle:

@@ -135,7 +135,7 @@ class MergingFilter(NamedTuple):
             earlier = both.previous
             return Mixture(later.probs, take(earlier, 0)), Pair(later.probs[None], earlier, later.law, both.cross_cov)
         rounding = self.rounding(before.law, step)
-        earlier, now, cross_cov = kalman.smooth_merged(both, after.law.beyond(rounding), later.law.beyond(rounding))
+        earlier, now, cross_cov = kalman.smooth_merged(both, after.law._beyond(rounding), later.law._beyond(rounding))
         edges = regimes.arrive(self.trellis, before.log_probs, step.weights.total + log_density)[0] * later.probs[None]
         edges = share(edges, edges.sum())
         probs = self.trellis.sum_leaving(edges)

@@ -30,7 +30,7 @@ class Gaussian(NamedTuple):
     def part(self, index: slice) -> "Gaussian":
         return Gaussian(self.mean[..., index], self.cov[..., index, index])
 
-    def beyond(self, rounding: Float[Array, "... n"]) -> "Gaussian":
+    def _beyond(self, rounding: Float[Array, "... n"]) -> "Gaussian":
         """The law with no variance in each coordinate whose standard deviation is within its rounding error."""
         is_kept = subtract(linalg.diagonal(self.cov), rounding**2) > 0
         return self._replace(cov=jnp.where(is_kept[..., :, None] & is_kept[..., None, :], self.cov, 0))

@@ -41,7 +41,7 @@ class LinearStep(NamedTuple):
             mean = add(mean, matvec(matrix, vector)) if vector.shape[-1] else mean
         return mean
 
-    def first_rows(self, count: int) -> Affine:
+    def _first_rows(self, count: int) -> Affine:
         """The step of the first coordinates, but for what the covariates add."""
         noise_cov = sandwich(self.loading[..., :count, :], self.noise_cov)
         return Affine(self.dynamics[..., :count, :], self.offset[..., :count], noise_cov)
@@ -50,10 +50,11 @@ class LinearStep(NamedTuple):
         dynamics, weights, loading = (matrix[..., -count:, :] for matrix in (self.dynamics, self.weights, self.loading))
         return LinearStep(dynamics, self.offset[..., -count:], weights, loading, self.noise_cov)
 
-    def through(self, matrix: Float[np.ndarray, "e d"]) -> "LinearStep":
+    def _through(self, matrix: Float[np.ndarray, "e d"]) -> "LinearStep":
         """The step to `matrix z`."""
-        dynamics, weights, loading = (matmul(matrix, part) for part in (self.dynamics, self.weights, self.loading))
-        return LinearStep(dynamics, matvec(matrix, self.offset), weights, loading, self.noise_cov)
+        rows = jnp.asarray(matrix, self.offset.dtype)
+        dynamics, weights, loading = (matmul(rows, part) for part in (self.dynamics, self.weights, self.loading))
+        return LinearStep(dynamics, matvec(rows, self.offset), weights, loading, self.noise_cov)
 
     def carrying(self, size: int, reads_rest: bool) -> "LinearStep":
         """The step from the first `size` coordinates of z. The others, if it reads them, lead the covariates."""
@@ -123,7 +124,7 @@ class Joint(NamedTuple):
     def current(self) -> Gaussian:
         """The law of the carried coordinates. One that varies only by rounding must not pass for evidence."""
         assert self.rounding is not None
-        return self.gaussian(self.halves()[0]).beyond(self.rounding)
+        return self.gaussian(self.halves()[0])._beyond(self.rounding)
 
 
 def update(prior: Gaussian, step: LinearStep | WhiteStep, evidence: Evidence, layout: Layout) -> tuple[Gaussian, Array]:
@@ -272,7 +273,7 @@ def rounding_of(prior: Gaussian, step: LinearStep | WhiteStep, size: int) -> Flo
 
     A coordinate that is measured without noise is left with a variance of that order, and not of zero.
     """
-    dynamics, offset, noise_cov = step.move if isinstance(step, WhiteStep) else step.first_rows(size)
+    dynamics, offset, noise_cov = step.move if isinstance(step, WhiteStep) else step._first_rows(size)
     before = abs(prior.mean) + jnp.sqrt(abs(linalg.diagonal(prior.cov)))
     reach = add(matvec(abs(dynamics), before), abs(offset) + jnp.sqrt(abs(linalg.diagonal(noise_cov))))
     return lax.stop_gradient(UNITS_OF_ROUNDING * float(jnp.finfo(reach.dtype).eps) * reach)

@@ -29,8 +29,8 @@ class Points(NamedTuple):
     weights: Float[np.ndarray, " points"]
     cov_weights: Float[np.ndarray, " points"]  # which only an unscented rule has apart
 
-    def astype(self, dtype: np.dtype) -> "Points":
-        return Points(*(values.astype(dtype) for values in self))
+    def astype(self, dtype: np.dtype) -> list[Array]:
+        return [jnp.asarray(values, dtype) for values in self]
 
 
 @functools.cache
@@ -89,7 +89,7 @@ def by_regression(function: Conditional, law: Gaussian, points: Points) -> Affin
     # From the first value, so that large weights of both signs cancel nothing large.
     mean = means[0] + (weights[:, None] * (means - means[:1])).sum(0)
     # Only the centre can have a negative weight, with which an average of covariances need not be one.
-    noise_cov = covs[0] if len(covs) == 1 or weights[0] < 0 else (weights[:, None, None] * covs).sum(0)
+    noise_cov = covs[0] if len(covs) == 1 or points.weights[0] < 0 else (weights[:, None, None] * covs).sum(0)
     on_places = matmul((means - mean[None]).mT, weights[:, None] * places)
     missed = means - mean[None] - matmul(places, on_places.mT)
     slope = matmul(on_places, factors.inverse_root)

@@ -59,7 +59,7 @@ def _sweep_back(recursion: MergingFilter, forward: Belief, steps: KalmanStep, pr
     def retreat(later: Belief, inputs: tuple[KalmanStep, Belief, Gaussian]) -> tuple[Belief, tuple[Array, Potential]]:
         step, before, after = inputs
         rounding = recursion.rounding(before.law, step)
-        potential = quotient(where(later.log_probs > -jnp.inf, later.law, after), after.beyond(rounding))
+        potential = quotient(where(later.log_probs > -jnp.inf, later.law, after), after._beyond(rounding))
         both, log_density = recursion.look_back(before.law, step)
         laws, log_gains = multiply(both.law, potential)
         logs = trellis.leaving(before.log_probs) + step.weights.total + log_density + log_gains
@@ -90,7 +90,7 @@ def _sweep_forward(
         logs = step.weights.total + log_density + log_gains
         origin, log_masses = regimes.arrive(recursion.trellis, before.log_probs, once(logs))
         merged = merge(origin, laws)
-        uncorrected = multiply(merged, potential)[0].beyond(recursion.rounding(before.law, step))
+        uncorrected = multiply(merged, potential)[0]._beyond(recursion.rounding(before.law, step))
         correction = quotient(merge(origin, products), uncorrected)
         law = multiply(merged, correction.to_power(_DAMPING))[0]
         return Belief(normalize(once(log_masses - multiply(law, potential)[1]))[0], law), None

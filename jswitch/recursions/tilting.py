@@ -78,7 +78,7 @@ def at_the_mode(log_factor: LogFunction, origin: Float[Array, " n"], split: bool
 def on_a_grid(count: int, log_factor: LogFunction, origin: Float[Array, " n"], split: bool) -> tuple[Gaussian, Array]:
     """The `Integrator` with `count ** n` points."""
     places, weights, _ = gauss_hermite(len(origin), count, split).astype(origin.dtype)
-    shares, log_total = softmax(np.log(weights) + jax.vmap(log_factor)(places), 0)
+    shares, log_total = softmax(jnp.log(weights) + jax.vmap(log_factor)(places), 0)
     mean = (shares[:, None] * places).sum(0)
     gaps = places - mean[None]
     return Gaussian(mean, matmul(gaps.mT, shares[:, None] * gaps)), log_total
@@ -87,8 +87,8 @@ def on_a_grid(count: int, log_factor: LogFunction, origin: Float[Array, " n"], s
 def along_each_axis(count: int, log_factor: LogFunction, origin: Array, split: bool) -> tuple[Gaussian, Array]:
     """The `Integrator` with `count * n` points, which takes the factor as a product of one for each axis."""
     size, (places, weights, _) = len(origin), gauss_hermite(1, count, split).astype(origin.dtype)
-    logs = jax.vmap(jax.vmap(log_factor))(np.eye(size, dtype=origin.dtype)[:, None] * places[None])
-    shares, log_totals = softmax(np.log(weights)[None] + logs, 1)
+    logs = jax.vmap(jax.vmap(log_factor))(jnp.eye(size, dtype=origin.dtype)[:, None] * places[None])
+    shares, log_totals = softmax(jnp.log(weights)[None] + logs, 1)
     mean = (shares * places.T).sum(1)
     variances = (shares * (places.T - mean[:, None]) ** 2).sum(1)
     return Gaussian(mean, linalg.from_diagonal(variances)), log_totals.sum()
@@ -110,7 +110,7 @@ class _Climb(NamedTuple):
     height: Float[Array, ""]
     step: Float[Array, " n"]
     reach: Float[Array, ""]  # that step's length, in standard deviations
-    count: Int[Array, ""]
+    tries: Int[Array, ""]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -119,19 +119,19 @@ def _mode(height: Callable[..., Array], start: Float[Array, " n"], *constants: A
     eps = float(jnp.finfo(start.dtype).eps)
 
     def advance(last: _Climb) -> _Climb:
-        place, count = last.place + last.step, last.count + 1
+        place, tries = last.place + last.step, last.tries + 1
         value, gradient, precision = _survey(height, place, constants)
         factors = linalg.ldl(precision)
         newtons = matvec(factors.inverse.mT, factors.precisions * matvec(factors.inverse, gradient))
         step = jnp.where((factors.pivots > 0).all(), newtons, gradient)
-        trial = _Climb(place, value, step, jnp.sqrt((step * gradient).sum()), count)
-        shorter = last._replace(step=_SHRINKAGE * last.step, reach=_SHRINKAGE * last.reach, count=count)
+        trial = _Climb(place, value, step, jnp.sqrt((step * gradient).sum()), tries)
+        shorter = last._replace(step=_SHRINKAGE * last.step, reach=_SHRINKAGE * last.reach, tries=tries)
         is_no_lower = value >= last.height - 4 * eps * abs(last.height)
-        return select((is_no_lower & jnp.isfinite(trial.reach)) | (last.count == 0), trial, shorter)
+        return select((is_no_lower & jnp.isfinite(trial.reach)) | (last.tries == 0), trial, shorter)
 
     def is_far(last: _Climb) -> Array:
         """Newton's last step, which is not tried first, squares the error that is left."""
-        return (last.reach > eps ** (1 / 3)) & (last.count < _MOST_STEPS)
+        return (last.reach > eps ** (1 / 3)) & (last.tries < _MOST_STEPS)
 
     # The first step has no length, so that the loop also surveys the start, and holds the only copy of that work.
     one = jnp.ones((), start.dtype)

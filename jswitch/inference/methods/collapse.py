@@ -183,7 +183,7 @@ class ExpectationPropagation(_Merging):
     `smooth`, `decode`, `impute` and `sample_posterior` use it by default wherever merging loses something.
 
     Args:
-        sweeps: How many times it goes back. Each costs about twice as much as `Collapse()`'s filter and smoother.
+        sweeps: How many times it goes back. More than three gain little.
         moments: For a nonlinear model, as in `Collapse`.
         max_size: The most numbers that one step may hold.
     """

@@ -49,8 +49,9 @@ def forecast(
 ) -> Forecast:
     """The regime probabilities, means and covariances of the `horizon` rows after y.
 
-    They are in closed form for the linear, hidden Markov and GARCH models. With `method=Particles(key, n)` they are
-    those of n simulated paths, for any model. `future_inputs` is `(horizon, n)`; the rest is as in `log_likelihood`.
+    They are in closed form for the linear, hidden Markov and GARCH models, and the filter's own for a nonlinear one.
+    With `method=Particles(key, n)` they are those of n simulated paths, for any model. `future_inputs` is
+    `(horizon, n)`; the rest is as in `log_likelihood`.
 
     Example:
         >>> ar = js.SwitchingAutoregression(js.MarkovChain([[1.0]]), coefficients=[[[0.5]]], noise_cov=[[1.0]])

@@ -41,13 +41,8 @@ def labelled(model: Model, entry: Declared, index: tuple[int, ...]) -> str:
         elif dim == "regime":
             parts.append(f"auxiliary {i // len(regimes)} and {regimes[i % len(regimes)]}")
         else:
-            parts.append(
-                {
-                    "lag": f"lag {i + entry.spec.first_lag}",
-                    "duration": f"duration {i + 1}",
-                    "auxiliary": f"auxiliary {i}",
-                }.get(dim, str(i))
-            )
+            counted = {"lag": i + entry.spec.first_lag, "duration": i + 1, "auxiliary": i}
+            parts.append(f"{dim} {counted[dim]}" if dim in counted else str(i))
     return f"{entry.name}[{', '.join(parts)}]" if parts else entry.name
 
 
