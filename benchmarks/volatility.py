@@ -1,4 +1,4 @@
-"""Stochastic volatility: a learned exact filter, beside the optimal filter and a bootstrap particle filter."""
+"""Stochastic volatility: its own filter and learned exact ones, beside the optimal filter and a bootstrap filter."""
 
 import functools
 import warnings
@@ -19,6 +19,11 @@ def simulate(seed, steps, persistence):
     shocks[1:] *= np.sqrt(1 - persistence**2)
     x = lfilter([1], [1, -persistence], shocks)[:, None]
     return x, np.exp(x / 2) * rng.standard_normal((steps, 1))
+
+
+def model_of(persistence):
+    scale = np.sqrt(1 - persistence**2)
+    return js.StochasticVolatility(js.MarkovChain([[1.0]]), level=0.0, persistence=persistence, scale=scale)
 
 
 def optimal(y, persistence):
@@ -54,15 +59,12 @@ def compare(persistence):
         (time,), (means,) = race(function, seconds=0, least=1)
         return f"{np.mean((means - x_new) ** 2) / best:.3f}", f"{time * 1e3:,.0f} ms"
 
-    def learn(count, **options):
-        start = js.ObservedSwitching.from_data(y, count, states=x)
-        return js.fit(start, y, states=x, progress=False, **options).model
-
-    joint = js.EM(max_iterations=100)
+    start, model, key = js.ObservedSwitching.from_data(y, 7, states=x), model_of(persistence), jax.random.key(0)
     models = {
-        "7 regimes, joint": learn(7, method=joint),
-        '7 regimes, `objective="filter"`': learn(7, objective="filter"),
-        "12 regimes, joint": learn(12, method=joint),
+        "`StochasticVolatility`": model,
+        "Its `to_observed(key)`, with 7 regimes": model.to_observed(key),
+        "With 12 regimes": model.to_observed(key, 12),
+        '7 regimes, `objective="filter"`': js.fit(start, y, states=x, objective="filter", progress=False).model,
     }
     results = {name: score(lambda model=model: js.filter(model, y_new).mean) for name, model in models.items()}
     return results | {

@@ -30,7 +30,7 @@ class System:
     slope: list
     offset: list
     scale: list
-    observation: Callable  # from states to a frozen SciPy law
+    observation: Callable  # from a column of states to a frozen SciPy law, whose columns are independent
     push: tuple = ((0, 0), (0, 0))
     reach: float = 8.0
 
@@ -44,12 +44,13 @@ class System:
         for t in range(1, length):
             k = regimes[t] = rng.choice(2, p=self.moves(states[t - 1])[regimes[t - 1]])
             states[t] = self.offset[k] + self.slope[k] * states[t - 1] + self.scale[k] * states[t]
-        return regimes, states, self.observation(states).rvs(random_state=rng).astype(float)
+        return regimes, states, self.observation(states[:, None]).rvs(random_state=rng).squeeze().astype(float)
 
     def optimum(self, y, size=400):
         points = np.linspace(-self.reach, self.reach, size)
-        law, moves = self.observation(points), self.moves(points)
-        densities = np.nan_to_num(getattr(law, "pmf" if hasattr(law.dist, "pmf") else "pdf")(y[:, None]), nan=1)
+        law, moves = self.observation(points[:, None]), self.moves(points)
+        density = law.pmf if hasattr(law.dist, "pmf") else law.pdf
+        densities = np.nan_to_num(density(y.reshape(len(y), 1, -1)), nan=1).prod(-1)
         steps = [
             stats.norm(offset + slope * points[:, None], scale).pdf(points) * (points[1] - points[0])
             for slope, offset, scale in zip(self.slope, self.offset, self.scale, strict=True)

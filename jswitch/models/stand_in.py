@@ -24,6 +24,7 @@ class HasStandIn(Model):
         order: int = 1,
         num_steps: int | None = None,
         inputs: Table | None = None,
+        progress: bool = True,
     ) -> ObservedSwitching:
         """An exact model whose filter stands in for this one's: simulate pairs `(x, y)`, and fit it to those.
 
@@ -36,6 +37,7 @@ class HasStandIn(Model):
             order: How many earlier rows of y it reads.
             num_steps: How many rows to simulate. By default 20,000, or one for each row of `inputs`.
             inputs: `(T, n)`, for a model that takes some. They should be like those that the filter will meet.
+            progress: Whether to show a bar.
         """
         # This is a recipe of the verbs, which are built on the models.
         import jswitch as js
@@ -46,5 +48,5 @@ class HasStandIn(Model):
         run = js.sample(self, key, rows if num_steps is None else num_steps, inputs=inputs)
         y, data = run.observations, {"states": run.states, "inputs": inputs}
         start = ObservedSwitching.from_data(y, num_regimes, order=order, **data)  # type: ignore[arg-type]
-        fit = js.fit(start, y, **data, method=js.EM(tolerance=_TOLERANCE), search=False)  # type: ignore[arg-type]
+        fit = js.fit(start, y, **data, method=js.EM(tolerance=_TOLERANCE), search=False, progress=progress)  # type: ignore[arg-type]
         return fit.model._named(dataclasses.replace(self._expected.names, regimes=None))
