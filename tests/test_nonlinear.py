@@ -200,6 +200,23 @@ def test_the_unscented_imm_is_filterpys(scaling):
     np.testing.assert_allclose(ours.cov[-1], theirs.P, atol=1e-8)
 
 
+@pytest.mark.slow
+def test_the_textbooks_tiny_alpha_takes_singular_noise(float32):
+    def dynamics(params, step):
+        return jnp.array([step.state.sum(), step.state[1]]), jnp.diag(jnp.array([0, 0.1]))
+
+    model = model_of("relay", initial=lambda p, s: (jnp.full(2, 60.0), jnp.eye(2)), dynamics=dynamics, emission=first)
+    y, tiny = js.sample(model, KEY, 20).observations, js.Collapse(moments=js.Unscented(1e-3, 2))
+    model = model.replace(log_transition=None)
+    assert_same(js.filter(model, y, method=tiny), js.filter(model, y), tolerance=1e-3)
+    with pytest.warns(UserWarning, match="too close for float32"):
+        js.start_filter(model, method=tiny)
+
+
+def first(params, step):
+    return step.state[:1], jnp.eye(1)
+
+
 # Angles.
 
 
@@ -226,7 +243,8 @@ def test_angles_wrap(emission):
     assert np.nanmax(y[:, 1]) > 3 and np.nanmin(y[:, 1]) < -3 and np.nanmax(abs(y[:, 1])) <= np.pi
     turned = np.c_[y[:, 0], y[:, 1] % (2 * np.pi) - np.pi]
     assert_same(js.smooth(model, y), js.smooth(other, turned), tolerance=1e-6)
-    assert_same(js.filter(model, y + np.array([0, 4 * np.pi])), js.filter(model, y), tolerance=1e-6)
+    with pytest.warns(UserWarning, match="convert any degrees"):
+        assert_same(js.filter(model, y + np.array([0, 4 * np.pi])), js.filter(model, y), tolerance=1e-6)
     for verb, fields in ((js.predict, ["standardized_residuals", "observation_cov"]), (js.impute, ["observation_cov"])):
         assert_same(verb(model, y), verb(other, turned), fields, 1e-6)
 
@@ -299,9 +317,9 @@ def test_particles_draw_the_missing_rows_that_a_function_reads():
     y = with_gaps(js.sample(linear, KEY, 10).observations, 4, 5)
     assert_same(js.smooth(model, y[:4]), js.smooth(linear, y[:4]))
     assert_same(js.smooth(model, y, method=js.Particles(KEY, 8000, num_paths=2000)), js.smooth(linear, y), FIELDS, 0.15)
-    with pytest.raises(ValueError, match=r"emission returns NaN.* at row 5\..*step\.previous"):
+    with pytest.raises(ValueError, match=r"gap just before row 5.*step\.previous.*Particles"):
         js.filter(model, y)
-    with pytest.raises(ValueError, match=r"rows ahead.*step\.previous"):
+    with pytest.raises(ValueError, match=r"read step\.previous.*Particles"):
         js.forecast(model, y[:4], 3)
 
 
@@ -358,13 +376,17 @@ WRONG = {
     "another family or shape in regime 1": {"emission": lambda p, s: (dist.Normal, dist.Cauchy)[s.regime](s.state)},
     r"log_transition returns the shape \(1,\)": {"log_transition": lambda p, s: s.state},
     r"angles is \(1,\)": {"angles": (1,)},
+    "dynamics reads past the end of an array in regime 0": {"dynamics": lambda p, s: (s.state[1, None], jnp.eye(1))},
+    "emission reads past the end of an array in regime 1": {
+        "emission": lambda p, s: (p["slope"][:1][s.regime, None], jnp.eye(1))
+    },
     "emission must be a function": {"emission": 3},
 }
 
 
 @pytest.mark.parametrize("message", WRONG)
 def test_a_wrong_result_is_named(message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, IndexError), match=message):
         model_of("relay", **WRONG[message], input_dim=0)
 
 
@@ -386,6 +408,13 @@ def test_a_value_that_is_not_valid_is_named_with_its_regime(name):
     with pytest.raises(ValueError, match=message):
         for _ in range(6):
             live, _ = js.update_filter(model, live, 0.0)
+
+
+@pytest.mark.slow
+def test_a_cholesky_factor_does_not_pass_for_a_covariance():
+    model = tracker(emission=lambda params, step: (step.state[:2], jnp.array([[1, 0], [0.9, 1]])))
+    with pytest.raises(ValueError, match=r"emission returns.*not valid"):
+        js.log_likelihood(model, np.zeros((3, 2)))
 
 
 def test_what_cannot_be_done_is_refused():
@@ -416,3 +445,23 @@ def test_a_fit_finds_the_truth_and_comes_back_from_a_file(tmp_path):
         assert (abs(fit.model.params[name] - truth.params[name]) < 3 * fit.standard_errors()[f"params.{name}"]).all()
     js.save(tmp_path / "fit.npz", fit)
     assert fit.converged and str(js.load(tmp_path / "fit.npz", like=start).summary()) == str(fit.summary())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["unscented", "quadrature"])
+def test_a_move_can_cross_a_hard_threshold_that_the_mean_has_not(rule):
+    def thermostat(params, step):
+        return jnp.tile(jnp.where((step.state[0] > 0) == jnp.array([True, False]), 0, -jnp.inf), (2, 1))
+
+    model = js.NonlinearSwitching(
+        js.MarkovChain(np.full((2, 2), 0.5)),
+        {},
+        initial=lambda params, step: (jnp.array([0.5, 0]), jnp.eye(2)),
+        dynamics=lambda params, step: (0.8 * step.state + 0.6 * step.regime - 0.3, 0.1 * jnp.eye(2)),
+        emission=lambda params, step: (step.state, 0.2 * jnp.eye(2)),
+        log_transition=thermostat,
+    )
+    found = js.filter(model, np.full((2, 2), np.nan), method=js.Collapse(moments=RULES[rule]))
+    # The points see the threshold only as lying between two of them.
+    assert found.regime_probs[1, 1] == pytest.approx(stats.norm.cdf(-0.5), abs=0.06)
+    assert np.isfinite(found.cov).all()

@@ -85,6 +85,17 @@ def test_gaps_in_an_exact_model_are_smoothed_by_it_too(form):
 
 
 @pytest.mark.slow
+def test_a_rare_and_wide_move_is_not_carried_away():
+    pushes = np.multiply.outer([0.01, 9], np.outer([0.5, 1], [0.5, 1]))
+    model = tracker().replace(dynamics_cov=pushes, emission_cov=[[0.0]], initial_cov=10 * np.eye(2))
+    model = model.replace(chain=js.MarkovChain([[0.9, 0.1], [0.3, 0.7]]))
+    y = np.array([-1.36, 2.24, 5.84, 9.52, np.nan, 16.88, np.nan, 24.91])[:, None]
+    found, best = js.smooth(model, y), enumeration.smooth(model, y)
+    np.testing.assert_allclose(found.mean, best.mean, atol=0.1)
+    np.testing.assert_allclose(found.regime_probs, best.regime_probs, atol=0.1)
+
+
+@pytest.mark.slow
 def test_paths_follow_the_smoother():
     system = SYSTEMS["ramps"]
     model, (regimes, _, y) = system.linear_model(), system.simulate(1, 500)

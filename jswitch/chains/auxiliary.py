@@ -116,7 +116,7 @@ class JointChain(_WithAuxiliary):
         initial: `(U, K)`, the joint law of row 0. By default the stationary law.
 
     Example:
-        >>> moves = [[0.9, 0, 0, 0.1], [0.5, 0.5, 0, 0], [0.1, 0, 0.6, 0.3], [0, 0, 0.2, 0.8]]
+        >>> moves = [[0.8, 0.1, 0, 0.1], [0.5, 0.5, 0, 0], [0.1, 0, 0.6, 0.3], [0, 0, 0.2, 0.8]]
         >>> js.JointChain(np.reshape(moves, (2, 2, 2, 2))).num_regimes
         2
     """

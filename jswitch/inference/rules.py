@@ -6,6 +6,7 @@ import math
 
 import equinox as eqx
 
+from jswitch.alerts import warn
 from jswitch.limits import check_count
 from jswitch.recursions import linearizing, tilting
 from jswitch.recursions.gaussian import Affine, Gaussian
@@ -16,6 +17,8 @@ from jswitch.recursions.tilting import Integrator
 _ALONG_AN_AXIS, _ON_A_GRID, _ON_A_LARGE_GRID = 9, {1: 9, 2: 7, 3: 5}, 3
 # NumPy's weights underflow not far beyond this.
 _MOST_POINTS = 200
+# The weights grow as one over the square of alpha, and the rounding of the points with them.
+_LEAST_ALPHA_IN_FLOAT32 = 0.1
 # The largest state that gets a grid by default: for a mean and covariance, and for another density.
 _LARGEST_FOR_A_GRID, _LARGEST_FOR_A_GRID_OF_DENSITIES = 2, 3
 
@@ -31,7 +34,7 @@ class MomentRule(eqx.Module):
     def _num_points(self, state_dim: int) -> int:
         """At how many states it evaluates a function."""
 
-    def _check(self, state_dim: int) -> None:
+    def _check(self, state_dim: int, in_float32: bool) -> None:
         """Refuse a state that this rule cannot take."""
 
 
@@ -73,7 +76,12 @@ class Unscented(MomentRule):
         if not (self.alpha > 0 and math.isfinite(self.alpha + self.beta + self.kappa)):
             raise ValueError(f"alpha, beta and kappa are {alpha, beta, kappa}. Make all finite, and alpha over 0.")
 
-    def _check(self, state_dim: int) -> None:
+    def _check(self, state_dim: int, in_float32: bool) -> None:
+        if in_float32 and self.alpha < _LEAST_ALPHA_IN_FLOAT32:
+            warn(
+                f"alpha is {self.alpha:g}, so the sigma points lie too close for float32, in which live and traced "
+                "filters run. Raise it, or call jax.config.update('jax_enable_x64', True) first."
+            )
         if state_dim + self.kappa <= 0:
             raise ValueError(f"kappa is {self.kappa:g}, so the points have no spread. Make it over {-state_dim}.")
         if (least := -(self.alpha**2) * self.kappa / state_dim) > self.beta:

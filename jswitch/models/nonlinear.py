@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jswitch.alerts import warn
 from jswitch.chains.base import Chain, check_chain
 from jswitch.compiling import is_eager
 from jswitch.functions import FrozenFunction
@@ -20,6 +21,7 @@ from jswitch.models.stand_in import HasStandIn
 from jswitch.models.state_functions import Reader, Sizes, StateFunction, StateStep, find_sizes, for_function
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
 from jswitch.parameters.component import Functions
+from jswitch.recursions.circular import PI_ROUNDED_UP
 from jswitch.recursions.scans import reads_argument
 from jswitch.series.arrays import is_traced
 from jswitch.series.names import Names
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from numpyro.distributions.constraints import Constraint
 
     from jswitch.models.emissions.channel import Channel
+
+_LARGEST_ANGLE = 2 * PI_ROUNDED_UP
 
 
 def _given_function(name: str) -> PyTree:
@@ -44,7 +48,8 @@ class NonlinearSwitching(UserParamsModel, HasStandIn):
 
     - `regime`, an integer, and `state`, of shape `(m,)`;
     - `inputs`, `(n,)`, and `time`, the row's number;
-    - `previous`, `(q,)`, the observation a row earlier. It is zero at row 0, and NaN where it is missing;
+    - `previous`, `(q,)`, the observation a row earlier. It is zero at row 0. If it is read, gaps and forecasts need
+      `Particles`;
     - `elapsed`, the time since that row, which is 1.
 
     Whatever `fit` should learn must be in `params`, not closed over. Inference is approximate: `Collapse()` filters and
@@ -162,6 +167,7 @@ class NonlinearSwitching(UserParamsModel, HasStandIn):
             self._has_gaussian_noise,
             all(channel.traits.is_smooth for channel in self._channels),
             all(channel.traits.has_moments for channel in self._channels),
+            self._reads_previous,
             tuple(sorted({*self.angles, *columns("is_circular")})),
             columns("is_discrete"),
         )
@@ -181,7 +187,11 @@ class NonlinearSwitching(UserParamsModel, HasStandIn):
         return function(self.params, for_function(name, step))
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
-        for channel in self._channels if not is_traced((series.y, series.length)) else ():
+        if is_traced((series.y, series.length)):
+            return
+        if self.angles and (abs(np.asarray(series.y)[..., list(self.angles)]) > _LARGEST_ANGLE).any():
+            warn("y has angles of over a whole turn. They are read as radians: convert any degrees with np.radians.")
+        for channel in self._channels:
             if channel.traits.support is not None and set(channel.columns).isdisjoint(self.angles):
                 from jswitch.models.emissions.support import check_support
 

@@ -208,6 +208,7 @@ class Observing(NamedTuple):
     is_gaussian: bool = False  # with a covariance that does not read the state
     is_smooth: bool = True  # whether its density has no kink
     has_moments: bool = True
+    needs_previous: bool = False  # whether a function reads the row before, which must then be whole
     angles: tuple[int, ...] = ()
     discrete_columns: tuple[int, ...] = ()
 

@@ -1,6 +1,7 @@
 """Reading the functions of a `NonlinearSwitching`: what they get, what they return, and the sizes that follow."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +15,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.alerts import silenced
 from jswitch.compiling import default_promotion
+from jswitch.limits import is_key
 from jswitch.recursions.gaussian import Gaussian
+from jswitch.series.arrays import is_traced
 
 if TYPE_CHECKING:
     from jswitch.models.emissions.channel import Channel
@@ -174,15 +177,28 @@ def _with_emission(sizes: Sizes, laws: list[tuple[int, PyTree]]) -> Sizes:
 def _shapes_from(reader: Reader, regime: int | None, params: PyTree, step: StateStep) -> PyTree:
     """JAX takes the nearest entry for an index that is out of range, and NumPy objects. So NumPy's arrays go first."""
 
-    def run(params: PyTree, traced: StateStep, on_host: bool) -> PyTree:
-        given = traced._replace(inputs=step.inputs, previous=step.previous) if on_host else traced
-        return reader.in_regime(regime, params, given)
+    def on_host(leaf: PyTree) -> PyTree:
+        if not eqx.is_array(leaf) or is_key(leaf):
+            return leaf
+        return np.ones(leaf.shape, leaf.dtype) if is_traced(leaf) else np.array(leaf)
+
+    def run(traced_params: PyTree, traced: StateStep, hosted: tuple[str, ...]) -> PyTree:
+        given = traced._replace(**{name: on_host(getattr(step, name)) for name in hosted if name != "params"})
+        return reader.in_regime(regime, jax.tree.map(on_host, params) if "params" in hosted else traced_params, given)
 
     with silenced(), default_promotion(), np.errstate(all="ignore"):
-        try:
-            return eqx.filter_eval_shape(run, params, step, True)
-        except (AttributeError, *_NEEDS_A_VALUE):
-            return eqx.filter_eval_shape(run, params, step, False)
+        for hosted in (("params", "state", "inputs", "previous"), ("inputs", "previous")):
+            try:
+                # These complaints are about NumPy's arrays, which a function need not take.
+                with contextlib.suppress(AttributeError, *_NEEDS_A_VALUE):
+                    return eqx.filter_eval_shape(run, params, step, hosted)
+            except IndexError as error:
+                where = "" if regime is None else f" in regime {regime}"
+                raise IndexError(
+                    f"{reader.name} reads past the end of an array{where}: {error}. Give each parameter that switches "
+                    f"an entry for all {reader.num_regimes} regimes, and check the sizes of the state and the inputs."
+                ) from error
+        return eqx.filter_eval_shape(run, params, step, ())
 
 
 def _size_of(law: Gaussian) -> int:

@@ -102,6 +102,7 @@ class StochasticVolatility(HasStandIn):
         persistence: Between -1 and 1.
         scale: The standard deviation of its steps.
         leverage: The correlation of `e[t]` with the noise of the row before. It is negative if falls raise volatility.
+            Student's noise is a normal one times a random factor, and this is the correlation with that normal.
         df: The degrees of freedom, over 2, of Student noise with unit variance. By default the noise is normal.
         mean: By default zero. With `leverage`, all regimes share it and `df`.
 

@@ -92,5 +92,9 @@ def by_regression(function: Conditional, law: Gaussian, points: Points) -> Affin
     noise_cov = covs[0] if len(covs) == 1 or points.weights[0] < 0 else (weights[:, None, None] * covs).sum(0)
     on_places = matmul((means - mean[None]).mT, weights[:, None] * places)
     missed = means - mean[None] - matmul(places, on_places.mT)
+    if points.cov_weights[0] < 0:
+        # The same sum about the centre's own miss, which with the usual beta has no negative term left.
+        missed = (missed - missed[:1]).at[0].set(missed[0])
+        cov_weights = cov_weights.at[0].set(float(points.cov_weights[0] - points.weights[0] - 1))
     slope = matmul(on_places, factors.inverse_root)
     return Affine(slope, mean - matvec(slope, law.mean), noise_cov + matmul(missed.mT, cov_weights[:, None] * missed))

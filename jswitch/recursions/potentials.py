@@ -16,6 +16,8 @@ from jswitch.recursions.spectral import clip_eigenvalues
 
 # A number under this many units in the last place of those that it came from may be nothing but rounding.
 _ROUNDING = 100
+# A slope may move a law by this many of its standard deviations, even if it moved its own prior by none.
+_LEAST_REACH = 0.5
 
 
 class Potential(NamedTuple):
@@ -25,6 +27,7 @@ class Potential(NamedTuple):
     slope: Float[Array, "... n"]
     loading: Float[Array, "... n n"]
     noise_cov: Float[Array, "... n n"]
+    most_pull: Float[Array, "..."]  # the slope moves no law by more standard deviations than the root of this
 
     def to_power(self, power: float) -> "Potential":
         return self._replace(slope=power * self.slope, noise_cov=self.noise_cov / power)
@@ -40,13 +43,14 @@ def quotient(posterior: Gaussian, prior: Gaussian) -> Potential:
     kept = clip_eigenvalues(sandwich(whiten, posterior.cov), margin, 1 - margin)
     identity = linalg.identity_like(kept)
     explained = linalg.root(identity - kept).mT
-    slope = matvec(whiten.mT, matvec(whiten, subtract(posterior.mean, prior.mean)))
-    return Potential(posterior.mean, slope, matmul(explained, whiten), identity - matmul(explained, explained.mT))
+    shift, noise_cov = matvec(whiten, subtract(posterior.mean, prior.mean)), identity - matmul(explained, explained.mT)
+    most_pull = (shift**2).sum(-1) + _LEAST_REACH**2
+    return Potential(posterior.mean, matvec(whiten.mT, shift), matmul(explained, whiten), noise_cov, most_pull)
 
 
 def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array, "..."]]:
     """The law times the potential, normalised; and the logarithm of the integral that was divided out."""
-    centre, slope, loading, noise_cov = potential
+    centre, slope, loading, noise_cov, most_pull = potential
     measured = matmul(loading, law.cov)
     factors = linalg.ldl(add(matmul(measured, loading.mT), noise_cov))
     gap = subtract(law.mean, centre)
@@ -55,9 +59,13 @@ def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array
     kept = linalg.identity_like(gain) - matmul(gain, loading)
     cov = linalg.symmetric(sandwich(kept, law.cov) + sandwich(gain, noise_cov))
     gap, shift = matvec(kept, gap), matvec(cov, slope)
+    # A slope holds only near its centre. Followed to the end of a far wider law, it would outweigh all others.
+    pull = (linalg.aligned(slope, shift)[0] * shift).sum(-1)
+    share = jnp.maximum(jnp.divide(*linalg.aligned(pull[..., None], most_pull[..., None])), 1) ** -0.5
+    slope, shift = share * linalg.aligned(slope, shift)[0], share * shift
     # No pivot is truly under the noise's margin, so one that comes out as zero was lost in rounding.
     pivots = jnp.where(factors.pivots == 0, jnp.finfo(cov.dtype).eps, factors.pivots)
-    terms = linalg.aligned(slope, gap)[0] * (gap + shift / 2) - (errors**2 * factors.precisions + jnp.log(pivots)) / 2
+    terms = slope * (gap + shift / 2) - (errors**2 * factors.precisions + jnp.log(pivots)) / 2
     return Gaussian(add(centre, gap + shift), cov), terms.sum(-1)
 
 

@@ -58,6 +58,8 @@ def tilt(
     mode = _mode(height, origin, *constants)
     top, _, precision = _survey(height, mode, constants)
     spread = _spread(precision) if is_smooth else _by_falls(log_product, mode, _spread(precision))
+    # Past a hard threshold the factor is zero, with no slope to climb. The law's own points may still reach over it.
+    top = jnp.where(top == -jnp.inf, 0, top)
     # Beside the huge logarithm of a wild row, the differences between points would be nothing but rounding.
     has_digits = abs(top) * jnp.finfo(top.dtype).eps < _MOST_ROUNDING
 
@@ -65,6 +67,7 @@ def tilt(
         return jnp.where(has_digits, log_product(mode + matvec(spread, place)) - top + (place**2).sum() / 2, 0)
 
     found, log_total = integrate(log_rest, origin, not is_smooth)
+    found = select(log_total == -jnp.inf, _standard(origin), found)
     to_state = Affine(matmul(root, spread), law.mean + matvec(root, mode), jnp.zeros_like(root))
     mean, cov = to_state.move(found)
     return Gaussian(mean, linalg.symmetric(cov)), top + log_total + jnp.log(linalg.diagonal(spread)).sum()
@@ -72,7 +75,7 @@ def tilt(
 
 def at_the_mode(log_factor: LogFunction, origin: Float[Array, " n"], split: bool) -> tuple[Gaussian, Array]:
     """The `Integrator` that leaves Laplace's approximation as it is."""
-    return Gaussian(origin, jnp.eye(len(origin), dtype=origin.dtype)), jnp.zeros((), origin.dtype)
+    return _standard(origin), log_factor(origin)
 
 
 def on_a_grid(count: int, log_factor: LogFunction, origin: Float[Array, " n"], split: bool) -> tuple[Gaussian, Array]:
@@ -88,10 +91,16 @@ def along_each_axis(count: int, log_factor: LogFunction, origin: Array, split: b
     """The `Integrator` with `count * n` points, which takes the factor as a product of one for each axis."""
     size, (places, weights, _) = len(origin), gauss_hermite(1, count, split).astype(origin.dtype)
     logs = jax.vmap(jax.vmap(log_factor))(jnp.eye(size, dtype=origin.dtype)[:, None] * places[None])
-    shares, log_totals = softmax(jnp.log(weights)[None] + logs, 1)
+    # If the factor is zero at the origin, it stays so along each axis that it does not read.
+    is_zero = (logs == -jnp.inf).all(1, keepdims=True)
+    shares, log_totals = softmax(jnp.log(weights)[None] + jnp.where(is_zero & ~is_zero.all(), 0, logs), 1)
     mean = (shares * places.T).sum(1)
     variances = (shares * (places.T - mean[:, None]) ** 2).sum(1)
     return Gaussian(mean, linalg.from_diagonal(variances)), log_totals.sum()
+
+
+def _standard(origin: Float[Array, " n"]) -> Gaussian:
+    return Gaussian(origin, jnp.eye(len(origin), dtype=origin.dtype))
 
 
 def _with_constants_apart(function: LogFunction, example: Array) -> tuple[Callable[..., Array], list[Array]]:

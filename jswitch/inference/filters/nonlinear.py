@@ -39,10 +39,14 @@ from jswitch.recursions.trellis import SINGLE_PATH
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
 
+# As a correlation. Rounding leaves far less, and a Cholesky factor that was passed by mistake far more.
+_MOST_ASYMMETRY = 1e-3
+
 
 class Faults(NamedTuple):
     """For which nodes each of the model's functions has given NaN, an infinity or a covariance that is none."""
 
+    previous: Bool[Array, "... nodes"]  # or was to read a row that is missing
     log_transition: Bool[Array, "... nodes"]
     dynamics: Bool[Array, "... nodes"]  # at row 0, the initial law
     emission: Bool[Array, "... nodes"]
@@ -171,7 +175,8 @@ class NonlinearFilter(GaussianSumFilter):
         log_probs, log_likelihood = normalize(arriving)
 
         is_wrong_weight = trellis.sum_leaving(jnp.isnan(moved.log_weight).astype(np.int32)) > 0
-        faults = Faults(is_wrong_weight, _is_wrong(move).any(0), is_wrong.any(0))
+        lacks_previous = jnp.full_like(is_wrong_weight, self._observing.needs_previous & jnp.isnan(row.past_y).any())
+        faults = Faults(lacks_previous, is_wrong_weight, _is_wrong(move).any(0), is_wrong.any(0))
         # A row that is missing would not show a fault by itself.
         log_likelihood = jnp.where(jnp.stack(faults).any(), jnp.nan, log_likelihood)
         kept = self._kept(row, moved, seen, linear, labels) if keeps else None
@@ -237,9 +242,10 @@ class NonlinearFilter(GaussianSumFilter):
         return line._replace(offset=line.offset + (turned - expected))
 
     def _why_no_forecast(self) -> str | None:
-        return None if self._observing.has_moments else self.model._structure.lack(ObservationMoments)
+        return "its functions read step.previous" if self._observing.needs_previous else self._why_no_imputation()
 
-    _why_no_imputation = _why_no_forecast
+    def _why_no_imputation(self) -> str | None:
+        return None if self._observing.has_moments else self.model._structure.lack(ObservationMoments)
 
     def _smooth(self, timeline: Timeline) -> Marginals:
         found = super()._smooth(timeline)
@@ -289,5 +295,8 @@ class NonlinearFilter(GaussianSumFilter):
 
 
 def _is_wrong(step: Affine) -> Bool[Array, "..."]:
-    """A slope that is not finite leaves the offset so too. A negative variance would pass for zero in the factors."""
-    return ~(jnp.isfinite(step.offset).all(-1) & linalg.is_semidefinite(jax.lax.stop_gradient(step.noise_cov)))
+    """A slope that is not finite leaves the offset so too. A covariance that is none would be misread in silence."""
+    cov = jax.lax.stop_gradient(step.noise_cov)
+    sizes = linalg.diagonal(cov)
+    is_symmetric = ((cov - cov.mT) ** 2 <= _MOST_ASYMMETRY**2 * linalg.outer(sizes, sizes)).all((-2, -1))
+    return ~(jnp.isfinite(step.offset).all(-1) & is_symmetric & linalg.is_semidefinite(cov))

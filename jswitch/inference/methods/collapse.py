@@ -36,7 +36,8 @@ class _Merging(FilterMethod):
             require_linear(self, model)
         elif self.moments is not None:
             m, count = model.state_dim, self.moments._num_points(model.state_dim)
-            self.moments._check(m)
+            # Only concrete data is known to have gaps or none, and only that is filtered in float64.
+            self.moments._check(m, in_float32=series.gaps is None and model._dtype == jnp.float32)
             cause = f"moments has {count:,} points for a state of size {m}, which"
             check_size(count * model._structure.z_size, self._plan.max_size, cause, "Use Unscented()")
 

@@ -8,13 +8,9 @@ from jswitch.inference.filters.base import Filter
 from jswitch.inference.filters.nonlinear import Faults, NonlinearFilter
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.collapse import Collapse
+from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.series.reading import Series
-
-WHERE_PREVIOUS_IS_MISSING = (
-    "If it reads step.previous, that is NaN after a missing row: handle it there, or use method=Particles(key, n), "
-    "which draws such rows."
-)
 
 
 def faults_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Faults, Array]:
@@ -38,9 +34,13 @@ def refuse_faults(model: Model, faults: Faults, first_row: int = 0) -> None:
     name = "initial" if (first_row + row, Faults._fields[function]) == (0, "dynamics") else Faults._fields[function]
     what = "NaN or an infinity" + ("" if name == "log_transition" else ", or a covariance or a scale that is not valid")
     place = f"row {first_row + row}{f' of series {series[0]}' if series else ''}"
-    previous = f" {WHERE_PREVIOUS_IS_MISSING}" if model._structure.reads_observations else ""
+    if name == "previous":
+        raise UnsupportedError(
+            f"y has a gap just before {place}, where the model's functions read it as step.previous. Pass the whole "
+            "series with method=Particles(key, n), which draws missing rows."
+        )
     raise ValueError(
         f"{name} returns {what}, in regime {node % model.num_regimes} at {place}. It must be defined, with its "
         "derivatives, for all states within a few standard deviations of the filter's mean. Check for a root, a "
-        f"logarithm or a quotient, and keep a positive quantity in the state by its logarithm.{previous}"
+        "logarithm or a quotient, and keep a positive quantity in the state by its logarithm."
     )

@@ -17,13 +17,11 @@ from jswitch.inference.methods.exact import Exact
 from jswitch.inference.predictive import mix_observations, predict_ahead, predict_rows
 from jswitch.inference.results import Forecast, Imputation, Origin, Prediction, Trajectory
 from jswitch.inference.verbs.draws import draw_futures, read_future
-from jswitch.inference.verbs.faults import WHERE_PREVIOUS_IS_MISSING
 from jswitch.inference.verbs.quantiles import quantiles_ahead, residuals_of
 from jswitch.inference.verbs.request import Request, blank_padding, prepare, resolved
 from jswitch.limits import UnsupportedError, check_count
 from jswitch.models.base import Model
 from jswitch.models.parts import DistributionFunction, ObservationMoments
-from jswitch.models.structure import Structure
 from jswitch.problems.risks import is_anchored, lacks_start
 from jswitch.recursions import circular, gaussian, linalg
 from jswitch.recursions.moments import Moments
@@ -128,7 +126,7 @@ def _checked(request: Request, result: Moment, first_row: int = 0) -> Moment:
     structure = request.model._structure
     if isinstance(result, Forecast) and not is_traced(result):
         if structure.nonlinear:
-            _check_means(structure, result)
+            _check_means(result)
         xp, probs = inspectable(result.regime_probs)
         if xp.isnan(probs).any():
             raise ValueError(
@@ -145,10 +143,12 @@ def _checked(request: Request, result: Moment, first_row: int = 0) -> Moment:
     return result
 
 
-def _check_means(structure: Structure, result: Forecast) -> None:
+def _check_means(result: Forecast) -> None:
     if any(xp.isnan(means).any() for xp, means in map(inspectable, (result.mean, result.observation_mean))):
-        remedy = WHERE_PREVIOUS_IS_MISSING if structure.reads_observations else "Check them, or lower the horizon."
-        raise ValueError(f"dynamics or emission gives NaN for the rows ahead, or y has no mean. {remedy}")
+        raise ValueError(
+            "dynamics or emission gives NaN for the rows ahead, or y has no mean. Lower the horizon, or use the "
+            "quantiles of sample_forecast."
+        )
 
 
 def _forecast_of_one(model: Model, series: Series, method: Method, inputs: Array) -> tuple[Forecast, Array]:
