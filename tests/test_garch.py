@@ -34,7 +34,7 @@ def expected(chain, values, y, inputs=None):
     return enumeration.by_densities(chain, logs * (np.arange(len(y)) > 0)[:, None], inputs)
 
 
-@pytest.mark.parametrize(("chain", "values"), list(zip(chains(), (FULL, PLAIN, SHIFTING, FULL), strict=True)))
+@pytest.mark.parametrize(("chain", "values"), list(zip(chains(), (FULL, PLAIN, SHIFTING, FULL, PLAIN), strict=True)))
 def test_it_is_exact(chain, values):
     chain, y = chains()[chain], noise(5)
     model = js.SwitchingGARCH(chain, **values)

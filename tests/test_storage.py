@@ -57,6 +57,11 @@ def events(params, step):
     return dist.Poisson(jnp.exp(step.state))
 
 
+def swing(reach=(0.5, 2.0)):
+    params = {"reach": np.array(reach)}
+    return js.NonlinearSwitching(builders.markov(), params, initial=settled, dynamics=swinging, emission=events)
+
+
 def kept():
     varying = js.PerStep(np.linspace(1, 2, 5)[:, None, None])
     return {
@@ -87,9 +92,7 @@ def kept():
         "volatility": js.StochasticVolatility(
             builders.markov(), level=[0, 1.5], persistence=0.9, scale=0.3, leverage=-0.4, df=7, mean=1
         ),
-        "nonlinear": js.NonlinearSwitching(
-            builders.markov(), {"reach": np.array([0.5, 2.0])}, initial=settled, dynamics=swinging, emission=events
-        ),
+        "nonlinear": swing(),
         "observed_lags": builders.observed().replace(lag_weights=[[[0.3], [-0.2]], [[0.1], [0.1]]]),
         "memoryless": builders.memoryless(),
         "stationary": builders.state_space(initial_mean=None, initial_cov=None),
@@ -153,7 +156,11 @@ def rewrite(path, edit=lambda header: None, **changes):
 @pytest.mark.quick_case(18)
 def test_a_kept_file_still_opens(name):
     expected = json.loads((SAVED / f"{name}.json").read_text())
-    templates = {"custom": custom((9.0, 9.0)), "parametric": js.Parametric(mirrored, {"size": 9.0})}
+    templates = {
+        "custom": custom((9.0, 9.0)),
+        "parametric": js.Parametric(mirrored, {"size": 9.0}),
+        "nonlinear": swing((9.0, 9.0)),
+    }
     model = js.load(SAVED / f"{name}.npz", like=templates.get(name))
     assert fields(model) == expected["fields"]
     assert likelihood(model) == pytest.approx(expected["log_likelihood"], rel=1e-10)

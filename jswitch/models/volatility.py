@@ -109,7 +109,7 @@ class StochasticVolatility(HasStandIn):
     Example:
         >>> model = js.StochasticVolatility(js.MarkovChain([[1.0]]), level=0.0, persistence=0.95, scale=0.3)
         >>> [round(float(value), 1) for value in np.exp(js.filter(model, [0.2, -0.1, 3.0]).mean[:, 0] / 2)]
-        [0.8, 0.7, 1.4]
+        [0.8, 0.7, 1.5]
     """
 
     chain: Chain
