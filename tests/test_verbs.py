@@ -249,7 +249,7 @@ def test_samples_have_a_score_of_mean_zero(build):
 
 
 LIVE = {
-    "hamilton": (lambda: autoregression(CHAINS["input_driven"], order=2, form="mean"), None, [1, 5]),
+    "hamilton": (lambda: autoregression(CHAINS["input_driven"], order=2, form="mean"), js.Collapse(), [1, 5]),
     "state space": (lambda: state_space(m=1), js.IMM(), [3]),
     "custom": (student, None, []),
     "counts": (counts, None, [0, 3]),

@@ -149,7 +149,7 @@ def start_filter(model: Model, *, lag: int = 0, method: Method | None = None) ->
     lag = check_count("lag", lag, 0)
     method = choose_method(method, model, nothing, looks_back=lag > 0)
     method._require(Task.LIVE)
-    method._check(model, nothing)
+    method._check(model, dataclasses.replace(nothing, gaps=None))
     if model._dtype == np.float32 and model.state_dim:
         warn_if_beyond_float32(model)
     check_total(f"lag is {lag:,}", lag * method._numbers_per_row(model))
