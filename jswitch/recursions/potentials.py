@@ -27,7 +27,7 @@ class Potential(NamedTuple):
     slope: Float[Array, "... n"]
     loading: Float[Array, "... n n"]
     noise_cov: Float[Array, "... n n"]
-    most_pull: Float[Array, "..."]  # the slope moves no law by more standard deviations than the root of this
+    own_pull: Float[Array, "..."]  # the square of the standard deviations by which it moved its own prior
 
     def to_power(self, power: float) -> "Potential":
         return self._replace(slope=power * self.slope, noise_cov=self.noise_cov / power)
@@ -44,13 +44,12 @@ def quotient(posterior: Gaussian, prior: Gaussian) -> Potential:
     identity = linalg.identity_like(kept)
     explained = linalg.root(identity - kept).mT
     shift, noise_cov = matvec(whiten, subtract(posterior.mean, prior.mean)), identity - matmul(explained, explained.mT)
-    most_pull = (shift**2).sum(-1) + _LEAST_REACH**2
-    return Potential(posterior.mean, matvec(whiten.mT, shift), matmul(explained, whiten), noise_cov, most_pull)
+    return Potential(posterior.mean, matvec(whiten.mT, shift), matmul(explained, whiten), noise_cov, (shift**2).sum(-1))
 
 
 def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array, "..."]]:
     """The law times the potential, normalised; and the logarithm of the integral that was divided out."""
-    centre, slope, loading, noise_cov, most_pull = potential
+    centre, slope, loading, noise_cov, own_pull = potential
     measured = matmul(loading, law.cov)
     factors = linalg.ldl(add(matmul(measured, loading.mT), noise_cov))
     gap = subtract(law.mean, centre)
@@ -60,9 +59,9 @@ def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array
     cov = linalg.symmetric(sandwich(kept, law.cov) + sandwich(gain, noise_cov))
     gap, shift = matvec(kept, gap), matvec(cov, slope)
     # A slope holds only near its centre. Followed to the end of a far wider law, it would outweigh all others.
-    pull = (linalg.aligned(slope, shift)[0] * shift).sum(-1)
-    share = jnp.maximum(jnp.divide(*linalg.aligned(pull[..., None], most_pull[..., None])), 1) ** -0.5
-    slope, shift = share * linalg.aligned(slope, shift)[0], share * shift
+    slope, most_pull, shift = linalg.aligned(slope, own_pull[..., None] + _LEAST_REACH**2, shift)
+    share = jnp.maximum((slope * shift).sum(-1, keepdims=True) / most_pull, 1) ** -0.5
+    slope, shift = share * slope, share * shift
     # No pivot is truly under the noise's margin, so one that comes out as zero was lost in rounding.
     pivots = jnp.where(factors.pivots == 0, jnp.finfo(cov.dtype).eps, factors.pivots)
     terms = slope * (gap + shift / 2) - (errors**2 * factors.precisions + jnp.log(pivots)) / 2
