@@ -42,7 +42,8 @@ def released_dependence(model: Any) -> new.Dependence | None:
         raise TypeError(f"{type(model).__name__} defines {name}, which nothing reads. Give {_REPLACED[name]} instead.")
     if not hasattr(type(model), "_describe"):
         return None
-    return new.Dependence(*dataclasses.astuple(model._describe())[: len(dataclasses.fields(new.Dependence))])
+    num_shared = sum(not field.kw_only for field in dataclasses.fields(new.Dependence))
+    return new.Dependence(*dataclasses.astuple(model._describe())[:num_shared])
 
 
 def has_released_law(model: Any) -> bool:

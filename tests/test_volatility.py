@@ -75,7 +75,8 @@ def test_regimes_are_those_of_the_same_functions_written_out():
 @pytest.mark.long_running
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_fit_to_returns_alone_finds_the_truth(float32):
-    truth = js.StochasticVolatility(ONE, level=-9.0, persistence=0.95, scale=0.25, leverage=-0.5, df=8.0)
+    one = js.MarkovChain([[1.0]])  # in float32
+    truth = js.StochasticVolatility(one, level=-9.0, persistence=0.95, scale=0.25, leverage=-0.5, df=8.0)
     y = js.sample(truth, KEY, 4000).observations
     fit = js.fit(js.StochasticVolatility.from_data(y, 1, leverage=True, noise="student"), y)
     for name, error in fit.standard_errors().items():
@@ -96,7 +97,7 @@ def test_a_halt_leaves_the_filter_finite_and_the_fit_with_a_warning(float32):
 @pytest.mark.long_running
 def test_an_exact_stand_in_filters_nearly_as_well():
     model = js.StochasticVolatility(ONE, level=0.0, persistence=0.9, scale=0.4)
-    run, exact = js.sample(model, jax.random.key(1), 5000), model.to_observed(KEY, 4, num_steps=8000)
+    run, exact = js.sample(model, jax.random.key(1), 5000), model.to_observed(KEY)
     ours, stand_in = (js.filter(one, run.observations) for one in (model, exact))
     errors = [np.mean((found.mean - run.states) ** 2) for found in (ours, stand_in)]
     assert stand_in.exact and errors[1] < 1.05 * errors[0]
