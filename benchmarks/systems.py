@@ -1,12 +1,17 @@
 """Switching systems with one hidden number, whose optimal filter a grid gives."""
 
+import runpy
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from scipy import special, stats
 
 import jswitch as js
-from tests.on_a_grid import System
+
+# By its path, since some peers install a package named `tests`, which would hide ours.
+System = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "on_a_grid.py"))["System"]
 
 _STICKY, _LOADINGS, _BASES = [[0.97, 0.03], [0.05, 0.95]], np.array([1, -0.7, 0.5]), np.array([0, 0.5, -1])
 _RAMPS = [0.98, 0.98], [0.15, -0.15], [0.08, 0.08], lambda x: stats.norm(x, 0.6)
