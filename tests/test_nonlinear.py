@@ -44,6 +44,11 @@ def model_of(name, **changes):
     return js.NonlinearSwitching(system.chain, params, **functions | changes)
 
 
+def disguised(state):
+    """The same state, by a way that is not seen to be affine, so that the rules' points are used."""
+    return state + 0 * jnp.sin(state)
+
+
 def as_functions(linear, as_density=False):
     """A `SwitchingStateSpace` with inputs, written as functions."""
 
@@ -53,7 +58,7 @@ def as_functions(linear, as_density=False):
 
     def equation(prefix):
         def function(params, step):
-            mean = own(prefix, step) @ step.state + own(f"{prefix}_offset", step)
+            mean = own(prefix, step) @ disguised(step.state) + own(f"{prefix}_offset", step)
             law = mean + own(f"{prefix}_input_weights", step) @ step.inputs, own(f"{prefix}_cov", step)
             return dist.MultivariateNormal(*law) if as_density and prefix == "emission" else law
 
@@ -203,7 +208,7 @@ def test_the_unscented_imm_is_filterpys(scaling):
 @pytest.mark.slow
 def test_the_textbooks_tiny_alpha_takes_singular_noise(float32):
     def dynamics(params, step):
-        return jnp.array([step.state.sum(), step.state[1]]), jnp.diag(jnp.array([0, 0.1]))
+        return disguised(jnp.array([step.state.sum(), step.state[1]])), jnp.diag(jnp.array([0, 0.1]))
 
     model = model_of("relay", initial=lambda p, s: (jnp.full(2, 60.0), jnp.eye(2)), dynamics=dynamics, emission=first)
     y, tiny = js.sample(model, KEY, 20).observations, js.Collapse(moments=js.Unscented(1e-3, 2))
@@ -211,6 +216,29 @@ def test_the_textbooks_tiny_alpha_takes_singular_noise(float32):
     assert_same(js.filter(model, y, method=tiny), js.filter(model, y), tolerance=1e-3)
     with pytest.warns(UserWarning, match="too close for float32"):
         js.start_filter(model, method=tiny)
+
+
+@pytest.mark.slow
+def test_the_default_smoother_linearises_again():
+    """The filter lags behind each sudden turn, and so takes its lines at the wrong heading."""
+    rates = np.repeat([0, 0.4, 0, -0.4, 0], 12)
+    headings = np.cumsum(rates) - rates
+    places = np.cumsum(np.c_[np.cos(headings), np.sin(headings)], 0) - [1, 0]
+    y = places + np.random.default_rng(0).normal(size=(30, *places.shape))
+    model = tracker(emission=lambda params, step: (step.state[:2], jnp.eye(2)))
+    found, kims = (js.smooth(model, y, method=method) for method in (None, js.Collapse()))
+    assert np.mean((found.mean[..., :2] - places[None]) ** 2) < 0.4 * np.mean((kims.mean[..., :2] - places[None]) ** 2)
+    np.testing.assert_allclose(found.step_log_likelihoods, kims.step_log_likelihoods, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_second_lines_keep_their_slope_where_a_later_row_fixes_the_state():
+    one = js.MarkovChain([[1.0]])
+    model = js.NonlinearSwitching(
+        one, {}, initial=standard, dynamics=lambda p, s: (2 * disguised(s.state), jnp.zeros((1, 1))), emission=first
+    )
+    found = js.smooth(model, np.zeros(3), states=[np.nan, np.nan, 4.0])
+    np.testing.assert_allclose(found.mean[:, 0], [1, 2, 4], atol=1e-9)
 
 
 def first(params, step):
@@ -235,10 +263,12 @@ def circular_radar(params, step):
 def test_angles_wrap(emission):
     """From the east the track lies about the bearing pi. Turned by half a circle, the bearings have no jump."""
 
-    def opposite(params, step):
-        return emission(params, step._replace(state=step.state.at[:2].set(2 * params["site"] - step.state[:2])))
+    def facing(params, step):
+        seen = params["site"] + params.get("side", 1) * (step.state[:2] - params["site"])
+        return emission(params, step._replace(state=seen))
 
-    model, other = (tracker((40.0, 0.0), one, angles=1) for one in (emission, opposite))
+    start = tracker((40.0, 0.0), facing, angles=1)
+    model, other = (start.replace(params=start.params | {"side": jnp.array(side)}) for side in (1.0, -1.0))
     y = with_gaps(js.sample(model, KEY, 20).observations, (5, 1))
     assert np.nanmax(y[:, 1]) > 3 and np.nanmin(y[:, 1]) < -3 and np.nanmax(abs(y[:, 1])) <= np.pi
     turned = np.c_[y[:, 0], y[:, 1] % (2 * np.pi) - np.pi]

@@ -9,8 +9,8 @@ import equinox as eqx
 from jswitch.alerts import warn
 from jswitch.limits import check_count
 from jswitch.recursions import linearizing, tilting
-from jswitch.recursions.gaussian import Affine, Gaussian
-from jswitch.recursions.linearizing import Conditional
+from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.linearizing import Conditional, Line
 from jswitch.recursions.tilting import Integrator
 
 # Gauss-Hermite points along one axis; and along each axis of a grid, by the size of the state.
@@ -25,7 +25,7 @@ _LARGEST_FOR_A_GRID, _LARGEST_FOR_A_GRID_OF_DENSITIES = 2, 3
 
 class MomentRule(eqx.Module):
     @abc.abstractmethod
-    def _linearize(self, function: Conditional, law: Gaussian) -> Affine: ...
+    def _linearize(self, function: Conditional, law: Gaussian) -> Line: ...
 
     @abc.abstractmethod
     def _integrator(self, state_dim: int) -> Integrator: ...
@@ -44,7 +44,7 @@ class Extended(MomentRule):
     A density that is not Gaussian gets Laplace's approximation. Pass the rule to a method as `moments=`.
     """
 
-    def _linearize(self, function: Conditional, law: Gaussian) -> Affine:
+    def _linearize(self, function: Conditional, law: Gaussian) -> Line:
         return linearizing.by_tangent(function, law)
 
     def _integrator(self, state_dim: int) -> Integrator:
@@ -90,7 +90,7 @@ class Unscented(MomentRule):
                 f"of size {state_dim}, make beta at least {least:.3g}, or both of them zero."
             )
 
-    def _linearize(self, function: Conditional, law: Gaussian) -> Affine:
+    def _linearize(self, function: Conditional, law: Gaussian) -> Line:
         points = linearizing.sigma_points(len(law.mean), self.alpha, self.beta, self.kappa)
         return linearizing.by_regression(function, law, points)
 
@@ -120,7 +120,7 @@ class Quadrature(MomentRule):
     def _along_an_axis(self, state_dim: int) -> int:
         return self.points or _ON_A_GRID.get(state_dim, _ON_A_LARGE_GRID)
 
-    def _linearize(self, function: Conditional, law: Gaussian) -> Affine:
+    def _linearize(self, function: Conditional, law: Gaussian) -> Line:
         size = len(law.mean)
         return linearizing.by_regression(function, law, linearizing.gauss_hermite(size, self._along_an_axis(size)))
 

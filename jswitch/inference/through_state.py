@@ -76,7 +76,7 @@ class _OnEdges(NamedTuple):
 
 def moments_under(law: Gaussian, function: Conditional, rule: MomentRule, angles: Angles) -> Gaussian:
     """The moments of y, from those that a function gives for each state, and a law for the state."""
-    return rule._linearize(unwound(function, law.mean, angles), law).move(law)
+    return rule._linearize(unwound(function, law.mean, angles), law).step.move(law)
 
 
 @functools.cache

@@ -108,7 +108,9 @@ def live(case: Case) -> None:
     y, data = case.data_of(case.sample)
     model, inputs, lag, given = case.start_for(y, data), data.get("inputs"), 4, case.verb_keywords(data)
     filtered = js.filter(model, y, **given)
-    state, rows = js.start_filter(model, lag=lag, method=case.method), []
+    # A window keeps the filter's linear steps, as Kim's smoother does. The default one would take them again.
+    method = js.Collapse() if case.method is None and model._structure.nonlinear else case.method
+    state, rows = js.start_filter(model, lag=lag, method=method), []
     for t, value in enumerate(y):
         state, now = js.update_filter(model, state, value, inputs=None if inputs is None else inputs[t])
         rows.append(now)
@@ -116,6 +118,7 @@ def live(case: Case) -> None:
         if t == (len(y) - 1 if filtered.exact else lag):
             recent = js.smooth_recent(model, state)
             so_far = case.verb_keywords({name: values[: t + 1] for name, values in data.items()})
+            so_far["method"] = method
             smoothed = js.smooth(model, y[: t + 1], **so_far)
     require_close("the log-likelihood", state.log_likelihood, filtered.log_likelihood, rtol=1e-5)
     for part in ("regime_probs", "mean", "cov"):

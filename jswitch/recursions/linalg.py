@@ -86,6 +86,11 @@ def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, ".
     return a[..., :, None] * b[..., None, :]
 
 
+def sum_of_outers(a: Float[Array, "k i"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    """`a.T @ b`, in plain arithmetic if the result is small, however many terms it has."""
+    return outer(a, b).sum(0) if max(a.shape[1], b.shape[1]) <= SMALL_MATRIX else matmul(a.T, b)
+
+
 def sandwich(a: Float[Array, "... i j"], cov: Float[Array, "... j j"]) -> Float[Array, "... i i"]:
     return matmul(matmul(a, cov), a.mT)
 

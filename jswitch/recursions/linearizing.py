@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.recursions import linalg
+from jswitch.recursions.degrees import Degree, degrees_of
 from jswitch.recursions.gaussian import Affine, Gaussian
-from jswitch.recursions.linalg import matmul, matvec
+from jswitch.recursions.linalg import matmul, matvec, sum_of_outers
 from jswitch.recursions.scans import over_steps
 
 # From a state to the mean and covariance of what follows it.
@@ -67,34 +68,51 @@ def sigma_points(size: int, alpha: float, beta: float, kappa: float) -> Points:
     return Points(places[is_used], weights[is_used], cov_weights[is_used])
 
 
-def by_tangent(function: Conditional, law: Gaussian) -> Affine:
+class Line(NamedTuple):
+    """The step that stands in for a function, and the share of its noise that is the function's own covariance."""
+
+    step: Affine
+    own_cov: Float[Array, "k k"]
+
+
+def is_affine(function: Conditional, state: Float[Array, " n"]) -> bool:
+    """Whether the function is its own line, under any law. Only the state's shape is read."""
+    mean, cov = degrees_of(function, state)
+    return mean <= Degree.AFFINE and cov == Degree.CONSTANT
+
+
+def by_tangent(function: Conditional, law: Gaussian) -> Line:
     def mean_and_all(state: Array) -> tuple[Array, Gaussian]:
         found = function(state)
         return found.mean, found
 
     slope, (mean, cov) = jax.jacfwd(mean_and_all, has_aux=True)(law.mean)
-    return Affine(slope, mean - matvec(slope, law.mean), cov)
+    return Line(Affine(slope, mean - matvec(slope, law.mean), cov), cov)
 
 
-def by_regression(function: Conditional, law: Gaussian, points: Points) -> Affine:
+def by_regression(function: Conditional, law: Gaussian, points: Points) -> Line:
     """The least-squares line through the function's values at the points. What it misses adds to the noise.
 
     It has no slope along a direction in which the law has no variance.
     """
+    if is_affine(function, law.mean):
+        # Most models are linear in one of their two halves, where the points would only find the tangent again.
+        return by_tangent(function, law)
     places, weights, cov_weights = points.astype(law.mean.dtype)
     factors = linalg.ldl(law.cov)
-    states = law.mean[None] + matmul(places, factors.root.mT)
+    states = law.mean[None] + matvec(factors.root, places)
     means, covs = over_steps(function, states)
     means = jnp.broadcast_to(means, (len(states), means.shape[-1]))
     # From the first value, so that large weights of both signs cancel nothing large.
     mean = means[0] + (weights[:, None] * (means - means[:1])).sum(0)
     # Only the centre can have a negative weight, with which an average of covariances need not be one.
-    noise_cov = covs[0] if len(covs) == 1 or points.weights[0] < 0 else (weights[:, None, None] * covs).sum(0)
-    on_places = matmul((means - mean[None]).mT, weights[:, None] * places)
-    missed = means - mean[None] - matmul(places, on_places.mT)
+    own_cov = covs[0] if len(covs) == 1 or points.weights[0] < 0 else (weights[:, None, None] * covs).sum(0)
+    on_places = sum_of_outers(means - mean[None], weights[:, None] * places)
+    missed = means - mean[None] - matvec(on_places, places)
     if points.cov_weights[0] < 0:
         # The same sum about the centre's own miss, which with the usual beta has no negative term left.
         missed = (missed - missed[:1]).at[0].set(missed[0])
         cov_weights = cov_weights.at[0].set(float(points.cov_weights[0] - points.weights[0] - 1))
     slope = matmul(on_places, factors.inverse_root)
-    return Affine(slope, mean - matvec(slope, law.mean), noise_cov + matmul(missed.mT, cov_weights[:, None] * missed))
+    noise_cov = own_cov + sum_of_outers(missed, cov_weights[:, None] * missed)
+    return Line(Affine(slope, mean - matvec(slope, law.mean), noise_cov), own_cov)

@@ -84,7 +84,7 @@ def on_a_grid(count: int, log_factor: LogFunction, origin: Float[Array, " n"], s
     shares, log_total = softmax(jnp.log(weights) + jax.vmap(log_factor)(places), 0)
     mean = (shares[:, None] * places).sum(0)
     gaps = places - mean[None]
-    return Gaussian(mean, matmul(gaps.mT, shares[:, None] * gaps)), log_total
+    return Gaussian(mean, linalg.sum_of_outers(gaps, shares[:, None] * gaps)), log_total
 
 
 def along_each_axis(count: int, log_factor: LogFunction, origin: Array, split: bool) -> tuple[Gaussian, Array]:

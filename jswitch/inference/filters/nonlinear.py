@@ -2,9 +2,13 @@
 
 On each edge it weighs the last state by the move, takes a linear step in place of the dynamics, and weighs the new
 state by y. It keeps Gaussian stand-ins for all three, so that the smoothers of linear models can go back over them.
+
+Those steps suit where the filter believed the state to be, which after a sudden turn is not where it was. So
+expectation propagation smooths twice, the second time with lines about its first result (posterior linearisation).
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,15 +29,15 @@ from jswitch.problems.kalman import Filtered, evidence_of
 from jswitch.problems.nonlinear import fill_gaps, log_move_from, log_moves_from, on_each_edge, regimes_of, unwound
 from jswitch.problems.plan import Plan
 from jswitch.recursions import circular, collapse, gaussian, kalman, linalg, paths, regimes
-from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
+from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter, Mixture
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import Layout, LinearStep, observed_step
-from jswitch.recursions.linearizing import Conditional
+from jswitch.recursions.linearizing import Conditional, Line, is_affine
 from jswitch.recursions.logspace import as_shift, normalize, once
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.potentials import Potential, multiply, quotient
 from jswitch.recursions.regimes import Weights
-from jswitch.recursions.scans import history, prepend, select, take
+from jswitch.recursions.scans import history, prepend, scan, select, take
 from jswitch.recursions.tilting import tilt
 from jswitch.recursions.trellis import SINGLE_PATH
 from jswitch.series.reading import Series
@@ -41,6 +45,9 @@ from jswitch.series.timeline import Row, Timeline
 
 # As a correlation. Rounding leaves far less, and a Cholesky factor that was passed by mistake far more.
 _MOST_ASYMMETRY = 1e-3
+# How far a line's law moves from the filter's own to the smoothed one. What is left keeps a spread, and so a slope, in
+# any direction that later rows pin down. A whole move is also too sure of itself where the first pass went astray.
+_PULL = 0.9
 
 
 class Faults(NamedTuple):
@@ -81,6 +88,21 @@ class _Opening(NamedTuple):
         return Belief(jnp.zeros_like(self.log_moves[0]), self.law)
 
 
+class _Anchor(NamedTuple):
+    """At each node, a smoothed law of the state about which to take a line, and how far to move towards it."""
+
+    law: Gaussian
+    pull: Float[Array, "..."]
+
+    def pull_on(self, own: Gaussian) -> Gaussian:
+        return jax.tree.map(lambda own, smoothed: (1 - self.pull) * own + self.pull * smoothed, own, self.law)
+
+
+class _Anchors(NamedTuple):
+    before: _Anchor  # for the dynamics
+    after: _Anchor  # for the emission
+
+
 class _Stepped(NamedTuple):
     belief: Belief
     log_likelihood: Float[Array, "..."]
@@ -98,6 +120,7 @@ class NonlinearFilter(GaussianSumFilter):
         layout = Layout(m, (*range(m * needs.states), *columns))
         super().__init__(model, needs, MergingFilter(trellis, layout), plan.sweeps)
         self._regimes, self._integrator = jnp.asarray(regimes_of(model, trellis)), rule._integrator(m)
+        self._may_smooth_twice = plan.sweeps > 0
 
     def start(self, row: Row) -> tuple[Belief, Float[Array, ""]]:
         return self._first_step(row)[:2]
@@ -111,7 +134,7 @@ class NonlinearFilter(GaussianSumFilter):
         else:
             moved = self._moves(belief, row)
             log_probs = self._trellis.leaving(belief.log_probs) + moved.log_weight
-            states = on_each_edge(lambda k, law: self._dynamics(row, k, law).move(law), self._regimes, moved.law)
+            states = on_each_edge(lambda k, law: self._dynamics(row, k, law).step.move(law), self._regimes, moved.law)
         laws = ThroughState(states, self._rule)
         if not self._observing.is_gaussian:
             return Predicted(log_probs, laws)  # type: ignore[arg-type]
@@ -134,24 +157,57 @@ class NonlinearFilter(GaussianSumFilter):
         opening = self._opening(row)
         return self._step(opening.before, row, opening)
 
-    def _steps(self, timeline: Timeline, keeps: bool) -> _Stepped:
+    def _steps(self, timeline: Timeline, keeps: bool, anchor: _Anchor | None = None) -> _Stepped:
         """Those into all rows. Row 0 is in the loop too, since a step is much to compile."""
         rows, series = timeline.all_rows, timeline.series
         opening, numbers = self._opening(take(rows, 0)), np.arange(series.num_steps)
 
-        def advance(belief: Belief, inputs: tuple[Row, Row, Array]) -> tuple[Belief, tuple]:
-            row, moving, is_first = inputs
-            belief, *results = self._step(belief, row, opening._replace(applies=is_first, moving=moving), keeps)
+        def advance(belief: Belief, inputs: tuple[Row, Row, Array, _Anchors | None]) -> tuple[Belief, tuple]:
+            row, moving, is_first, anchors = inputs
+            own_opening = opening._replace(applies=is_first, moving=moving)
+            belief, *results = self._step(belief, row, own_opening, keeps, anchors)
             return belief, tuple(results)
 
-        inputs = rows, take(rows, np.minimum(np.maximum(numbers, 1), numbers[-1])), jnp.asarray(numbers == 0)
+        anchors = None if anchor is None else _Anchors(take(anchor, np.maximum(numbers - 1, 0)), anchor)
+        inputs = rows, take(rows, np.minimum(np.maximum(numbers, 1), numbers[-1])), jnp.asarray(numbers == 0), anchors
         present = None if series.present is None else series.real_rows
         _, beliefs, results = history(advance, opening.before, inputs, present)
         return _Stepped(beliefs, *results)
 
     def _run(self, timeline: Timeline) -> tuple[Array, Belief, PyTree]:
-        found = self._steps(timeline, keeps=True)
-        return found.log_likelihood, found.belief, take(found.kept, slice(1, None))
+        return self._run_and_smooth(timeline)[0]
+
+    def _run_and_smooth(self, timeline: Timeline) -> tuple[tuple[Array, Belief, KalmanStep], Mixture]:
+        """The filter's log-likelihoods; the beliefs and steps over which the smoother goes back; and its result."""
+
+        def once_over(anchor: _Anchor | None) -> tuple[_Anchor, tuple]:
+            beliefs, log_likelihoods, kept, _ = self._steps(timeline, True, anchor)
+            steps = take(kept, slice(1, None))
+            probs, law = smoothed = self._smooth_run(beliefs, steps, timeline.series.present)
+            anchor = _Anchor(gaussian.where(probs > 0, law, beliefs.law), jnp.where(probs > 0, _PULL, 0 * probs))
+            return anchor, ((log_likelihoods, beliefs, steps), smoothed)
+
+        if not self._may_smooth_twice or self._has_exact_lines(timeline.first_row):
+            return once_over(None)[1]
+        # One loop, so that it is compiled once. The first time, the anchor has no pull.
+        shape, m = (timeline.series.num_steps, len(self._regimes)), self.model.state_dim
+        zeros = functools.partial(jnp.zeros, dtype=timeline.series.y.dtype)
+        loose = _Anchor(Gaussian(zeros((*shape, m)), zeros((*shape, m, m))), zeros(shape))
+        both = scan(lambda anchor, _: once_over(anchor), loose, jnp.arange(2))[1]
+        first, second = take(both, 0), take(both, 1)
+        # The functions need only be defined where the filter goes.
+        (_, beliefs, steps), smoothed = select(jnp.isfinite(second[0][0].sum()), second, first)
+        return (first[0][0], beliefs, steps), smoothed
+
+    def _has_exact_lines(self, row: Row) -> bool:
+        form, state = self._form(row), jnp.zeros(self.model.state_dim, row.y.dtype)
+
+        def in_all_regimes(function: Callable[[Array, Array], Gaussian]) -> bool:
+            return is_affine(lambda state: jax.vmap(function, (0, None))(self._regimes, state), state)
+
+        return in_all_regimes(functools.partial(form.dynamics, row)) and (
+            not self._observing.is_gaussian or in_all_regimes(lambda k, state: form.emission(row, k, state).moments())
+        )
 
     def _beliefs(self, timeline: Timeline) -> tuple[Array, Belief]:
         found = self._steps(timeline, keeps=False)
@@ -160,23 +216,39 @@ class NonlinearFilter(GaussianSumFilter):
     def _log_likelihood(self, timeline: Timeline) -> Array:
         return self._beliefs(timeline)[0].sum()
 
-    def _step(self, belief: Belief, row: Row, opening: _Opening | None = None, keeps: bool = True) -> _Stepped:
+    def _step(
+        self,
+        belief: Belief,
+        row: Row,
+        opening: _Opening | None = None,
+        keeps: bool = True,
+        anchors: _Anchors | None = None,
+    ) -> _Stepped:
         """Without `keeps`, it does not trace what only a smoother needs."""
         trellis, moving = self._trellis, row if opening is None else opening.moving
         moved, labels = self._moves(belief, moving), log_labels(self.model.chain, trellis, row)[None]
         if opening is not None:
             moved = moved._replace(log_weight=jnp.where(opening.applies, opening.log_moves, moved.log_weight))
         before = self._mix(belief, moved.log_weight, moved.law)[0] if self._mixes_first else moved.law
-        move = on_each_edge(functools.partial(self._dynamics, moving), self._regimes, before)
+        leaving, arrived = (
+            (None, None)
+            if anchors is None
+            else (jax.tree.map(trellis.leaving, anchors.before), take(anchors.after, None))
+        )
+        line = on_each_edge(functools.partial(self._dynamics, moving), self._regimes, before, leaving)
+        move, is_wrong_move = line.step, _is_wrong(line)
         if opening is not None:
-            move = select(opening.applies, take(Affine(jnp.zeros_like(opening.law.cov), *opening.law), None), move)
-        seen, linear, is_wrong = on_each_edge(functools.partial(self._observe, row), self._regimes, before, move)
+            first = take(Line(Affine(jnp.zeros_like(opening.law.cov), *opening.law), opening.law.cov), None)
+            move, is_wrong_move = select(opening.applies, (first.step, _is_wrong(first)), (move, is_wrong_move))
+        seen, linear, is_wrong = on_each_edge(
+            functools.partial(self._observe, row), self._regimes, before, move, arrived
+        )
         law, arriving = self._mix(belief, moved.log_weight + labels + seen.log_weight, seen.law)
         log_probs, log_likelihood = normalize(arriving)
 
         is_wrong_weight = trellis.sum_leaving(jnp.isnan(moved.log_weight).astype(np.int32)) > 0
         lacks_previous = jnp.full_like(is_wrong_weight, self._observing.needs_previous & jnp.isnan(row.past_y).any())
-        faults = Faults(lacks_previous, is_wrong_weight, _is_wrong(move).any(0), is_wrong.any(0))
+        faults = Faults(lacks_previous, is_wrong_weight, is_wrong_move.any(0), is_wrong.any(0))
         # A row that is missing would not show a fault by itself.
         log_likelihood = jnp.where(jnp.stack(faults).any(), jnp.nan, log_likelihood)
         kept = self._kept(row, moved, seen, linear, labels) if keeps else None
@@ -212,10 +284,13 @@ class NonlinearFilter(GaussianSumFilter):
         # Each move has its own error of quadrature, so they do not quite add up to one.
         return _Weighed(laws, trellis.normalize_leaving(once(log_moves)), before)
 
-    def _dynamics(self, row: Row, regime: Array, before: Gaussian) -> Affine:
-        return self._rule._linearize(functools.partial(self._form(row).dynamics, row, regime), before)
+    def _dynamics(self, row: Row, regime: Array, before: Gaussian, anchor: _Anchor | None = None) -> Line:
+        about = before if anchor is None else anchor.pull_on(before)
+        return self._rule._linearize(functools.partial(self._form(row).dynamics, row, regime), about)
 
-    def _observe(self, row: Row, regime: Array, before: Gaussian, move: Affine) -> tuple[_Weighed, LinearStep, Array]:
+    def _observe(
+        self, row: Row, regime: Array, before: Gaussian, move: Affine, anchor: _Anchor | None
+    ) -> tuple[_Weighed, LinearStep, Array]:
         """Take the move, and weigh the new state by whatever the row has. Also whether the emission has a fault."""
         emission, m = functools.partial(self._form(row).emission, row, regime), self.model.state_dim
         evidence = evidence_of(self.model, row, row.y[:0])
@@ -224,22 +299,23 @@ class NonlinearFilter(GaussianSumFilter):
         if self.needs.states:
             predicted, log_recorded = kalman.update(before, linear, evidence, Layout(m, tuple(range(m))))
         if self._observing.is_gaussian:
-            line = self._emission_as_line(lambda state: emission(state).moments(), predicted, row.y)
-            linear = observed_step(move, line)
+            about = predicted if anchor is None else anchor.pull_on(predicted)
+            line = self._emission_as_line(lambda state: emission(state).moments(), about, row.y)
+            linear = observed_step(move, line.step)
             return _Weighed(*kalman.update(before, linear, evidence, self._recursion.layout)), linear, _is_wrong(line)
         is_smooth = self._observing.is_smooth
         law, log_density = tilt(predicted, lambda x: emission(x).log_density(row.y), self._integrator, is_smooth)
         return _Weighed(law, log_density + log_recorded, predicted, log_recorded), linear, ~(log_density < jnp.inf)
 
-    def _emission_as_line(self, moments: Conditional, predicted: Gaussian, y: Float[Array, " q"]) -> Affine:
+    def _emission_as_line(self, moments: Conditional, about: Gaussian, y: Float[Array, " q"]) -> Line:
         """Each angle is predicted at the turn nearest to its value in y."""
         angles = self._observing.angles
-        line = self._rule._linearize(unwound(moments, predicted.mean, angles), predicted)
+        line = self._rule._linearize(unwound(moments, about.mean, angles), about)
         if not angles:
             return line
-        expected = line.move_mean(predicted.mean)
+        expected = line.step.move_mean(about.mean)
         turned = circular.nearest(expected, jnp.where(jnp.isnan(y), expected, y), angles)
-        return line._replace(offset=line.offset + (turned - expected))
+        return line._replace(step=line.step._replace(offset=line.step.offset + (turned - expected)))
 
     def _why_no_forecast(self) -> str | None:
         return "its functions read step.previous" if self._observing.needs_previous else self._why_no_imputation()
@@ -248,7 +324,8 @@ class NonlinearFilter(GaussianSumFilter):
         return None if self._observing.has_moments else self.model._structure.lack(ObservationMoments)
 
     def _smooth(self, timeline: Timeline) -> Marginals:
-        found = super()._smooth(timeline)
+        (log_likelihoods, _, _), (probs, law) = self._run_and_smooth(timeline)
+        found = Marginals(log_likelihoods, probs, Moments(*law))
         if not self.needs.observations:
             return found
 
@@ -294,9 +371,12 @@ class NonlinearFilter(GaussianSumFilter):
         return map_keys(draw, finish, keys, numbers), filtered.step_log_likelihoods.sum()
 
 
-def _is_wrong(step: Affine) -> Bool[Array, "..."]:
-    """A slope that is not finite leaves the offset so too. A covariance that is none would be misread in silence."""
-    cov = jax.lax.stop_gradient(step.noise_cov)
+def _is_wrong(line: Line) -> Bool[Array, "..."]:
+    """A slope that is not finite leaves the offset so too. A covariance that is none would be misread in silence.
+
+    The function's own covariance seldom varies, so XLA can lift its test out of the loop.
+    """
+    cov = jax.lax.stop_gradient(line.own_cov)
     sizes = linalg.diagonal(cov)
     is_symmetric = ((cov - cov.mT) ** 2 <= _MOST_ASYMMETRY**2 * linalg.outer(sizes, sizes)).all((-2, -1))
-    return ~(jnp.isfinite(step.offset).all(-1) & is_symmetric & linalg.is_semidefinite(cov))
+    return ~(jnp.isfinite(line.step.offset).all(-1) & is_symmetric & linalg.is_semidefinite(cov))

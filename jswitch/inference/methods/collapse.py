@@ -182,6 +182,7 @@ class ExpectationPropagation(_Merging):
     Kim's smoother misses what later rows say of a regime through the state. This one sweeps back and forth, and each
     time merges with the rest of the data in view. It is exact wherever `Collapse()` is, and has the same likelihood.
     `smooth`, `decode`, `impute` and `sample_posterior` use it by default wherever merging loses something.
+    If a model's functions are nonlinear, it then linearises them again about its own result, and smooths once more.
 
     Args:
         sweeps: How many times it goes back. More than three gain little.

@@ -30,9 +30,11 @@ def default_method(model: Model, series: Series, looks_back: bool = False) -> Me
     """`looks_back` is for a verb that asks about earlier rows given later ones."""
     structure = model._structure
     is_labelled = series.all_labelled or (series.regimes_known and structure.num_labels == model.num_regimes)
-    may_gain = looks_back and (structure.linear or structure.nonlinear) and structure.num_labels > 1 and not is_labelled
+    may_gain = looks_back and structure.linear and structure.num_labels > 1 and not is_labelled
     may_have_gaps = series.gaps is not False
-    if structure.nonlinear or (structure.linear and not is_markov(model, series)):
+    if structure.nonlinear:
+        return _PROPAGATION if looks_back else _COLLAPSE
+    if structure.linear and not is_markov(model, series):
         return _PROPAGATION if may_gain and (may_have_gaps or not structure.is_memoryless) else _COLLAPSE
     reads_gaps = may_have_gaps and (structure.reads_observations or not structure.markov)
     return _EXACT_BUT_FOR_GAPS if may_gain and reads_gaps else _EXACT
