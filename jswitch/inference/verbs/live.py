@@ -104,10 +104,11 @@ class LiveFilter(eqx.Module):
     _rest: Packed = eqx.field(repr=False)
     _method: Method = eqx.field(static=True, repr=False)
     _shape: _Shape = eqx.field(static=True, repr=False)
+    _is_small: bool = eqx.field(static=True, repr=False)  # found once, since finding it takes as long as a step
 
 
-def _stored(model: Model, memory: _Memory, method: Method) -> LiveFilter:
-    return LiveFilter(memory.num_steps, memory.log_likelihood, Packed.of(memory[2:]), method, _Shape.of(model))
+def _stored(model: Model, memory: _Memory, method: Method, is_small: bool) -> LiveFilter:
+    return LiveFilter(*memory[:2], Packed.of(memory[2:]), method, _Shape.of(model), is_small)
 
 
 def _check_live(model: Model, live: object) -> None:
@@ -180,13 +181,12 @@ def update_filter(
         check_span(model, int(live.num_steps) + 1)
     if eager:
         check_once(model)
-    method = live._method
-    quick = eager and on_cpu(live.num_steps) and is_small_work(type(method)._numbers_per_row(method, model))
+    quick = eager and live._is_small and on_cpu(live.num_steps)
     updated, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
     if (eager or not is_traced(now.log_likelihood)) and not math.isfinite(np.asarray(now.log_likelihood)):
         model._check_values()
         model._check_data(_as_series(model, reading), model._expected.names, int(live.num_steps))
-        if structure.nonlinear and not is_from_user(type(method)):
+        if structure.nonlinear and not is_from_user(type(live._method)):
             refuse_faults(model, _faults_of(model, live, reading, int(live.num_steps) == 0), int(live.num_steps))
         raise ValueError(
             "y or its regime is impossible under this model. Go on from the filter before, with NaN for y."
@@ -318,7 +318,8 @@ def _start(model: Model, lag: int, method: Method) -> LiveFilter:
     entry = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(row=row)
     recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
     nothing = jnp.zeros((), dtype)
-    return _stored(model, _Memory(zero, nothing, nothing, recent, zero, MergeRisks.none()), method)
+    memory = _Memory(zero, nothing, nothing, recent, zero, MergeRisks.none())
+    return _stored(model, memory, method, is_small_work(method._numbers_per_row(model)))
 
 
 def _next_row(model: Model, memory: _Memory, reading: _Reading) -> tuple[Row, Int[Array, ""]]:
@@ -366,7 +367,8 @@ def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) ->
     memory = _Memory(memory.num_steps + 1, total, rounding, recent, run, risks)
     steps, (log_probs, law) = take((entry.log_likelihood, entry.belief), None)
     now = _posterior(model, method, memory, steps, jnp.exp(log_probs), Moments(*law))
-    return _stored(model, memory, method), jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, now)
+    now = jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, now)
+    return _stored(model, memory, method, live._is_small), now
 
 
 def _add(total: Float[Array, ""], rounding: Float[Array, ""], term: Float[Array, ""]) -> tuple[Array, Array]:
