@@ -32,8 +32,8 @@ HEADER = ["Series", "Regression", "Network", "`learn_filter`", '`"joint"`', '`"f
 
 
 def network():
-    layer = make_pipeline(StandardScaler(), MLPRegressor((16,), early_stopping=True, max_iter=1000, random_state=0))
-    return TransformedTargetRegressor(layer, transformer=StandardScaler())
+    layer = MLPRegressor(hidden_layer_sizes=[16], early_stopping=True, max_iter=1000, random_state=0)
+    return TransformedTargetRegressor(make_pipeline(StandardScaler(), layer), transformer=StandardScaler())
 
 
 def on_lags(regressor, x, y, split):

@@ -6,6 +6,8 @@ import pytest
 from builders import joint_arguments, markov, noise, with_gaps
 
 import jswitch as js
+from jswitch.learning.lagged_regression import best_regression
+from jswitch.series.reading import Expected, read
 
 KEY = jax.random.key(0)
 
@@ -121,6 +123,29 @@ def test_a_learned_filter_gets_the_lags_that_it_needs_and_no_more_regimes():
     assert (fit.model.num_regimes, fit.model.order) == (1, 3)
     assert np.mean((js.filter(fit.model, new_y).mean[:, 0] - new_x)[3:] ** 2) < 0.11
     assert "with 1 regime and order 12" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.slow
+def test_a_trained_filter_falls_back_on_the_regression_with_all_its_lags():
+    y, x = echo(0, 300)
+    start = js.ObservedSwitching.from_data(y, 1, states=x, order=3)
+    fit = js.fit(start.replace(lag_weights=0 * start.lag_weights), y, states=x, objective="filter")
+    assert "toward a regression on y" in " ".join(str(fit.summary()).split())
+    assert fit.model.noise_cov[..., 0, 0].item() == pytest.approx(0.3**2, rel=0.15)
+
+
+@pytest.mark.parametrize("by_pair", [False, True])
+@pytest.mark.quick_case(0)
+def test_a_model_of_any_regimes_can_filter_as_the_regression_does(by_pair):
+    rng = np.random.default_rng(0)
+    y, inputs = 5 + rng.normal(size=(300, 2)), rng.normal(size=(300, 1))
+    design = np.c_[np.ones(300), inputs, *(y[np.maximum(np.arange(300) - lag, 0)] for lag in range(3))]
+    x = design @ rng.normal(size=(8, 2)) + 0.1 * rng.normal(size=(300, 2))
+    plain = best_regression(read(y, Expected(), states=x, inputs=inputs)[0], two_sided=False, most_lags=2)
+    start = js.ObservedSwitching.from_data(y, 2, states=x, inputs=inputs, order=4, by_pair=by_pair)
+    found, before = (js.filter(one, y, inputs=inputs) for one in (start._regressing(plain.line), start))
+    np.testing.assert_allclose(found.mean[1:], (design @ np.linalg.lstsq(design, x, rcond=None)[0])[1:], atol=1e-7)
+    np.testing.assert_allclose(found.regime_probs, before.regime_probs, atol=1e-9)
 
 
 def test_learn_filter_refuses_what_it_cannot_judge():

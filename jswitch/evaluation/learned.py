@@ -5,15 +5,17 @@ from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
 
 from jswitch.alerts import silenced
 from jswitch.evaluation.windows import Arrays, arrays_of, cut
 from jswitch.inference.verbs import posteriors
 from jswitch.learning.fitting import fit
-from jswitch.learning.lagged_regression import HELD_OUT, MARGIN, best_place, best_regression, log_error
+from jswitch.learning.held_out import Squares, best_place, least_gain, log_error, stretch_ends
+from jswitch.learning.lagged_regression import best_regression
 from jswitch.learning.reports.fit import Fit
 from jswitch.limits import check_count
+from jswitch.models.base import Model
 from jswitch.models.observed import ObservedSwitching
 from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.reading import Expected, read, without_spares
@@ -27,9 +29,6 @@ class _Size(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.num_regimes} regime{'s' * (self.num_regimes > 1)} and order {self.order}"
-
-
-Errors = Float[np.ndarray, " m"]
 
 
 def learn_filter(
@@ -46,14 +45,15 @@ def learn_filter(
     """Fit an `ObservedSwitching` that recovers recorded states from y, at the size that does best on held-out rows.
 
     It trains each candidate on the first three quarters of each series, and measures its error on the rest. It adds
-    lags, and then regimes, for as long as that helps, and fits the best size to all the rows. The summary lists what it
-    tried. Each candidate is a fit of its own, so this takes several times as long as one.
+    lags, and then regimes, for as long as that helps. The simplest candidate within a standard error of the best is
+    then trained on all the rows. The summary lists what it tried. Each is a fit of its own, so this takes several times
+    as long as one.
 
     Args:
         y: The observations, as in `log_likelihood`, like `states`, `inputs` and `lengths`.
         num_regimes: The numbers of regimes to choose from.
-        order: The numbers of lags to choose from. By default 1, 4 and 12; and for one regime, that of the best
-            regression on lags.
+        order: The numbers of lags to choose from. By default 1, 4, 12, and that of the best regression on lags if
+            it is more. One regime then takes only that regression's.
         objective: The verb that the model is for.
         progress: Whether a long fit shows a bar.
     """
@@ -70,23 +70,28 @@ def learn_filter(
     if (plain := best_regression(series, two_sided=False)) is None or not is_held.any():
         raise ValueError("y and states have too few rows, or none in their last quarter. Pass more, or use fit.")
 
-    def learn(size: _Size, data: Arrays) -> Fit:
-        start = ObservedSwitching.from_data(num_regimes=size.num_regimes, order=size.order, by_pair=False, **data)
-        return fit(start, **data, objective=objective, progress=progress)
+    rows = tuple(range(1, is_held.ndim - 1))
 
-    def held_out_errors(size: _Size) -> Errors:
+    trained: dict[_Size, Model] = {}
+
+    def held_out_errors(size: _Size) -> Squares:
         verb = posteriors.filter if objective == "filter" else posteriors.smooth
         with silenced():
-            found = verb(learn(size, training).model, **{name: arrays[name] for name in arrays.keys() - {"states"}})
-        squares = np.where(is_held, (np.asarray(found.mean, float) - arrays["states"]) ** 2, 0)
-        rows = tuple(range(squares.ndim - 1))
-        return squares.sum(rows) / np.maximum(is_held.sum(rows), 1)
+            start = ObservedSwitching.from_data(**size._asdict(), by_pair=False, **training)
+            trained[size] = fit(start, **training, objective=objective, progress=progress).model
+            found = verb(trained[size], **{name: arrays[name] for name in arrays.keys() - {"states"}})
+        squares = (np.asarray(found.mean, float) - arrays["states"]) ** 2
+        return np.where(is_held, squares, 0).sum(rows) / np.maximum(is_held.sum((0, *rows)), 1)
 
     num_held = int(is_held.any(-1).sum())
     of_one = [max(plain.order, 1)] if order is None else orders
-    tried = _climb(held_out_errors, counts, orders, of_one, MARGIN / num_held**0.5)
+    orders += [longer for longer in of_one if longer > orders[-1]]
+    tried = _climb(held_out_errors, counts, orders, of_one, least_gain(num_held))
     chosen = list(tried)[best_place(list(tried.values()), num_held)]
-    found = learn(chosen, {"y": y, "states": states, "inputs": inputs, "lengths": lengths})
+    # A fresh start could climb to another maximum than the one that was judged.
+    found = fit(
+        trained[chosen], y, states=states, inputs=inputs, lengths=lengths, objective=objective, progress=progress
+    )
     listed = "; ".join(f"{errors.sum():.4g} with {size}" for size, errors in tried.items())
     note = f"The model has {chosen}. On {num_held:,} held-out rows, the mean squared error was {listed}."
     return dataclasses.replace(found, _account=found._account._replace(notes=(note, *found._account.notes)))
@@ -99,20 +104,19 @@ def _choices(name: str, values: int | Iterable[int]) -> list[int]:
     return choices
 
 
-def _split(arrays: Arrays) -> tuple[Arrays, np.ndarray]:
-    """The first rows of each series, and a mask of the states that were recorded on the others."""
-    lengths = np.asarray(arrays.get("lengths", len(arrays["y"])))
-    kept, times = np.ceil((1 - HELD_OUT) * lengths).astype(int), np.arange(arrays["y"].shape[-2])
-    is_later = (times >= kept[..., None]) & (times < lengths[..., None])
-    training = arrays | {"lengths": kept} if kept.ndim else cut(arrays, 0, int(kept))
-    return training, is_later[..., None] & ~np.isnan(arrays["states"])
+def _split(arrays: Arrays) -> tuple[Arrays, Bool[np.ndarray, "stretches ... time m"]]:
+    """The first rows of each series, and for each stretch of the others a mask of the states that it recorded."""
+    ends, times = stretch_ends(np.asarray(arrays.get("lengths", len(arrays["y"])))), np.arange(arrays["y"].shape[-2])
+    is_inside = (times >= ends[:-1, ..., None]) & (times < ends[1:, ..., None])
+    training = arrays | {"lengths": ends[0]} if ends.ndim > 1 else cut(arrays, 0, int(ends[0]))
+    return training, is_inside[..., None] & ~np.isnan(arrays["states"])
 
 
 def _climb(
-    errors_of: Callable[[_Size], Errors], counts: list[int], orders: list[int], of_one: list[int], margin: float
-) -> dict[_Size, Errors]:
+    errors_of: Callable[[_Size], Squares], counts: list[int], orders: list[int], of_one: list[int], margin: float
+) -> dict[_Size, Squares]:
     """The errors of the sizes that are worth trying. Each number of regimes starts at the best order of the last."""
-    tried: dict[_Size, Errors] = {}
+    tried: dict[_Size, Squares] = {}
     to_beat = np.inf
     for count in counts:
         least = np.inf

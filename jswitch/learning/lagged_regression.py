@@ -5,24 +5,27 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jswitch.models.starts.labellings import standardize
+from jswitch.learning.held_out import HELD_OUT, Squares, best_place
+from jswitch.models.hints import StateRegression
 from jswitch.recursions.scans import take
 from jswitch.series.packing import Packing
 from jswitch.series.reading import Series
+from jswitch.series.scales import measure
 
-# The share of each series, at its end, on which a choice is judged.
-HELD_OUT = 0.25
 # The numbers of lags that are tried, as far as the rows allow.
 ORDERS = 0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48
 _ROWS_FOR_A_WEIGHT, _MOST_WEIGHTS, _MOST_ROWS = 5, 200, 50_000
-# A more complex choice must lower the held-out error by this share over the root of the rows, since less may be chance.
-MARGIN = 0.3
 
 
 class LaggedRegression(NamedTuple):
     order: int
     rows: Bool[np.ndarray, "... time"]  # that it was fitted to
-    errors: Float[np.ndarray, " m"]  # its mean squared ones there, over the rows that its weights leave free
+    line: StateRegression
+
+    @property
+    def errors(self) -> Float[np.ndarray, " m"]:
+        """Its mean squared ones on those rows, over as many as its weights leave free."""
+        return np.diag(self.line.noise_cov)
 
 
 class _Rows(NamedTuple):
@@ -33,7 +36,7 @@ class _Rows(NamedTuple):
     after: Int[np.ndarray, " rows"]
 
 
-def best_regression(series: Series, two_sided: bool) -> LaggedRegression | None:
+def best_regression(series: Series, two_sided: bool, most_lags: int = ORDERS[-1]) -> LaggedRegression | None:
     """With `two_sided` it reads as many later rows too. `None` if there are too few complete rows."""
     assert series.states is not None
     packing = Packing(series)
@@ -51,19 +54,31 @@ def best_regression(series: Series, two_sided: bool) -> LaggedRegression | None:
     if count < _ROWS_FOR_A_WEIGHT * width(0):
         return None
     most = min((~is_held).sum() / _ROWS_FOR_A_WEIGHT, _MOST_WEIGHTS) if is_held.any() else 0
-    orders = [order for order in ORDERS if not order or width(order) <= most]
-    design = standardize(np.c_[inputs[rows.places], _neighbours(y, rows, orders[-1], two_sided)])
-    design, targets = np.c_[np.ones(count), design], states[rows.places]
+    orders = [order for order in ORDERS if not order or (order <= most_lags and width(order) <= most)]
+    columns = np.c_[inputs[rows.places], _neighbours(y, rows, orders[-1], two_sided)]
+    scale, targets = measure(columns), states[rows.places]
+    design = np.c_[np.ones(count), (columns - scale.centre) / scale.spread]
 
-    def errors(order: int, fitted: np.ndarray | slice, judged: np.ndarray | slice) -> np.ndarray:
+    def regress(order: int, fitted: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """The weights, and the residuals of all rows."""
         own = design[:, : width(order)]
         weights = np.linalg.lstsq(own[fitted].T @ own[fitted], own[fitted].T @ targets[fitted], rcond=None)[0]
-        return ((targets[judged] - own[judged] @ weights) ** 2).mean(0)
+        return weights, targets - own @ weights
 
-    best = best_place([errors(order, ~is_held, is_held) for order in orders], is_held.sum()) if orders[1:] else 0
+    def held_out_errors(order: int) -> Squares:
+        return (regress(order, ~is_held)[1][is_held] ** 2).sum(0, keepdims=True)
+
+    order = orders[best_place(list(map(held_out_errors, orders)), is_held.sum()) if orders[1:] else 0]
+    weights, residuals = regress(order, slice(None))
+    noise_cov, slopes = (
+        residuals.T @ residuals / (count - len(weights)),
+        weights[1:].T / scale.spread[: len(weights) - 1],
+    )
+    on_inputs, on_y = np.split(slopes, [inputs.shape[1]], 1)
+    offset = weights[0] - slopes @ scale.centre[: len(weights) - 1]
+    line = StateRegression(offset, on_inputs, on_y.reshape(len(on_y), -1, y.shape[1]).swapaxes(0, 1), noise_cov)
     is_used = packing.unpack(np.isin(np.arange(len(y)), rows.places), False)
-    free_share = 1 - width(orders[best]) / count
-    return LaggedRegression(orders[best], is_used, errors(orders[best], slice(None), slice(None)) / free_share)
+    return LaggedRegression(order, is_used, line)
 
 
 def _neighbours(
@@ -77,14 +92,3 @@ def _neighbours(
             values, nearer = y[rows.places + sign * np.minimum(lag, room)], columns[max(len(columns) - len(sides), 0)]
             columns.append(np.where(np.isnan(values), nearer, values))
     return np.concatenate(columns, 1)
-
-
-def best_place(errors: list[Float[np.ndarray, " m"]], num_rows: int) -> int:
-    """The first of some candidates, from simple to complex, whose held-out errors are as good as any."""
-    scores = np.array([log_error(own) for own in errors])
-    return int(np.argmax(scores <= scores.min() + MARGIN / np.sqrt(num_rows)))
-
-
-def log_error(errors: Float[np.ndarray, " m"]) -> float:
-    """That of the geometric mean over the coordinates, whose units may differ. One with no error adds nothing."""
-    return float(np.log(np.where(errors == 0, 1, np.nan_to_num(abs(errors), nan=np.inf))).mean())

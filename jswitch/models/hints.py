@@ -2,12 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PyTree
 
 # Masks of entries, by the name of their parameter.
 Masks = dict[str, np.ndarray]
+
+
+class StateRegression(NamedTuple):
+    """The state as a linear function of the inputs and of some rows of y, plus noise."""
+
+    offset: Float[np.ndarray, " m"]
+    on_inputs: Float[np.ndarray, "m n"]
+    on_y: Float[np.ndarray, "rows m q"]  # from the state's own row outward
+    noise_cov: Float[np.ndarray, "m m"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,5 +30,7 @@ class FitHints:
     unlearnable: Callable[[], Masks] = dict
     # From a start, the model with those entries set so that x follows from y as it did in that start.
     keeping_state_law: Callable[[PyTree], PyTree] | None = None
+    # The model with the same law for y whose filter is a regression, on no more lags than it reads.
+    regressing: Callable[[StateRegression], PyTree] | None = None
     # Whether the state can narrow the law of y to a point, however the parameters are bounded.
     has_no_floor: bool = False

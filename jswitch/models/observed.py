@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jswitch.chains.base import Chain
 from jswitch.limits import check_count
-from jswitch.models.hints import FitHints
+from jswitch.models.hints import FitHints, StateRegression
 from jswitch.models.joint import JointModel, start_from_pairs
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Parts, StateLaw
@@ -191,7 +191,33 @@ class ObservedSwitching(JointModel):
 
     @property
     def _fit_hints(self) -> FitHints:
-        return FitHints(unlearnable=self._entries_of_the_state, keeping_state_law=self._keeping_state_law)
+        return FitHints(
+            unlearnable=self._entries_of_the_state,
+            keeping_state_law=self._keeping_state_law,
+            regressing=None if self._structure.varies_with_time else self._regressing,
+        )
+
+    def _regressing(self, regression: StateRegression) -> Self:
+        """The weight on y[t] comes from the noises' correlation, which also passes on that share of y's own mean."""
+        m, (gain, *on_lags) = self.state_dim, regression.on_y
+        on_lags += [np.zeros_like(gain)] * (self.order - len(on_lags))
+
+        def of_z(name: str, own: np.ndarray) -> np.ndarray:
+            values = np.asarray(getattr(self, name))
+            of_y = (values[..., None] if name == "offset" else values)[..., m:, :]
+            return np.concatenate([own + gain @ of_y, of_y], -2).reshape(values.shape).astype(self._dtype)
+
+        of_x = {
+            "dynamics": np.c_[np.zeros((m, m)), on_lags[0]],
+            "lag_weights": np.array(on_lags[1:]),
+            "input_weights": regression.on_inputs,
+            "offset": regression.offset[:, None],
+        }
+        values = {name: of_z(name, own) for name, own in of_x.items() if getattr(self, name) is not None}
+        of_y = np.asarray(self.noise_cov)[..., m:, m:]
+        cross = gain @ of_y
+        noise_cov = np.block([[regression.noise_cov + cross @ gain.T, cross], [cross.swapaxes(-1, -2), of_y]])
+        return self._with(values | {"noise_cov": noise_cov.astype(self._dtype)})
 
     def _entries_of_the_state(self) -> dict[str, np.ndarray]:
         is_state = np.arange(self._size("z")) < self.state_dim
