@@ -151,6 +151,22 @@ def test_double_filter_improves_on_the_filter(fusion):
 
 
 @pytest.mark.slow
+def test_double_filter_does_not_fling_the_mean_away_where_its_precisions_cancel():
+    model = js.SwitchingStateSpace(
+        js.MarkovChain([[0.97, 0.03], [0.9, 0.1]]),
+        dynamics=[[0.97]],
+        dynamics_cov=[[[0.06**2]], [[9.0]]],
+        emission=[[1.0]],
+        emission_cov=[[1.0]],
+        initial_mean=[0.0],
+        initial_cov=[[1.0]],
+    )
+    run = js.sample(model, jax.random.key(0), 200)
+    ahead, both = (verb(model, run.observations, method=js.DoubleFilter()) for verb in (js.filter, js.smooth))
+    assert np.mean((both.mean - run.states) ** 2) < 1.5 * np.mean((ahead.mean - run.states) ** 2)
+
+
+@pytest.mark.slow
 def test_double_filter_with_varying_parameters_gaps_and_padding():
     def build(coupling):
         arguments = joint_arguments((2,), m=2, exact=False)

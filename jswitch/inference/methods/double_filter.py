@@ -30,6 +30,9 @@ from jswitch.recursions.trellis import Trellis, build_trellis, dense_sources
 from jswitch.series.reading import Series
 from jswitch.series.timeline import Row, Timeline
 
+# Of the forward filter's precision, that a fused one must keep.
+_LEAST_SHARE = 0.5
+
 
 class _Process(NamedTuple):
     """The model before any data, in one direction of time."""
@@ -47,7 +50,10 @@ class DoubleFilter(Method):
 
     Both models are projected step by step, so parameters, inputs and moments may change with time. Regime
     probabilities and the likelihood are the forward model's, and `filter` runs that one alone. Where a fused covariance
-    would not be positive, the forward filter's is kept.
+    would not be positive, or far wider than the forward filter's, that one is kept.
+
+    In an exact model, y cannot read the past state. So this is far from the optimum where a slow state is measured
+    with noise, as in tracking.
 
     Args:
         fusion: `"additive"` is the paper's `forward + backward - prior`. `"precision"` combines inverse covariances
@@ -163,7 +169,12 @@ def _fuse_additively(ahead: Gaussian, behind: Gaussian, alone: Gaussian) -> Gaus
 def _fuse_precisions(ahead: Gaussian, behind: Gaussian, alone: Gaussian) -> Gaussian:
     forward, backward, prior = (linalg.inverse(law.cov) for law in (ahead, behind, alone))
     precision = linalg.symmetric(forward + backward - prior)
-    valid = linalg.is_definite(precision) & linalg.is_definite(ahead.cov) & linalg.is_definite(behind.cov)
+    # True filters would give no less than the forward precision. One that has nearly cancelled flings the mean away.
+    valid = (
+        linalg.is_definite(precision - _LEAST_SHARE * forward)
+        & linalg.is_definite(ahead.cov)
+        & linalg.is_definite(behind.cov)
+    )
     cov = linalg.symmetric(linalg.inverse(precision))
     pull = matvec(backward, behind.mean - ahead.mean) - matvec(prior, alone.mean - ahead.mean)
     mean = ahead.mean + jnp.where(valid[..., None], matvec(cov, pull), 0)
