@@ -43,7 +43,12 @@ def cases(law, *quick, every=1, offset=0, names=tuple(SUBJECTS)):
 WITH_UNITS = [name for name, subject in SUBJECTS.items() if subject.facts.get("has_units", True)]
 WITH_COLUMNS = [name for name, subject in SUBJECTS.items() if "max_columns" in subject.facts]
 CASES = [
-    *cases("soundness", ("autoregression", "markov", "halt"), ("garch", "markov", "zeros"), offset=1),
+    *cases(
+        "soundness",
+        *(("autoregression", "markov", kind) for kind in ("halt", "huge")),
+        ("garch", "markov", "zeros"),
+        offset=1,
+    ),
     *cases("verbs", every=2),
     *cases("units", ("autoregression", "markov", "plain"), every=2, offset=1, names=WITH_UNITS),
     *cases("columns", every=2, names=WITH_COLUMNS),

@@ -35,7 +35,9 @@ def soundness(case: Case) -> None:
 
     steps = abs(np.diff(np.concatenate(y) if isinstance(y, list) else y, axis=0))
     usual = np.array([np.median(column[column > 0]) if (column > 0).any() else 1 for column in steps.T])
-    densest = np.max(found.step_log_likelihoods) + np.log(usual).sum() * case.has_units
+    # A row that is not scored has a zero, which in large units would pass for a collapse.
+    logs = np.asarray(found.step_log_likelihoods)
+    densest = logs[logs != 0].max() + np.log(usual).sum() * case.has_units
     require(
         densest < _DENSEST or "floor" in said,
         f"a row has the log-density {densest:.1f} in the data's usual steps, with no warning of a floor. Declare each "
