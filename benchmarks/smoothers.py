@@ -60,7 +60,7 @@ def tracker():
 
 def distances():
     columns = {name: on_the_grid(system) for name, system in LINEAR.items()}
-    columns["Tracker"] = beside(js.Particles(jax.random.key(0), 2000, num_paths=2000), [tracker()] * 2)
+    columns["Tracker"] = beside(js.Particles(jax.random.key(0), 1000, num_paths=500), [tracker()] * 4)
     columns["Double-EM"] = beside(js.Collapse(9), [double_em_model(case) for case in range(1, 6)])
 
     def cell(cases, method):
@@ -69,7 +69,7 @@ def distances():
         except ValueError:
             return "refused"
         (time,), _ = race(lambda: js.smooth(*cases[0][:2], method=method), seconds=0.3, least=1)
-        return f"{np.mean(errors):.2%}, {time * 1e3:,.{int(time < 0.01)}f} ms"
+        return f"{np.mean(errors):,.{2 * int(np.mean(errors) < 1)}%}, {time * 1e3:,.{int(time < 0.01)}f} ms"
 
     rows = [[name, *(cell(cases, method) for cases in columns.values())] for name, method in METHODS.items()]
     publish("reproductions.md", "optimum", ["Smoother", *columns], rows)
