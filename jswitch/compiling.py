@@ -14,7 +14,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jswitch.releases import HAS_OLDER_EMITTERS, enable_x64, trace_state, vary, varying_axes
+from jswitch.releases import BREAKS_WIDE_VECTORS, HAS_OLDER_EMITTERS, enable_x64, trace_state, vary, varying_axes
 
 Tree = TypeVar("Tree")
 Answer = TypeVar("Answer")
@@ -184,7 +184,7 @@ class Effort(enum.Enum):
         if self is Effort.FULL:
             return None
         if self is Effort.MOST:
-            return {"xla_cpu_prefer_vector_width": 512}
+            return None if BREAKS_WIDE_VECTORS else {"xla_cpu_prefer_vector_width": 512}
         # A short sum is accurate without being split into two kernels.
         options: dict[str, int | str] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
         if HAS_OLDER_EMITTERS:

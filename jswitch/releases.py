@@ -22,6 +22,8 @@ trace_state = _first("jax.extend.core.get_opaque_trace_state", "jax.core.get_opa
 reshard = _first("jax.sharding.reshard", "jax.experimental.shard.reshard")
 # These compile faster than the newer emitters. Later releases have only those, and refuse the option.
 HAS_OLDER_EMITTERS = _RELEASE < (0, 11)
+# Asked for vectors of 512 bits, these compile an `arctan` that gives zeros.
+BREAKS_WIDE_VECTORS = (0, 10, 2) <= _RELEASE < (0, 12)
 # Some of these wait for a stack of LAPACK calls on the very threads that should make them.
 HANGS_ON_STACKS = _RELEASE < (0, 12)
 # On a CPU, each use of the default generator compiles a loop of its own.

@@ -4,12 +4,15 @@ import contextlib
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from builders import as_dtype, autoregression, chains, data_for, noise, state_space, zoo
 
 import jswitch as js
-from jswitch.releases import enable_x64
+from jswitch.compiling import Effort
+from jswitch.releases import HAS_OLDER_EMITTERS, enable_x64
 
 KEY = jax.random.key(0)
 
@@ -108,3 +111,18 @@ def test_eager_and_jitted_calls_agree():
     eager, jitted = js.smooth(model, y), jax.jit(lambda model: js.smooth(model, y))(model)
     for found, expected in zip(jax.tree.leaves(eager), jax.tree.leaves(jitted), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.long_running  # so that it is optimised
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("effort", Effort)
+def test_no_option_of_the_compiler_changes_a_function_that_a_user_may_call(effort, dtype):
+    names = ["sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh", "arctanh"]
+    names += ["exp", "expm1", "log", "log1p", "sqrt", "cbrt"]
+    pairs = [(getattr(jnp, name), getattr(np, name)) for name in names]
+    pairs += [(getattr(jax.scipy.special, name), getattr(scipy.special, name)) for name in ("erf", "expit", "gammaln")]
+    # The tests turn the newer emitters off, but users have them.
+    options = ({"xla_cpu_use_fusion_emitters": True} if HAS_OLDER_EMITTERS else {}) | (effort.options or {})
+    values = np.linspace(0.1, 0.9, 256, dtype=dtype)
+    found = jax.jit(lambda values: [ours(values) for ours, _ in pairs], compiler_options=options)(values)
+    np.testing.assert_allclose(found, [theirs(values) for _, theirs in pairs], atol=1e-5)
