@@ -232,6 +232,22 @@ def test_the_default_smoother_linearises_again():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("sensor", [lambda x: jax.nn.softplus(3 * x) / 3, lambda x: jnp.clip(x, -1, 1)])
+def test_the_second_pass_keeps_what_a_sensor_at_its_limit_told_the_first(sensor):
+    """Lines about the first result have no slope there, and alone would err a quarter more than Kim's smoother."""
+    model = js.NonlinearSwitching(
+        js.MarkovChain([[1.0]]),
+        {},
+        initial=standard,
+        dynamics=lambda p, s: (0.95 * s.state, 0.4 * jnp.eye(1)),
+        emission=lambda p, s: (sensor(s.state), 0.01 * jnp.eye(1)),
+    )
+    runs = jax.vmap(lambda key: js.sample(model, key, 150))(jax.random.split(KEY, 40))
+    found, kims = (js.smooth(model, runs.observations, method=method) for method in (None, js.Collapse()))
+    assert np.mean((found.mean - runs.states) ** 2) < np.mean((kims.mean - runs.states) ** 2)
+
+
+@pytest.mark.slow
 def test_the_second_lines_keep_their_slope_where_a_later_row_fixes_the_state():
     one = js.MarkovChain([[1.0]])
     model = js.NonlinearSwitching(

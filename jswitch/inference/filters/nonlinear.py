@@ -29,6 +29,7 @@ from jswitch.problems.kalman import Filtered, evidence_of
 from jswitch.problems.nonlinear import fill_gaps, log_move_from, log_moves_from, on_each_edge, regimes_of, unwound
 from jswitch.problems.plan import Plan
 from jswitch.recursions import circular, collapse, gaussian, kalman, linalg, paths, regimes
+from jswitch.recursions.anchors import Anchor, Anchors
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter, Mixture
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import Layout, LinearStep, observed_step
@@ -45,9 +46,6 @@ from jswitch.series.timeline import Row, Timeline
 
 # As a correlation. Rounding leaves far less, and a Cholesky factor that was passed by mistake far more.
 _MOST_ASYMMETRY = 1e-3
-# How far a line's law moves from the filter's own to the smoothed one. What is left keeps a spread, and so a slope, in
-# any direction that later rows pin down. A whole move is also too sure of itself where the first pass went astray.
-_PULL = 0.9
 
 
 class Faults(NamedTuple):
@@ -86,21 +84,6 @@ class _Opening(NamedTuple):
     @property
     def before(self) -> Belief:
         return Belief(jnp.zeros_like(self.log_moves[0]), self.law)
-
-
-class _Anchor(NamedTuple):
-    """At each node, a smoothed law of the state about which to take a line, and how far to move towards it."""
-
-    law: Gaussian
-    pull: Float[Array, "..."]
-
-    def pull_on(self, own: Gaussian) -> Gaussian:
-        return jax.tree.map(lambda own, smoothed: (1 - self.pull) * own + self.pull * smoothed, own, self.law)
-
-
-class _Anchors(NamedTuple):
-    before: _Anchor  # for the dynamics
-    after: _Anchor  # for the emission
 
 
 class _Stepped(NamedTuple):
@@ -157,18 +140,18 @@ class NonlinearFilter(GaussianSumFilter):
         opening = self._opening(row)
         return self._step(opening.before, row, opening)
 
-    def _steps(self, timeline: Timeline, keeps: bool, anchor: _Anchor | None = None) -> _Stepped:
+    def _steps(self, timeline: Timeline, keeps: bool, anchor: Anchor | None = None) -> _Stepped:
         """Those into all rows. Row 0 is in the loop too, since a step is much to compile."""
         rows, series = timeline.all_rows, timeline.series
         opening, numbers = self._opening(take(rows, 0)), np.arange(series.num_steps)
 
-        def advance(belief: Belief, inputs: tuple[Row, Row, Array, _Anchors | None]) -> tuple[Belief, tuple]:
+        def advance(belief: Belief, inputs: tuple[Row, Row, Array, Anchors | None]) -> tuple[Belief, tuple]:
             row, moving, is_first, anchors = inputs
             own_opening = opening._replace(applies=is_first, moving=moving)
             belief, *results = self._step(belief, row, own_opening, keeps, anchors)
             return belief, tuple(results)
 
-        anchors = None if anchor is None else _Anchors(take(anchor, np.maximum(numbers - 1, 0)), anchor)
+        anchors = None if anchor is None else Anchors(take(anchor, np.maximum(numbers - 1, 0)), anchor)
         inputs = rows, take(rows, np.minimum(np.maximum(numbers, 1), numbers[-1])), jnp.asarray(numbers == 0), anchors
         present = None if series.present is None else series.real_rows
         _, beliefs, results = history(advance, opening.before, inputs, present)
@@ -180,19 +163,18 @@ class NonlinearFilter(GaussianSumFilter):
     def _run_and_smooth(self, timeline: Timeline) -> tuple[tuple[Array, Belief, KalmanStep], Mixture]:
         """The filter's log-likelihoods; the beliefs and steps over which the smoother goes back; and its result."""
 
-        def once_over(anchor: _Anchor | None) -> tuple[_Anchor, tuple]:
+        def once_over(anchor: Anchor | None) -> tuple[Anchor, tuple]:
             beliefs, log_likelihoods, kept, _ = self._steps(timeline, True, anchor)
             steps = take(kept, slice(1, None))
-            probs, law = smoothed = self._smooth_run(beliefs, steps, timeline.series.present)
-            anchor = _Anchor(gaussian.where(probs > 0, law, beliefs.law), jnp.where(probs > 0, _PULL, 0 * probs))
-            return anchor, ((log_likelihoods, beliefs, steps), smoothed)
+            smoothed = self._smooth_run(beliefs, steps, timeline.series.present)
+            return Anchor.at(smoothed, beliefs.law), ((log_likelihoods, beliefs, steps), smoothed)
 
         if not self._may_smooth_twice or self._has_exact_lines(timeline.first_row):
             return once_over(None)[1]
         # One loop, so that it is compiled once. The first time, the anchor has no pull.
         shape, m = (timeline.series.num_steps, len(self._regimes)), self.model.state_dim
         zeros = functools.partial(jnp.zeros, dtype=timeline.series.y.dtype)
-        loose = _Anchor(Gaussian(zeros((*shape, m)), zeros((*shape, m, m))), zeros(shape))
+        loose = Anchor(Gaussian(zeros((*shape, m)), zeros((*shape, m, m))), zeros(shape))
         both = scan(lambda anchor, _: once_over(anchor), loose, jnp.arange(2))[1]
         first, second = take(both, 0), take(both, 1)
         # The functions need only be defined where the filter goes.
@@ -222,7 +204,7 @@ class NonlinearFilter(GaussianSumFilter):
         row: Row,
         opening: _Opening | None = None,
         keeps: bool = True,
-        anchors: _Anchors | None = None,
+        anchors: Anchors | None = None,
     ) -> _Stepped:
         """Without `keeps`, it does not trace what only a smoother needs."""
         trellis, moving = self._trellis, row if opening is None else opening.moving
@@ -284,12 +266,12 @@ class NonlinearFilter(GaussianSumFilter):
         # Each move has its own error of quadrature, so they do not quite add up to one.
         return _Weighed(laws, trellis.normalize_leaving(once(log_moves)), before)
 
-    def _dynamics(self, row: Row, regime: Array, before: Gaussian, anchor: _Anchor | None = None) -> Line:
+    def _dynamics(self, row: Row, regime: Array, before: Gaussian, anchor: Anchor | None = None) -> Line:
         about = before if anchor is None else anchor.pull_on(before)
         return self._rule._linearize(functools.partial(self._form(row).dynamics, row, regime), about)
 
     def _observe(
-        self, row: Row, regime: Array, before: Gaussian, move: Affine, anchor: _Anchor | None
+        self, row: Row, regime: Array, before: Gaussian, move: Affine, anchor: Anchor | None
     ) -> tuple[_Weighed, LinearStep, Array]:
         """Take the move, and weigh the new state by whatever the row has. Also whether the emission has a fault."""
         emission, m = functools.partial(self._form(row).emission, row, regime), self.model.state_dim
@@ -299,15 +281,15 @@ class NonlinearFilter(GaussianSumFilter):
         if self.needs.states:
             predicted, log_recorded = kalman.update(before, linear, evidence, Layout(m, tuple(range(m))))
         if self._observing.is_gaussian:
-            about = predicted if anchor is None else anchor.pull_on(predicted)
-            line = self._emission_as_line(lambda state: emission(state).moments(), about, row.y)
+            line_about = functools.partial(self._emission_as_line, lambda state: emission(state).moments(), row.y)
+            line = line_about(predicted) if anchor is None else anchor.sensor_line(line_about, predicted)
             linear = observed_step(move, line.step)
             return _Weighed(*kalman.update(before, linear, evidence, self._recursion.layout)), linear, _is_wrong(line)
         is_smooth = self._observing.is_smooth
         law, log_density = tilt(predicted, lambda x: emission(x).log_density(row.y), self._integrator, is_smooth)
         return _Weighed(law, log_density + log_recorded, predicted, log_recorded), linear, ~(log_density < jnp.inf)
 
-    def _emission_as_line(self, moments: Conditional, about: Gaussian, y: Float[Array, " q"]) -> Line:
+    def _emission_as_line(self, moments: Conditional, y: Float[Array, " q"], about: Gaussian) -> Line:
         """Each angle is predicted at the turn nearest to its value in y."""
         angles = self._observing.angles
         line = self._rule._linearize(unwound(moments, about.mean, angles), about)

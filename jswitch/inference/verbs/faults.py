@@ -42,5 +42,6 @@ def refuse_faults(model: Model, faults: Faults, first_row: int = 0) -> None:
     raise ValueError(
         f"{name} returns {what}, in regime {node % model.num_regimes} at {place}. It must be defined, with its "
         "derivatives, for all states within a few standard deviations of the filter's mean. Check for a root, a "
-        "logarithm or a quotient, and keep a positive quantity in the state by its logarithm."
+        "logarithm or a quotient, and keep a positive quantity in the state by its logarithm. If it only overflows, "
+        "as exp can at a grid's outer points, pass a method with moments=Unscented()."
     )
