@@ -6,7 +6,9 @@ import pytest
 from builders import joint_arguments, markov, noise, with_gaps
 
 import jswitch as js
+from jswitch.learning.held_out import negligible, stretch_ends
 from jswitch.learning.lagged_regression import best_regression
+from jswitch.learning.reports.state_error import StateError
 from jswitch.series.reading import Expected, read
 
 KEY = jax.random.key(0)
@@ -151,10 +153,43 @@ def test_a_model_of_any_regimes_can_filter_as_the_regression_does(by_pair):
 def test_learn_filter_refuses_what_it_cannot_judge():
     y, x = echo(0, 100)
     refusals = {
-        "none in their last quarter": {"states": with_gaps(x, slice(70, None))},
+        "too few complete rows": {"states": with_gaps(x, slice(3, None))},
+        "only 75 rows for training.*order 400 needs more": {"states": x, "order": 400},
         "order is empty": {"states": x, "order": []},
         "objective is 'joint'": {"states": x, "objective": "joint"},
     }
     for message, arguments in refusals.items():
         with pytest.raises(ValueError, match=message):
             js.learn_filter(y, **arguments)
+    with pytest.raises(ValueError, match=r"y\[1\] has only 1 row .* leave that series out"):
+        js.learn_filter([y, y[:1]], [x, x[:1]])
+
+
+@pytest.mark.slow
+def test_learn_filter_tries_no_order_that_a_series_is_too_short_for():
+    y, x = echo(0, 300)
+    fit = js.learn_filter([y, y[:5]], [x, x[:5]], num_regimes=1, order=[1, 12])
+    assert fit.model.order == 3
+    assert "No order above 3 was tried, since y[1] has only 4 rows" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("unrecorded", "expected"), [(slice(0), [30, 40]), (slice(32), [38, 40]), (slice(8, None), [6, 40])]
+)
+def test_the_held_out_rows_are_the_last_quarter_of_those_with_a_state(unrecorded, expected):
+    y, x = echo(0, 40)
+    series = read(y, Expected(), states=with_gaps(x, unrecorded))[0]
+    np.testing.assert_array_equal(stretch_ends(series, 1), expected)
+
+
+def test_whether_a_filter_loses_depends_neither_on_units_nor_on_rounding():
+    def loses(own, regression, variances):
+        return StateError(
+            np.array(own), np.array(regression), 0, "filter", negligible(np.sqrt(variances) * signs)
+        ).loses
+
+    signs = np.array([[1], [-1]])
+    for unit in (1e-6, 1, 1e6):
+        assert not loses([1.2 * unit, 1], [unit, 2], [[5 * unit, 5]])
+        assert loses([unit, 2], [1.2 * unit, 1], [[5 * unit, 5]])
+    assert not loses([1e-15], [1e-30], [[1]])

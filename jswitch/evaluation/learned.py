@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jswitch.alerts import silenced
 from jswitch.evaluation.windows import Arrays, arrays_of, cut
 from jswitch.inference.verbs import posteriors
 from jswitch.learning.fitting import fit
-from jswitch.learning.held_out import Squares, best_place, least_gain, log_error, stretch_ends
+from jswitch.learning.held_out import Squares, best_place, least_gain, log_error, negligible, stretch_ends
 from jswitch.learning.lagged_regression import best_regression
 from jswitch.learning.reports.fit import Fit
 from jswitch.limits import check_count
@@ -44,16 +44,17 @@ def learn_filter(
 ) -> Fit:
     """Fit an `ObservedSwitching` that recovers recorded states from y, at the size that does best on held-out rows.
 
-    It trains each candidate on the first three quarters of each series, and measures its error on the rest. It adds
-    lags, and then regimes, for as long as that helps. The simplest candidate within a standard error of the best is
-    then trained on all the rows. The summary lists what it tried. Each is a fit of its own, so this takes several times
-    as long as one.
+    It trains each candidate on the first three quarters of each series' recorded states, and measures its error on the
+    rest. It adds lags, and then regimes, for as long as that helps. The simplest candidate within a standard error of
+    the best is then trained on all the rows. The summary lists what it tried. Each is a fit of its own, so this takes
+    several times as long as one.
 
     Args:
         y: The observations, as in `log_likelihood`, like `states`, `inputs` and `lengths`.
         num_regimes: The numbers of regimes to choose from.
         order: The numbers of lags to choose from. By default 1, 4, 12, and that of the best regression on lags if
-            it is more. One regime then takes only that regression's.
+            it is more. One regime then takes only that regression's. An order must be under the rows that the
+            shortest series has for training, and is cut to fit.
         objective: The verb that the model is for.
         progress: Whether a long fit shows a bar.
     """
@@ -65,13 +66,17 @@ def learn_filter(
         raise ValueError("states is None, but a filter is learned from recorded or simulated ones. Pass them.")
     counts, orders = _choices("num_regimes", num_regimes), _choices("order", _ORDERS if order is None else order)
     series = without_spares(*read(y, Expected(), states=states, inputs=inputs, lengths=lengths))
-    arrays = arrays_of(series)
-    training, is_held = _split(arrays)
+    arrays, ends = arrays_of(series), stretch_ends(series)
+    training, is_held = _split(arrays, ends)
     if (plain := best_regression(series, two_sided=False)) is None or not is_held.any():
-        raise ValueError("y and states have too few rows, or none in their last quarter. Pass more, or use fit.")
+        raise ValueError("y and states have too few complete rows to hold any out. Pass more, or use fit.")
+    of_one = [max(plain.order, 1)] if order is None else orders
+    orders += [longer for longer in of_one if longer > orders[-1]]
+    most, cut_short = _most_lags(ends[0], orders)
+    orders, of_one = (sorted({min(lags, most) for lags in some}) for some in (orders, of_one))
 
     rows = tuple(range(1, is_held.ndim - 1))
-
+    least_square = negligible(np.asarray(series.states, float)[plain.rows])
     trained: dict[_Size, Model] = {}
 
     def held_out_errors(size: _Size) -> Squares:
@@ -80,20 +85,19 @@ def learn_filter(
             start = ObservedSwitching.from_data(**size._asdict(), by_pair=False, **training)
             trained[size] = fit(start, **training, objective=objective, progress=progress).model
             found = verb(trained[size], **{name: arrays[name] for name in arrays.keys() - {"states"}})
-        squares = (np.asarray(found.mean, float) - arrays["states"]) ** 2
+        squares = (np.asarray(found.mean, float) - arrays["states"]) ** 2 + least_square
         return np.where(is_held, squares, 0).sum(rows) / np.maximum(is_held.sum((0, *rows)), 1)
 
     num_held = int(is_held.any(-1).sum())
-    of_one = [max(plain.order, 1)] if order is None else orders
-    orders += [longer for longer in of_one if longer > orders[-1]]
     tried = _climb(held_out_errors, counts, orders, of_one, least_gain(num_held))
     chosen = list(tried)[best_place(list(tried.values()), num_held)]
     # A fresh start could climb to another maximum than the one that was judged.
     found = fit(
         trained[chosen], y, states=states, inputs=inputs, lengths=lengths, objective=objective, progress=progress
     )
-    listed = "; ".join(f"{errors.sum():.4g} with {size}" for size, errors in tried.items())
-    note = f"The model has {chosen}. On {num_held:,} held-out rows, the mean squared error was {listed}."
+    listed = "; ".join(f"{np.exp(log_error(errors)):.4g} with {size}" for size, errors in tried.items())
+    measure = "mean squared error" + ", as a geometric mean over the states," * (is_held.shape[-1] > 1)
+    note = f"The model has {chosen}. On {num_held:,} held-out rows, the {measure} was {listed}.{cut_short}"
     return dataclasses.replace(found, _account=found._account._replace(notes=(note, *found._account.notes)))
 
 
@@ -104,9 +108,22 @@ def _choices(name: str, values: int | Iterable[int]) -> list[int]:
     return choices
 
 
-def _split(arrays: Arrays) -> tuple[Arrays, Bool[np.ndarray, "stretches ... time m"]]:
+def _most_lags(training_rows: Int[np.ndarray, "..."], orders: list[int]) -> tuple[int, str]:
+    """The longest order that leaves every series a row to score, and a sentence for the summary if that cuts any."""
+    most = int(training_rows.min()) - 1
+    name = f"y[{training_rows.argmin()}]" if training_rows.ndim else "y"
+    cause = f"{name} has only {most + 1} row{'s' * (most > 0)} for training, besides any that are held out"
+    if most < orders[0]:
+        remedies = ["pass a lower order"] * (most > 0) + ["leave that series out"] * bool(training_rows.ndim)
+        raise ValueError(f"{cause}, and order {orders[0]} needs more. Add rows, or {', or '.join(remedies)}.")
+    return most, f" No order above {most} was tried, since {cause}." * (most < orders[-1])
+
+
+def _split(
+    arrays: Arrays, ends: Int[np.ndarray, "stretches+1 ..."]
+) -> tuple[Arrays, Bool[np.ndarray, "stretches ... time m"]]:
     """The first rows of each series, and for each stretch of the others a mask of the states that it recorded."""
-    ends, times = stretch_ends(np.asarray(arrays.get("lengths", len(arrays["y"])))), np.arange(arrays["y"].shape[-2])
+    times = np.arange(arrays["y"].shape[-2])
     is_inside = (times >= ends[:-1, ..., None]) & (times < ends[1:, ..., None])
     training = arrays | {"lengths": ends[0]} if ends.ndim > 1 else cut(arrays, 0, int(ends[0]))
     return training, is_inside[..., None] & ~np.isnan(arrays["states"])

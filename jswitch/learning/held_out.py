@@ -3,19 +3,37 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jswitch.series.reading import Series
+
 # The share of each series, at its end, on which a choice is judged.
 HELD_OUT = 0.25
 # Neighbouring rows err alike, so chance is measured between this many stretches of the held-out ones.
 _STRETCHES = 6
 # A more complex choice must at least lower the error by this share over the root of the rows.
 _MARGIN = 0.3
+# As a share of the state's variance.
+_NEGLIGIBLE = 1e-8
 
 Squares = Float[np.ndarray, "stretches m"]  # sums of squared errors
 
 
-def stretch_ends(lengths: Int[np.ndarray, "..."], count: int = _STRETCHES) -> Int[np.ndarray, "stretches+1 ..."]:
-    """For each series, the number of rows to learn from, and then the end of each stretch after them."""
-    return np.ceil(np.multiply.outer(np.linspace(1 - HELD_OUT, 1, count + 1), lengths)).astype(np.int32)
+def stretch_ends(series: Series, count: int = _STRETCHES) -> Int[np.ndarray, "stretches+1 ..."]:
+    """For each series, the number of rows to learn from, and then the end of each stretch after them.
+
+    The shares count only rows with a recorded state, since the others can neither teach nor judge.
+    """
+    lengths = np.broadcast_to(series.real_length, series.y.shape[:-2])
+    is_recorded = np.arange(series.num_steps) < lengths[..., None]
+    if series.sharding is None:
+        is_recorded &= ~np.isnan(np.asarray(series.states)).all(-1)
+    counts = is_recorded.cumsum(-1)
+    shares = np.ceil(np.multiply.outer(np.linspace(1 - HELD_OUT, 1, count + 1), counts[..., -1]))
+    return np.minimum((counts <= shares[..., None]).sum(-1), lengths).astype(np.int32)
+
+
+def negligible(states: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, " m"]:
+    """A mean squared error too small to tell filters apart by. It is added to each before they are compared."""
+    return _NEGLIGIBLE * states.var(0)
 
 
 def least_gain(num_rows: float) -> float:

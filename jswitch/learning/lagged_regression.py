@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jswitch.learning.held_out import HELD_OUT, Squares, best_place
+from jswitch.learning.held_out import Squares, best_place, negligible, stretch_ends
 from jswitch.models.hints import StateRegression
 from jswitch.recursions.scans import take
 from jswitch.series.packing import Packing
@@ -45,8 +45,8 @@ def best_regression(series: Series, two_sided: bool, most_lags: int = ORDERS[-1]
     owners, numbers = packing.sources
     rows = _Rows(np.flatnonzero(packing.is_real), numbers, packing.lengths[owners] - 1 - numbers)
     complete = np.flatnonzero(~np.isnan(np.c_[y, states][rows.places]).any(1))
-    rows = take(rows, complete[:: len(complete) // _MOST_ROWS + 1])
-    count, is_held = len(rows.places), rows.after < HELD_OUT * (rows.before + rows.after)
+    rows, owners = take((rows, owners), complete[:: len(complete) // _MOST_ROWS + 1])
+    count, is_held = len(rows.places), rows.before >= stretch_ends(series, 1)[0].ravel()[owners]
 
     def width(order: int) -> int:
         return 1 + inputs.shape[1] + y.shape[1] * (1 + order * (1 + two_sided))
@@ -66,7 +66,7 @@ def best_regression(series: Series, two_sided: bool, most_lags: int = ORDERS[-1]
         return weights, targets - own @ weights
 
     def held_out_errors(order: int) -> Squares:
-        return (regress(order, ~is_held)[1][is_held] ** 2).sum(0, keepdims=True)
+        return (regress(order, ~is_held)[1][is_held] ** 2 + negligible(targets)).sum(0, keepdims=True)
 
     order = orders[best_place(list(map(held_out_errors, orders)), is_held.sum()) if orders[1:] else 0]
     weights, residuals = regress(order, slice(None))

@@ -107,7 +107,7 @@ def fit_states(job: Job, objective: StateObjective, run: Runner, name: str) -> O
     """
     series = objective.series
     lengths = np.broadcast_to(series.real_length, series.y.shape[:-2])
-    training, whole = (objective.with_series(length=np.asarray(ends)) for ends in stretch_ends(lengths, 1))
+    training, whole = (objective.with_series(length=np.asarray(ends)) for ends in stretch_ends(series, 1))
 
     def judged(vector: Vector, pulls: np.ndarray, is_from_regression: bool) -> _Trial:
         squares = np.diff([Surface(part).evaluate(vector).details[1:] for part in (training, whole)], axis=0)

@@ -11,12 +11,14 @@ from jswitch.inference.methods.defaults import default_method
 from jswitch.inference.methods.exact import Exact
 from jswitch.inference.verbs.posteriors import posterior_of_one
 from jswitch.inference.verbs.request import Request
+from jswitch.learning.held_out import log_error, negligible
 from jswitch.learning.lagged_regression import best_regression
 from jswitch.models.base import Model
 from jswitch.series.reading import Extent, Series
 
 # A regression is fitted to the very errors that it is judged by, so a good filter may trail it a little.
 _MARGIN = 1.05
+_MOST_LISTED = 4
 
 
 class StateError(NamedTuple):
@@ -26,16 +28,26 @@ class StateError(NamedTuple):
     regression: Float[np.ndarray, " m"]
     order: int  # of that regression
     verb: str
+    negligible: Float[np.ndarray, " m"]
 
     @property
     def loses(self) -> bool:
-        return not self.own.sum() <= _MARGIN * self.regression.sum()
+        own, plain = (log_error((errors + self.negligible)[None]) for errors in (self.own, self.regression))
+        return not own <= plain + np.log(_MARGIN)
 
     def __str__(self) -> str:
         plural = "s" * (self.order > 1)
         others = f"row{plural} to either side" if self.verb == "smoother" else f"lag{plural}"
         plain = f"a regression on y and {self.order} {others}" if self.order else "a regression on y"
-        return f"{self.own.sum():.4g} for the {self.verb}, {self.regression.sum():.4g} for {plain}"
+        return f"{_listed(self.own)} for the {self.verb} and {_listed(self.regression)} for {plain}, on the rows fitted"
+
+
+def _listed(errors: Float[np.ndarray, " m"]) -> str:
+    """The coordinates may differ in their units, so a sum would show only the largest."""
+    if len(errors) > _MOST_LISTED:
+        return f"{np.exp(log_error(errors[None])):.4g} (a geometric mean)"
+    listed = ", ".join(f"{error:.4g}" for error in errors)
+    return listed if len(errors) == 1 else f"({listed})"
 
 
 def state_error(model: Model, series: Series, smooth: bool) -> StateError | None:
@@ -60,4 +72,6 @@ def state_error(model: Model, series: Series, smooth: bool) -> StateError | None
     with np.errstate(all="ignore"):
         squares = (np.asarray(found.mean) - states)[plain.rows] ** 2
         own = np.nan_to_num(squares.mean(0), nan=np.inf, posinf=np.inf)
-    return StateError(own, plain.errors, plain.order, "smoother" if smooth else "filter")
+    return StateError(
+        own, plain.errors, plain.order, "smoother" if smooth else "filter", negligible(states[plain.rows])
+    )
