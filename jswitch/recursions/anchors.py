@@ -61,4 +61,4 @@ def _explained(line: Line, law: Gaussian) -> Float[Array, ""]:
 
 
 def _between(start: PyTree, end: PyTree, share: Float[Array, "..."]) -> PyTree:
-    return jax.tree.map(lambda start, end: start + share * (end - start), start, end)
+    return jax.tree.map(lambda start, end: (1 - share) * start + share * end, start, end)
