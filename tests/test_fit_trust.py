@@ -1,8 +1,11 @@
 """Default fits on awkward data: the best maximum, true reports, and nothing dropped in silence."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from builders import as_dtype, markov, noise
@@ -247,3 +250,28 @@ def test_gradient_that_is_not_finite_is_named():
     model = js.CustomSwitching(markov(), {"fine": jnp.ones(2), "power": jnp.ones(2)}, log_density=density, order=0)
     with pytest.raises(ValueError, match=r"gradient in params\.power is not finite"):
         js.fit(model, [0.4, 0.0, 2.5, 3.1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["one series", "a list"])
+def test_a_scale_in_a_users_function_does_not_close_in_on_zeros_in_silence(form):
+    """The bound lets the fit converge, so that no word of a stall stands in for the warning."""
+    rng = np.random.default_rng(0)
+    y = (3 + rng.normal(size=200)) * (rng.random(200) > 0.3)
+    data = y if form == "one series" else [y[:120], y[120:]]
+
+    def warnings_with(least_scale):
+        model = js.CustomSwitching(
+            js.MarkovChain(np.full((2, 2), 0.5)),
+            {"loc": np.array([0.0, 3.0]), "scale": np.array([0.3, 1.0])},
+            order=0,
+            log_density=lambda p, s: dist.Normal(p["loc"], p["scale"]).log_prob(s.current[0]),
+            constraints={"scale": constraints.greater_than(least_scale)},
+        )
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            js.fit(model, data)
+        return " ".join(str(warning.message) for warning in said)
+
+    assert f"Regime 0 has closed in on {(y == 0).sum()} rows where y is 0" in warnings_with(1e-5)
+    assert "closed in" not in warnings_with(0.1)

@@ -65,6 +65,7 @@ def conclude(
         *collapses.about_floors(at_fit, soundness),
         *collapses.about_laws_with_no_floor(at_fit, soundness),
         *collapses.about_vanishing_variances(at_fit),
+        *collapses.about_own_scales(at_fit, soundness.usage),
         *collapses.about_built_variances(at_fit, objective.space),
         *collapses.about_thin_regimes(at_fit, soundness.usage, why_empty),
         *cautions.about_the_state(job),

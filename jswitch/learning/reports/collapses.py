@@ -13,8 +13,9 @@ from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
 from jswitch.learning.methods.convergence import Result
 from jswitch.learning.objective import Objective
 from jswitch.learning.soundness import EMPTY, Soundness, Usage, assess
+from jswitch.models.user_params import UserParamsModel
 from jswitch.series.packing import Packing
-from jswitch.series.scales import redundant_columns
+from jswitch.series.scales import measure, redundant_columns
 
 _MOST_ROWS_NAMED = 5
 # A variance has closed in on equal values if they make up this share of its rows.
@@ -125,6 +126,28 @@ def about_vanishing_variances(objective: Objective) -> list[str]:
     return [
         f"The variance falls to next to nothing on some of the {counts.max()} rows where y is {tied + 0:.6g}. No floor "
         f"stops it, so those rows decide the fit, and the likelihood means little. {_REMEDY_FOR_TIES}."
+    ]
+
+
+def about_own_scales(objective: Objective, usage: Usage) -> list[str]:
+    """The scales in a user's functions have no floors, but their density on equal values can be set beside one's."""
+    model, floor = objective.space._model, float(objective.space._floor)
+    is_own = isinstance(model, UserParamsModel) and model._resolved is model
+    if not is_own or not floor or objective.series.sharding is not None:
+        return []
+    y, by_regime = _packed_y(objective), np.moveaxis(np.asarray(usage.regime_probs) > 0.5, -1, 0)
+    ties = [_name_ties(y, rows, _SHARE_OF_TIES) for rows in by_regime]
+    if not any(ties):
+        return []
+    logs = objective.request().run(posterior_of_one, False, explain=False, use=Use.ONCE).step_log_likelihoods
+    on_floor = -(np.log(2 * np.pi * floor) / 2 + np.log(measure(y).noise))
+    # No probability is above one, so a discrete law never counts.
+    is_dense = Packing(objective.series).pack(np.asarray(logs)) > np.maximum((on_floor * ~np.isnan(y)).sum(-1), 0)
+    return [
+        f"Regime {regime} has closed in on {tied}, with less noise than the floor that a fit keeps in other models. If "
+        f"that noise was fitted, the likelihood means nothing: bound it in constraints=. {_REMEDY_FOR_TIES}."
+        for regime, (tied, rows) in enumerate(zip(ties, by_regime, strict=True))
+        if tied and is_dense[rows].any()
     ]
 
 
