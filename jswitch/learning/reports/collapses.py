@@ -118,10 +118,10 @@ def about_vanishing_variances(objective: Objective) -> list[str]:
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
     if counts.max() < 2:
         return []
-    logs = objective.request().run(posterior_of_one, False, explain=False, use=Use.ONCE).step_log_likelihoods
+    logs = _step_log_likelihoods(objective)
     tied = values[counts.argmax()]
     is_tied = (np.asarray(series.y)[..., 0] == tied) & np.asarray(series.real_rows)
-    if not (np.asarray(logs)[is_tied] + np.log(np.nanmedian(abs(y[y != tied] - tied))) > _DENSEST).any():
+    if not (logs[is_tied] + np.log(np.nanmedian(abs(y[y != tied] - tied))) > _DENSEST).any():
         return []
     return [
         f"The variance falls to next to nothing on some of the {counts.max()} rows where y is {tied + 0:.6g}. No floor "
@@ -139,10 +139,10 @@ def about_own_scales(objective: Objective, usage: Usage) -> list[str]:
     ties = [_name_ties(y, rows, _SHARE_OF_TIES) for rows in by_regime]
     if not any(ties):
         return []
-    logs = objective.request().run(posterior_of_one, False, explain=False, use=Use.ONCE).step_log_likelihoods
+    logs = _step_log_likelihoods(objective)
     on_floor = -(np.log(2 * np.pi * floor) / 2 + np.log(measure(y).noise))
     # No probability is above one, so a discrete law never counts.
-    is_dense = Packing(objective.series).pack(np.asarray(logs)) > np.maximum((on_floor * ~np.isnan(y)).sum(-1), 0)
+    is_dense = Packing(objective.series).pack(logs) > np.maximum((on_floor * ~np.isnan(y)).sum(-1), 0)
     return [
         f"Regime {regime} has closed in on {tied}, with less noise than the floor that a fit keeps in other models. If "
         f"that noise was fitted, the likelihood means nothing: bound it in constraints=. {_REMEDY_FOR_TIES}."
@@ -201,6 +201,11 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
         f"The model fits its {rows:.0f} rows almost exactly, {consequence}. If so little noise is real, lower "
         "variance_floor. Otherwise look for values that were interpolated, or that follow from the inputs."
     )
+
+
+def _step_log_likelihoods(objective: Objective) -> Float[np.ndarray, "... time"]:
+    found = objective.request().run(posterior_of_one, False, explain=False, use=Use.ONCE)
+    return np.asarray(found.step_log_likelihoods)
 
 
 def _packed_y(objective: Objective) -> Float[np.ndarray, "packed q"]:
