@@ -13,7 +13,8 @@ import pytest
 
 import jswitch as js
 from jswitch.releases import enable_x64
-from jswitch.series.reading import Expected, read
+from jswitch.series.data import Expected
+from jswitch.series.reading import read
 
 NAN = np.nan
 DATES = pd.date_range("2020-01-31", periods=4, freq="ME", name="month")

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jswitch.series.data import Expected
 from jswitch.series.frames import future_index
-from jswitch.series.reading import Expected, read
+from jswitch.series.reading import read
 
 pytestmark = pytest.mark.filterwarnings("error")
 

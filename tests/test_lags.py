@@ -9,7 +9,8 @@ import jswitch as js
 from jswitch.learning.held_out import negligible, stretch_ends
 from jswitch.learning.lagged_regression import best_regression
 from jswitch.learning.reports.state_error import StateError
-from jswitch.series.reading import Expected, read
+from jswitch.series.data import Expected
+from jswitch.series.reading import read
 
 KEY = jax.random.key(0)
 

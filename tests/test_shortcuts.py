@@ -21,8 +21,8 @@ from jswitch.learning.surface import Surface
 from jswitch.recursions import linalg
 from jswitch.recursions.special import beta_log_density, log_factorial, stirling_rest
 from jswitch.series import padding
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 
 AR = js.SwitchingAutoregression
 

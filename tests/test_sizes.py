@@ -19,8 +19,8 @@ from jswitch.learning.methods import regression_step
 from jswitch.recursions import folds, lapack, linalg, scans, tuning
 from jswitch.recursions.squares import weighted_squares
 from jswitch.series import scales
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 
 ROWS = 1300
 

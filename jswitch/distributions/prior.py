@@ -22,8 +22,9 @@ from jswitch.learning.freedom.units import units_of
 from jswitch.models.base import Model
 from jswitch.parameters.priors import PriorRequest
 from jswitch.series.arrays import Table, is_traced
+from jswitch.series.data import Series, without_spares
 from jswitch.series.keywords import Data, takes_data
-from jswitch.series.reading import Series, read, without_spares
+from jswitch.series.reading import read
 
 
 class Prior:

@@ -25,8 +25,8 @@ from jswitch.learning.reports.fit import Fit
 from jswitch.limits import check_count, check_key, check_total
 from jswitch.models.base import Model
 from jswitch.models.parts import Sampler
+from jswitch.series.data import Series
 from jswitch.series.names import positions
-from jswitch.series.reading import Series
 
 # Ratios that are closer than this count as equal, which is about the precision of two fits.
 _SAME = 1e-3

@@ -19,8 +19,9 @@ from jswitch.learning.reports.summary import Line, Summary
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table, is_list_of_series
+from jswitch.series.data import Series
 from jswitch.series.frames import import_pandas
-from jswitch.series.reading import Series, read
+from jswitch.series.reading import read
 from jswitch.series.scored import scored_rows
 from jswitch.series.tables import is_pandas
 

@@ -18,7 +18,8 @@ from jswitch.limits import check_count
 from jswitch.models.base import Model
 from jswitch.models.observed import ObservedSwitching
 from jswitch.series.arrays import Table, Values, is_traced
-from jswitch.series.reading import Expected, read, without_spares
+from jswitch.series.data import Expected, without_spares
+from jswitch.series.reading import read
 
 _ORDERS = 1, 4, 12
 

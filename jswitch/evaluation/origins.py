@@ -27,8 +27,8 @@ from jswitch.models.parts import DistributionFunction, ObservationMoments
 from jswitch.recursions.collapse import Belief
 from jswitch.recursions.scans import map_in_chunks, take
 from jswitch.series.arrays import to_host
+from jswitch.series.data import Series
 from jswitch.series.padding import pad
-from jswitch.series.reading import Series
 
 # Each pass has a copy of its rows, so this many passes, or this many rows, are on the host at a time.
 _PASSES_AT_ONCE, _ROWS_AT_ONCE = 256, 2**22

@@ -24,8 +24,8 @@ from jswitch.learning.reports.fit import Fit
 from jswitch.learning.search import leads_of
 from jswitch.models.base import Model
 from jswitch.models.origin import Recipe
+from jswitch.series.data import bucket
 from jswitch.series.padding import SHORT
-from jswitch.series.reading import bucket
 
 # Fits are made in waves of at most this many, or this many rows, which bounds the host's memory.
 _MOST_FITS, _MOST_ROWS = 1024, 2**21

@@ -8,7 +8,7 @@ from jswitch.alerts import silenced
 from jswitch.learning.freedom.holds import Selection, learnable_entries, select
 from jswitch.models.base import Model
 from jswitch.models.origin import Recipe, as_guess
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 Arrays = dict[str, Any]
 

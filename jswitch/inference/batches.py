@@ -16,8 +16,9 @@ from jswitch.models.base import Model
 from jswitch.recursions import tuning
 from jswitch.recursions.scans import chunk_size, map_in_chunks, take
 from jswitch.releases import reshard
+from jswitch.series.data import Series
 from jswitch.series.padding import first_rows
-from jswitch.series.reading import Series, spread_of
+from jswitch.series.reading import spread_of
 
 
 def cast(tree: PyTree, dtype: np.dtype) -> PyTree:
@@ -48,7 +49,7 @@ def map_series(
             numbers = model.chain._num_states * columns
             run = functools.partial(_in_chunks, lambda *one: function(model, *one, shared), per_series, numbers)
             # Only the work knows whether what it is given for each series is by row.
-            is_grouped = per_series is None and sum(count for count, _ in series.groups) == len(series.y)
+            is_grouped = per_series is None and sum(count for count, _ in series.length_groups) == len(series.y)
             return _in_groups(run, series) if is_grouped else run(series)
         return _on_mesh(function, series.sharding, (None, 0, 0, None), model, series, per_series, shared)
 
@@ -91,10 +92,10 @@ def _on_mesh(
 def _in_groups(run: Callable[[Series], PyTree], series: Series) -> PyTree:
     """Run each group on its own rows. Its results by row end in padding, which is repeated to the full length."""
     assert series.length is not None
-    order, ends = jnp.argsort(-series.length), np.cumsum([count for count, _ in series.groups])
+    order, ends = jnp.argsort(-series.length), np.cumsum([count for count, _ in series.length_groups])
     found = [
         run(take(first_rows(series, rows), order[end - count : end]))
-        for (count, rows), end in zip(series.groups, ends, strict=True)
+        for (count, rows), end in zip(series.length_groups, ends, strict=True)
     ]
 
     def joined(longest: Array, *others: Array) -> Array:

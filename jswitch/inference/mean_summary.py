@@ -15,7 +15,7 @@ from jswitch.problems.regimes import log_moves
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import share
 from jswitch.recursions.scans import scan, take
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row
 
 

@@ -23,7 +23,7 @@ from jswitch.recursions.tails import Tails
 from jswitch.recursions.trellis import Trellis
 from jswitch.recursions.tuning import BLOCK_BUDGET
 from jswitch.series.arrays import Values
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 _UNKNOWN_AHEAD: dict[str, Values] = {"y": np.nan, "states": np.nan, "inputs": np.nan, "regimes": -1, "auxiliary": -1}
@@ -170,7 +170,7 @@ class Origin(NamedTuple):
     """All that a forecast needs of the rows before it."""
 
     belief: Belief  # at the last of them
-    recent: Series  # as many of them as a later row reads, with their `times`
+    recent: Series  # as many of them as a later row reads, with their `row_numbers`
     summary: PyTree  # of the last
     first_scored: Int[Array, ""]
 
@@ -183,13 +183,16 @@ class Origin(NamedTuple):
         recent = jax.tree.map(lambda values: jnp.take(values, times, 0, mode="clip"), rows)
         # With no complete rows to condition on so far, no row ahead has any either.
         first_scored = jnp.where(timeline.is_anchored(num_rows), timeline.first_scored, np.iinfo(np.int32).max)
-        return cls(belief, Series(**recent, times=times), take(timeline.summaries, times[-1]), first_scored)
+        return cls(belief, Series(**recent, row_numbers=times), take(timeline.summaries, times[-1]), first_scored)
 
     def rows_ahead(self, filter: Filter, inputs: Float[Array, "horizon n"]) -> Row:
         """They are all missing."""
         recent, horizon, model = self.recent, len(inputs), filter.model
-        assert recent.times is not None
-        future = _UNKNOWN_AHEAD | {"inputs": inputs, "times": recent.times[-1] + 1 + np.arange(horizon, dtype=np.int32)}
+        assert recent.row_numbers is not None
+        future = _UNKNOWN_AHEAD | {
+            "inputs": inputs,
+            "row_numbers": recent.row_numbers[-1] + 1 + np.arange(horizon, dtype=np.int32),
+        }
         longer: PyTree = {
             name: jnp.concatenate([past, jnp.broadcast_to(jnp.asarray(rows, past.dtype), (horizon, *past.shape[1:]))])
             for name, rows in future.items()

@@ -16,7 +16,7 @@ from jswitch.recursions.paths import Path, choose, pick
 from jswitch.recursions.scans import Present, map_in_chunks, prepend, scan, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.recursions.tuning import BLOCK_BUDGET
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline, shift
 
 

@@ -23,9 +23,9 @@ from jswitch.recursions.kernels import Workload
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Numbers, inspectable
+from jswitch.series.data import Series
 from jswitch.series.joining import Joining
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 
 Hints = Int[np.ndarray, "... packed"]  # a regime for each packed row, or -1
 Rows = Bool[np.ndarray, "... time"]
@@ -219,7 +219,7 @@ def _evaluate_part(
     """The part bears this `share` of any penalty."""
     series = dataclasses.replace(objective.series, hints=hints)
     trellis = _trellis_of(objective)
-    assert series.times is not None
+    assert series.row_numbers is not None
 
     def weigh(vector: Array) -> tuple[tuple[Weights, Array], Array]:
         model = objective.space.constrain(vector)
@@ -228,7 +228,7 @@ def _evaluate_part(
 
     linearized: PyTree = jax.vjp(weigh, vector, has_aux=True)  # type: ignore[call-overload]
     (weights, cost), pull_back, allowed = linearized
-    weights = dataclasses.replace(weights, restarts=series.times <= 0)
+    weights = dataclasses.replace(weights, restarts=series.row_numbers <= 0)
     workload = Workload(series.num_steps, quick=series.quick)
     score, smoothed, is_at_risk = passes.smooth_joined(trellis, weights, workload, guarded)
     # Fisher's identity: the derivative in a log-weight is the smoothed probability that it was used.

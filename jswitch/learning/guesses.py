@@ -14,8 +14,8 @@ from jswitch.learning.surface import RegimeProbs
 from jswitch.models.starts.labellings import cheapest_order, local_mean, standardize
 from jswitch.models.starts.regressions import regress
 from jswitch.series.arrays import Numbers
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 
 Labels = Int[np.ndarray, " rows"]
 Scores = Float[np.ndarray, " rows"]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 # The share of each series, at its end, on which a choice is judged.
 HELD_OUT = 0.25

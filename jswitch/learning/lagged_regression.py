@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 from jswitch.learning.held_out import Squares, best_place, negligible, stretch_ends
 from jswitch.models.hints import StateRegression
 from jswitch.recursions.scans import take
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 from jswitch.series.scales import measure
 
 # The numbers of lags that are tried, as far as the rows allow.

@@ -19,7 +19,7 @@ from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.limits import is_key
 from jswitch.models.base import Model
 from jswitch.series.arrays import Numbers
-from jswitch.series.reading import Extent, Series
+from jswitch.series.data import Extent, Series
 
 
 class Score(NamedTuple):

@@ -17,7 +17,7 @@ from jswitch.learning.penalties import Freezer, Penalty
 from jswitch.models.base import Model
 from jswitch.models.parts import Density
 from jswitch.series.arrays import to_host
-from jswitch.series.reading import Series, without_spares
+from jswitch.series.data import Series, without_spares
 from jswitch.series.scales import RANGE_REMEDY
 from jswitch.series.scored import count_scored
 

@@ -36,7 +36,7 @@ def sample_of(objective: Objective) -> Objective | None:
         return None
     arrays = {name: at(values, chosen) for name in BY_ROW if (values := getattr(series, name)) is not None}
     arrays["length"] = lengths[chosen].astype(np.int32)
-    part = dataclasses.replace(series, **arrays, batched=True, groups=())  # type: ignore[arg-type]
+    part = dataclasses.replace(series, **arrays, batched=True, length_groups=())  # type: ignore[arg-type]
     num_rows = count_scored(part, model._structure.conditioned_rows)
     if 2 * num_rows < room:
         return None

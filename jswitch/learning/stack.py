@@ -14,7 +14,7 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, Int, PyTree
 
 from jswitch.compiling import Effort, Program, Skeleton, split, user_functions
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 # The work of one call on a CPU, in numbers, at which its arrays still fit in the cache.
 _WORK_AT_ONCE = 2**19

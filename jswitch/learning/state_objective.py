@@ -21,7 +21,7 @@ from jswitch.models.base import Model
 from jswitch.recursions import gaussian
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import logsumexp, safe_log
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 # From the firmest to the loosest: the pull toward an anchor, and that of each pair's parameters toward their mean
 # over the regime that is left. Both weigh squared distances in `ParameterMap`'s numbers, against log-likelihood.

@@ -18,7 +18,7 @@ from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.parameters.declared import Declared
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 # The numbers of regimes for which a program is compiled.
 _SHARED_COUNTS = 4, 6, 8

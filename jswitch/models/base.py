@@ -25,8 +25,8 @@ from jswitch.models.structure import Fact, Structure
 from jswitch.parameters.component import Component, cached, remembered
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions.scans import prepend, scan, select, take
+from jswitch.series.data import Expected, Series
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Expected, Series
 from jswitch.series.timeline import Row, Timeline
 
 

@@ -38,8 +38,9 @@ from jswitch.recursions.logspace import normalize, softmax
 from jswitch.recursions.special import student_log_density
 from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, Table, Values, is_traced
+from jswitch.series.data import Series
 from jswitch.series.padding import pad, padded_length
-from jswitch.series.reading import Series, read
+from jswitch.series.reading import read
 from jswitch.series.timeline import Row
 
 # The most persistence that a fit reaches. Nearer to 1, float32 could not hold the variance that row 0 starts from.

@@ -24,9 +24,9 @@ from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, Table, Values, is_traced
+from jswitch.series.data import Series
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Series
 from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:

@@ -27,8 +27,8 @@ from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import aligned, matmul, matvec
 from jswitch.recursions.moments import Companion
 from jswitch.series.arrays import Table, Values
+from jswitch.series.data import Expected, Series
 from jswitch.series.names import Names
-from jswitch.series.reading import Expected, Series
 from jswitch.series.timeline import Row
 
 # (weights, y[t]) -> the weights of that step.

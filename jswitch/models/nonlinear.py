@@ -24,8 +24,8 @@ from jswitch.parameters.component import Functions
 from jswitch.recursions.circular import PI_ROUNDED_UP
 from jswitch.recursions.scans import reads_argument
 from jswitch.series.arrays import is_traced
+from jswitch.series.data import Series
 from jswitch.series.names import Names
-from jswitch.series.reading import Series
 from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:

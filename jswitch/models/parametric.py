@@ -21,8 +21,8 @@ from jswitch.parameters.component import Functions, cached, given_function
 from jswitch.parameters.declared import Shape, Spec
 from jswitch.parameters.kinds.numbers import OwnSize
 from jswitch.series.arrays import is_traced, to_numbers
+from jswitch.series.data import Series
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Series
 
 if TYPE_CHECKING:
     from numpyro.distributions.constraints import Constraint

@@ -28,7 +28,7 @@ from jswitch.models.parts import (
 )
 from jswitch.recursions.scans import reads_argument
 from jswitch.recursions.trellis import Trellis, build_trellis
-from jswitch.series.reading import Expected
+from jswitch.series.data import Expected
 from jswitch.series.timeline import Row
 
 Fact = TypeVar("Fact")

@@ -12,15 +12,15 @@ from jswitch.problems.regimes import RegimeProblem, log_density, regime_timeline
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import over_steps, select, take
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row
 
 
 def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
     """The weights of every row, on a dense trellis. A row of padding is a series of its own, with a likelihood of 1."""
-    assert series.times is not None and series.firsts is not None
+    assert series.row_numbers is not None and series.firsts is not None
     timeline = regime_timeline(model, series, bool(series.gaps))
-    rows, restarts, structure = timeline.all_rows, series.times <= 0, model._structure
+    rows, restarts, structure = timeline.all_rows, series.row_numbers <= 0, model._structure
     # Elsewhere, the density of a later row is given row 0 as well, which saves compiling it twice.
     has_own_start = structure.conditioned_rows or rows.x is not None or not model._part(Density)._serves_row_0
     later = dataclasses.replace(rows, scored=rows.scored & ~restarts) if has_own_start else rows
@@ -39,7 +39,7 @@ def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
         starts = jnp.zeros((series.num_steps, trellis.num_nodes), starts.dtype).at[series.firsts].set(starts)
     densities = weights.densities + jnp.where(restarts[:, None], starts, 0)[:, None]
     idle = trellis.at_first_node(densities.dtype)
-    densities = jnp.where(series.times[:, None, None] < 0, idle[None, None], densities)
+    densities = jnp.where(series.row_numbers[:, None, None] < 0, idle[None, None], densities)
     return dataclasses.replace(weights, densities=densities)
 
 

@@ -27,7 +27,7 @@ from jswitch.recursions.propagation import propagate
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Blocks, History, Present, RowIndex, cond, over_steps, prepend, take
 from jswitch.recursions.trellis import SINGLE_PATH
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 

@@ -19,7 +19,7 @@ from jswitch.recursions.moments import Moments, StateStep
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Blocks, Present, RowIndex
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 # One in this many of a row's lagged values is held at a time, since densities are computed in chunks.

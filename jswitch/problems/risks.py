@@ -14,7 +14,7 @@ from jswitch.problems.kalman import on_z
 from jswitch.problems.plan import Plan
 from jswitch.recursions.scans import RowIndex
 from jswitch.series.arrays import is_traced
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 

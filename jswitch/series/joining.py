@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jswitch.series.arrays import Numbers
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
 from jswitch.series.padding import BY_ROW, padded_length
-from jswitch.series.reading import Series
 
 # Many series are shared among parts of about this many rows, which stay in the cache and share one program.
 ROWS_OF_A_PART = 2**13
@@ -60,8 +60,8 @@ class Joining(NamedTuple):
                 **{name: values[part] for name, values in arrays.items()},  # type: ignore[arg-type]
                 length=None,
                 batched=False,
-                groups=(),
-                times=times,
+                length_groups=(),
+                row_numbers=times,
                 firsts=np.resize(np.flatnonzero(times == 0), room).astype(np.int32),  # type: ignore[arg-type]
             )
             for part, times in enumerate(self.times)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
 from jswitch.series.arrays import Numbers, inspectable
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 ByRow = TypeVar("ByRow", bound=Numbers)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jswitch.series.arrays import Numbers
-from jswitch.series.reading import Series, bucket
+from jswitch.series.data import Series, bucket
 
 BY_ROW = "y", "states", "inputs", "regimes", "auxiliary", "hints", "probes"
 # All series of up to this many rows share one size, unless their rows are costly.
@@ -26,7 +26,7 @@ def padded_length(num_steps: int, num_series: int, numbers_per_row: int) -> int:
 
 
 def length_groups(lengths: Int[np.ndarray, " series"], num_steps: int, numbers: int) -> tuple[tuple[int, int], ...]:
-    """The `groups` of a batch whose rows each take so many numbers. Every group but the first ends in padding."""
+    """The `length_groups` of a batch whose rows each take so many numbers. Every group but the first ends in padding."""
     firsts, sizes, size = [0], [num_steps], num_steps // _GROUP_SHRINKAGE
     while size > lengths.min():
         first = bucket(int((lengths >= size).sum()))
@@ -62,4 +62,4 @@ def pad(series: Series, num_steps: int) -> Series:
 def first_rows(series: Series, count: int) -> Series:
     """A batch cut to its first rows, which must hold all of its data."""
     rows = {name: values[:, :count] for name in BY_ROW if (values := getattr(series, name)) is not None}
-    return dataclasses.replace(series, **rows, groups=())
+    return dataclasses.replace(series, **rows, length_groups=())

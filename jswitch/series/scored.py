@@ -6,8 +6,8 @@ from jaxtyping import Bool
 from jswitch.alerts import warn
 from jswitch.limits import check_count
 from jswitch.series.arrays import Numbers, inspectable, is_traced
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 from jswitch.series.timeline import after_complete_run
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jswitch.compiling import static
 from jswitch.recursions.scans import Present, RowIndex, take
 from jswitch.series.arrays import Numbers
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 
 @jax.tree_util.register_dataclass
@@ -117,14 +117,16 @@ class Timeline:
                 return jnp.pad(values, [(lag, 0)] + [(0, 0)] * (values.ndim - 1))[first : first + count]
             return jnp.take(values, places - lag, 0, mode="clip")
 
-        time = places if series.times is None else jnp.maximum(at(series.times), 0)
+        time = places if series.row_numbers is None else jnp.maximum(at(series.row_numbers), 0)
 
         def past(values: Array, lags: int) -> Array:
             back = np.arange(1, lags + 1, dtype=np.int32)[None]
             is_slice = lags == 1 and all_real
             found = at(values, 1)[:, None] if is_slice else jnp.take(values, places[:, None] - back, 0, mode="clip")
             return (
-                found if is_slice and series.times is None else jnp.where((time[:, None] < back)[..., None], 0, found)
+                found
+                if is_slice and series.row_numbers is None
+                else jnp.where((time[:, None] < back)[..., None], 0, found)
             )
 
         scored = time >= self.first_scored
@@ -132,7 +134,7 @@ class Timeline:
         if self.skipped is not None:
             real, skipped = jnp.argmin(self.skipped).astype(time.dtype), at(self.skipped)
             others = inputs if series.inputs is None else jnp.where(skipped[:, None], series.inputs[real], inputs)
-            source = jnp.where(skipped, real if series.times is None else series.times[real], time), others
+            source = jnp.where(skipped, real if series.row_numbers is None else series.row_numbers[real], time), others
         rows = Row(
             time,
             at(series.y),

@@ -20,7 +20,7 @@ from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import Present, history, prepend, reads_argument, take
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 

@@ -46,7 +46,7 @@ from jswitch.recursions.propagation import propagate
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Present, take, zero_absent
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 

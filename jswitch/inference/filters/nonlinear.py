@@ -41,7 +41,7 @@ from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import history, prepend, scan, select, take
 from jswitch.recursions.tilting import tilt
 from jswitch.recursions.trellis import SINGLE_PATH
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 # As a correlation. Rounding leaves far less, and a Cholesky factor that was passed by mistake far more.

@@ -36,7 +36,7 @@ from jswitch.recursions.moments import Moments
 from jswitch.recursions.regimes import Backward, Forward
 from jswitch.recursions.scans import RowIndex, over_steps, prepend, take
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 

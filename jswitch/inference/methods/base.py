@@ -27,7 +27,7 @@ from jswitch.recursions.gaussian import merge
 from jswitch.recursions.logspace import share
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import RowIndex, cond
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 
 class Task(enum.Enum):

@@ -16,7 +16,7 @@ from jswitch.problems.plan import Plan
 from jswitch.problems.regimes import first_weights, regime_timeline, step_weights
 from jswitch.problems.risks import MergeRisks, risks_of
 from jswitch.recursions.scans import RowIndex, over_steps
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Timeline
 
 

@@ -6,7 +6,7 @@ from jswitch.inference.methods.exact import Exact
 from jswitch.models.base import Model
 from jswitch.problems.plan import Plan
 from jswitch.problems.risks import is_markov
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 _EXACT, _COLLAPSE, _PROPAGATION = Exact(), Collapse(), ExpectationPropagation()
 

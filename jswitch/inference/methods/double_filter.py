@@ -27,7 +27,7 @@ from jswitch.recursions.moments import Moments
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import Present, over_steps, prepend, take
 from jswitch.recursions.trellis import Trellis, build_trellis, dense_sources
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
 
 # Of the forward filter's precision, that a fused one must keep.

@@ -15,7 +15,7 @@ from jswitch.problems.kalman import merging_filter
 from jswitch.problems.plan import Plan
 from jswitch.problems.risks import MergeRisks, bridges_gaps, is_markov, may_be_memoryless, risks_of
 from jswitch.recursions.scans import RowIndex
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 
 class Exact(FilterMethod):

@@ -29,7 +29,7 @@ from jswitch.recursions.particles import Cloud
 from jswitch.recursions.paths import Path, pick
 from jswitch.recursions.scans import map_in_turn, take
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline, shift
 
 

@@ -18,7 +18,7 @@ from jswitch.recursions.collapse import Mixture
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.particles import Cloud
 from jswitch.recursions.scans import take
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.timeline import Row
 
 # What a particle remembers: its row of y, with any gaps drawn, if a later row reads that.

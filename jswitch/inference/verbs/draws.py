@@ -28,10 +28,11 @@ from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import prepend, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Numbers, Table, Values, is_traced, namespace
+from jswitch.series.data import Series, bucket
 from jswitch.series.future import read_future_inputs
 from jswitch.series.keywords import Data, takes_data
 from jswitch.series.names import check_trusted, matched
-from jswitch.series.reading import Series, bucket, read
+from jswitch.series.reading import read
 from jswitch.series.tables import names_of
 from jswitch.series.timeline import Row, Timeline
 

@@ -10,7 +10,7 @@ from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.collapse import Collapse
 from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 
 def faults_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Faults, Array]:

@@ -29,10 +29,11 @@ from jswitch.recursions.collapse import Belief
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import append, cond, select, take, zero_absent
 from jswitch.series.arrays import Numbers, Values, is_traced, namespace
+from jswitch.series.data import Series
 from jswitch.series.labels import numbered, regime_names
 from jswitch.series.names import check_trusted, matched_row
 from jswitch.series.padding import is_small_work
-from jswitch.series.reading import Series, read
+from jswitch.series.reading import read
 from jswitch.series.tables import names_of
 from jswitch.series.timeline import Row, shift
 

@@ -12,8 +12,8 @@ from jswitch.inference.results import Posterior
 from jswitch.inference.verbs.request import Use, blank_padding, if_valid, prepare
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table
+from jswitch.series.data import Series
 from jswitch.series.keywords import Data, takes_data
-from jswitch.series.reading import Series
 from jswitch.series.timeline import Timeline
 
 

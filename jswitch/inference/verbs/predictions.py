@@ -27,8 +27,8 @@ from jswitch.recursions import circular, gaussian, linalg
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import take
 from jswitch.series.arrays import Table, Values, inspectable, is_traced
+from jswitch.series.data import Series
 from jswitch.series.keywords import Data, takes_data
-from jswitch.series.reading import Series
 
 Moment = TypeVar("Moment", Forecast, Prediction, Imputation)
 

@@ -18,7 +18,7 @@ from jswitch.limits import check_key
 from jswitch.models.base import Model
 from jswitch.models.parts import DistributionFunction
 from jswitch.series.arrays import Numbers, Values, is_traced, namespace, to_numbers
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 # A fan keeps apart as many recent histories of regimes as these limits allow: on their number, and on all the work.
 _MOST_HISTORIES, _MOST_WORK = 32, 2**26

@@ -28,9 +28,10 @@ from jswitch.problems.risks import is_markov
 from jswitch.recursions.scaled import near_underflow
 from jswitch.recursions.scans import zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
+from jswitch.series.data import Extent, Series, bucket, without_spares
 from jswitch.series.keywords import Data
 from jswitch.series.padding import SHORT, is_small, length_groups, pad, padded_length
-from jswitch.series.reading import Extent, Series, bucket, read, without_spares
+from jswitch.series.reading import read
 from jswitch.series.scored import check_burn_in, warn_of_lost_rows
 
 # (model, series, method, per_series, *options) -> (result, log-likelihood), for one model and one series.
@@ -78,7 +79,7 @@ class Request(NamedTuple):
             series = pad(series, rows or padded_length(series.num_steps, math.prod(series.y.shape[:-2]), numbers))
             if series.batched and series.on_cpu:
                 groups = length_groups(np.asarray(series.length), series.num_steps, passes * numbers)
-                series = dataclasses.replace(series, groups=groups)
+                series = dataclasses.replace(series, length_groups=groups)
         quick = series.on_cpu and is_small(series.y, numbers)
         noisy = model._structure.traits.has_whitened_step and has_noisy_observations(model)
         return self._replace(series=dataclasses.replace(series, checked=True, noisy=noisy, quick=quick))

@@ -10,7 +10,7 @@ import numpy as np
 from jswitch.models.base import Model
 from jswitch.parameters.declared import Declared
 from jswitch.series.arrays import Values
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 # Parameter names, or a mapping from names to boolean masks of their entries.
 Selection = str | Iterable[str] | Mapping[str, Values]

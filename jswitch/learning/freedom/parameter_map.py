@@ -21,7 +21,8 @@ from jswitch.parameters.bijections import Bijection
 from jswitch.parameters.declared import Declared, Units
 from jswitch.recursions.linalg import aligned
 from jswitch.series.arrays import Numbers, Table, Values, namespace
-from jswitch.series.reading import Series, read, without_spares
+from jswitch.series.data import Series, without_spares
+from jswitch.series.reading import read
 
 
 @jax.tree_util.register_dataclass

@@ -4,8 +4,8 @@ import numpy as np
 
 from jswitch.models.base import Model
 from jswitch.parameters.declared import Units
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 from jswitch.series.scales import Scale, measure
 
 

@@ -20,8 +20,8 @@ from jswitch.models.base import Model
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import inspectable
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 from jswitch.series.scales import measure
 
 

@@ -27,7 +27,7 @@ from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
 from jswitch.models.projections import nearest
 from jswitch.models.starts.table import table_of
-from jswitch.series.reading import Extent, Series
+from jswitch.series.data import Extent, Series
 
 _MOST_REGIMES_TO_PERMUTE = 4
 

@@ -36,8 +36,8 @@ from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.series.arrays import Numbers
+from jswitch.series.data import Series
 from jswitch.series.packing import Packing
-from jswitch.series.reading import Series
 
 # How many iterations suit a start to a guess at the regimes.
 EM_ITERATIONS_TO_SUIT = 2

@@ -21,7 +21,7 @@ from jswitch.models.parts import Density
 from jswitch.parameters.bijections import Bounded
 from jswitch.recursions.linalg import einsum
 from jswitch.recursions.scans import map_in_turn, prepend, take, zero_absent
-from jswitch.series.reading import Series, bucket
+from jswitch.series.data import Series, bucket
 from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.objective import Objective
 from jswitch.recursions.collapse import Pair
 from jswitch.recursions.gaussian import Gaussian
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 
 class MStep(eqx.Module):

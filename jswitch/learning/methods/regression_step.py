@@ -25,7 +25,7 @@ from jswitch.recursions import linalg
 from jswitch.recursions.collapse import Pair
 from jswitch.recursions.gaussian import Gaussian, whitener
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 
 class _EquationSums(NamedTuple):

@@ -21,7 +21,7 @@ from jswitch.parameters.bijections import STABILITY_CEILING
 from jswitch.parameters.kinds.base import AtFit
 from jswitch.recursions.linalg import einsum
 from jswitch.recursions.scans import map_in_chunks
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 
 ErrorKind = Literal["observed", "sandwich"]
 

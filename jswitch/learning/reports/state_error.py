@@ -14,7 +14,7 @@ from jswitch.inference.verbs.request import Request
 from jswitch.learning.held_out import log_error, negligible
 from jswitch.learning.lagged_regression import best_regression
 from jswitch.models.base import Model
-from jswitch.series.reading import Extent, Series
+from jswitch.series.data import Extent, Series
 
 # A regression is fitted to the very errors that it is judged by, so a good filter may trail it a little.
 _MARGIN = 1.05

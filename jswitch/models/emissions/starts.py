@@ -26,9 +26,10 @@ from jswitch.models.starts.regressions import log_densities, regress, scatter, s
 from jswitch.models.starts.table import Candidate, StartTable, tabulate_series
 from jswitch.parameters.component import Regressors
 from jswitch.series.arrays import Table, Values
+from jswitch.series.data import Expected, without_spares
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Expected, read, without_spares
+from jswitch.series.reading import read
 
 Started = TypeVar("Started", bound=Model)
 # A distribution's class, or a function that returns one, or an instance whose form is to be kept.

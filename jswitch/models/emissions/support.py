@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 from jswitch.compiling import default_promotion
 from jswitch.models.emissions.channel import Arrays, Channel, is_within
 from jswitch.series.arrays import Numbers, inspectable
-from jswitch.series.reading import Series
+from jswitch.series.data import Series
 from jswitch.series.tables import Labels
 
 

@@ -15,9 +15,10 @@ from jswitch.models.starts.labellings import by_level, by_noise, cheapest_order,
 from jswitch.models.starts.regressions import columns, log_densities, regress, scatter, soften
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.series.arrays import Numbers, Table
+from jswitch.series.data import Expected, Series, without_spares
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.reading import Expected, Series, read, without_spares
+from jswitch.series.reading import read
 from jswitch.series.scales import RANGE_REMEDY
 
 AnyModel = TypeVar("AnyModel", bound=Model)
