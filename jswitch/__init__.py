@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jswitch.chains.auxiliary import AuxiliaryChain, JointChain
+from jswitch.chains.continuous_time import ContinuousTimeChain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
 from jswitch.chains.semi_markov import SemiMarkovChain
@@ -20,7 +21,7 @@ from jswitch.inference.methods.collapse import IMM, Collapse, ExpectationPropaga
 from jswitch.inference.methods.double_filter import DoubleFilter
 from jswitch.inference.methods.exact import Exact
 from jswitch.inference.methods.particles import Particles
-from jswitch.inference.results import Forecast, Imputation, Posterior, Prediction, Trajectory
+from jswitch.inference.results import Forecast, Imputation, Path, Posterior, Prediction, Trajectory
 from jswitch.inference.rules import Extended, Quadrature, Unscented
 from jswitch.inference.verbs.draws import sample, sample_forecast, sample_posterior
 from jswitch.inference.verbs.live import LiveFilter, smooth_recent, start_filter, update_filter
@@ -37,7 +38,7 @@ from jswitch.learning.reports.maxima import Maximum
 from jswitch.learning.reports.summary import Summary
 from jswitch.limits import set_size_limit
 from jswitch.models.autoregression import SwitchingAutoregression
-from jswitch.models.custom import CustomSwitching, Step
+from jswitch.models.custom import CustomSwitching
 from jswitch.models.garch import SwitchingGARCH
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.long_memory import FractionalWeights, LongMemorySwitching
@@ -48,6 +49,7 @@ from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.pairwise_chain import PairwiseChain
 from jswitch.models.parametric import Parametric
 from jswitch.models.state_space import SwitchingStateSpace
+from jswitch.models.steps import Step
 from jswitch.models.volatility import StochasticVolatility
 from jswitch.parameters import PerStep
 from jswitch.storage.files import load, save
@@ -67,6 +69,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "JointChain",
     "SemiMarkovChain",
     "InputDrivenChain",
+    "ContinuousTimeChain",
     # Models
     "SwitchingAutoregression",
     "HiddenMarkov",
@@ -131,6 +134,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "Prediction",
     "Imputation",
     "Trajectory",
+    "Path",
     "LiveFilter",
     "Fit",
     "Fits",

@@ -133,7 +133,7 @@ def test_float32_warns_when_it_rounds_the_variation_away():
         (FRAME.to_records(), "y holds named columns"),
         ([1 + 2j, 3], "y holds complex"),
         (SERIES + 1j, "complex"),
-        ({"sales": [1, 2]}, "not a real number"),
+        ({"sales": [1, 2]}, "a frame for each series"),
         ({1, 2}, "not a real number"),
     ],
 )
@@ -154,7 +154,7 @@ def test_what_is_not_real_numbers_is_refused(y, cause):
         (np.ones((0, 5, 1)), ONE, "y is empty"),
         ([np.ones(3), np.ones(0)], ONE, r"y\[1\] is empty"),
         (SERIES, Expected(1, min_steps=5), "too short: it has 4 rows"),
-        ([np.ones(9), np.ones(2)], Expected(1, min_steps=3), r"y\[1\] is too short"),
+        ([np.ones(1), np.ones(2)], Expected(1, min_steps=3), "its longest series has 2 rows"),
         (3.0, ONE, r"shape \(\)"),
         (np.ones((2, 2, 2, 1)), ONE, "shape"),
         (np.ones((1, 9)), ONE, "transposed"),
@@ -169,7 +169,7 @@ def test_what_is_not_real_numbers_is_refused(y, cause):
         (list(np.ones((5, 1))), ONE, "look like rows"),
         (list(np.ones((5, 2))), TWO, "look like rows"),
         ([np.ones((5, 2)), np.ones(5)], ANY, "same columns"),
-        (pd.concat([SERIES, SERIES], keys=["north", "south"]), ONE, "MultiIndex"),
+        (pd.concat([SERIES, SERIES], keys=[2019, 2020]), ONE, "MultiIndex.*parts of a date"),
         (SERIES.set_axis(DATES.where(DATES.month != 2)), ONE, "missing date"),
     ],
 )

@@ -1,14 +1,16 @@
 """Time, however it is spelled: its order, its holes, and what comes next."""
 
 import gc
+import warnings
 import weakref
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from jswitch.series.data import Expected
-from jswitch.series.frames import future_index
+from jswitch.series.placing import future_index
 from jswitch.series.reading import read
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -83,13 +85,12 @@ def test_a_total_row_is_refused(labels):
         accept(pd.Index([*map(str, labels), "Total"]))
 
 
-def test_holidays_nights_and_labels_that_are_no_times_pass():
+def test_holidays_and_nights_pass():
     trading = pd.bdate_range("2021", periods=100).delete([0, 11, 31, 64, 65])
     session = pd.date_range("2021-03-01", periods=24 * 10, freq="h")
     for index in (
         trading,
         session[(session.hour >= 9) & (session.hour < 17) & (session.day_of_week < 5)],
-        pd.Index(list("dcba")),
     ):
         accept(index)
     assert list(future_index(series(trading), 3)) == list(pd.bdate_range("2021", periods=103)[100:])
@@ -108,3 +109,70 @@ def test_an_index_is_not_kept_alive():
     del index
     gc.collect()
     assert remembered() is None
+
+
+FORMS = (
+    "%Y-%m-%d %H:%M:%S EST|%Y%m%dT%H%M%S|%a %b %d %H:%M:%S %Y|%b%Y|%y-%b|%m/%y|%Y年%m月%d日|%y-%m-%d|%G-W%V|%Y.%j|%Y:%m"
+    "|%d %b|%b '%y|%d.%m.%y|%Y_%m|%y%m%d"
+)
+
+
+@pytest.mark.parametrize("form", FORMS.split("|"))
+def test_no_spelling_runs_backwards_in_silence_or_is_refused_in_order(form):
+    labels = pd.date_range("1999-02-01", periods=30, freq="MS").strftime(form)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        accept(labels)
+        assert len(said) <= 1 and all("order of its rows was not checked" in str(one.message) for one in said)
+    with pytest.raises((ValueError, UserWarning), match=r"out of order|not checked"):
+        accept(labels[::-1])
+
+
+def test_labels_that_cannot_be_read_are_mentioned_once_for_a_whole_list():
+    with pytest.warns(UserWarning, match="not checked") as said:
+        read([series(pd.Index([f"Mär {year}" for year in range(2000, 2009)])) for _ in range(5)], Expected(1))
+    assert len(said) == 1
+
+
+def test_uneven_dates_get_a_warning_and_jitter_does_not():
+    rng, first = np.random.default_rng(0), pd.Timestamp("2020-01-01")
+    accept(first + pd.to_timedelta(60 * np.arange(50) + rng.uniform(-3, 3, 50), "min"))
+    minutes = np.cumsum(np.r_[0, 15, rng.uniform(15, 420, 50), 420])
+    for index in (first + pd.to_timedelta(minutes, "min"), pd.to_timedelta(minutes, "min")):
+        with pytest.warns(UserWarning, match="from 15 minutes to 7 hours apart"):
+            accept(index)
+
+
+def test_only_a_long_closure_of_a_market_is_missing():
+    days = pd.bdate_range("2020", periods=500)
+    holidays = np.r_[7:500:31, 200:207]
+    accept(days.delete(holidays))
+    with pytest.warns(UserWarning, match=f"lacks 20 date.*from {days[320].date()}"):
+        accept(days.delete(np.r_[holidays, 320:340]))
+
+
+@pytest.mark.parametrize("zone", ["America/Santiago", "Africa/Cairo", "America/Havana"])
+def test_days_go_on_across_a_change_of_the_clocks_at_midnight(zone):
+    days = pd.date_range("2024-01-01", "2024-12-31")
+    days = days.tz_localize(zone, nonexistent="shift_forward", ambiguous=np.ones(len(days), bool))
+    accept(days)
+    assert list(future_index(series(days[:10]), len(days) - 10)) == list(days[10:])
+
+
+def test_a_frequency_that_is_set_later_counts():
+    index = pd.DatetimeIndex(list(pd.bdate_range("2024-01-02", "2024-03-28")))
+    accept(index)
+    index.freq = pd.offsets.CustomBusinessDay(holidays=["2024-03-29"])
+    assert future_index(series(index), 1)[0] == pd.Timestamp("2024-04-01")
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, "Int8"])
+def test_small_integers_do_not_overflow(dtype):
+    accept(index := pd.Index(np.arange(100, 128), dtype))
+    assert list(future_index(series(index), 2)) == [128, 129]
+
+
+def test_an_xarray_is_checked_by_its_coordinate():
+    for values, dims in ((np.zeros(30), ["time"]), (np.zeros((2, 30, 1)), ["series", "time", "column"])):
+        with pytest.raises(ValueError, match="out of order"):
+            read(xr.DataArray(values, {"time": DAYS[::-1]}, dims), Expected(1))

@@ -19,7 +19,7 @@ MODEL = js.SwitchingAutoregression(js.MarkovChain([[1.0]]), noise_cov=[[1.0]])
         (lambda: MODEL.fit(Y), AttributeError, r"jswitch\.fit\(model, y\)"),
         (lambda: failure(MODEL, "").llf, AttributeError, r"fit\.log_likelihood"),
         (lambda: MODEL.nothing, AttributeError, "has no attribute 'nothing'$"),
-        (lambda: js.smooth(MODEL, pd.Series(Y).groupby(Y > 0)), TypeError, "list of its frames"),
+        (lambda: js.smooth(MODEL, pd.DataFrame({"y": Y, "shop": "north"})), TypeError, "groups="),
     ],
 )
 def test_the_error_names_the_remedy(call, error, remedy):

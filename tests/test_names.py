@@ -135,14 +135,6 @@ def test_series_joined_end_to_end(fit):
     np.testing.assert_array_equal(found, js.log_likelihood(fit.model, pieces, inputs=inputs))
 
 
-def test_a_long_panel_is_told_how_to_become_a_batch():
-    frame = pd.concat({"north": Y, "south": Y}, names=["shop", "day"]).swaplevel()
-    with pytest.raises(ValueError, match="MultiIndex") as caught:
-        AR.from_data(frame)
-    message = str(caught.value)
-    assert AR.from_data(eval(message[message.index("[") : message.rindex("]") + 1], {"frame": frame})).num_regimes == 2
-
-
 WORDS = np.array(["slump", "boom", None], object)[np.arange(60) // 7 % 3]
 
 

@@ -227,6 +227,7 @@ def test_every_plot_draws_on_the_callers_axes():
     ],
 )
 def test_bad_arguments_are_named_and_open_no_figure(call, error, cause):
+    plt.close("all")  # the examples of the docs leave theirs open
     with pytest.raises(error, match=cause):
         call()
     assert not plt.get_fignums()

@@ -79,6 +79,23 @@ def kept():
             input_weights=[[0.7]],
             regressors=[0],
         ),
+        "continuous_time": js.SwitchingAutoregression(
+            js.ContinuousTimeChain([[0, 0.5], [0, 0]], [1, 0], weights=[[[0], [0.3]], [[0], [0]]], timed=1),
+            mean=[[0], [3]],
+            noise_cov=[[1]],
+        ),
+        "shared_regressors": js.SwitchingAutoregression(
+            js.InputDrivenChain([[2, 0], [-np.inf, 0]], [[[0.5], [0]], [[0], [0]]], [1, 0]),
+            mean=[[0], [3]],
+            noise_cov=[[1]],
+            input_weights=[[[0.7]], [[0.7]]],
+            shared_regressors=[0],
+        ),
+        "gamma_mean": js.HiddenMarkov(
+            builders.markov(),
+            js.distributions.ZeroInflatedGamma(0.1, np.array([1.0, 4.0]), 1.5),
+            input_weights={"mean": [[0.3], [-0.2]]},
+        ),
         "hidden_markov": js.HiddenMarkov(
             builders.markov(),
             {"count": dist.ZeroInflatedPoisson(0.1, np.array([1.0, 4.0]))},
@@ -105,7 +122,7 @@ def fields(value):
     """What the constructors were given, as JSON, by a route that shares nothing with `save`."""
     if isinstance(value, Component | js.PerStep):
         names = list(inspect.signature(type(value).__init__).parameters)[1:]
-        given = {name: fields(getattr(value, name)) for name in names if getattr(value, name) is not None}
+        given = {name: fields(getattr(value, name)) for name in names if getattr(value, name, None) is not None}
         return {"class": type(value).__name__} | given
     if isinstance(value, dist.Distribution):
         names = [name for name in inspect.signature(type(value)).parameters if name != "validate_args"]
@@ -118,7 +135,8 @@ def fields(value):
 
 
 def likelihood(model):
-    return float(js.log_likelihood(model, Y, inputs=np.cos(Y) if model.input_dim else None))
+    times = np.arange(5) ** 1.5 if isinstance(model.chain, js.ContinuousTimeChain) else None
+    return float(js.log_likelihood(model, Y, inputs=np.cos(Y) if model.input_dim else None, times=times))
 
 
 def assert_same(got, want):

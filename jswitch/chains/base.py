@@ -5,6 +5,7 @@ import functools
 import itertools
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +20,32 @@ from jswitch.recursions.logspace import logsumexp, safe_log, share
 from jswitch.recursions.scans import scan
 from jswitch.recursions.trellis import build_trellis, dense_sources
 from jswitch.series.arrays import Numbers, is_traced
+from jswitch.series.data import Series
+from jswitch.series.tables import Labels
+from jswitch.series.timeline import Row
 
 # A chain of n states has n ** (n - 1) trees.
 _MOST_FOR_TREES = 4
 
 
+class ChainSketch(NamedTuple):
+    """What the data says roughly of a chain, from which one of any class can be started."""
+
+    transition: Float[np.ndarray, "K K"]  # from one row to the next
+    initial: Float[np.ndarray, " K"] | None
+    usual_gap: float
+    num_inputs: int
+
+    def initial_for(self, allowed: Bool[np.ndarray, "K K"]) -> Float[np.ndarray, " K"] | None:
+        """Where some regimes cannot be reached from others, the long run says nothing of the first."""
+        is_free = self.initial is not None or recurrent_states(np, allowed).all()
+        return self.initial if is_free else np.full(len(allowed), 1 / len(allowed), self.transition.dtype)
+
+
 class Chain(Component):
     """A Markov chain on (auxiliary state, regime) pairs, numbered `auxiliary * K + regime`."""
+
+    _reads_time: ClassVar[bool] = False
 
     @property
     def num_regimes(self) -> int:
@@ -47,8 +67,30 @@ class Chain(Component):
     def _log_moves(self, inputs: Float[Array, " n"]) -> Float[Array, "edges states"]:
         """The log-probability of each move that `_sources` lists."""
 
+    def _log_moves_into(self, row: Row) -> Float[Array, "edges states"]:
+        """The same for the step into a row. A chain that reads more than the row's inputs overrides it."""
+        return self._log_moves(row.inputs)
+
     @abc.abstractmethod
     def _log_initial(self, inputs: Float[Array, " n"]) -> Float[Array, " states"]: ...
+
+    @classmethod
+    def _from_sketch(cls, sketch: ChainSketch, **options: Any) -> Self:
+        """A start. `options` are keywords of the constructor."""
+        raise NotImplementedError(f"{cls.__name__} has no start from data.")
+
+    def _check_data(self, series: Series) -> None:
+        """Refuse concrete data over which the moves cannot be computed."""
+
+    @property
+    def _has_timed_entries(self) -> bool:
+        """Whether some moves have densities in time, and not probabilities."""
+        return False
+
+    @property
+    def _named_regressors(self) -> Labels | None:
+        """The inputs that it reads, while it knows them only by name."""
+        return None
 
     def _matrix(self, inputs: Float[Array, " n"]) -> Float[Array, "states states"]:
         """The moves as a square transition matrix."""
@@ -80,14 +122,14 @@ class Chain(Component):
 
         return possible("transition", self.num_regimes, self.num_regimes), possible("initial", self.num_regimes)
 
-    def _warn_of_unreachable_regimes(self, moves: Numbers | PerStep) -> None:
+    def _warn_of_unreachable_regimes(self, moves: Numbers | PerStep, name: str = "transition") -> None:
         """For a chain that starts from the stationary law of these moves, which is zero wherever they never return."""
         if isinstance(moves, PerStep) or is_traced(moves):
             return
         reached = recurrent_states(np, np.asarray(moves)).reshape(-1, self.num_regimes).any(0)
         if not reached.all():
             warn(
-                f"transition never returns to the regimes {np.flatnonzero(~reached).tolist()}, and the chain starts "
+                f"{name} never returns to the regimes {np.flatnonzero(~reached).tolist()}, and the chain starts "
                 "from its stationary law, so they can never occur. Pass initial=, such as [1, 0, ...] for a chain that "
                 "goes from left to right."
             )
@@ -103,13 +145,18 @@ def check_chain(chain: Chain) -> Chain:
     return chain
 
 
-def recurrent_states(xp: ModuleType, transition: Numbers) -> Numbers:
-    """The states that every state leads to. There are some exactly when the stationary law is unique."""
+def reachable(xp: ModuleType, transition: Numbers) -> Numbers:
+    """Which states each state leads to, in any number of moves."""
     reach = (transition > 0) | xp.eye(transition.shape[-1], dtype=bool)
     for _ in range((transition.shape[-1] - 1).bit_length()):
         steps = reach.astype(xp.float32)
         reach = (steps @ steps if xp is np else linalg.matmul(steps, steps)) > 0
-    return reach.all(-2)
+    return reach
+
+
+def recurrent_states(xp: ModuleType, transition: Numbers) -> Numbers:
+    """The states that every state leads to. There are some exactly when the stationary law is unique."""
+    return xp.all(reachable(xp, transition), -2)
 
 
 def stationary_rule(name: str) -> Iterator[Rule]:

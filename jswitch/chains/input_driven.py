@@ -1,33 +1,41 @@
+from collections.abc import Iterator
+from typing import Any, Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jswitch.chains.base import Chain, log_stationary
-from jswitch.parameters import Kind, parameter
-from jswitch.parameters.component import Regressors, read_regressors
-from jswitch.parameters.declared import Parameter
+from jswitch.chains.base import ChainSketch, log_stationary, stationary_rule
+from jswitch.chains.with_inputs import ChainWithInputs, read_allowed
+from jswitch.parameters import Kind, PerStep, parameter
+from jswitch.parameters.component import Regressors
+from jswitch.parameters.declared import Parameter, Rule, array_of
+from jswitch.parameters.kinds.moves import Logits
 from jswitch.recursions import linalg
 from jswitch.recursions.linalg import aligned
 from jswitch.recursions.logspace import safe_log
-from jswitch.series.arrays import Values, to_numbers
+from jswitch.series.arrays import Values, as_floats, namespace
 
 
-class InputDrivenChain(Chain):
+class InputDrivenChain(ChainWithInputs):
     """Transition probabilities are a logistic function of the inputs.
 
     `p(k at row t | j at row t - 1) = softmax over k of (logits[j, k] + weights[j, k] . inputs[t])`
 
     Row `t` of the inputs drives the move *into* row `t`. To drive it by the value of the row before, shift that
     column down by one. The chain and the model share one table of inputs, and `regressors` gives each its own columns.
-    Only differences along `k` matter, so a fit leaves the last destination's logits and weights as they are.
+    Only differences along `k` matter, so a fit leaves the logits and weights of each row's last possible
+    destination as they are. For a start from data, give a model's `from_data` this class as its `chain`.
 
     Args:
-        logits: `(K, K)`, indexed `[from, to]`.
+        logits: `(K, K)`, indexed `[from, to]`. One of `-inf` forbids a move, also in a fit.
         weights: `(K, K, n)`, for n inputs.
         initial: `(K,)`, the law of row 0's regime. By default the stationary law of row 0's own matrix.
-        regressors: The numbers of the inputs that drive the moves, if not all. The other weights are zero, and stay so.
+        regressors: The inputs that drive the moves, by number or by name, if not all. The other weights are zero, and
+            stay so. With names, `weights` needs only a column for each, and may be left out to start at zero.
+        allowed: `(K, K)` flags. The logits of the other moves are made `-inf`.
 
     Example:
         >>> chain = js.InputDrivenChain([[2.0, 0], [-2, 0]], [[[1.0], [0]], [[0.5], [0]]])
@@ -35,34 +43,37 @@ class InputDrivenChain(Chain):
         [0.5, 0.5]
     """
 
-    logits: Float[Array, "K K"] = parameter(Kind.NUMBER, "regime", "regime", slopes=("weights",))
+    logits: Float[Array, "K K"] = parameter(Logits(), "regime", "regime", slopes=("weights",))
     weights: Float[Array, "K K n"] = parameter(Kind.SLOPE, "regime", "regime", "input")
     initial: Float[Array, " K"] | None = parameter(Kind.PROBABILITIES, "regime", initial=True)
-    regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    regressors: tuple[int, ...] | tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
         logits: Parameter,
-        weights: Parameter,
+        weights: Parameter | None = None,
         initial: Values | None = None,
         *,
         regressors: Regressors | None = None,
+        allowed: Values | None = None,
     ) -> None:
-        self.regressors = read_regressors(regressors)
+        values = as_floats("logits", array_of(logits))
+        if allowed is not None and values.ndim >= 2:
+            flags = np.broadcast_to(read_allowed(allowed, values.shape[-1]), values.shape)
+            values = namespace(values).where(flags, values, -np.inf)
+        if (weights := self._take_regressors(regressors, weights, values)) is None:
+            raise TypeError("weights is missing. Pass (K, K, n) of them, or the names of the inputs as regressors=.")
+        logits = PerStep(values) if isinstance(logits, PerStep) else values
         self._store({}, logits=logits, weights=weights, initial=initial)
+        if initial is None and not isinstance(logits, PerStep):
+            self._warn_of_unreachable_regimes(values > -np.inf, "logits")
 
     def transition_at(self, inputs: Values) -> Float[Array, "... K K"]:
         """The transition matrix for one row of inputs `(n,)`, or one for each row of a grid `(..., n)`.
 
         With a single input, a number is one row, and a list of several numbers is a grid.
         """
-        if self._varies_with_time:
-            raise ValueError("chain has PerStep parameters, so inputs alone give no matrix. Use one row's values.")
-        rows, count = jnp.asarray(to_numbers("inputs", inputs)), self._size("input")
-        rows = rows[..., None] if count == 1 and rows.shape[-1:] != (1,) else rows
-        if rows.shape[-1:] != (count,):
-            raise ValueError(f"inputs has shape {rows.shape}, but each row must have the chain's {count} inputs.")
-        return jnp.exp(self._log_moves(rows[..., None, None, :]))
+        return jnp.exp(self._log_moves(self._grid_of(inputs)[..., None, None, :]))
 
     def _log_moves(self, inputs: Array) -> Array:
         weights, inputs = aligned(self.weights, inputs.astype(self.weights.dtype))
@@ -71,6 +82,43 @@ class InputDrivenChain(Chain):
     def _log_initial(self, inputs: Array) -> Array:
         return log_stationary(self._log_moves(inputs)) if self.initial is None else safe_log(self.initial)
 
+    @property
+    def _offsets(self) -> Array:
+        return self.logits
+
+    def _shifted(self, change: Array) -> Self:
+        return self._with({"logits": self.logits + change})
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        if self.initial is None and not isinstance(self.logits, PerStep):
+            (rule,) = stationary_rule("logits")
+            yield rule._replace(holds=lambda xp, logits: rule.holds(xp, logits > -np.inf))
+
+    @property
+    def _possible_moves(self) -> Bool[np.ndarray, "K K"]:
+        return np.asarray(array_of(self.logits)).reshape(-1, self.num_regimes, self.num_regimes).max(0) > -np.inf
+
+    @property
+    def _references(self) -> Bool[np.ndarray, "K K"]:
+        """The last possible move out of each regime, to which the others are relative."""
+        possible = self._possible_moves
+        return possible & (np.cumsum(possible, 1) == possible.sum(1, keepdims=True))
+
     def _structural(self) -> dict[str, np.ndarray]:
-        last = np.arange(self.num_regimes) == self.num_regimes - 1
-        return {"logits": last, "weights": last[:, None] | self._unread_inputs().get("weights", False)}
+        held = self._references | ~self._possible_moves
+        return {"logits": self._references, "weights": held[..., None] | self._unread_inputs().get("weights", False)}
+
+    def _support(self) -> tuple[Bool[np.ndarray, "K K"], Bool[np.ndarray, " K"]]:
+        return self._possible_moves, super()._support()[1]
+
+    @classmethod
+    def _from_sketch(cls, sketch: ChainSketch, **options: Any) -> Self:
+        """One that ignores its inputs."""
+        moves = sketch.transition
+        allowed = read_allowed(options.get("allowed"), len(moves))
+        last = np.take_along_axis(moves, np.cumsum(allowed, 1).argmax(1)[:, None], 1)
+        weights = np.zeros((*moves.shape, sketch.num_inputs), moves.dtype)
+        return cls(
+            **{"logits": np.log(moves / last), "weights": weights, "initial": sketch.initial_for(allowed)} | options
+        )

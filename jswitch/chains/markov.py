@@ -1,9 +1,10 @@
 from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jswitch.chains.base import Chain, log_stationary, stationary_rule
+from jswitch.chains.base import Chain, ChainSketch, log_stationary, stationary_rule
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.declared import Parameter, Rule
 from jswitch.recursions.logspace import safe_log
@@ -41,6 +42,10 @@ class MarkovChain(Chain):
 
     def _log_initial(self, inputs: Array) -> Array:
         return log_stationary(self._log_moves(inputs)) if self.initial is None else safe_log(self.initial)
+
+    @classmethod
+    def _from_sketch(cls, sketch: ChainSketch, **options: Any) -> Self:
+        return cls(**{"transition": sketch.transition, "initial": sketch.initial} | options)  # type: ignore[arg-type]
 
     def _expected_durations(self) -> np.ndarray:
         with np.errstate(divide="ignore"):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jswitch.series import frames
+from jswitch.series.placing import build_frame
 
 if TYPE_CHECKING:
     import pandas
@@ -35,7 +35,7 @@ class Dataset:
 
     def to_frame(self) -> "pandas.DataFrame":
         """The main series and then the other columns, on their dates."""
-        frame = frames.build_frame({self.name: self.values, **self.columns}, None)
+        frame = build_frame({self.name: self.values, **self.columns}, None)
         return frame.set_index(self.dates).rename_axis("date")
 
 

@@ -24,7 +24,10 @@ from jswitch.learning.reports.summary import Summary, TextSummary
 from jswitch.limits import check_count, check_key, check_total
 from jswitch.models.base import Model
 from jswitch.series.arrays import Numbers, Table
-from jswitch.series.future import read_future_inputs
+from jswitch.series.future import gaps_ahead, read_future_inputs, read_future_times
+from jswitch.series.keywords import Dates
+from jswitch.series.layout import Layout
+from jswitch.series.times import Elapsed, Times
 
 Arrays = dict[str, np.ndarray]
 
@@ -100,11 +103,13 @@ class Draws:
         """
         return self._average(posteriors.smooth)
 
-    def forecast(self, horizon: int, *, future_inputs: Table | None = None) -> Forecast:
+    def forecast(
+        self, horizon: int, *, future_inputs: Table | None = None, future_times: Dates | None = None
+    ) -> Forecast:
         """`js.forecast` with the parameters summed out. Its covariances include the spread between draws."""
-        return self._average(
-            functools.partial(predictions.forecast, horizon=horizon, future_inputs=self._future(future_inputs))
-        )
+        future, layout = self._future(horizon, future_inputs, future_times)
+        result = self._average(functools.partial(predictions.forecast, horizon=horizon, **future))
+        return dataclasses.replace(result, _layout=layout)
 
     def sample_posterior(self, key: PRNGKeyArray, num_samples: int) -> Trajectory:
         """`js.sample_posterior`, with each path under another draw of the parameters."""
@@ -112,13 +117,18 @@ class Draws:
         return self._paths(functools.partial(draws.sample_posterior, num_samples=1), key, num_samples, rows)
 
     def sample_forecast(
-        self, key: PRNGKeyArray, horizon: int, num_samples: int, *, future_inputs: Table | None = None
+        self,
+        key: PRNGKeyArray,
+        horizon: int,
+        num_samples: int,
+        *,
+        future_inputs: Table | None = None,
+        future_times: Dates | None = None,
     ) -> Trajectory:
         """`js.sample_forecast`, with each path under another draw of the parameters."""
-        verb = functools.partial(
-            draws.sample_forecast, horizon=horizon, num_samples=1, future_inputs=self._future(future_inputs)
-        )
-        return self._paths(verb, key, num_samples, check_count("horizon", horizon))
+        future, layout = self._future(horizon, future_inputs, future_times)
+        verb = functools.partial(draws.sample_forecast, horizon=horizon, num_samples=1, **future)
+        return dataclasses.replace(self._paths(verb, key, num_samples, horizon), _layout=layout)
 
     def step_log_likelihoods(self) -> Float[Array, "chains draws ... T"]:
         """Each row's log-density given the rows before it, for each draw. They sum to the site's `log_prob`."""
@@ -180,11 +190,26 @@ class Draws:
         law, y, _ = self._replay.first
         return bool(np.all(law.is_exact(y)))
 
-    def _future(self, future_inputs: Table | None) -> Numbers | None:
-        if future_inputs is None:
-            return None
-        times, names = self._facts.times, self._facts.names
-        return read_future_inputs(future_inputs, [] if times is None else times.to_frame(), None, names.inputs)
+    def _future(self, horizon: int, inputs: Table | None, times: Dates | None) -> tuple[dict[str, Any], Layout]:
+        """The keywords of a forecast, as arrays; and the layout of its rows."""
+        (law, y, _), facts, horizon = self._replay.first, self._facts, check_count("horizon", horizon)
+        past, layout, count = (
+            [] if facts.times is None else facts.times.to_frame(),
+            facts.layout,
+            math.prod(y.shape[:-2]),
+        )
+        found: dict[str, Any] = {}
+        if inputs is not None:
+            found["future_inputs"] = read_future_inputs(inputs, past, None, facts.names, layout)
+        if times is not None:
+            layout = dataclasses.replace(layout, future=read_future_times(times, horizon, count, layout))
+        if law.last_time is not None:
+            if layout.future is None:
+                raise ValueError("future_times is missing: the model reads the time between rows. Pass future_times=.")
+            later = [Times(one.as_numbers()) for one in layout.future]
+            gaps = gaps_ahead(Times(np.reshape(law.last_time, -1)), later, layout)
+            found["future_times"] = Elapsed(gaps[0] if len(gaps) == 1 else gaps)
+        return found, layout
 
     def _run(self, function: Callable[..., PyTree], *arguments: PyTree) -> Any:
         result = jax.jit(default_promotion()(function))(*arguments)
@@ -193,7 +218,9 @@ class Draws:
                 "samples has a draw at which the result is not finite: a parameter is out of range, the data is "
                 "impossible, or a forecast has overflowed. Give each site a prior that stays in its range."
             )
-        return dataclasses.replace(result, _names=self._facts.names) if hasattr(result, "_names") else result
+        if not hasattr(result, "_names"):
+            return result
+        return dataclasses.replace(result, _names=self._facts.names, _layout=self._facts.layout)
 
     def _average(self, verb: Callable) -> Any:
         at, angles = self._replay.at, self._model._structure.traits.angles

@@ -20,7 +20,9 @@ from jswitch.distributions.replay import (
 )
 from jswitch.models.base import Model
 from jswitch.parameters.declared import Declared
-from jswitch.series.names import Names, names_in
+from jswitch.series.layout import NO_LAYOUT, Layout
+from jswitch.series.matching import names_in
+from jswitch.series.names import Names
 from jswitch.series.tables import is_pandas
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ class SiteFacts(NamedTuple):
     unlearned: dict[str, np.ndarray]  # masks of the entries that no data has informed
     names: Names
     times: "pandas.Index | None"
+    layout: Layout = NO_LAYOUT  # of a long table, which a file does not keep
 
 
 def is_private(name: str) -> bool:
@@ -81,7 +84,7 @@ def lay_out(program: BoundProgram, samples: dict[str, np.ndarray], site: str | N
         )
     batch_axes = len(np.broadcast_shapes(observed.y.shape, observed.law.shape())) - 2
     dims = _site_dims(trace, model) | {site: [*_batch_dims(trace[site], batch_axes), "time", "observation"]}
-    names = names_in({"y": value}, model._names, None, is_start=False)
+    names = names_in({"y": value}, model._names, None, False, model._takes_text)
     return ProgramReplay(program, site, observed, flat), SiteFacts(
         dims, unlearned, names, value.index if is_pandas(value) else None
     )

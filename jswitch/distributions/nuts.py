@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import Distribution, biject_to
 from tqdm.auto import tqdm
 
-from jswitch.alerts import warn
+from jswitch.alerts import silenced, warn
 from jswitch.compiling import Effort, on_cpu
 from jswitch.distributions import reports
 from jswitch.distributions.draws import Draws
@@ -25,7 +25,8 @@ from jswitch.learning.freedom.holds import Selection
 from jswitch.limits import check_count, check_key, check_total
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table
-from jswitch.series.keywords import Data, takes_data
+from jswitch.series.data import Extent, Series
+from jswitch.series.keywords import Data, as_keywords, takes_data
 from jswitch.series.padding import is_small
 from jswitch.series.reading import read
 from jswitch.series.tables import is_pandas
@@ -84,9 +85,12 @@ def sample_parameters(
     check_total(
         f"num_chains, num_warmup and num_samples are {settings[:3]}", num_chains * (num_warmup + num_samples) * size
     )
-    model, (observed, arrays) = prior._model, _as_arrays(prior._model, y, data)
+    model = prior._model
+    with silenced():  # the prior has read the same data
+        series, extent = read(y, model._expected, **data)
+    observed, arrays = _as_arrays(series, extent)
     if isinstance(method, Method):
-        check_free_to_move("method", method, model, read(y, model._expected, **data)[0])
+        check_free_to_move("method", method, model, series)
     law = Switching(model, observed.shape[-2], **arrays, method=method, burn_in=burn_in).expand(observed.shape[:-2])
     first = KeptReplay("y", Observed(law, observed, True), {})
     is_quick = on_cpu() and is_small(observed, model._structure.numbers_per_row)
@@ -100,7 +104,7 @@ def sample_parameters(
         )
     flat = {f"model.{name}": values.reshape(-1, *values.shape[2:]) for name, values in samples.items()}
     draws = Draws._of(
-        samples, statistics, first._replace(flat=flat), _facts(prior, observed, y), (num_chains, num_samples)
+        samples, statistics, first._replace(flat=flat), _facts(prior, observed, y, extent), (num_chains, num_samples)
     )
     _warn_if_unreliable(draws)
     return draws
@@ -129,23 +133,28 @@ def _target(prior: Prior, first: KeptReplay) -> Target:
     return Target(start, log_density, record)
 
 
-def _facts(prior: Prior, observed: np.ndarray, y: Table) -> SiteFacts:
+def _facts(prior: Prior, observed: np.ndarray, y: Table, extent: Extent) -> SiteFacts:
     model, entries = prior._model, {name: prior._declared[name] for name in prior._free}
     dims = {name: parameter_dims(entry, entry.value.shape, model.num_regimes) for name, entry in entries.items()}
     dims["y"] = ["series"] * (observed.ndim - 2) + ["time", "observation"]
     masks = model._fit_hints.unlearnable() if prior.unlearned else {}
     unlearned = {name: masks[name] for name in prior.unlearned if name in entries}
-    return SiteFacts(dims, unlearned, model._names, y.index if is_pandas(y) and observed.ndim == 2 else None)
+    return SiteFacts(
+        dims, unlearned, model._names, y.index if is_pandas(y) and observed.ndim == 2 else None, extent.layout
+    )
 
 
-def _as_arrays(model: Model, y: Table, data: Data) -> tuple[np.ndarray, dict[str, Any]]:
-    """The data in any form that a verb takes, as padded arrays of the user's own size."""
-    series, extent = read(y, model._expected, **data)
+def _as_arrays(series: Series, extent: Extent) -> tuple[np.ndarray, dict[str, Any]]:
+    """The data as padded arrays of the user's own size."""
     batch = () if extent.num_series is None else (slice(extent.num_series),)
-    columns = {name: getattr(series, name) for name in ("y", "inputs", "regimes", "auxiliary", "states")}
+    columns = {name: getattr(series, name) for name in ("y", "inputs", "regimes", "auxiliary", "states", "elapsed")}
     rows = (*batch, slice(extent.num_steps))
     arrays = {name: np.asarray(values)[rows] for name, values in columns.items() if values is not None}
-    return arrays.pop("y"), arrays | {"lengths": None if series.length is None else np.asarray(series.length)[batch]}
+    if (clock := extent.layout.clock) is not None and series.elapsed is not None:
+        arrays["last_time"] = np.asarray(clock.last.as_numbers()).reshape(arrays["y"].shape[:-2])
+    return arrays.pop("y"), as_keywords(arrays) | {
+        "lengths": None if series.length is None else np.asarray(series.length)[batch]
+    }
 
 
 def _warn_if_unreliable(draws: Draws) -> None:

@@ -17,7 +17,7 @@ from jswitch.alerts import warn
 from jswitch.compiling import default_promotion
 from jswitch.distributions.order import Order, best_order, is_symmetric
 from jswitch.inference.verbs.request import check_model
-from jswitch.learning.freedom.holds import Hold, Selection, hides_state, holds_of, learnable_entries, select
+from jswitch.learning.freedom.holds import Hold, Selection, hides_state, holds_of, learnable_entries, select, ties_of
 from jswitch.learning.freedom.units import units_of
 from jswitch.models.base import Model
 from jswitch.parameters.priors import PriorRequest
@@ -36,7 +36,7 @@ class Prior:
 
     Args:
         model: The start, usually `js.fit(...).model`.
-        y: The data, which sets the scales only. It and the next five are as in `js.log_likelihood`.
+        y: The data, which sets the scales only. It and the other data arguments are as in `js.log_likelihood`.
         priors: NumPyro distributions by parameter name, such as `"noise_cov"` or `"chain.transition"`, in the data's
             own units. A scalar distribution applies to each entry, or to each variance of a covariance. Any other
             must broadcast to the parameter's shape.
@@ -82,7 +82,7 @@ class Prior:
         series, extent = read(y, model._expected, **data)
         model._check_data(series, extent.names)
         series = without_spares(series, extent)
-        self._model = model._named(extent.names)
+        self._model = model = model._for_inputs(extent.names.inputs, may_widen=False)._named(extent.names)
         self._declared = {entry.name: entry for entry in learnable_entries(model)}
         given, holds = self._read_priors({} if priors is None else priors), holds_of(model, series, fixed)
         if both := [name for name in given if (holds[name] >= Hold.USER).all()]:
@@ -91,11 +91,13 @@ class Prior:
         self._sampled_blindly = [name for name in self.unlearned if name in given]
         self._warn_of_unlearned()
 
-        self._free, units = {}, units_of(model, series)
+        self._free, self._ties, units = {}, ties_of(model, (), holds), units_of(model, series)
         for name, entry in self._declared.items():
             free = holds[name] <= (Hold.STATE if name in given else Hold.NONE)
             if entry.kind.sums_to_one:
                 free = free & (free.sum(entry.spec.summed_axes, keepdims=True) > 1)
+            if name in self._ties:
+                free[1:] &= ~self._ties[name]
             if free.any():
                 self._free[name] = np.asarray(free)
         if not self._free:
@@ -233,6 +235,8 @@ class Prior:
         for name in sorted(self._laws, key=lambda name: bool(self._declared[name].spec.slopes)):
             value = self._laws[name].build(sites[name], values)
             values[name] = jnp.where(self._free[name], value.astype(values[name].dtype), values[name])
+            if name in self._ties:
+                values[name] = jnp.where(self._ties[name], values[name][0], values[name])
         model = self._model._with({name: values[name] for name in self._laws})
         if not self.unlearned:
             return model

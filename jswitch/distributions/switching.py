@@ -23,17 +23,23 @@ from jswitch.inference.verbs.request import Request, check_model, check_span, pr
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
 from jswitch.problems.risks import is_markov, may_be_memoryless
-from jswitch.series.arrays import Numbers, Values, check_indexes, is_traced
-from jswitch.series.keywords import Data
+from jswitch.series.arrays import Numbers, Values, is_traced
+from jswitch.series.categories import Factor
+from jswitch.series.clocks import check_order, clock_of_times
+from jswitch.series.groups import Grouping
+from jswitch.series.keywords import Data, Dates, as_keywords
 from jswitch.series.labels import numbered
-from jswitch.series.names import check_overlap, check_trusted, matched, names_in
+from jswitch.series.matching import matched, names_in
 from jswitch.series.scored import check_burn_in
-from jswitch.series.tables import Labels, names_of
+from jswitch.series.spacing import Spacing
+from jswitch.series.tables import Labels
+from jswitch.series.times import Elapsed
 
 # How many last axes of each argument belong to one series.
 _RANKS = {"y": 2, "inputs": 2, "states": 2, "history": 2, "regimes": 1, "auxiliary": 1, "lengths": 0}
-_DATA = ("inputs", "regimes", "auxiliary", "states", "lengths")
-ARRAYS = (*_DATA, "history")
+_RANKS |= {"elapsed": 1, "last_time": 0}
+_DATA = ("inputs", "regimes", "auxiliary", "states", "lengths", "elapsed")
+ARRAYS = (*_DATA, "history", "last_time")
 
 
 class Switching(Distribution):
@@ -52,6 +58,7 @@ class Switching(Distribution):
         auxiliary: `(..., T)` known auxiliary states, likewise.
         states: `(..., T, m)` recorded states. `sample` cannot condition on them.
         lengths: The number of real rows of each series. `log_prob` ignores the others, and `sample` makes them NaN.
+        times: `(..., T)` dates or numbers, for a model that reads the time between rows.
         history: The first rows of a draw, as in `js.sample`. `log_prob` takes them from its own argument.
         method: The inference method, as in `js.log_likelihood`.
         burn_in: How many first rows `log_prob` conditions on, and leaves out. `sample` draws them too.
@@ -77,6 +84,7 @@ class Switching(Distribution):
         auxiliary: Values | None = None,
         states: Values | None = None,
         lengths: Values | None = None,
+        times: Dates | None = None,
         history: Values | None = None,
         method: Method | None = None,
         burn_in: int = 0,
@@ -90,11 +98,14 @@ class Switching(Distribution):
         given = {"inputs": inputs, "states": states} | ({} if regimes is None else {"regimes": regimes})
         names = names_in(given, model._names, model.num_regimes, is_start=False)
         self.model, self.method = model if names is model._names else model._named(names), method
-        self.inputs = _read("inputs", inputs, num_steps, model.input_dim, names=names.inputs)
+        self.inputs = _read(
+            "inputs", inputs, num_steps, model.input_dim, names=names.inputs, factors=names.factors_of("inputs")
+        )
         self.regimes = _read("regimes", regimes, num_steps, names=names.regimes)
         self.auxiliary = _read("auxiliary", auxiliary, num_steps)
         self.states = _read("states", states, num_steps, model.state_dim, names=names.states)
         self.lengths = _read("lengths", lengths)
+        self.elapsed, self.last_time = _read_times(times, self.lengths, num_steps, model._expected.spacing)
         self.history = _read("history", history, model._structure.history_rows, model.observation_dim, names=names.y)
         shapes = {"model": model.batch_shape} | _leads(self._given(*ARRAYS))
         super().__init__(_broadcast(shapes), (num_steps, model.observation_dim))
@@ -137,12 +148,12 @@ class Switching(Distribution):
             raise ValueError("key is missing. Pass one, or run the program under numpyro.handlers.seed.")
         shape, num_steps = (*sample_shape, *self.batch_shape), self.event_shape[0]
         check_total(f"sample_shape is {sample_shape}", math.prod(shape + self.event_shape))
-        given = self._given("inputs", "regimes", "auxiliary", "history")
+        given = self._given("inputs", "regimes", "auxiliary", "history", "elapsed")
         per_series = {name: _flatten(given[name], lead, shape) for name, lead in _leads(given).items() if lead}
         method = None if self.method is None else Exact(max_size=self.method._plan.max_size)
 
         def one(key: PRNGKeyArray, model: Model, per_series: dict[str, Numbers]) -> Array:
-            return draws.sample(model, key, num_steps, **(given | per_series), method=method).observations
+            return draws.sample(model, key, num_steps, **as_keywords(given | per_series), method=method).observations
 
         keys, axis = jax.random.split(key, math.prod(shape)), 0 if self.model.batch_shape else None
         y = jax.vmap(one, (0, axis, 0))(keys, self._models(shape), per_series).reshape(shape + self.event_shape)
@@ -163,10 +174,9 @@ class Switching(Distribution):
             )
 
     def _read_value(self, value: Values) -> Numbers:
-        names = self.model._expected.names.y
-        check_trusted("y", names_of(value), self.model._expected.names)
-        check_overlap("value", names_of(value), names, "the model")
-        return _read("value", value, *self.event_shape, names=names)
+        expected = self.model._expected
+        names = names_in({"y": value}, expected.names, None, False, expected.takes_text)
+        return _read("value", value, *self.event_shape, names=names.y, factors=names.factors_of("y"))
 
     def _given(self, *names: str) -> dict[str, Numbers]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -184,7 +194,7 @@ class Switching(Distribution):
         needed = _broadcast({"model": self.model.batch_shape} | leads)
         if any(leads.values()):
             data = {name: _flatten(data[name], lead, needed) for name, lead in leads.items()}
-        result = verb(self._models(needed), data.pop("y"), **data, method=self.method)
+        result = verb(self._models(needed), data.pop("y"), **as_keywords(data), method=self.method)
 
         def restore(leaf: Array) -> Array:
             core = leaf.shape[bool(needed) :]
@@ -216,11 +226,13 @@ def filter_of_y(model: Model, y: Numbers, method: Method | None, **data: Unpack[
     return posteriors.filter(model._observed_part if data.get("states") is None else model, y, method=method, **data)
 
 
-def _read(name: str, value: Values | None, *core: int, names: Labels | None = None) -> Any:
+def _read(
+    name: str, value: Values | None, *core: int, names: Labels | None = None, factors: Sequence[Factor] = ()
+) -> Any:
     if value is None:
         return None
-    check_indexes({name: value} if core else {})
-    array = numbered(name, value, names) if name == "regimes" else matched(name, value, names)
+    check_order(name, value if core else None, is_even=False)
+    array = numbered(name, value, names) if name == "regimes" else matched(name, value, names, factors)
     if 0 in core:
         raise ValueError(f"{name} was given, but this model takes none. Drop {name}=.")
     with jax.ensure_compile_time_eval():
@@ -233,6 +245,25 @@ def _read(name: str, value: Values | None, *core: int, names: Labels | None = No
             f"num_steps.{hint}"
         )
     return array
+
+
+def _read_times(times: Dates | None, lengths: Numbers | None, num_steps: int, spacing: Spacing) -> tuple[Any, Any]:
+    """The time since the row before, which unlike a date keeps its digits in float32; and that of the last row."""
+    if times is None:
+        return None, None
+    if isinstance(times, Elapsed):
+        return (times.gaps, times.last) if spacing is Spacing.READ else (None, None)
+    shape = np.shape(times) or (len(times),)  # type: ignore[arg-type]
+    if shape[-1:] != (num_steps,):
+        raise ValueError(f"times has shape {shape}, but must be (..., {num_steps}). Give each row its time.")
+    is_padded = lengths is not None and not is_traced(lengths) and len(shape) > 1
+    own = np.broadcast_to(lengths if is_padded else num_steps, shape[:-1])  # type: ignore[arg-type]
+    rows, flat = Grouping.end_to_end(own), times if len(shape) <= 2 else times.reshape(-1, num_steps)  # type: ignore[union-attr]
+    clock, is_read = clock_of_times(flat, rows, (own.size, num_steps), spacing, lengths is None or is_padded)
+    if not is_read:
+        return None, None
+    last = clock.last.as_numbers().reshape(shape[:-1])
+    return rows.stacked(clock.elapsed, own.size, num_steps).reshape(shape), last
 
 
 def _leads(data: dict[str, Numbers]) -> dict[str, tuple[int, ...]]:

@@ -27,8 +27,8 @@ from jswitch.models.base import Model
 from jswitch.models.origin import recipe_of
 from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.frames import known_names
-from jswitch.series.keywords import Data, takes_data
-from jswitch.series.tables import is_pandas
+from jswitch.series.keywords import Data, as_keywords, takes_data
+from jswitch.series.tables import index_of
 
 _NEW_SHARE_TO_SEARCH = 1 / 3
 
@@ -95,7 +95,7 @@ def backtest(
     start = _without_hindsight(start, cut(arrays, *rows[0]))
 
     def read(first: int, end: int) -> Request:
-        own = cut(arrays, first, end)
+        own = as_keywords(cut(arrays, first, end))
         request = prepare(start, own.pop("y"), inference, of_y_alone=True, burn_in=burn_in, **own)
         return request._replace(extent=request.extent._replace(names=whole.extent.names))
 
@@ -124,7 +124,7 @@ def backtest(
         np.array(converged),
         bool(np.all(scored.exact)),
         known_names(whole.extent.names.y, outcomes.shape[-1]),
-        y.index if is_pandas(y) else None,
+        index_of(y),
         whole.model._structure.traits.angles,
     )
 

@@ -22,11 +22,12 @@ from jswitch.learning.methods.progress import Progress
 from jswitch.learning.options import FitOptions
 from jswitch.learning.penalties import freezer
 from jswitch.learning.reports.fit import Fit
-from jswitch.limits import check_count, check_key, check_total
+from jswitch.limits import UnsupportedError, check_count, check_key, check_total
 from jswitch.models.base import Model
 from jswitch.models.parts import Sampler
 from jswitch.series.data import Series
-from jswitch.series.names import positions
+from jswitch.series.keywords import as_keywords
+from jswitch.series.matching import positions
 
 # Ratios that are closer than this count as equal, which is about the precision of two fits.
 _SAME = 1e-3
@@ -95,6 +96,11 @@ def _check_pair(null: Subject, other: Subject) -> None:
         first = int(np.argmax(null.scored & other.scored, -1).max())
         raise ValueError(f"null_fit and other_fit score different rows. Fit both with burn_in={first}.")
     null.fit.model._structure.require(Sampler, "null_fit cannot be simulated")
+    if null.fit.model.chain._has_timed_entries or other.fit.model.chain._has_timed_entries:
+        raise UnsupportedError(
+            "null_fit cannot be simulated at the data's times, since those of timed entries are themselves outcomes. "
+            "For fits with the same regimes, refer twice the gain in log-likelihood to the chi-square law."
+        )
 
 
 def _samples(null: Subject, key: PRNGKeyArray, count: int) -> Iterator[Arrays]:
@@ -146,7 +152,7 @@ def _maxima(subject: Subject, null: Subject, samples: list[Arrays], progress: Pr
         with findings.in_precision():
             start = remade(findings.recipe, given, arrays) or given
         y = arrays.pop("y")
-        keywords: Arrays = {"of_y_alone": True, "burn_in": objective.series.burn_in} | arrays
+        keywords: Arrays = {"of_y_alone": True, "burn_in": objective.series.burn_in} | as_keywords(arrays)
         cases.append(Case(start, functools.partial(prepare, start, y, objective.inference, **keywords), y.shape[-2]))
     freeze = freezer(objective.penalty)
     options = FitOptions(None, findings.constraints, objective.penalty, findings.restarts, True, None, freeze)

@@ -21,9 +21,11 @@ from jswitch.models.base import Model
 from jswitch.series.arrays import Table, is_list_of_series
 from jswitch.series.data import Series
 from jswitch.series.frames import import_pandas
+from jswitch.series.keywords import Data, Dates, Groups, as_keywords
 from jswitch.series.reading import read
 from jswitch.series.scored import scored_rows
 from jswitch.series.tables import is_pandas
+from jswitch.series.times import Clock, between
 
 if TYPE_CHECKING:
     import pandas
@@ -62,7 +64,12 @@ class Comparison(Summary):
 
 
 def compare(
-    fits: Mapping[Hashable, Fit] | Sequence[Fit], held_out: Table | None = None, *, inputs: Table | None = None
+    fits: Mapping[Hashable, Fit] | Sequence[Fit],
+    held_out: Table | None = None,
+    *,
+    inputs: Table | None = None,
+    groups: Groups | None = None,
+    times: Dates | None = None,
 ) -> Comparison:
     """The log-likelihood and the criteria of several fits of the same data. For AIC, BIC and ICL, lower is better.
 
@@ -75,6 +82,8 @@ def compare(
         held_out: The rows of y that follow those of the fits, or a list of other series. Their log-likelihood is
             added to the table, and there higher is better.
         inputs: Those of the held-out rows, for the models that take any.
+        groups: The ids of the held-out rows, if they are a long table of other series.
+        times: Their times, for the models that read them.
 
     Example:
         >>> y = js.datasets.hamilton_gnp().values
@@ -84,14 +93,15 @@ def compare(
     """
     if not isinstance(fits, Mapping | Sequence) or not len(fits):
         raise TypeError(f"fits must be a dict or a list of fits, such as {{'one': a, 'two': b}}, not {fits!r}.")
-    if inputs is not None and held_out is None:
-        raise ValueError("inputs is for the held-out rows, and there are none. Pass held_out, or drop inputs.")
+    data: Data = {"inputs": inputs, "groups": groups, "times": times}
+    if held_out is None and (given := [name for name, value in data.items() if value is not None]):
+        raise ValueError(f"{given[0]} is for the held-out rows, and there are none. Pass held_out, or drop {given[0]}.")
     named = dict(fits.items() if isinstance(fits, Mapping) else enumerate(fits))
     subjects = read_subjects({f"fits[{name!r}]": fit for name, fit in named.items()})
     shared = np.logical_and.reduce([subject.scored for subject in subjects])
     if not (count := int(shared.sum())):
         raise ValueError("fits have no scored row in common. Lower the largest order or burn-in.")
-    scores = [()] * len(subjects) if held_out is None else [(x,) for x in _held_out(subjects, held_out, inputs)]
+    scores = [()] * len(subjects) if held_out is None else [(x,) for x in _held_out(subjects, held_out, data)]
     lines = []
     for name, subject, score in zip(named, subjects, scores, strict=True):
         fit, (total, of_path) = subject.fit, _log_likelihoods(subject, shared)
@@ -147,21 +157,25 @@ def _log_likelihoods(subject: Subject, shared: Bool[np.ndarray, "... time"]) -> 
         return total, total_with_path(rows)
 
 
-def _held_out(subjects: list[Subject], y: Table, inputs: Table | None) -> list[float]:
+def _held_out(subjects: list[Subject], y: Table, data: Data) -> list[float]:
     """Of y alone, given the fits' own rows if it follows them."""
     requests, rows = [], []
     for subject in subjects:
         model, method = subject.fit.model, None if "states" in subject.arrays else subject.findings.objective.inference
-        if model.input_dim and inputs is None:
+        if model.input_dim and data["inputs"] is None:
             raise ValueError(f"inputs is missing: {subject.name} takes some. Pass those of the held-out rows.")
-        own: Arrays = {"y": y, "inputs": inputs if model.input_dim else None}
-        later, extent = read(y, model._expected._replace(min_steps=1), inputs=own["inputs"])
+        given: Data = data if model.input_dim else data | {"inputs": None}
+        own: Arrays = {"y": y, **given}
+        later, extent = read(y, model._expected._replace(min_steps=1), **given)
         is_sequel = not (later.batched or is_list_of_series(y) or "lengths" in subject.arrays)
         if subject is subjects[0]:
             _warn_if_seen(subject, y, later, is_sequel)
         if is_sequel:
             parts = arrays_of(later).items()
             own = {name: np.concatenate([subject.arrays[name].astype(part.dtype), part]) for name, part in parts}
+            if (past := subject.findings.clock) is not None and "elapsed" in own:
+                own["elapsed"][-extent.num_steps] = _gap_before(extent.layout.clock, past)
+            own = as_keywords(own)
         requests.append(prepare(model, own.pop("y"), method, of_y_alone=True, **own).padded())
         scored = scored_rows(requests[-1].series, model._structure.conditioned_rows)
         scored = np.array(scored)[..., : requests[-1].extent.num_steps]
@@ -169,6 +183,18 @@ def _held_out(subjects: list[Subject], y: Table, inputs: Table | None) -> list[f
             scored[: -extent.num_steps] = False
         rows.append(scored[: extent.num_series] if later.batched else scored)
     return [_sum(request, np.logical_and.reduce(rows)) for request in requests]
+
+
+def _gap_before(later: Clock | None, past: Clock) -> float:
+    """The time from the last row of a fit to the first that is held out."""
+    if later is None or later.times.kind != past.times.kind:
+        raise ValueError(f"held_out needs times, as {past.times.kind}, to follow those of the fits. Pass times=.")
+    if (gap := float(between(past.times.values[-1], later.times.values[0]))) < 0:
+        raise ValueError(
+            f"held_out starts at {later.times.shown(0)}, which is before the fits' last row. Pass only the rows that "
+            "follow it; or for another series, a list with that series in it."
+        )
+    return gap
 
 
 def _warn_if_seen(subject: Subject, y: Table, later: Series, is_sequel: bool) -> None:

@@ -141,8 +141,9 @@ def fit_each(
     Args:
         start: One model for all the series, or a list or a batch with one for each. A single one from `from_data` is
             made again from each series, but for what is `fixed`.
-        series: A list or a dict of series of any lengths, a pandas `groupby`, an array `(B, T, q)`, or for one column
-            an array `(B, T)` or a frame with a column for each series. A sharded array is fitted on its own devices.
+        series: A list or a dict of series of any lengths, a `groupby`, a long table with `groups`, an array
+            `(B, T, q)`, or for one column an array `(B, T)` or a frame with a column for each series. A sharded array
+            is fitted on its own devices.
         method: L-BFGS, the default, takes many series at a time. Other methods, and the models for which `fit` picks
             EM, take the series in turn.
         search: As in `fit`. With many series, `False` is several times quicker, and may miss the best maximum.
@@ -186,7 +187,9 @@ def stacked(models: Sequence[Model]) -> Model:
         raise ValueError("The models differ in class or in shape, so they make no batch. Take each fit's own model.")
     batch = jax.tree.map(lambda *leaves: jax.device_put(np.array(leaves)), *models)
     # A batch has one set of names, by which every model in it would read the same column of a frame.
-    each = {part: {getattr(model._names, part) for model in models} for part in (*COLUMNS, "regimes")}
+    each = {
+        part: {getattr(model._names, part) for model in models} for part in (*COLUMNS, "regimes", "factors", "chosen")
+    }
     return batch._named(Names(**{part: labels.pop() for part, labels in each.items() if len(labels) == 1}))
 
 

@@ -19,6 +19,7 @@ from jswitch.models.base import Model
 from jswitch.models.observed import ObservedSwitching
 from jswitch.series.arrays import Table, Values, is_traced
 from jswitch.series.data import Expected, without_spares
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.reading import read
 
 _ORDERS = 1, 4, 12
@@ -41,6 +42,8 @@ def learn_filter(
     objective: Literal["filter", "smoother"] = "filter",
     inputs: Table | None = None,
     lengths: Values | None = None,
+    groups: Groups | None = None,
+    times: Dates | None = None,
     progress: bool = True,
 ) -> Fit:
     """Fit an `ObservedSwitching` that recovers recorded states from y, at the size that does best on held-out rows.
@@ -51,7 +54,7 @@ def learn_filter(
     several times as long as one.
 
     Args:
-        y: The observations, as in `log_likelihood`, like `states`, `inputs` and `lengths`.
+        y: The observations, as in `log_likelihood`, like `states` and the other data arguments.
         num_regimes: The numbers of regimes to choose from.
         order: The numbers of lags to choose from. By default 1, 4, 12, and that of the best regression on lags if
             it is more. One regime then takes only that regression's. An order must be under the rows that the
@@ -59,14 +62,17 @@ def learn_filter(
         objective: The verb that the model is for.
         progress: Whether a long fit shows a bar.
     """
-    if is_traced((y, states, inputs, lengths)):
+    data: Data = {"states": states, "inputs": inputs, "lengths": lengths, "groups": groups, "times": times}
+    if is_traced((y, data)):
         raise TypeError("learn_filter cannot run under jit, vmap or grad. Call it from plain Python.")
     if objective not in ("filter", "smoother"):
         raise ValueError(f"objective is {objective!r}. Pass 'filter' or 'smoother'.")
     if states is None:
         raise ValueError("states is None, but a filter is learned from recorded or simulated ones. Pass them.")
     counts, orders = _choices("num_regimes", num_regimes), _choices("order", _ORDERS if order is None else order)
-    series = without_spares(*read(y, Expected(), states=states, inputs=inputs, lengths=lengths))
+    with silenced():  # the last fit reads the same data
+        series, extent = read(y, Expected(), **data)
+    series = without_spares(series, extent)
     arrays, ends = arrays_of(series), stretch_ends(series)
     training, is_held = _split(arrays, ends)
     if (plain := best_regression(series, two_sided=False)) is None or not is_held.any():
@@ -93,9 +99,7 @@ def learn_filter(
     tried = _climb(held_out_errors, counts, orders, of_one, least_gain(num_held))
     chosen = list(tried)[best_place(list(tried.values()), num_held)]
     # A fresh start could climb to another maximum than the one that was judged.
-    found = fit(
-        trained[chosen], y, states=states, inputs=inputs, lengths=lengths, objective=objective, progress=progress
-    )
+    found = fit(trained[chosen]._named(extent.names), y, **data, objective=objective, progress=progress)
     listed = "; ".join(f"{np.exp(log_error(errors)):.4g} with {size}" for size, errors in tried.items())
     measure = "mean squared error" + ", as a geometric mean over the states," * (is_held.shape[-1] > 1)
     note = f"The model has {chosen}. On {num_held:,} held-out rows, the {measure} was {listed}.{cut_short}"

@@ -29,6 +29,7 @@ from jswitch.recursions.scans import map_in_chunks, take
 from jswitch.series.arrays import to_host
 from jswitch.series.data import Series
 from jswitch.series.padding import pad
+from jswitch.series.timeline import Ahead
 
 # Each pass has a copy of its rows, so this many passes, or this many rows, are on the host at a time.
 _PASSES_AT_ONCE, _ROWS_AT_ONCE = 256, 2**22
@@ -138,7 +139,7 @@ def _score_pass(problem: _Pass) -> ScoredForecasts:
         def score(at_origin: tuple[Belief, Array, Arrays]) -> ScoredForecasts:
             belief, count, data = at_origin
             origin, outcomes = Origin.of(timeline, past, belief, count), data["y"]
-            laws = predict_from(filter, origin, data.get("inputs", outcomes[:, :0]))[0]
+            laws = predict_from(filter, origin, Ahead(data.get("inputs", outcomes[:, :0]), data.get("elapsed")))[0]
             mean, cov = laws.moments() if laws.can_give(ObservationMoments) else (None, None)
             current = jnp.exp(belief.log_probs).reshape(-1, model.num_regimes).sum(0)
             quantiles = laws.quantiles(levels) if laws.can_give(DistributionFunction) else None

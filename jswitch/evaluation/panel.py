@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
-from jswitch.series.arrays import Table, is_list_of_series, to_numbers
+from jswitch.series.arrays import Table, check_aligned, is_list_of_series, to_numbers
+from jswitch.series.groups import Grouping, take_groups, time_level, ungroup
 from jswitch.series.keywords import Data, check_keywords
-from jswitch.series.reading import split_joined, spread_of
-from jswitch.series.tables import is_groupby, is_pandas, is_table, other_columns
+from jswitch.series.reading import spread_of
+from jswitch.series.tables import index_of, is_groupby, is_pandas, is_table, other_columns, rows_of
 
 
 class Panel(NamedTuple):
@@ -23,12 +24,16 @@ class Panel(NamedTuple):
 def read_panel(series: Any, data: Data, observation_dim: int) -> Panel:
     check_keywords(data)
     given: dict[str, Any] = {name: value for name, value in data.items() if value is not None}
-    lengths, sharding = given.pop("lengths", None), spread_of(series)
+    sharding = spread_of(series)
     if sharding is not None and not series.is_fully_addressable:
         raise ValueError("series is spread over several processes. Call fit_each in each, on its own series.")
-    if lengths is not None and not is_list_of_series(series) and not _has_one_each(series, lengths):
-        given = split_joined({"y": series} | given, lengths) or {"y": series} | given
-        series, lengths = given.pop("y"), None
+    is_joined = "lengths" in given and not (is_list_of_series(series) or _has_one_each(series, given["lengths"]))
+    has_ids = "groups" in given or getattr(index_of(series), "nlevels", 1) > 1
+    if is_joined or has_ids or (not is_groupby(series) and ungroup(series)) or _is_grouped_table(series, given):
+        table, grouping = take_groups({"y": series} | given, observation_dim)
+        if grouping is not None:
+            return _of_long_table(table, grouping)
+    lengths = given.pop("lengths", None)
     names, each = _named(series, observation_dim)
     parts = {name: _for_each(name, value, names, each) for name, value in given.items()}
     if lengths is not None:
@@ -36,15 +41,42 @@ def read_panel(series: Any, data: Data, observation_dim: int) -> Panel:
         if rows.shape != (len(each),) or (rows % 1).any() or not 0 <= rows.min() <= rows.max() <= len(each[0]):
             raise ValueError(f"lengths must be {len(each)} whole numbers, each at most {len(each[0])}.")
         each, *rest = (
-            [rows_of(one, 0, int(n)) for one, n in zip(part, rows, strict=True)] for part in (each, *parts.values())
+            [rows_of(one, slice(int(n))) for one, n in zip(part, rows, strict=True)] for part in (each, *parts.values())
         )
         parts = dict(zip(parts, rest, strict=True))
     own: list[Any] = [{name: part[i] for name, part in parts.items()} for i in range(len(each))]
     return Panel(names, each, own, sharding)
 
 
-def rows_of(value: Any, first: int, end: int) -> Table:
-    return (value.iloc if is_pandas(value) else value)[first:end]
+def _is_grouped_table(series: Any, given: dict[str, Any]) -> bool:
+    """Whether it is a groupby whose other arguments, if it has any, are columns of the same table."""
+    if not is_groupby(series):
+        return False
+    rows = len(series.ngroup())
+    return series.ngroup().notna().all() and all(
+        isinstance(value, str) or is_groupby(value) or (hasattr(value, "shape") and len(value) == rows)
+        for value in given.values()
+    )
+
+
+def _of_long_table(table: dict[str, Any], grouping: Grouping) -> Panel:
+    check_aligned(table)
+    for name, value in table.items():
+        if len(value) != len(grouping.owners):
+            raise ValueError(
+                f"{name} has {len(value)} rows, but the table has {len(grouping.owners)}. Give it as many."
+            )
+    table = {name: _with_its_times(value) for name, value in table.items()}
+    count = len(grouping.lengths)
+    own: list[Any] = [{name: rows_of(value, grouping.rows(i)) for name, value in table.items()} for i in range(count)]
+    return Panel(list(range(count) if grouping.ids is None else grouping.ids), [one.pop("y") for one in own], own, None)
+
+
+def _with_its_times(value: Any) -> Any:
+    """Without the levels of its index that hold ids."""
+    if not is_pandas(value) or value.index.nlevels == 1:
+        return value
+    return value.set_axis(value.index.get_level_values(time_level(value.index)))
 
 
 def _has_one_each(series: Any, lengths: Any) -> bool:
@@ -83,6 +115,8 @@ def _for_each(name: str, value: Any, names: list[Hashable], each: list[Table]) -
         if lacking := [key for key in names if key not in value]:
             raise ValueError(f"{name} has no entry for the series {lacking[0]!r}. Give it one for each.")
         return [value[key] for key in names]
+    if isinstance(value, str):  # the name of a column
+        return [value] * len(each)
     if not is_list_of_series(value):
         value = np.asarray(value) if isinstance(value, jax.Array) else value
         shape, most = () if is_table(value) else np.shape(value), 2 if name in ("inputs", "states") else 1

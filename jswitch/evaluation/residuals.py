@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jswitch.alerts import warn
-from jswitch.evaluation.arrays import DescribedArray
+from jswitch.inference.described import DescribedArray
 from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.verbs.quantiles import quantiles_of, read_levels, residuals_of
 from jswitch.inference.verbs.request import Request, prepare
@@ -18,6 +18,8 @@ from jswitch.recursions.circular import is_on_cut
 from jswitch.series import frames
 from jswitch.series.arrays import Table, Values, is_list_of_series, is_traced
 from jswitch.series.keywords import Data, takes_data
+from jswitch.series.layout import NO_LAYOUT, Layout
+from jswitch.series.placing import build_frame
 from jswitch.series.tables import is_pandas
 
 if TYPE_CHECKING:
@@ -34,11 +36,12 @@ class Residuals(DescribedArray):
     exact: bool
     _columns: list[str]
     _rows: Any
+    _layout: Layout = NO_LAYOUT
 
     def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """Under the names and on the index of the data, or of `y` if it is given."""
         columns = {name: self[..., i] for i, name in enumerate(self._columns)}
-        return frames.build_frame(columns, self._rows if y is None else y)
+        return build_frame(columns, self._rows if y is None else y, self._layout)
 
     def summary(self) -> Summary:
         """Tests of each column's normality, and of its own and its squares' autocorrelation at up to 10 lags."""
@@ -59,10 +62,13 @@ class Quantiles(DescribedArray):
     exact: bool
     _columns: list[str]
     _rows: Any
+    _layout: Layout = NO_LAYOUT
 
     def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
         """A frame with columns such as `"growth_5%"`, on the index of the data, or of `y` if it is given."""
-        return frames.build_frame(quantile_columns(self, self.levels, self._columns), self._rows if y is None else y)
+        return build_frame(
+            quantile_columns(self, self.levels, self._columns), self._rows if y is None else y, self._layout
+        )
 
 
 @takes_data
@@ -140,11 +146,14 @@ def quantile_columns(quantiles: np.ndarray, levels: np.ndarray, names: list[str]
 
 
 def _facts(request: Request, y: Table, exact: Values) -> dict[str, object]:
-    each = list(y) if is_list_of_series(y) else [y]
-    rows = [one.index.to_frame().iloc[:, :0] if is_pandas(one) else np.empty((len(one), 0)) for one in each]  # type: ignore[arg-type]
-    is_joined = not is_list_of_series(y) and request.series.batched
+    rows: Any = None
+    if is_list_of_series(y) or not request.series.batched:
+        each = list(y) if is_list_of_series(y) else [y]
+        rows = [one.index.to_frame().iloc[:, :0] if is_pandas(one) else np.empty((len(one), 0)) for one in each]  # type: ignore[arg-type]
+        rows = rows if is_list_of_series(y) else rows[0]
     return {
         "exact": bool(np.all(exact)),
         "_columns": frames.known_names(request.extent.names.y, request.model.observation_dim),
-        "_rows": None if is_joined else rows if is_list_of_series(y) else rows[0],
+        "_rows": rows,
+        "_layout": request.extent.layout,
     }

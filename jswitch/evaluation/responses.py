@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.compiling import Effort, Program, is_eager, on_cpu
-from jswitch.evaluation.arrays import DescribedArray
+from jswitch.inference.described import DescribedArray
 from jswitch.inference.verbs.request import resolved
 from jswitch.learning.reports.fit import Fit
 from jswitch.limits import check_count, check_total
@@ -22,7 +22,7 @@ from jswitch.recursions.scans import prepend, scan
 from jswitch.recursions.trellis import build_trellis
 from jswitch.series.arrays import Numbers, Values, is_traced
 from jswitch.series.frames import import_pandas, known_names
-from jswitch.series.names import matched_row
+from jswitch.series.matching import matched_row
 
 if TYPE_CHECKING:
     import pandas
@@ -90,7 +90,7 @@ def impulse_response(
         horizon: How many rows to follow after that of the shock.
         switching: Whether to average over the regimes that may follow. With `False`, the regime stays as it is.
         level: The probability of the band at each point.
-        inputs: For an `InputDrivenChain`, one row of inputs, which is held throughout.
+        inputs: For a chain that reads some, one row of them, which is held throughout.
 
     Example:
         >>> ar = js.SwitchingAutoregression(js.MarkovChain([[1.0]]), coefficients=[[[0.5]]], noise_cov=[[4.0]])
@@ -132,7 +132,11 @@ def _check_model(model: Model, switching: bool, inputs: Values | None) -> Number
     count = model.chain._size("input")
     if inputs is None and not (count and switching):
         return np.zeros(count, model._dtype)
-    row = None if inputs is None else matched_row("inputs", inputs, model._names.inputs).reshape(-1)
+    row = (
+        None
+        if inputs is None
+        else matched_row("inputs", inputs, model._names.inputs, model._names.factors_of("inputs")).reshape(-1)
+    )
     if row is None or row.shape != (count,):
         raise ValueError(
             f"inputs must be one row of the {count} input(s) that drive the chain. Pass the values to hold, such as "

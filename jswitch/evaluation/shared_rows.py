@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jswitch.evaluation.windows import Arrays, arrays_of
 from jswitch.learning.reports.findings import Findings
 from jswitch.learning.reports.fit import Fit
-from jswitch.series.names import positions
+from jswitch.series.matching import positions
 from jswitch.series.scored import scored_rows
 
 

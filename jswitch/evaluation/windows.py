@@ -9,13 +9,14 @@ from jswitch.learning.freedom.holds import Selection, learnable_entries, select
 from jswitch.models.base import Model
 from jswitch.models.origin import Recipe, as_guess
 from jswitch.series.data import Series
+from jswitch.series.keywords import as_keywords
 
 Arrays = dict[str, Any]
 
 
 def arrays_of(series: Series) -> Arrays:
-    """y and the data arguments by name, on the host. One series loses its padding, and a batch has `lengths`."""
-    names = "y", "states", "inputs", "regimes", "auxiliary"
+    """The arrays of a series by name, on the host. One series loses its padding, and a batch has `lengths`."""
+    names = "y", "states", "inputs", "regimes", "auxiliary", "elapsed"
     arrays = {name: np.asarray(values) for name in names if (values := getattr(series, name)) is not None}
     if not series.batched:
         return cut(arrays, 0, int(series.real_length))
@@ -36,7 +37,7 @@ def remade(recipe: Recipe | None, start: Model, arrays: Arrays, fixed: Selection
         return None
     try:
         with silenced():
-            made = recipe.start(arrays)
+            made = recipe.start(as_keywords(arrays))
     except ValueError:
         return None
     held = select("fixed", fixed, start)

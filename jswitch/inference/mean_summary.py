@@ -16,19 +16,18 @@ from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.logspace import share
 from jswitch.recursions.scans import scan, take
 from jswitch.series.data import Series
-from jswitch.series.timeline import Row
+from jswitch.series.timeline import Ahead, Row
 
 
 def forecast_by_mean_summary(
-    filter: Filter, series: Series, inputs: Float[Array, "horizon n"]
+    filter: Filter, series: Series, ahead: Ahead
 ) -> tuple[Float[Array, "horizon K"], Gaussian, Float[Array, ""]]:
     """The regimes' probabilities and the moments of y at each row ahead, and the data's log-likelihood."""
     model, trellis, timeline, length = filter.model, filter._trellis, filter._timeline(series), series.real_length
     nodes, last = jnp.arange(trellis.num_nodes), take(timeline.rows(jnp.asarray(length - 1), 1), 0)
     past = Past.empty(model, jnp.int32(0), last.y.dtype)._replace(y=last.y[None])
-    rows = jax.vmap(lambda time, inputs: past.row(time, last.y, inputs))(
-        length + jnp.arange(len(inputs), dtype=np.int32), inputs
-    )
+    times = length + jnp.arange(ahead.horizon, dtype=np.int32)
+    rows = jax.vmap(past.row, (0, None, 0, 0))(times, last.y, ahead.inputs, ahead.intervals(last.inputs))
 
     def step(carry: tuple[Array, PyTree], row: Row) -> tuple[tuple[Array, PyTree], tuple[Array, Gaussian]]:
         """One row ahead. The carry is the mean of its summary, given each node of the row before."""

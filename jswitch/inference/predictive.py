@@ -24,9 +24,16 @@ from jswitch.recursions.trellis import Trellis
 from jswitch.recursions.tuning import BLOCK_BUDGET
 from jswitch.series.arrays import Values
 from jswitch.series.data import Series
-from jswitch.series.timeline import Row, Timeline
+from jswitch.series.timeline import Ahead, Row, Timeline
 
-_UNKNOWN_AHEAD: dict[str, Values] = {"y": np.nan, "states": np.nan, "inputs": np.nan, "regimes": -1, "auxiliary": -1}
+_UNKNOWN_AHEAD: dict[str, Values] = {
+    "y": np.nan,
+    "states": np.nan,
+    "inputs": np.nan,
+    "elapsed": np.nan,
+    "regimes": -1,
+    "auxiliary": -1,
+}
 
 
 class _OfParts(NamedTuple):
@@ -156,7 +163,7 @@ def predict_rows(filter: Filter, series: Series) -> Predictive:
     log_likelihoods, beliefs = filter._beliefs(timeline)
     rows = timeline.all_rows
     later = _predict(filter, take(beliefs, slice(-1)), take(rows, slice(1, None)))
-    log_initial, law = filter.predict(None, _unlabelled(take(rows, 0)))
+    log_initial, law = filter.predict(None, take(rows, 0)._unseen)
     # Row 0 has no edges, so each node's first one stands for it.
     log_first = jnp.where(jnp.arange(later.log_probs.shape[1])[:, None] == 0, log_initial, -jnp.inf)
     first = Predicted(
@@ -185,14 +192,12 @@ class Origin(NamedTuple):
         first_scored = jnp.where(timeline.is_anchored(num_rows), timeline.first_scored, np.iinfo(np.int32).max)
         return cls(belief, Series(**recent, row_numbers=times), take(timeline.summaries, times[-1]), first_scored)
 
-    def rows_ahead(self, filter: Filter, inputs: Float[Array, "horizon n"]) -> Row:
+    def rows_ahead(self, filter: Filter, ahead: Ahead) -> Row:
         """They are all missing."""
-        recent, horizon, model = self.recent, len(inputs), filter.model
+        recent, horizon, model = self.recent, ahead.horizon, filter.model
         assert recent.row_numbers is not None
-        future = _UNKNOWN_AHEAD | {
-            "inputs": inputs,
-            "row_numbers": recent.row_numbers[-1] + 1 + np.arange(horizon, dtype=np.int32),
-        }
+        numbers = recent.row_numbers[-1] + 1 + np.arange(horizon, dtype=np.int32)
+        future = _UNKNOWN_AHEAD | ahead._asdict() | {"row_numbers": numbers}
         longer: PyTree = {
             name: jnp.concatenate([past, jnp.broadcast_to(jnp.asarray(rows, past.dtype), (horizon, *past.shape[1:]))])
             for name, rows in future.items()
@@ -200,7 +205,7 @@ class Origin(NamedTuple):
         }
         timeline = filter._timeline(Series(**longer, gaps=True))
         timeline = dataclasses.replace(timeline, first_scored=self.first_scored, summaries=None)
-        rows = timeline.rows(recent.num_steps, horizon)
+        rows = timeline.rows(recent.num_steps, horizon)._unseen
         if self.summary is None:
             return rows
 
@@ -211,7 +216,7 @@ class Origin(NamedTuple):
 
 
 def predict_ahead(
-    filter: Filter, series: Series, inputs: Float[Array, "horizon n"], num_updates: int | None = None
+    filter: Filter, series: Series, ahead: Ahead, num_updates: int | None = None
 ) -> tuple[Predictive, Belief]:
     """The prediction of each row after a series, which is the filter on rows that are all missing.
 
@@ -219,15 +224,15 @@ def predict_ahead(
     """
     timeline = filter._timeline(series)
     log_likelihood, last = filter._last_belief(timeline)
-    laws, beliefs = predict_from(filter, Origin.of(timeline, series, last, series.real_length), inputs, num_updates)
+    laws, beliefs = predict_from(filter, Origin.of(timeline, series, last, series.real_length), ahead, num_updates)
     return laws._replace(log_likelihood=log_likelihood), beliefs
 
 
 def predict_from(
-    filter: Filter, origin: Origin, inputs: Float[Array, "horizon n"], num_updates: int | None = None
+    filter: Filter, origin: Origin, ahead: Ahead, num_updates: int | None = None
 ) -> tuple[Predictive, Belief]:
     """As `predict_ahead`, with a log-likelihood of zero."""
-    horizon, rows, beliefs = len(inputs), origin.rows_ahead(filter, inputs), take(origin.belief, None)
+    horizon, rows, beliefs = ahead.horizon, origin.rows_ahead(filter, ahead), take(origin.belief, None)
     if count := horizon - 1 if num_updates is None else num_updates:
         first = origin.belief
         later = history(lambda belief, row: (filter.update(belief, row)[0], None), first, take(rows, slice(count)))
@@ -237,9 +242,4 @@ def predict_from(
 
 
 def _predict(filter: Filter, before: Belief, rows: Row) -> Predicted:
-    return jax.vmap(filter.predict)(before, _unlabelled(rows))
-
-
-def _unlabelled(rows: Row) -> Row:
-    """A row's own labels are not known before it is seen."""
-    return dataclasses.replace(rows, regime=None, auxiliary=None)
+    return jax.vmap(filter.predict)(before, rows._unseen)

@@ -1,7 +1,7 @@
 """What the verbs return. A batch adds leading axes, and rows past a series' length are zero."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -10,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jswitch.inference.described import DescribedArray
 from jswitch.limits import check_total
 from jswitch.recursions.linalg import outer
 from jswitch.series import frames
 from jswitch.series.arrays import Table, Values, is_traced, to_numbers
+from jswitch.series.keywords import Groups
+from jswitch.series.layout import NO_LAYOUT, Layout
 from jswitch.series.names import UNNAMED, Names
+from jswitch.series.placing import as_one_table, build_frame, on_own_rows
+from jswitch.series.tables import names_of
 
 if TYPE_CHECKING:
     import pandas
@@ -63,16 +68,22 @@ class Posterior(eqx.Module):
     regime_mean: Float[Array, "... T K m"]
     regime_cov: Float[Array, "... T K m m"] | None
     exact: Bool[Array, "..."]
+    _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
+    _layout: Layout = eqx.field(default=NO_LAYOUT, kw_only=True, repr=False)
 
     @property
     def regime_second_moment(self) -> Float[Array, "... T K m m"] | None:
         """`E[x x' | regime]`."""
         return None if self.regime_cov is None else self.regime_cov + outer(self.regime_mean, self.regime_mean)
 
-    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
-        """Regime probabilities and the state's mean and standard deviation, on the index of `y`."""
+    def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
+        """Regime probabilities and the state's mean and standard deviation, on the index of `y`.
+
+        The result of a long table comes back on that table's own rows. One that has been through a transformation,
+        such as `jit` or `jax.tree.map`, has forgotten those, and must be given the `groups` again.
+        """
         columns = _hidden_columns(self) | frames.numbered_columns(self.auxiliary_probs, "auxiliary")
-        return frames.build_frame(columns | {"step_log_likelihood": self.step_log_likelihoods}, y)
+        return build_frame(columns | {"step_log_likelihood": self.step_log_likelihoods}, y, self._layout, groups)
 
 
 class Forecast(eqx.Module):
@@ -94,11 +105,12 @@ class Forecast(eqx.Module):
     observation_cov: Float[Array, "... H q q"]
     exact: Bool[Array, "..."]
     _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
+    _layout: Layout = eqx.field(default=NO_LAYOUT, kw_only=True, repr=False)
     _origin: Origin = eqx.field(default=Origin(), kw_only=True, repr=False)
 
-    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
         """Means and standard deviations under the column names of `y`, on the dates that follow it."""
-        return frames.build_frame(_observation_columns(self, y) | _hidden_columns(self), y, ahead=True)
+        return build_frame(_observation_columns(self, y) | _hidden_columns(self), y, self._layout, groups, ahead=True)
 
 
 class Prediction(eqx.Module):
@@ -119,15 +131,16 @@ class Prediction(eqx.Module):
     standardized_residuals: Float[Array, "... T q"]
     exact: Bool[Array, "..."]
     _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
+    _layout: Layout = eqx.field(default=NO_LAYOUT, kw_only=True, repr=False)
     _origin: Origin = eqx.field(default=Origin(), kw_only=True, repr=False)
 
-    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
         """Means, standard deviations and standardised residuals, under the column names and on the index of `y`."""
         values = self.standardized_residuals
         names = [f"{name}_standardized_residual" for name in _column_names(self, y, values)]
         residuals = frames.named_columns(values, names)
-        columns = _observation_columns(self, y) | residuals | frames.numbered_columns(self.regime_probs, "regime")
-        return frames.build_frame(columns, y)
+        columns = _observation_columns(self, y) | residuals | _regime_columns(self)
+        return build_frame(columns, y, self._layout, groups)
 
 
 class Imputation(eqx.Module):
@@ -143,10 +156,11 @@ class Imputation(eqx.Module):
     observation_cov: Float[Array, "... T q q"]
     exact: Bool[Array, "..."]
     _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
+    _layout: Layout = eqx.field(default=NO_LAYOUT, kw_only=True, repr=False)
 
-    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
         """Means and standard deviations, under the column names and on the index of `y`."""
-        return frames.build_frame(_observation_columns(self, y), y)
+        return build_frame(_observation_columns(self, y), y, self._layout, groups)
 
 
 class Trajectory(eqx.Module):
@@ -169,6 +183,7 @@ class Trajectory(eqx.Module):
     # Shapes alone cannot tell draws for one series from one simulation of each series in a batch.
     _has_draws: bool = eqx.field(static=True, default=False, repr=False)
     _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
+    _layout: Layout = eqx.field(default=NO_LAYOUT, kw_only=True, repr=False)
 
     def quantiles(self, levels: Values) -> Float[Array, "levels ... T q"]:
         """Quantiles of the observations, over the sample axis, at `levels` from 0 to 1."""
@@ -182,22 +197,46 @@ class Trajectory(eqx.Module):
         )
         return jnp.quantile(self.observations, jnp.asarray(levels, self.observations.dtype), axis=-3)
 
-    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
         """The draws under the column names of `y`: on its index, or for a forecast on the dates that follow it.
 
         The index level `draw` numbers the draws, and `series` the series of a batch.
         """
         columns = frames.named_columns(self.observations, _column_names(self, y, self.observations))
-        states = frames.column_names(None, self.states.shape[-1], "state")
-        columns |= frames.named_columns(self.states, states) | {"regime": self.regimes}
+        columns |= frames.named_columns(self.states, _state_names(self, self.states)) | {"regime": self.regimes}
         columns |= {} if self.auxiliary is None else {"auxiliary": self.auxiliary}
-        return frames.build_frame(columns, y, self._ahead, self._ahead or self._has_draws)
+        frame = build_frame(columns, y, self._layout, groups, ahead=self._ahead, draws=self._ahead or self._has_draws)
+        levels = {factor.column or "y": factor.levels for factor in self._names.factors_of("y")}
+        return frames.with_levels(frame, levels | {"regime": self._names.if_chosen("regimes")})
+
+
+class Path(DescribedArray):
+    """What `decode` gives for a long table: a NumPy array with the regime of each of its rows, in their order.
+
+    Attributes:
+        ids: The ids of the table's series, in the order in which the other verbs give them as a batch.
+    """
+
+    _names: Names
+    _layout: Layout
+
+    @property
+    def ids(self) -> list[Hashable]:
+        return list(self._layout.ids or ())
+
+    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
+        """The column `regime` on the index of the table, or of `y` if it is given; by name, if the regimes have any."""
+        frame = on_own_rows({"regime": np.asarray(self)}, None if y is None else as_one_table(y), self._layout)
+        return frames.with_levels(frame, {"regime": self._names.regimes})
 
 
 def _column_names(
     result: Forecast | Prediction | Imputation | Trajectory, y: Table | None, observations: Array
 ) -> list[str]:
-    return frames.column_names(y[0] if isinstance(y, list | tuple) else y, observations.shape[-1], "y", result._names.y)
+    first = next(iter(y.values())) if isinstance(y, Mapping) else y[0] if isinstance(y, list | tuple) else y
+    if result._names.y and not names_of(first) and (result._layout.ids or result._names.if_chosen("y")):
+        return list(result._names.y)
+    return frames.column_names(first, observations.shape[-1], "y", result._names.y)
 
 
 def _observation_columns(result: Forecast | Prediction | Imputation, y: Table | None) -> frames.Columns:
@@ -206,8 +245,16 @@ def _observation_columns(result: Forecast | Prediction | Imputation, y: Table | 
     )
 
 
+def _state_names(result: Posterior | Forecast | Trajectory, states: Array) -> list[str]:
+    """In a frame that also has y, a coordinate that is named as one of its columns is told apart."""
+    names = result._names.if_chosen("states") or frames.column_names(None, states.shape[-1], "state")
+    taken = () if isinstance(result, Posterior) or not result._names.if_chosen("states") else result._names.y or ()
+    return [f"state_{name}" if name in taken else name for name in names]
+
+
+def _regime_columns(result: Posterior | Forecast | Prediction) -> frames.Columns:
+    return frames.numbered_columns(result.regime_probs, "regime", result._names.if_chosen("regimes"))
+
+
 def _hidden_columns(result: Posterior | Forecast) -> frames.Columns:
-    names = frames.column_names(None, result.mean.shape[-1], "state")
-    return frames.numbered_columns(result.regime_probs, "regime") | frames.moment_columns(
-        result.mean, result.cov, names
-    )
+    return _regime_columns(result) | frames.moment_columns(result.mean, result.cov, _state_names(result, result.mean))

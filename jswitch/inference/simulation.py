@@ -17,7 +17,7 @@ from jswitch.recursions.scans import Present, map_in_chunks, prepend, scan, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.recursions.tuning import BLOCK_BUDGET
 from jswitch.series.data import Series
-from jswitch.series.timeline import Row, Timeline, shift
+from jswitch.series.timeline import Interval, Row, Timeline, shift
 
 
 class Draw(NamedTuple):
@@ -55,8 +55,8 @@ class Past(NamedTuple):
         y_lags, x_lags = model._structure.lags
         return cls(node, jnp.zeros((x_lags, model.state_dim), dtype), jnp.zeros((y_lags, model.observation_dim), dtype))
 
-    def row(self, time: Array, y: Array, inputs: Array) -> Row:
-        return Row(time, y, self.y, None, self.x, inputs, None, None, jnp.array(True), False)
+    def row(self, time: Array, y: Array, inputs: Array, interval: Interval | None) -> Row:
+        return Row(time, y, self.y, None, self.x, inputs, None, None, jnp.array(True), False, _interval=interval)
 
 
 class Schedule(NamedTuple):
@@ -65,6 +65,7 @@ class Schedule(NamedTuple):
     time: Int[Array, " steps"]
     y: Float[Array, "steps q"]
     inputs: Float[Array, "steps n"]
+    intervals: Interval | None
     edges: Int[Array, " steps"] | None = None
     nodes: Int[Array, " steps"] | None = None
 
@@ -110,7 +111,7 @@ def _step(
     if not first:
         # With no history given, the rows that an autoregression conditions on repeat the first.
         y = jnp.where((schedule.time < model._structure.conditioned_rows) & jnp.isnan(y), past.y[0], y)
-    row = model._summarized(past.row(schedule.time, y, schedule.inputs), past.summary, first)
+    row = model._summarized(past.row(schedule.time, y, schedule.inputs, schedule.intervals), past.summary, first)
     if node is None and first:
         node = choose(log_start(model.chain, trellis, row), uniform)
     elif node is None:
@@ -136,7 +137,7 @@ def continue_from(
 def simulate(model: Model, trellis: Trellis, series: Series, path: Path | None, key: PRNGKeyArray) -> Draw:
     """A whole series, keeping the values of y that are not NaN."""
     rows = Timeline.of(series, (0, 0), 0, gaps=True).all_rows
-    schedule, y = Schedule(rows.time, rows.y, rows.inputs), rows.y
+    schedule, y = Schedule(rows.time, rows.y, rows.inputs, rows._unseen._interval), rows.y
     schedule = schedule if path is None else schedule._replace(edges=jnp.pad(path.edges, (1, 0)), nodes=path.nodes)
     first_key, rest_key = jax.random.split(key)
     randomness: tuple[Array, PyTree] = take(_randomness(model, first_key, 1, y.dtype), 0)

@@ -13,11 +13,12 @@ Rows = Float[np.ndarray, "rows columns"]
 
 
 class Sample(NamedTuple):
-    """One series, or lists of them. A model that takes no recorded states or inputs leaves those out."""
+    """One series, or lists of them. A model that takes no recorded states, inputs or times leaves those out."""
 
     y: Any
     states: Any
     inputs: Any
+    gaps: Any  # the time from each row to the next
 
     def rows(self, rows: slice) -> "Sample":
         return Sample(*(part[rows] for part in self))
@@ -33,7 +34,8 @@ def plain(seed: int, columns: int = 1, rows: int = ROWS) -> Sample:
     noise, states = rng.normal(size=(rows, columns)), rng.normal(size=(rows, 1))
     for t in range(1, rows):
         states[t] += 0.6 * states[t - 1] + 0.5 * noise[t, 0]
-    return Sample(1.5 * is_stormy + (1 + 3 * is_stormy) * noise, states, rng.normal(size=(rows, 1)))
+    y, inputs = 1.5 * is_stormy + (1 + 3 * is_stormy) * noise, rng.normal(size=(rows, 1))
+    return Sample(y, states, inputs, rng.lognormal(-0.25, 0.7, (rows, 1)))
 
 
 def _changed(change: Callable[[Rows, np.random.Generator], Rows]) -> SeriesKind:

@@ -19,6 +19,7 @@ _SAME_HEIGHT, _SAME_PROBABILITY = 0.1, 0.05
 # A row's log-density, in the data's usual steps, above which a scale has collapsed.
 _DENSEST = 3.5
 _HANDFUL_OF_ROWS = 5
+_WITH_HIDDEN_STATES = "auxiliary", "joint", "semi_markov"
 # The scales and shifts that the data is tried in.
 _OTHER_UNITS = (2e-3, 0.3), (1e5, 0.0)
 
@@ -120,6 +121,7 @@ def backtest(case: Case) -> None:
         )
         if found.observation_mean is not None:
             keywords |= {"future_inputs": sample.inputs[origin][None]} if model.input_dim else {}
+            keywords |= {"future_times": keywords["times"][-1] + sample.gaps[origin]} if "times" in data else {}
             expected = js.forecast(model, trial.y, 1, **keywords).observation_mean
             require_close("the forecast", found.observation_mean[origin - first], expected, 1e-3, 1e-3)
     _require_one_numbering(case, models, loop)
@@ -144,8 +146,8 @@ def errors(case: Case) -> None:
         # The methods have reached different maxima, so the default one goes on from the other's.
         fit = case.fit(other.model, y, data)
     expected, found = fit.standard_errors(), other.standard_errors()
-    # These series do not identify the hidden states of the other chains.
-    names = [name for name in expected if "chain." not in name or case.chain in ("markov", "input_driven")]
+    # These series do not identify a chain's auxiliary states.
+    names = [name for name in expected if "chain." not in name or case.chain not in _WITH_HIDDEN_STATES]
     require(any(np.isfinite(expected[name]).any() for name in names), "no parameter has a standard error")
     for name in names:
         require_close(f"the errors of {name}", found[name], expected[name], rtol=0.05)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jswitch as js
-from jswitch.laws.trials import Case, future_of, is_finite, require, require_close
+from jswitch.laws.trials import Case, future_of, is_finite, require, require_close, with_rows_ahead
 from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 
@@ -25,7 +25,7 @@ def verbs(case: Case) -> list[str]:
     one, of_one = (y[0], case.verb_keywords({k: v[0] for k, v in data.items()})) if isinstance(y, list) else (y, given)
 
     def forecast() -> Any:
-        found = js.forecast(model, y, 3, **given, **future_of(model, 3))
+        found = js.forecast(model, y, 3, **given, **future_of(data, 3))
         # Heavy tails rightly make a variance infinite.
         return found.observation_mean if np.isposinf(found.observation_cov).any() else found
 
@@ -39,9 +39,11 @@ def verbs(case: Case) -> list[str]:
         "predict": lambda: js.predict(model, one, **of_one).observation_mean[later],
         "impute": lambda: js.impute(model, y, **given).observation_mean,
         "forecast": forecast,
-        "sample": lambda: js.sample(model, case.key, 8, inputs=np.zeros(8) if "inputs" in data else None),
+        "sample": lambda: js.sample(
+            model, case.key, 6, **{name: of_one[name][:6] for name in data.keys() - {"states"}}
+        ),
         "sample_posterior": lambda: js.sample_posterior(model, case.key, y, 2, **given),
-        "sample_forecast": lambda: js.sample_forecast(model, case.key, y, 3, 2, **given, **future_of(model, 3)),
+        "sample_forecast": lambda: js.sample_forecast(model, case.key, y, 3, 2, **given, **future_of(data, 3)),
         "pseudo_residuals": residuals,
         "predictive_quantiles": lambda: js.predictive_quantiles(model, one, [0.1], **of_one)[later],
     }
@@ -57,7 +59,7 @@ def density(case: Case) -> None:
     """The density of the next row gives the middle of its draws the probability that they have."""
     y, data = case.data_of(case.sample)
     model, given = case.start_for(y, data), case.verb_keywords(data)
-    draws = js.sample_forecast(model, case.key, y, 1, _NUM_DRAWS, **given, **future_of(model, 1)).observations
+    draws = js.sample_forecast(model, case.key, y, 1, _NUM_DRAWS, **given, **future_of(data, 1)).observations
     values, counts = np.unique(np.asarray(draws, float), return_counts=True)
     if (values % 1 == 0).all():
         low, high = np.quantile(np.asarray(draws), [0.1, 0.9])
@@ -70,7 +72,7 @@ def density(case: Case) -> None:
         edges = np.quantile(spread, np.linspace(0.1, 0.9, _NUM_CELLS + 1))
         points, widths, share = (edges[1:] + edges[:-1]) / 2, np.diff(edges), 0.8 * len(spread) / _NUM_DRAWS
     longer = np.stack([np.r_[y, [[point]]] for point in points])
-    padded = case.verb_keywords({name: np.stack([np.r_[own, [[0]]]] * len(points)) for name, own in data.items()})
+    padded = case.verb_keywords({name: np.stack([own] * len(points)) for name, own in with_rows_ahead(data, 1).items()})
     logs = js.filter(model, longer, **padded).step_log_likelihoods[:, -1]
     require_close("the probability of the middle draws", widths @ np.exp(np.asarray(logs, float)), share, atol=0.02)
 
@@ -79,8 +81,8 @@ def predictions(case: Case) -> list[str]:
     """Predictions across missing rows agree with `forecast`, and moments and quantiles with simulation."""
     y, data = case.data_of(case.sample)
     model, horizon, levels = case.start_for(y, data), 6, np.array([0.05, 0.5, 0.95])
-    ahead, longer = case.verb_keywords(data) | future_of(model, horizon), np.r_[y, np.full((horizon, 1), np.nan)]
-    padded = case.verb_keywords({name: np.r_[values, np.zeros((horizon, 1))] for name, values in data.items()})
+    ahead, longer = case.verb_keywords(data) | future_of(data, horizon), np.r_[y, np.full((horizon, 1), np.nan)]
+    padded = case.verb_keywords(with_rows_ahead(data, horizon))
     predicted, expected = js.predict(model, longer, **padded), js.forecast(model, y, horizon, **ahead)
     for part in ("observation_mean", "observation_cov", "regime_probs"):
         require_close(
@@ -104,15 +106,16 @@ def predictions(case: Case) -> list[str]:
 
 
 def live(case: Case) -> None:
-    """One row at a time gives the filter and the smoother of the whole series."""
+    """One row at a time gives the filter, the smoother and the forecast of the whole series."""
     y, data = case.data_of(case.sample)
-    model, inputs, lag, given = case.start_for(y, data), data.get("inputs"), 4, case.verb_keywords(data)
+    model, lag, given = case.start_for(y, data), 4, case.verb_keywords(data)
+    by_row = {keyword: data[name] for keyword, name in (("inputs", "inputs"), ("time", "times")) if name in data}
     filtered = js.filter(model, y, **given)
     # A window keeps the filter's linear steps, as Kim's smoother does. The default one would take them again.
     method = js.Collapse() if case.method is None and model._structure.nonlinear else case.method
     state, rows = js.start_filter(model, lag=lag, method=method), []
     for t, value in enumerate(y):
-        state, now = js.update_filter(model, state, value, inputs=None if inputs is None else inputs[t])
+        state, now = js.update_filter(model, state, value, **{name: values[t] for name, values in by_row.items()})
         rows.append(now)
         # Sweeps cannot reach the rows before a window, so an approximate smoother is met only by one that has them all.
         if t == (len(y) - 1 if filtered.exact else lag):
@@ -124,6 +127,13 @@ def live(case: Case) -> None:
     for part in ("regime_probs", "mean", "cov"):
         require_close(f"the filter's {part}", [getattr(now, part) for now in rows], getattr(filtered, part), 2e-3, 2e-3)
         require_close(f"the smoother's {part}", getattr(recent, part), getattr(smoothed, part)[-lag - 1 :], 2e-3, 2e-3)
+    with contextlib.suppress(UnsupportedError):
+        found, expected = (
+            js.forecast(model, state, 3, **future_of(data, 3)),
+            js.forecast(model, y, 3, **given, **future_of(data, 3)),
+        )
+        for part in ("regime_probs", "mean", "observation_mean", "observation_cov"):
+            require_close(f"the forecast's {part}", getattr(found, part), getattr(expected, part), 2e-3, 2e-3)
 
 
 def memory(case: Case) -> None:

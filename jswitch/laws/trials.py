@@ -18,12 +18,14 @@ from jswitch.models.base import Model
 Keywords = dict[str, Any]
 
 _CALM, _RESTLESS = [[0.97, 0.03], [0.03, 0.97]], [[0.85, 0.15], [0.15, 0.85]]
+_GAPS_AHEAD = 2.5, 0.25, 1.0, 6.0, 0.5, 1.5
 CHAINS: dict[str, Callable[[], Chain]] = {
     "markov": lambda: js.MarkovChain(_CALM),
     "auxiliary": lambda: js.AuxiliaryChain([[0.95, 0.05], [0.1, 0.9]], [_CALM, _RESTLESS]),
     "joint": lambda: js.JointChain(np.einsum("ujv,vjk->ujvk", [_CALM, _RESTLESS], [_CALM, _RESTLESS])),
     "semi_markov": lambda: js.SemiMarkovChain(_RESTLESS, [[0.2, 0.3, 0.5], [0.3, 0.3, 0.4]]),
     "input_driven": lambda: js.InputDrivenChain(np.array([[3.0, 0], [-3, 0]]), np.zeros((2, 2, 1))),
+    "continuous_time": lambda: js.ContinuousTimeChain([[0, 0.04], [0.04, 0]]),
 }
 
 
@@ -62,6 +64,8 @@ class Case:
         """The observations, and the keywords that `fit` takes beside them."""
         y = sample.y if self.prepare is None else jax.tree.map(self.prepare, sample.y)
         states = {"states": sample.states} if self.has_states else {}
+        if self.chain == "continuous_time":
+            return y, states | {"times": jax.tree.map(np.cumsum, sample.gaps)}
         return y, states | ({"inputs": sample.inputs} if self.chain == "input_driven" else {})
 
     def start_for(self, y: Any, data: Keywords) -> Model:
@@ -99,5 +103,15 @@ def is_finite(result: Any) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
 
 
-def future_of(model: Model, horizon: int) -> Keywords:
-    return {"future_inputs": np.zeros((horizon, 1))} if model.input_dim else {}
+def future_of(data: Keywords, horizon: int) -> Keywords:
+    """The keywords of a forecast after this data."""
+    future = {"future_inputs": np.zeros((horizon, 1))} if "inputs" in data else {}
+    if "times" in data:
+        future["future_times"] = max(map(np.max, jax.tree.leaves(data["times"]))) + np.cumsum(_GAPS_AHEAD[:horizon])
+    return future
+
+
+def with_rows_ahead(data: Keywords, horizon: int) -> Keywords:
+    """The keywords of a series that goes on for the rows of `future_of`."""
+    future, zeros = future_of(data, horizon), np.zeros((horizon, 1))
+    return {name: np.concatenate([values, future.get(f"future_{name}", zeros)]) for name, values in data.items()}

@@ -109,7 +109,8 @@ def _score_of(objective: Objective, model: Model) -> float:
     for found, wanted in zip(to_host(space._model_of(vector))._declared(), given._declared(), strict=True):
         # Rounded probabilities no longer sum to one, which the map mends.
         tolerance = _ROUNDED if found.kind.sums_to_one else _SAME
-        if not np.allclose(found.array, wanted.array, rtol=tolerance, atol=_SAME * np.abs(wanted.array).max(initial=0)):
+        size = np.abs(wanted.array).max(initial=0, where=np.isfinite(wanted.array))
+        if not np.allclose(found.array, wanted.array, rtol=tolerance, atol=_SAME * size):
             return objective.score_of(model)
     return Surface(objective).score(vector)
 

@@ -5,7 +5,7 @@ from typing import Literal, Unpack
 
 from jaxtyping import PRNGKeyArray
 
-from jswitch.alerts import warn
+from jswitch.alerts import silenced, warn
 from jswitch.compiling import precision
 from jswitch.inference.methods.base import Method
 from jswitch.inference.verbs.request import prepare
@@ -93,14 +93,16 @@ def fit(
             method = method or default_fit_method(job.objective)
             outcome = method._fit(job)
         else:
-            smooths, inputs, lengths = objective == "smoother", data.get("inputs"), data.get("lengths")
-            alone = prepare(model, y, inference, looks_back=smooths, inputs=inputs, lengths=lengths)
+            smooths, hidden = objective == "smoother", Data(states=None, regimes=None, auxiliary=None)
+            with silenced():  # about the same data
+                alone = prepare(model, y, inference, looks_back=smooths, **(data | hidden))
             of_states = StateObjective.of(job.objective, alone.series, alone.method, smooths)
             method = method or Gradient()
             outcome = fit_states(job, of_states, *method._runner_for_any_objective(job))
         found, cautions = conclude(job, method, outcome, request, objective)
-    if is_pandas(y) and isinstance(found._findings, Findings):
-        found._findings.index = y.index
+    if isinstance(found._findings, Findings):
+        found._findings.index = y.index if is_pandas(y) else None
+        found._findings.clock = request.extent.layout.clock
     for caution in cautions:
         warn(caution)
     return found

@@ -24,8 +24,10 @@ def renumber(model: Model, order: Int[np.ndarray, " K"]) -> Model:
         old, varies = np.asarray(entry.array), entry.varies
         value = entry.renumbered(old, order)
         if isinstance(model.chain, InputDrivenChain) and entry.path[-2:] in (("chain", "logits"), ("chain", "weights")):
-            # Only differences between destinations matter, and the last one stays their reference.
-            value = value - value.take([-1], 1 + varies) + old.take([-1], 1 + varies)
+            # Only differences between destinations matter, and the last possible one stays their reference.
+            is_reference = model.chain._references.reshape(order.shape * 2 + (1,) * (old.ndim - 2 - varies))
+            ours, theirs = (np.where(is_reference, own, 0).sum(1 + varies, keepdims=True) for own in (old, value))
+            value = value - np.where(np.isfinite(theirs), theirs, 0) + ours
         values[entry.name] = entry.holding(value)
     return jax.device_put(model._with(values))
 

@@ -67,6 +67,7 @@ class FitOptions(NamedTuple):
         like: Objective | None = None,
     ) -> Job:
         """`rows` is the length to pad to, if not the usual one. `like` is from the same start on other data."""
+        start = start._for_inputs(request.extent.names.inputs, may_widen=False)
         check_free_to_move("inference", request.method, start, request.series)
         constraints = self.constraints
         if constraints.variance_floor is None:

@@ -59,7 +59,7 @@ def narrowed(model: Model, dtype: np.dtype) -> Model:
     with np.errstate(over="ignore"):
         rounded = cast(model._with(kept_valid), dtype)
     for entry in learnable_entries(rounded):
-        if not np.isfinite(entry.value).all():
+        if not (np.isfinite(entry.value) | entry.kind.starts_on_edge(entry)).all():
             raise ValueError(f"The fitted {entry.name} is too large for {dtype}. {RANGE_REMEDY}.")
     return jax.device_put(rounded)
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jswitch.learning.objective import Objective
+from jswitch.series.data import BY_ROW
 from jswitch.series.joining import ROWS_OF_A_PART
 from jswitch.series.packing import Packing
-from jswitch.series.padding import BY_ROW
 from jswitch.series.scored import count_scored
 
 # A sample has at least this many rows for each parameter, and is taken only from data that is this many times larger.

@@ -1,3 +1,4 @@
+from collections.abc import Iterable
 from typing import Literal, Self
 
 import equinox as eqx
@@ -11,9 +12,10 @@ from jswitch.models.base import Model
 from jswitch.models.linear import linear_step, residual
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Equation, LinearForm, Parts, Regressions
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.labellings import by_level, by_noise, by_slope
 from jswitch.models.starts.regressions import columns, regress
-from jswitch.models.starts.table import Candidate, check_switching, tabulate
+from jswitch.models.starts.table import Candidate, Switching, tabulate
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
@@ -21,6 +23,7 @@ from jswitch.recursions import linalg
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linalg import matmul, matvec
 from jswitch.series.arrays import Table, Values
+from jswitch.series.keywords import Data, Dates, Groups
 
 
 class SwitchingAutoregression(Model):
@@ -42,6 +45,7 @@ class SwitchingAutoregression(Model):
         intercept: `(q,)`, for the regression form.
         input_weights: `(q, n)`, for n inputs.
         regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
+        shared_regressors: The numbers of the inputs whose weights are the same in all regimes, and stay so.
 
     Example:
         >>> model = js.SwitchingAutoregression(
@@ -64,6 +68,7 @@ class SwitchingAutoregression(Model):
     # At one step of a mean that varies with time, its values at the rows before, most recent first.
     _earlier_means: Float[Array, "order ... q"] | None = eqx.field(default=None, repr=False)
     regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    shared_regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -75,8 +80,9 @@ class SwitchingAutoregression(Model):
         intercept: Parameter | None = None,
         input_weights: Parameter | None = None,
         regressors: Regressors | None = None,
+        shared_regressors: Iterable[int] | None = None,
     ) -> None:
-        self.regressors = read_regressors(regressors)
+        self.regressors, self.shared_regressors = read_regressors(regressors), read_regressors(shared_regressors)
         if mean is not None and intercept is not None:
             raise ValueError("mean and intercept were both given. Pass mean for Hamilton's form, or else intercept.")
         values = {"coefficients": coefficients, "mean": mean, "intercept": intercept, "input_weights": input_weights}
@@ -92,12 +98,15 @@ class SwitchingAutoregression(Model):
         *,
         order: int = 0,
         form: Literal["mean", "intercept"] = "intercept",
-        switching: tuple[str, ...] | None = None,
-        chain: Chain | None = None,
+        constant: bool = True,
+        switching: Switching | None = None,
+        chain: ChainChoice = None,
         inputs: Table | None = None,
         regressors: Regressors | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`.
 
@@ -109,25 +118,33 @@ class SwitchingAutoregression(Model):
             num_regimes: K.
             order: The number of lags.
             form: `"mean"` for Hamilton's form, `"intercept"` for the regression form.
-            switching: The parameters that differ between regimes. By default the level and `"noise_cov"`.
-            chain: A chain to use, in place of a `MarkovChain` that is estimated.
+            constant: `False` leaves the level out, as for a design matrix that has its own column of ones.
+            switching: The parameters that differ between regimes, and the names of any inputs whose weights do. By
+                default `"noise_cov"` and the level, or with no constant the weights of all inputs.
+            chain: A chain to use, or the class of one to start from the data, with any keywords by `functools.partial`.
+                By default a `MarkovChain`, or for uneven `times` a `ContinuousTimeChain`.
             inputs: One row for each row of y, for its equation and for the chain.
             regressors: The inputs that enter the equation of y, by number or by name. By default all of them.
             regimes: Known labels, -1 where unknown.
-            lengths: The lengths of a padded batch.
+            lengths: As in `log_likelihood`, like `groups` and `times`.
         """
         if form not in ("mean", "intercept"):
             raise ValueError(f"form is {form!r}. Pass 'mean' for Hamilton's form, or 'intercept'.")
         order = check_count("order", order, 0)
-        table = tabulate(y, num_regimes, order, chain, regressors, inputs=inputs, regimes=regimes, lengths=lengths)
+        data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths, "groups": groups, "times": times}
+        table = tabulate(y, num_regimes, order, chain, regressors, **data)
         q, lags = table.y.shape[1], table.past_y.reshape(len(table.y), -1)
         slopes_on = {"coefficients": lags, "input_weights": table.inputs}
-        names = [form, "noise_cov", *(name for name, values in slopes_on.items() if values.size)]
-        switching = check_switching((form, "noise_cov") if switching is None else switching, names)
+        level = form if constant else None
+        if form == "mean" and not constant:
+            raise ValueError("constant is False, but Hamilton's form is about a mean. Drop form=.")
+        names = [*[form] * constant, "noise_cov", *(name for name, values in slopes_on.items() if values.size)]
+        by_default = [name for name in (level or "input_weights", "noise_cov") if name in names]
+        table, switching = table.with_switching(by_default if switching is None else switching, names)
 
         def build(labels: np.ndarray) -> Candidate:
             if form == "intercept":
-                values, densities = table.equation(labels, switching, table.y, form, slopes_on, "noise_cov")
+                values, densities = table.equation(labels, switching, table.y, level, slopes_on, "noise_cov")
             else:
                 values, densities = table.equation(labels, switching, table.y, form, {}, "noise_cov")
                 errors = table.y - values["mean"].reshape(-1, q)[labels if "mean" in switching else 0]
@@ -142,13 +159,17 @@ class SwitchingAutoregression(Model):
 
         errors = regress(table.y, [lags, table.inputs], np.ones((len(lags), 1))).residuals[0]
         labellings = []
-        if form in switching:
+        # With no constant, the weights of the inputs set the level.
+        if (level or "input_weights") in switching:
             labellings.append(by_level(table.y if form == "mean" or not order else errors, table.count))
             if form == "intercept" and (order or table.inputs.size):
                 labellings.append(by_level(table.y if order else errors, table.count))
         if "noise_cov" in switching:
             labellings.append(by_noise(errors, table.count))
-        labellings += [by_slope(errors, slopes_on[name], table.count) for name in slopes_on if name in switching]
+        own = slopes_on | (
+            {} if table.switching_inputs is None else {"input_weights": table.inputs[:, table.switching_inputs]}
+        )
+        labellings += [by_slope(errors, own[name], table.count) for name in own if name in switching]
         return table.best(build, labellings or [by_level(table.y, table.count)])
 
     @property

@@ -1,7 +1,7 @@
 """The base of every model. docs/extending.md shows how to add one."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -27,7 +27,7 @@ from jswitch.parameters.declared import Parameter
 from jswitch.recursions.scans import prepend, scan, select, take
 from jswitch.series.data import Expected, Series
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.timeline import Row, Timeline
+from jswitch.series.timeline import Interval, Row, Timeline
 
 
 class Model(Component):
@@ -102,6 +102,30 @@ class Model(Component):
         changed = super().replace(**changes)._setting(_origin=self._origin)
         return changed if self._names is UNNAMED else changed._named(self._names)
 
+    def with_names(
+        self,
+        *,
+        y: Sequence[str] | None = None,
+        states: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        regimes: Sequence[str] | None = None,
+    ) -> Self:
+        """A copy with a name for each column of y, coordinate of the state, input or regime, as far as they are given.
+
+        Tables are matched to those names, and summaries and the frames of results use them.
+
+        Example:
+            >>> hmm = js.SwitchingAutoregression(js.MarkovChain(np.full((2, 2), 0.5)), mean=[[0], [4]], noise_cov=[[1]])
+            >>> list(js.smooth(hmm.with_names(regimes=["low", "high"]), [0.0, 4.0]).to_frame())[:2]
+            ['regime_low', 'regime_high']
+        """
+        sizes = self.observation_dim, self.state_dim, self.input_dim, self.num_regimes
+        given = {"y": y, "states": states, "inputs": inputs, "regimes": regimes}
+        names = self._names.with_chosen(given, dict(zip(given, sizes, strict=True)))
+        if self._column_keys and y is not None and names.y != self._column_keys:
+            raise ValueError(f"y is {y!r}, but the model's distributions are named {self._column_keys}. Rename those.")
+        return self._named(names)
+
     # What a model of this package may also give.
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
@@ -111,6 +135,11 @@ class Model(Component):
     def _column_keys(self) -> tuple[str, ...] | None:
         """Names of y that are part of the structure, and so hold even where `jit` has dropped the other names."""
         return None
+
+    @property
+    def _takes_text(self) -> bool:
+        """Whether some column of y has a law over categories, which may then be text."""
+        return False
 
     @property
     def _fit_hints(self) -> FitHints:
@@ -162,6 +191,9 @@ class Model(Component):
         expected, names = self._structure.expected, self._names
         if self._column_keys:
             names = dataclasses.replace(names, y=self._column_keys, certain=("y",))
+        if len(regressors := self.chain._named_regressors or ()) == self.input_dim > 0:
+            names = dataclasses.replace(names, inputs=regressors, certain=(*names.certain, "inputs"))
+        expected = expected._replace(takes_text=True) if self._takes_text else expected
         return expected if names is UNNAMED else expected._replace(names=names)
 
     @property
@@ -175,7 +207,9 @@ class Model(Component):
         sizes = {"y": self.observation_dim, "states": self.state_dim, "inputs": self.input_dim}
         kept = {part: labels for part, size in sizes.items() if len(labels := getattr(names, part) or ()) == size > 0}
         kept |= {"regimes": names.regimes} if names.regimes and len(names.regimes) <= self.num_regimes else {}
-        return self._setting(_names=Names(**kept, is_traced=names.is_traced) if kept or names.is_traced else UNNAMED)
+        factors = tuple(factor for factor in names.factors if factor.argument == "y" or "inputs" in kept)
+        own = Names(**kept, factors=factors, chosen=tuple(filter(kept.get, names.chosen)), is_traced=names.is_traced)
+        return self._setting(_names=UNNAMED if own == UNNAMED else own)
 
     def _store(
         self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Parameter | None
@@ -193,7 +227,9 @@ class Model(Component):
         """A row of the right shapes, with no summary, for asking what a step reads and returns."""
         q, lags = self.observation_dim, self._structure.lags[0]
         y, past_y, inputs = (jnp.ones(shape, self._dtype) for shape in (q, (lags, q), self.input_dim))
-        return Row(jnp.zeros((), jnp.int32), y, past_y, None, None, inputs, None, None, jnp.array(True), False)
+        row = Row(jnp.zeros((), jnp.int32), y, past_y, None, None, inputs, None, None, jnp.array(True), False)
+        interval = Interval(jnp.ones((), self._dtype), inputs, row.scored) if self._structure.reads_time else None
+        return dataclasses.replace(row, _interval=interval)
 
     def _summarized(self, row: Row, before: PyTree, first: bool = False) -> Row:
         """The row with its past as this model reads it, and with its summary from that of the row before."""
@@ -270,5 +306,6 @@ def _structure_of(model: Model) -> Structure:
         sum(leaf.size for leaf in jax.tree.leaves(shapes)),
         any(entry.regime_axes == 2 for entry in model._declared()),
         model._varies_with_time,
+        dependence.reads_elapsed or model.chain._reads_time,
         inspect,
     )

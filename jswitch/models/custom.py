@@ -1,11 +1,11 @@
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jswitch.chains.base import Chain
 from jswitch.functions import FrozenFunction
@@ -25,6 +25,7 @@ from jswitch.models.parts import (
     SomePart,
     StateLaw,
 )
+from jswitch.models.steps import Step, SummarizedStep, with_summary
 from jswitch.models.user_params import ConstraintSet, Outline, UserParamsModel
 from jswitch.parameters.component import Functions, given_function
 from jswitch.parameters.declared import Declared
@@ -35,32 +36,6 @@ from jswitch.series.timeline import Row
 
 if TYPE_CHECKING:
     from numpyro.distributions.constraints import Constraint
-
-
-class Step(NamedTuple):
-    """What the functions of a `CustomSwitching` may read. In a model with `update_summary`, `summary` is there too.
-
-    Args:
-        previous: `(q,)`, the observation a row earlier; `None` at row 0, and in a model of order 0.
-        current: `(q,)`, this row's observation; `None` for the functions that come before it is seen.
-        inputs: `(n,)`, this row's inputs.
-        time: The row's number.
-    """
-
-    previous: Float[Array, " q"] | None
-    current: Float[Array, " q"] | None
-    inputs: Float[Array, " n"]
-    time: Int[Array, ""]
-
-
-class _SummarizedStep(NamedTuple):
-    """A class of its own, so that a `Step` still unpacks into four."""
-
-    previous: Float[Array, " q"] | None
-    current: Float[Array, " q"] | None
-    inputs: Float[Array, " n"]
-    time: Int[Array, ""]
-    summary: PyTree
 
 
 # (params, step) -> arrays, and for a sampler (params, key, step) -> y.
@@ -113,6 +88,7 @@ class CustomSwitching(UserParamsModel):
     _skeleton: Outline = eqx.field(static=True)
     _constraints: ConstraintSet = eqx.field(static=True)
     _labels: int = eqx.field(static=True)
+    _reads_elapsed: bool = eqx.field(static=True)
     order: int = eqx.field(static=True)
     _functions: Functions = eqx.field(static=True)
 
@@ -167,7 +143,7 @@ class CustomSwitching(UserParamsModel):
             "initial_summary": initial_summary,
             "update_summary": update_summary,
         }
-        self.order, self._functions = order, ()
+        self.order, self._functions, self._reads_elapsed = order, (), False
         self._store_params(params, constraints)
         sizes = {"y": check_count("observation_dim", observation_dim)}
         self._build(chain, sizes | ({"input": input_dim} if check_count("input_dim", input_dim, 0) else {}))
@@ -183,11 +159,14 @@ class CustomSwitching(UserParamsModel):
         def freeze(name: str, *arguments: PyTree) -> FrozenFunction:
             frozen = FrozenFunction.of(functions[name], (params, *arguments))
             self._functions = tuple((dict(self._functions) | {name: frozen}).items())
+            self._reads_elapsed = self._reads_elapsed or _reads_elapsed(frozen, params, *arguments)
             return frozen
 
-        step: Step | _SummarizedStep = Step(y if self.order else None, y, inputs, jnp.zeros((), jnp.int32))
+        step: Step | SummarizedStep = Step(
+            y if self.order else None, y, inputs, jnp.zeros((), jnp.int32), jnp.ones((), dtype)
+        )
         if "update_summary" in functions:
-            step = _with_summary(freeze, params, step, dtype)
+            step = _freeze_summary(freeze, params, step, dtype)
         first, ahead, m = step._replace(previous=None), step._replace(current=None), 0
         if "initial_state" in functions:
             mean = eqx.filter_eval_shape(freeze("initial_state", first), params, first)[0]
@@ -225,6 +204,7 @@ class CustomSwitching(UserParamsModel):
             history_rows=self.order,
             num_labels=self._labels,
             reads_observations=self.order > 0,
+            reads_elapsed=self._reads_elapsed,
         )
 
     def parts(self) -> Parts:
@@ -261,9 +241,10 @@ class CustomSwitching(UserParamsModel):
             move_weights=given("log_transition", MoveWeights(move_weights)),
         )
 
-    def _step(self, row: Row, first: bool, ahead: bool) -> Step | _SummarizedStep:
-        step = Step(row.past_y[0] if self.order and not first else None, None if ahead else row.y, row.inputs, row.time)
-        return step if row.summary is None else _SummarizedStep(*step, row.summary)
+    def _step(self, row: Row, first: bool, ahead: bool) -> Step | SummarizedStep:
+        previous, current = row.past_y[0] if self.order and not first else None, None if ahead else row.y
+        step = Step(previous, current, row.inputs, row.time, row._elapsed_or_one)
+        return step if row.summary is None else with_summary(step, row.summary)
 
     def _call(
         self,
@@ -321,20 +302,30 @@ class CustomSwitching(UserParamsModel):
         return {entry.name: np.array(True) for entry in own if not is_read(entry)}
 
 
-def _with_summary(
-    freeze: Callable[..., FrozenFunction], params: PyTree, step: Step | _SummarizedStep, dtype: np.dtype
-) -> _SummarizedStep:
+def _reads_elapsed(function: FrozenFunction, *arguments: PyTree) -> bool:
+    """The last argument is the step. Any of them may be shapes alone."""
+
+    def reads(*arguments: PyTree) -> bool:
+        *others, step = arguments
+        return reads_argument(lambda elapsed: function(*others, step._replace(elapsed=elapsed)), step.elapsed)
+
+    return eqx.filter_eval_shape(reads, *arguments)
+
+
+def _freeze_summary(
+    freeze: Callable[..., FrozenFunction], params: PyTree, step: Step | SummarizedStep, dtype: np.dtype
+) -> SummarizedStep:
     """A step with the shapes of the summary, which both of its functions must return."""
     blind = step._replace(previous=None, current=None)
     first = eqx.filter_eval_shape(_summary_from, freeze("initial_summary", blind), params, blind, dtype)
-    ahead = _SummarizedStep(step.previous, None, step.inputs, step.time, first)
+    ahead = with_summary(step._replace(current=None), first)
     later = eqx.filter_eval_shape(_summary_from, freeze("update_summary", ahead), params, ahead, dtype)
     if (shapes := jax.tree.map(np.shape, first)) != (found := jax.tree.map(np.shape, later)):
         raise ValueError(f"update_summary returns shapes {found}, but initial_summary {shapes}. Make them match.")
     return ahead._replace(current=step.current)
 
 
-def _summary_from(function: Callable | None, params: PyTree, step: Step | _SummarizedStep, dtype: np.dtype) -> PyTree:
+def _summary_from(function: Callable | None, params: PyTree, step: Step | SummarizedStep, dtype: np.dtype) -> PyTree:
     """All in the data's type, since a loop's carry cannot change its own."""
     assert function is not None
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), function(params, step))

@@ -24,6 +24,7 @@ from jswitch.models.parts import (
     Recurrence,
     Sampler,
 )
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.labellings import by_noise
 from jswitch.models.starts.regressions import soften
 from jswitch.models.starts.returns import Mean, Noise, squared_returns
@@ -39,6 +40,7 @@ from jswitch.recursions.special import student_log_density
 from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, Table, Values, is_traced
 from jswitch.series.data import Series
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.padding import pad, padded_length
 from jswitch.series.reading import read
 from jswitch.series.timeline import Row
@@ -133,12 +135,16 @@ class SwitchingGARCH(Model):
         asymmetric: bool = False,
         noise: Noise = "normal",
         mean: Mean = "zero",
-        chain: Chain | None = None,
+        chain: ChainChoice = None,
+        inputs: Table | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`, with regimes by increasing long-run variance. They share any degrees of freedom."""
-        table = tabulate(y, num_regimes, 1, chain, regimes=regimes, lengths=lengths)
+        data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths, "groups": groups, "times": times}
+        table = tabulate(y, num_regimes, 1, chain, has_equation=False, **data)
         (squares, means), ones = squared_returns(table, noise, mean, "a GARCH model"), np.ones(table.count)
 
         def build(labels: np.ndarray) -> Candidate[Self]:
@@ -155,16 +161,18 @@ class SwitchingGARCH(Model):
 
         return table.best(build, [by_noise(table.y, table.count)])
 
-    def regime_volatility(self, y: Table, *, inputs: Table | None = None) -> Float[Array, "... T K"]:
+    def regime_volatility(
+        self, y: Table, *, inputs: Table | None = None, groups: Groups | None = None, times: Dates | None = None
+    ) -> Float[Array, "... T K"]:
         """Each regime's `sqrt(h[t])`. `predict` mixes their squares, by the probabilities before each row is seen.
 
-        After a missing row, h is its mean given that regime. It then depends on the chain, and on any `inputs` of it.
+        After a missing row, h is its mean given that regime. It then depends on the chain, and on any `inputs` and
+        `times` that it reads.
         """
         if self.batch_shape or self._structure.num_labels > self.num_regimes:
             raise ValueError("model has more than one variance for each regime. For a batch, use jax.vmap.")
-        series, extent = read(
-            y, self._expected._replace(input_dim=0 if inputs is None else self.input_dim), inputs=inputs
-        )
+        expected = self._expected._replace(input_dim=0 if inputs is None else self.input_dim)
+        series, extent = read(y, expected, inputs=inputs, groups=groups, times=times)
         if inputs is None and self.input_dim:
             if series.gaps:
                 warn(
@@ -253,7 +261,7 @@ class SwitchingGARCH(Model):
         by_state = omega[None] + jnp.where(jnp.isnan(last), expected, shock) + beta[None] * bridge.by_state
         densities = jnp.where(bridge.is_scored, self._log_density_of(last, variances), 0)
         log_filtered = normalize(bridge.log_probs + trellis.on_nodes(densities))[0]
-        origin, log_probs = regimes.arrive(trellis, log_filtered, trellis.moves(self.chain._log_moves(row.inputs)))
+        origin, log_probs = regimes.arrive(trellis, log_filtered, trellis.moves(self.chain._log_moves_into(row)))
         by_state = _average(origin, trellis.leaving(by_state), by_state.mean(0))
         on_labels = jnp.diagonal(by_state.reshape(-1, count, count), 0, 1, 2)
         shares = softmax(log_probs.reshape(-1, count), 0)[0]
@@ -309,10 +317,9 @@ def _average(
 @Program
 def _volatilities(model: SwitchingGARCH, series: Series) -> Float[Array, "... T K"]:
     def of_one(series: Series) -> Array:
-        inputs = None if series.inputs is None else series.inputs.astype(model._dtype)
-        timeline = model._timeline(
-            dataclasses.replace(series, y=series.y.astype(model._dtype), inputs=inputs), gaps=series.gaps is not False
-        )
+        floats = {name: getattr(series, name) for name in ("y", "inputs", "elapsed")}
+        series = dataclasses.replace(series, **jax.tree.map(lambda values: values.astype(model._dtype), floats))
+        timeline = model._timeline(series, gaps=series.gaps is not False)
         return jnp.sqrt(timeline.summaries.by_label)
 
     return jax.vmap(of_one)(series) if series.batched else of_one(series)

@@ -17,6 +17,7 @@ from jswitch.models.base import Model
 from jswitch.models.hints import FitHints
 from jswitch.models.origin import NO_ORIGIN, start_from_data
 from jswitch.models.parts import Density, Dependence, DistributionFunction, Missing, ObservationMoments, Parts, Sampler
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.parameters.component import Regressors, own_copy, read_regressors, zero_rule
 from jswitch.parameters.declared import Declared, Rule
 from jswitch.parameters.kinds.numbers import constraint_rule
@@ -25,7 +26,7 @@ from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, Table, Values, is_traced
 from jswitch.series.data import Series
-from jswitch.series.keywords import Data
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.timeline import Row
 
@@ -50,6 +51,7 @@ class HiddenMarkov(Model):
             array in the order written.
         input_weights: Weights `(K, n)` on n inputs, by the name of an argument, such as `"rate"` or `"step.rate"`. They
             add to its logarithm if it is positive, to its log-odds if it is a probability, and otherwise to itself.
+            A gamma law also takes `"mean"`, whose logarithm they then add to.
         regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
 
     Example:
@@ -118,11 +120,14 @@ class HiddenMarkov(Model):
         family: "Family | Mapping[str, Family]",
         regress: str | Iterable[str] = (),
         num_components: int = 2,
-        chain: Chain | None = None,
+        num_categories: int | Mapping[str, int] | None = None,
+        chain: ChainChoice = None,
         inputs: Table | None = None,
         regressors: Regressors | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`, with regimes by rising level, or else spread, of the first column.
 
@@ -132,6 +137,8 @@ class HiddenMarkov(Model):
             regress: The arguments that the inputs act on, such as `("rate",)`. With none, inputs drive the chain.
                 For a probability, `"logits"` keeps more digits than `"probs"` if the inputs are far from zero.
             num_components: How many normal laws each regime mixes, for `dist.MixtureSameFamily`.
+            num_categories: For `dist.Categorical`, or a dict by column. By default those that y shows or lists.
+            chain: As in `SwitchingAutoregression.from_data`, like the data arguments.
         """
         from jswitch.models.emissions.channel import slots_named
         from jswitch.models.emissions.starts import start_of
@@ -139,8 +146,10 @@ class HiddenMarkov(Model):
         def slots(model: HiddenMarkov, name: str) -> Iterable["Slot"]:
             return slots_named("regress", name, model._channels)
 
-        data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths}
-        return start_of(cls, slots, y, num_regimes, family, regress, num_components, chain, regressors, data)
+        data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths, "groups": groups, "times": times}
+        return start_of(
+            cls, slots, y, num_regimes, family, regress, (num_components, num_categories), chain, regressors, data
+        )
 
     @property
     def emission(self) -> Any:
@@ -212,6 +221,10 @@ class HiddenMarkov(Model):
         return masks
 
     @property
+    def _takes_text(self) -> bool:
+        return any(channel.num_categories for channel in self._channels)
+
+    @property
     def _column_keys(self) -> tuple[str, ...] | None:
         return self._keys
 
@@ -246,8 +259,11 @@ class HiddenMarkov(Model):
         )
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
-        from jswitch.models.emissions.support import check_support
+        from jswitch.models.emissions.support import check_levels, check_support
 
+        for factor in names.factors_of("y"):
+            is_new = factor.levels not in (known.levels for known in self._names.factors)
+            check_levels(self._channels, factor, names.y, is_new)
         has_values = not (self.batch_shape or is_traced((self._arrays, series.inputs)))
         for channel in self._channels if not is_traced((series.y, series.length)) else ():
             if has_values or channel.traits.support is not None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jswitch.alerts import silenced
 from jswitch.chains.base import Chain
 from jswitch.functions import FrozenFunction
 from jswitch.limits import check_count
@@ -28,6 +29,7 @@ from jswitch.recursions.linalg import aligned, matmul, matvec
 from jswitch.recursions.moments import Companion
 from jswitch.series.arrays import Table, Values
 from jswitch.series.data import Expected, Series
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.names import Names
 from jswitch.series.timeline import Row
 
@@ -143,11 +145,21 @@ class LongMemorySwitching(Model):
     @classmethod
     @start_from_data
     def from_data(
-        cls, y: Table, num_regimes: int = 2, *, states: Table, memory: int | None = None, lengths: Values | None = None
+        cls,
+        y: Table,
+        num_regimes: int = 2,
+        *,
+        states: Table,
+        memory: int | None = None,
+        lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`, from recorded states: fractional weights beside a Gaussian hidden Markov model for y."""
-        observation_model = SwitchingAutoregression.from_data(y, num_regimes, lengths=lengths)
-        table = tabulate(y, num_regimes, 1, None, states=states, lengths=lengths)
+        data: Data = {"lengths": lengths, "groups": groups, "times": times}
+        table = tabulate(y, num_regimes, 1, None, **(data | {"states": states}))
+        with silenced():  # about the same data
+            observation_model = SwitchingAutoregression.from_data(y, num_regimes, **data)  # type: ignore[misc]
         count, d = table.count, 0.25
         everything = np.ones((len(table.x), 1))
         step = regress(table.x - d * table.past_x, [table.y], everything)
@@ -159,7 +171,7 @@ class LongMemorySwitching(Model):
             "initial_cov": scatter((table.x - table.x.mean(0))[None], everything, table.x)[0],
         }
         weights = FractionalWeights(**table.cast({"d": np.full((count, table.x.shape[1]), d)}), memory=memory)
-        return cls(observation_model, weights=weights, **table.cast(values))._named(table.names)
+        return table.finished(cls(observation_model, weights=weights, **table.cast(values)))
 
     @property  # type: ignore[misc]
     def chain(self) -> Chain:  # type: ignore[override]

@@ -11,6 +11,7 @@ from jswitch.models.linear import given_start, linear_step, residual
 from jswitch.models.origin import start_from_data
 from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.parts import Equation, LinearForm, Parts, Regressions
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.regressions import columns, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, tabulate
 from jswitch.parameters import Kind, parameter
@@ -19,7 +20,7 @@ from jswitch.parameters.declared import Parameter, array_of
 from jswitch.recursions import linalg
 from jswitch.recursions.kalman import LinearStep
 from jswitch.series.arrays import Table, Values, to_numbers
-from jswitch.series.keywords import Data
+from jswitch.series.keywords import Data, Dates, Groups
 
 _OBSERVED = "observation_dynamics", "observation_offset", "observation_input_weights", "observation_cov"
 _HIDDEN = "previous_gain", "state_offset", "state_input_weights", "state_cov"
@@ -126,14 +127,17 @@ class MemorylessSwitching(Model):
         *,
         states: Table | None = None,
         state_dim: int | None = None,
-        chain: Chain | None = None,
+        chain: ChainChoice = None,
         inputs: Table | None = None,
         regressors: Regressors | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`, as for `PairwiseSwitching`, in which every parameter switches."""
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
+        data |= {"groups": groups, "times": times}
         table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
         now, past_y, names = columns(table.x, table.y), table.past_y[:, 0], list(cls._specs())
         of_y = {"observation_dynamics": columns(table.past_x, past_y), "observation_input_weights": table.inputs}

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from jswitch.adapters import has_released_law
 from jswitch.functions import is_from_user
+from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.parts import Density, DistributionFunction, ObservationMoments, Parts, Recurrence, Sampler
 from jswitch.models.structure import Structure
@@ -36,6 +37,8 @@ def check_parts(model: Model) -> None:
     """Refuse a class whose parts return wrong shapes, read what a row does not hold, or contradict each other."""
     if is_from_user(type(model)):
         _check(model._structure, has_released_law(model))
+    if model._structure.reads_time:
+        _check_moves(model)
 
 
 @functools.lru_cache(_MOST_REMEMBERED)
@@ -81,6 +84,14 @@ def _tables(structure: Structure, parts: Parts) -> Iterator[_Table]:
         yield _Table("draw", functools.partial(sampler.draw, noise), (q,), lacks)
     if (tails := parts._get(DistributionFunction)) is not None:
         yield _Table("tails", lambda row: checked("DistributionFunction", Tails, tails.tails(row, row.y)).lower, (q,))
+
+
+def _check_moves(model: Model) -> None:
+    if model.chain._has_timed_entries and model._structure.moves_read_y:
+        raise UnsupportedError(
+            f"chain has timed entries, which are densities, so the moves of this {model._structure.name} cannot be "
+            "weighed by its past and made to sum to 1. Drop timed=, or let inputs act on the rates."
+        )
 
 
 def _check_one_law(structure: Structure, parts: Parts) -> None:

@@ -50,7 +50,7 @@ class NonlinearSwitching(UserParamsModel, HasStandIn):
     - `inputs`, `(n,)`, and `time`, the row's number;
     - `previous`, `(q,)`, the observation a row earlier. It is zero at row 0. If it is read, gaps and forecasts need
       `Particles`;
-    - `elapsed`, the time since that row, which is 1.
+    - `elapsed`, the time since that row, from the data's `times`. At row 0 it is 1.
 
     Whatever `fit` should learn must be in `params`, not closed over. Inference is approximate: `Collapse()` filters and
     `ExpectationPropagation()` smooths, with a rule for the `moments` that suits the state's size.
@@ -91,6 +91,7 @@ class NonlinearSwitching(UserParamsModel, HasStandIn):
     _keys: tuple[str, ...] | None = eqx.field(static=True)
     _has_gaussian_noise: bool = eqx.field(static=True)
     _reads_previous: bool = eqx.field(static=True)
+    _reads_elapsed: bool = eqx.field(static=True)
 
     initial = _given_function("initial")
     dynamics = _given_function("dynamics")
@@ -138,13 +139,16 @@ class NonlinearSwitching(UserParamsModel, HasStandIn):
 
         self._has_gaussian_noise = not (sizes.channels or reads("emission", "state", slice(1, None)))
         self._reads_previous = any(reads(name, "previous") for name in given)
+        self._reads_elapsed = any(reads(name, "elapsed") for name in given)
         dims = {"x": sizes.state_dim, "y": sizes.observation_dim}
         self._build(chain, dims | ({"input": sizes.input_dim} if sizes.input_dim else {}))
         self._names = Names(y=self._keys) if self._keys else self._names
         self._check_values()
 
     def dependence(self) -> Dependence:
-        return Dependence(num_labels=self.num_regimes, reads_observations=self._reads_previous)
+        return Dependence(
+            num_labels=self.num_regimes, reads_observations=self._reads_previous, reads_elapsed=self._reads_elapsed
+        )
 
     def parts(self) -> Parts:
         def columns(trait: str) -> tuple[int, ...]:
@@ -183,7 +187,7 @@ class NonlinearSwitching(UserParamsModel, HasStandIn):
     def _call(self, name: str, row: Row, regime: Array | None, state: Array | None = None) -> PyTree:
         function = self._function(name)
         assert function is not None
-        step = StateStep(regime, state, row.inputs, row.time, row.past_y[0], jnp.ones((), row.y.dtype))
+        step = StateStep(regime, state, row.inputs, row.time, row.past_y[0], row._elapsed_or_one)
         return function(self.params, for_function(name, step))
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:

@@ -14,6 +14,7 @@ from jswitch.models.joint import JointModel, start_from_pairs
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Parts, StateLaw
 from jswitch.models.projections.pairs import from_pair_moments
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.labellings import by_level
 from jswitch.models.starts.table import tabulate
 from jswitch.parameters import Kind, PerStep, parameter
@@ -25,7 +26,7 @@ from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.projection import joint_cov
 from jswitch.series.arrays import Table, Values
-from jswitch.series.keywords import Data
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.timeline import Row
 
 
@@ -111,11 +112,13 @@ class ObservedSwitching(JointModel):
         states: Table | None = None,
         order: int = 1,
         by_pair: bool = True,
-        chain: Chain | None = None,
+        chain: ChainChoice = None,
         inputs: Table | None = None,
         regressors: Regressors | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`, from recorded or simulated pairs. Without `states` the model has no state.
 
@@ -124,6 +127,7 @@ class ObservedSwitching(JointModel):
         of y.
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
+        data |= {"groups": groups, "times": times}
         table = tabulate(y, num_regimes, check_count("order", order), chain, regressors, **data)
         labels = by_level(table.y if states is None else table.x, table.count)
         return table.best(functools.partial(start_from_pairs, cls, table, by_pair, True), [labels])
@@ -140,8 +144,13 @@ class ObservedSwitching(JointModel):
             yield definite_rule(name, slice(m, None), True, " on y")
 
     def _structural(self) -> dict[str, np.ndarray]:
+        return super()._structural() | {"dynamics": self._from_x_to_y}
+
+    @property
+    def _from_x_to_y(self) -> np.ndarray:
+        """The entries of the dynamics by which y would read the previous x."""
         is_state = np.arange(self._size("z")) < self.state_dim
-        return super()._structural() | {"dynamics": ~is_state[:, None] & is_state}
+        return ~is_state[:, None] & is_state
 
     @property
     def order(self) -> int:
@@ -157,7 +166,7 @@ class ObservedSwitching(JointModel):
     def _step_of_newest(self) -> LinearStep:
         """The step to x[t] and y[t], from x[t-1] and the last `order` rows of y, oldest first."""
         m, step = self.state_dim, super()._later_step()
-        dynamics = jnp.where(self._structural()["dynamics"], 0, step.dynamics)
+        dynamics = jnp.where(self._from_x_to_y, 0, step.dynamics)
         if self.order > 1:
             lags = _side_by_side(jnp.flip(self.table("lag_weights"), -3))
             dynamics = linalg.block([[dynamics[..., :m], lags, dynamics[..., m:]]])

@@ -4,18 +4,20 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import itertools
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jswitch.chains.base import Chain
 from jswitch.habits import refuse_foreign_keywords
 from jswitch.limits import is_key
 from jswitch.models.hints import Masks
-from jswitch.parameters.component import Component, read_regressors
+from jswitch.parameters.component import Component, inputs_named, read_regressors
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.keywords import Data
 
@@ -101,13 +103,31 @@ def start_from_data(from_data: Builder) -> Builder:
         options = signature.bind(*arguments, **keywords).arguments
         cls, _ = options.pop(of_class), options.pop(of_y)
         given = [name for name in Data.__annotations__ if options.pop(name, None) is not None]
-        if options.get("regressors") is not None:
-            # Later rows come as arrays, which have no names.
-            options["regressors"] = read_regressors(options["regressors"], start._names.inputs)
-        takes = dict.fromkeys([of_y, *given, *{"lengths"} & signature.parameters.keys()])
+        given = [name for name in given if name != "groups"]
+        # Later rows come as a batch of arrays, which have no names.
+        options = _by_number(options, start, cls._specs())
+        if "times" in signature.parameters and "chain" in signature.parameters and start.chain._reads_time:
+            options["chain"] = options.get("chain") or type(start.chain)
+        takes = dict.fromkeys([of_y, *given, *sorted({"lengths", "times"} & signature.parameters.keys())])
         return as_guess(start, Recipe(getattr(cls, from_data.__name__), options, tuple(takes)))
 
     return marking  # type: ignore[return-value]
+
+
+def _by_number(options: dict[str, Any], start: Any, parameters: Container[str]) -> dict[str, Any]:
+    """The options of `from_data`, with the numbers of any inputs that they name."""
+    inputs, chain, found = start._names.inputs, options.get("chain"), dict(options)
+    if options.get("regressors") is not None:
+        found["regressors"] = read_regressors(options["regressors"], inputs)
+    if inputs and isinstance(switching := options.get("switching"), Iterable):
+        wanted = [switching] if isinstance(switching, str) else list(switching)
+        each = ([one] if one in parameters else inputs_named(str(one), inputs) or [one] for one in wanted)
+        found["switching"] = tuple(itertools.chain.from_iterable(each))
+    if isinstance(chain, functools.partial) and chain.keywords.get("regressors") is not None:
+        found["chain"] = functools.partial(chain, regressors=start.chain.regressors)
+    elif isinstance(chain, Chain) and chain._named_regressors:
+        found["chain"] = start.chain
+    return found
 
 
 def _digest(model: PyTree) -> bytes:

@@ -14,13 +14,14 @@ from jswitch.models.origin import start_from_data
 from jswitch.models.parts import LinearForm, Parts
 from jswitch.models.projections import nearest
 from jswitch.models.projections.pairs import from_pair_moments
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.table import tabulate
 from jswitch.parameters.component import Regressors
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg, projection
 from jswitch.recursions.linalg import matmul
 from jswitch.series.arrays import Table, Values
-from jswitch.series.keywords import Data
+from jswitch.series.keywords import Data, Dates, Groups
 
 
 class PairwiseSwitching(JointModel):
@@ -74,17 +75,20 @@ class PairwiseSwitching(JointModel):
         states: Table | None = None,
         state_dim: int | None = None,
         by_pair: bool = True,
-        chain: Chain | None = None,
+        chain: ChainChoice = None,
         inputs: Table | None = None,
         regressors: Regressors | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`, as for `ObservedSwitching`.
 
         Without `states`, a state of size `state_dim` (1 by default) starts as the main components of y and its past.
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
+        data |= {"groups": groups, "times": times}
         table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
         return table.best(functools.partial(start_from_pairs, cls, table, by_pair, False), table.labellings())
 

@@ -13,6 +13,7 @@ from jswitch.models.linear_parts import LinearDensity, linear_sampler
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Equation, JointSampler, LinearForm, MoveWeights, Parts, Pick, Regressions
 from jswitch.models.projections.pairs import chain_of_pairs, checked_shape
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.regressions import joined, log_densities, pair_weights, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, StartTable, tabulate
 from jswitch.parameters import Kind, parameter
@@ -23,6 +24,7 @@ from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.logspace import logsumexp, safe_log
 from jswitch.recursions.paths import choose
 from jswitch.series.arrays import Table, Values
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.timeline import Row
 
 Variant = Literal["pmm", "pmm-in", "hmm-cn", "hmm-in"]
@@ -107,9 +109,12 @@ class PairwiseChain(Model):
         num_regimes: int = 2,
         *,
         variant: Variant = "pmm",
-        chain: Chain | None = None,
+        chain: ChainChoice = None,
+        inputs: Table | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`.
 
@@ -118,7 +123,8 @@ class PairwiseChain(Model):
         """
         if variant not in ("pmm", "pmm-in", "hmm-cn", "hmm-in"):
             raise ValueError(f"variant is {variant!r}. Pass 'pmm', 'pmm-in', 'hmm-cn' or 'hmm-in'.")
-        table = tabulate(y, num_regimes, 1, chain, regimes=regimes, lengths=lengths)
+        data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths, "groups": groups, "times": times}
+        table = tabulate(y, num_regimes, 1, chain, has_equation=False, **data)
         return table.best(lambda labels: cls._from_labels(table, labels, variant), table.labellings())
 
     @classmethod

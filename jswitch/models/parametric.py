@@ -156,6 +156,10 @@ class Parametric(UserParamsModel):
         self.model._check_data(series, names, first_row)
 
     @property
+    def _takes_text(self) -> bool:
+        return self.model._takes_text
+
+    @property
     def _fit_hints(self) -> FitHints:
         return FitHints(features=self.model._fit_hints.features, unlearnable=self._entries_of_the_state)
 

@@ -37,6 +37,7 @@ class Dependence:
         history_rows: How many first rows a simulation takes from its caller, if more than those.
         num_labels: The size of a table's regime axes, if the declared parameters do not show it.
         reads_observations: Whether a row depends on earlier observations. By default the density is traced to see.
+        reads_elapsed: Whether a part reads `row.elapsed`, the time since the row before.
     """
 
     y_lags: int = 1
@@ -46,6 +47,7 @@ class Dependence:
     history_rows: int = 0
     num_labels: int | None = None
     reads_observations: bool | None = None
+    reads_elapsed: bool = False
     # Whether `row.past_y` has row 0, and not zeros, for the rows before the series.
     _repeats_first_row: bool = dataclasses.field(default=False, kw_only=True, repr=False)
 

@@ -1,3 +1,4 @@
+from collections.abc import Iterable
 from typing import Literal, Self
 
 import equinox as eqx
@@ -16,8 +17,9 @@ from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, Equation, LinearForm, Missing, Parts, Regressions
 from jswitch.models.projections import nearest
 from jswitch.models.projections.stationary import long_run
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.regressions import scatter
-from jswitch.models.starts.table import Candidate, check_switching, tabulate
+from jswitch.models.starts.table import Candidate, Switching, tabulate
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
@@ -27,7 +29,7 @@ from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import LinearStep, observed_step
 from jswitch.recursions.linalg import matmul, matvec
 from jswitch.series.arrays import Table, Values, is_traced
-from jswitch.series.keywords import Data
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.timeline import Row
 
 _COLUMNS_FOR_A_FACTOR = 2
@@ -58,6 +60,7 @@ class SwitchingStateSpace(Model):
         dynamics_input_weights: `(m, n)`, for n inputs.
         emission_input_weights: `(q, n)`.
         regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
+        shared_regressors: The numbers of the inputs whose weights are the same in all regimes, and stay so.
 
     Example:
         >>> level = js.SwitchingStateSpace(
@@ -89,6 +92,7 @@ class SwitchingStateSpace(Model):
     initial_mean: Float[Array, "... m"] | None = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
     initial_cov: Float[Array, "... m m"] | None = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
     regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    shared_regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -105,8 +109,9 @@ class SwitchingStateSpace(Model):
         dynamics_input_weights: Parameter | None = None,
         emission_input_weights: Parameter | None = None,
         regressors: Regressors | None = None,
+        shared_regressors: Iterable[int] | None = None,
     ) -> None:
-        self.regressors = read_regressors(regressors)
+        self.regressors, self.shared_regressors = read_regressors(regressors), read_regressors(shared_regressors)
         self._build(
             chain,
             {},
@@ -132,14 +137,16 @@ class SwitchingStateSpace(Model):
         *,
         states: Table | None = None,
         state_dim: int | None = None,
-        switching: tuple[str, ...] = ("dynamics", "dynamics_offset", "dynamics_cov"),
-        chain: Chain | None = None,
+        switching: Switching = ("dynamics", "dynamics_offset", "dynamics_cov"),
+        chain: ChainChoice = None,
         inputs: Table | None = None,
         regressors: Regressors | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
-        """A start for `fit`. `switching` names the parameters that differ between regimes; inputs drive the state.
+        """A start for `fit`. Inputs drive the state. `switching` names the parameters, and the inputs, that switch.
 
         Without `states`, a state of size `state_dim` (1 by default) starts as the main components of y and its past.
         Regimes begin as clusters of the level or as grades of the noise, whichever fits better, in increasing order.
@@ -147,12 +154,13 @@ class SwitchingStateSpace(Model):
         them, which sets the state's scale.
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
+        data |= {"groups": groups, "times": times}
         table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
         # Many columns show the state by themselves, and their past would only blur it.
         are_factors = states is None and table.y.shape[1] >= _COLUMNS_FOR_A_FACTOR * table.x.shape[1]
         table = table.with_factors() if are_factors else table
         names = [name for name in cls._specs() if not name.startswith("initial") and name != "emission_input_weights"]
-        switching = check_switching(switching, names)
+        table, switching = table.with_switching(switching, names)
 
         def build(labels: np.ndarray) -> Candidate:
             state = {"dynamics": table.past_x, "dynamics_input_weights": table.inputs}

@@ -29,6 +29,7 @@ from jswitch.models.parts import (
 from jswitch.recursions.scans import reads_argument
 from jswitch.recursions.trellis import Trellis, build_trellis
 from jswitch.series.data import Expected
+from jswitch.series.spacing import Spacing
 from jswitch.series.timeline import Row
 
 Fact = TypeVar("Fact")
@@ -90,6 +91,7 @@ class Structure:
     num_values: int  # in all of its arrays
     has_pairs: bool  # whether any parameter belongs to a pair of regimes
     varies_with_time: bool
+    reads_time: bool  # whether its parts or its chain read the time since the row before
     inspect: Inspector
 
     # Sizes.
@@ -126,7 +128,8 @@ class Structure:
     def expected(self) -> Expected:
         sizes = self.observation_dim, self.state_dim, self.input_dim, self.num_regimes
         num_auxiliary = self.sources.shape[1] // self.num_regimes
-        return Expected(*sizes, num_auxiliary, min_steps=self.conditioned_rows + 1, dtype=self.dtype)
+        spacing = Spacing.READ if self.reads_time else Spacing.OWN if self.varies_with_time else Spacing.EVEN
+        return Expected(*sizes, num_auxiliary, self.conditioned_rows + 1, self.dtype, spacing=spacing)
 
     @functools.cached_property
     def numbers_per_row(self) -> int:

@@ -11,6 +11,7 @@ from jswitch.models.hints import FitHints
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, NonlinearForm, Observing, Parts
 from jswitch.models.stand_in import HasStandIn
+from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.labellings import by_noise
 from jswitch.models.starts.regressions import soften
 from jswitch.models.starts.returns import Mean, Noise, squared_returns
@@ -24,6 +25,7 @@ from jswitch.recursions.logspace import safe_log
 from jswitch.recursions.special import log_rising
 from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Table, Values
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.timeline import Row
 
 # Where a fit starts: values that are usual for daily returns.
@@ -154,16 +156,20 @@ class StochasticVolatility(HasStandIn):
         leverage: bool = False,
         noise: Noise = "normal",
         mean: Mean = "zero",
-        chain: Chain | None = None,
+        chain: ChainChoice = None,
+        inputs: Table | None = None,
         regimes: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
     ) -> Self:
         """A start for `fit`, with regimes by increasing volatility.
 
         `switching` names any of `"level"`, `"persistence"`, `"scale"` and `"leverage"`.
         """
-        switching = check_switching(switching, ["level", "persistence", "scale", "leverage"])
-        table = tabulate(y, num_regimes, 0, chain, regimes=regimes, lengths=lengths)
+        switching = tuple(map(str, check_switching(switching, ["level", "persistence", "scale", "leverage"])))
+        data: Data = {"inputs": inputs, "regimes": regimes, "lengths": lengths, "groups": groups, "times": times}
+        table = tabulate(y, num_regimes, 0, chain, has_equation=False, **data)
         squares, means = squared_returns(table, noise, mean, "a volatility model")
 
         def build(labels: np.ndarray) -> Candidate[Self]:

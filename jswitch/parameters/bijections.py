@@ -96,6 +96,14 @@ class Linear(Bijection):
 
 
 @_pytree
+class PartlyInfinite(Linear):
+    """Its held entries may be infinite, so they are not subtracted."""
+
+    def inverse(self, xp: ModuleType, value: Numbers) -> Numbers:
+        return (xp.where(self.free, value, 0) - xp.where(self.free, self.start, 0)) / aligned(self.scale, value)[0]
+
+
+@_pytree
 class Stable(Linear):
     """Dynamics, or a stack of lags, shrunk to a spectral radius under 1. Held entries must not add to the radius."""
 

@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import inspect
+import itertools
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -256,6 +258,26 @@ class Component(eqx.Module, _Caching):
         inside = {f"{name}.{inner}": mask for name in masks for inner, mask in masks[name].items()}
         return inside | self._unread_inputs()
 
+    def _tied(self) -> dict[str, np.ndarray]:
+        """Masks, with no regime axes, of the entries that all regimes share by the form of this component."""
+        inside = {
+            f"{name}.{own}": mask for name, part in self._components().items() for own, mask in part._tied().items()
+        }
+        shared, count = getattr(self, "shared_regressors", None), self._size("input")
+        if not shared:
+            return inside
+        if max(shared) >= count:
+            raise ValueError(
+                f"shared_regressors is {shared}, but the weights are for {count} inputs. Count them from 0."
+            )
+        switching = [name for name in self._input_weights() if self._regime_axes(name)]
+        return inside | dict.fromkeys(switching, np.isin(np.arange(count), shared))
+
+    def _for_inputs(self, inputs: Labels | None, may_widen: bool) -> Self:
+        """With the numbers of these inputs in place of any names. `may_widen` lets weights gain a column for each."""
+        parts = {name: part._for_inputs(inputs, may_widen) for name, part in self._components().items()}
+        return self if all(part is getattr(self, name) for name, part in parts.items()) else self._setting(**parts)
+
     def _unread_inputs(self) -> dict[str, np.ndarray]:
         """Masks of the weights on the inputs that a component's `regressors` leave out."""
         regressors, count = getattr(self, "regressors", None), self._size("input")
@@ -280,6 +302,8 @@ class Component(eqx.Module, _Caching):
             yield from spec.kind.rules(name, spec)
         for name, unread in self._unread_inputs().items():
             yield zero_rule(name, unread)
+        if getattr(self, "shared_regressors", None):
+            yield from itertools.starmap(_shared_rule, self._tied().items())
 
     def _check_own_values(self) -> None:
         for name, holds, complaint in self._rules():
@@ -347,7 +371,27 @@ def zero_rule(name: str, unread: np.ndarray) -> Rule:
     complaint = (
         f"is not zero on the inputs {np.flatnonzero(unread).tolist()}, which regressors leaves out. Make it zero there"
     )
-    return Rule(name, lambda xp, weights: (weights == 0) | ~unread, complaint)
+    return Rule(name, lambda xp, weights: (weights == 0) | np.broadcast_to(~unread, weights.shape), complaint)
+
+
+def _shared_rule(name: str, is_shared: np.ndarray) -> Rule:
+    def holds(xp: ModuleType, weights: Numbers) -> Numbers:
+        return (weights == weights[..., :1, :, :]) | np.broadcast_to(~is_shared, weights.shape)
+
+    inputs = np.flatnonzero(is_shared).tolist()
+    return Rule(
+        name, holds, f"differs between regimes on the inputs {inputs} of shared_regressors. Make it equal there"
+    )
+
+
+def inputs_named(name: str, inputs: Labels | None) -> list[int]:
+    """The input of this name; or those that a category or a formula's term has become, such as "season[wet]"."""
+    exact = [i for i, label in enumerate(inputs or ()) if label == name]
+    return exact or [
+        i
+        for i, label in enumerate(inputs or ())
+        if label.startswith(f"{name}[") and ":" not in label[len(name) :].partition("]")[2]
+    ]
 
 
 def read_regressors(regressors: Regressors | None, inputs: Labels | None = None) -> tuple[int, ...] | None:
@@ -356,7 +400,10 @@ def read_regressors(regressors: Regressors | None, inputs: Labels | None = None)
         return None
     names = list(inputs or ())
     wanted = [regressors] if isinstance(regressors, str | int) else list(regressors)
-    if unknown := [name for name in wanted if isinstance(name, str) and name not in names]:
+    if unknown := [name for name in wanted if isinstance(name, str) and not inputs_named(name, inputs)]:
         remedy = f"Choose from {names}" if names else "Pass the numbers of the columns, from 0"
         raise ValueError(f"regressors names {unknown}, but no input is known by that name. {remedy}.")
-    return tuple(sorted({names.index(n) if isinstance(n, str) else check_count("regressors", n, 0) for n in wanted}))
+    each = (
+        inputs_named(one, inputs) if isinstance(one, str) else [check_count("regressors", one, 0)] for one in wanted
+    )
+    return tuple(sorted(set().union(*each)))

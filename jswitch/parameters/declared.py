@@ -63,6 +63,7 @@ class Spec:
     dims: tuple[str, ...]  # "x", "y", "z" (both), "input", "lag", "regime", "auxiliary", "duration"
     regime_axes: int = 0  # the most that may lead: one for the arriving regime, two for the pair
     slopes: tuple[str, ...] = ()  # for an offset, the slopes in the same equation
+    slope_sign: int = 1  # with -1, what those slopes give is taken off it
     initial: bool = False  # belongs to row 0 alone
     weighs_moves: bool = False  # part of a law for the last observation, by which the chain's moves are weighed
     recurrent: bool = False  # feeds its own output back, so that it can be unstable

@@ -110,6 +110,7 @@ class PriorRequest(NamedTuple):
                 -1
             )
             effect = effect.sum(tuple(slope.regime_axes + i for i, dim in enumerate(slope.spec.dims) if dim == "lag"))
+            effect = self.entry.spec.slope_sign * effect
             if self.entry.spec.columns is None:
                 total = total - _on_labels(effect, slope.regime_axes, shape, self.entry.regime_axes)
             else:

@@ -8,8 +8,10 @@ import numpy as np
 from jswitch.limits import check_count
 from jswitch.plot.drawing import import_pyplot
 from jswitch.series import frames
-from jswitch.series.arrays import Numbers, Values, check_indexes, to_numbers
-from jswitch.series.names import matched
+from jswitch.series.arrays import Numbers, Values, to_numbers
+from jswitch.series.clocks import check_order
+from jswitch.series.matching import matched
+from jswitch.series.placing import future_index
 from jswitch.series.tables import Labels, is_pandas
 
 Names: TypeAlias = Collection[str]
@@ -38,7 +40,7 @@ def check_column(column: int, count: int) -> int:
 
 
 def read_column(y: Values, column: int, as_read: Labels | None = None) -> tuple[np.ndarray, str]:
-    check_indexes({"y": y})
+    check_order("y", y, is_even=False)
     values = np.asarray(matched("y", y, as_read), float)
     if values.ndim not in (1, 2) or not values.size:
         raise ValueError(f"y has shape {values.shape}. Pass one series, (T,) or (T, q).")
@@ -114,7 +116,7 @@ def read_times_ahead(y: Any, dates: Dates, count: int, horizon: int) -> np.ndarr
         from jswitch.series.indexes import time_index
 
         if (past := time_index(y.index).times) is not None:
-            return read_times(None, past.append(frames.future_index(y, horizon)), count + horizon)
+            return read_times(None, past.append(future_index(y, horizon)), count + horizon)
     times = read_times(y, dates, count)
     if dates is None and np.array_equal(times, np.arange(count)):
         return np.arange(count + horizon)

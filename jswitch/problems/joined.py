@@ -45,6 +45,6 @@ def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
 
 def _with_a_past(rows: Row, restarts: Array) -> Row:
     """A density that is discarded must still be finite, or its gradient is NaN. So it reads a row that has a past."""
-    names, latest = ("y", "past_y", "x", "past_x", "inputs"), jnp.argmax(rows.time)
+    names, latest = ("y", "past_y", "x", "past_x", "inputs", "_interval"), jnp.argmax(rows.time)
     own = {name: getattr(rows, name) for name in names}
     return dataclasses.replace(rows, **jax.vmap(select, (0, None, 0))(restarts, take(own, latest), own))

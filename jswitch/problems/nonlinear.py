@@ -42,7 +42,7 @@ def log_move_from(
 ) -> Float[Array, ""]:
     """The same for one edge, by its flat number. It weighs only the edges out of the same node."""
     weights = model._part(MoveWeights).log_weights(dataclasses.replace(row, past_x=state[None]))
-    logs = (trellis.moves(model.chain._log_moves(row.inputs)) + trellis.on_edges(weights, 2)).ravel()
+    logs = (trellis.moves(model.chain._log_moves_into(row)) + trellis.on_edges(weights, 2)).ravel()
     rivals = jnp.asarray(trellis.successors[trellis.sources.ravel()])[edge]
     return logs[edge] - as_shift(logsumexp(jnp.where(rivals >= 0, logs[rivals], -jnp.inf), 0))
 

@@ -28,7 +28,7 @@ _LAGS_TO_ONE_HELD = 16
 
 def log_moves(model: Model, trellis: Trellis, row: Row) -> Float[Array, "edges nodes"]:
     """The log-probability of each move into a row, under the chain and any `MoveWeights`."""
-    moves = trellis.moves(model.chain._log_moves(row.inputs))
+    moves = trellis.moves(model.chain._log_moves_into(row))
     if not model._structure.moves_read_y:
         return moves
     return trellis.normalize_leaving(moves + trellis.on_edges(model._part(MoveWeights).log_weights(row), 2))

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jswitch.limits import is_key
-from jswitch.series.tables import is_groupby, is_pandas, is_table, objects_to_numbers, table_to_numbers
+from jswitch.series.tables import columns_of, columns_to_numbers, is_groupby, is_pandas, is_table, objects_to_numbers
 
 Numbers = np.ndarray | jax.Array
 SomeArray = TypeVar("SomeArray", np.ndarray, jax.Array)
@@ -49,9 +49,9 @@ def inspectable(values: Numbers) -> tuple[ModuleType, Numbers]:
 def to_numbers(name: str, value: object) -> Numbers:
     """Real numbers, with NaN for whatever is marked as missing. Text, dates and complex numbers are refused."""
     if is_groupby(value):
-        raise TypeError(f"{name} is a groupby. Pass a list of its frames: [rows for _, rows in {name}].")
-    if (table := table_to_numbers(name, value)) is not None:
-        return table
+        raise TypeError(f"{name} is a groupby, which is not taken here. Pass one table or one array.")
+    if (columns := columns_of(value)) is not None:
+        return columns_to_numbers(name, columns, value)
     if isinstance(value, np.ma.MaskedArray):
         data = to_numbers(name, np.where(np.ma.getmaskarray(value), np.zeros((), value.dtype), value.data))
         return np.where(np.ma.getmaskarray(value), np.nan, data)
@@ -84,16 +84,11 @@ def as_floats(name: str, value: object) -> Numbers:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(jnp.result_type(float))
 
 
-def check_indexes(arguments: Mapping[str, object], suffix: str = "") -> None:
-    """Pandas arguments must be in the order of time, and those of one length must have one index."""
+def check_aligned(arguments: Mapping[str, object], suffix: str = "") -> None:
+    """Pandas arguments of one length must have one index."""
     indexed = [(name + suffix, value.index) for name, value in arguments.items() if is_pandas(value)]
-    if not indexed:
-        return
-    from jswitch.series.indexes import check_index
-
-    (first, wanted), *others = indexed
-    check_index(first, wanted)
-    for name, index in others:
+    for name, index in indexed[1:]:
+        first, wanted = indexed[0]
         if len(index) == len(wanted) and not index.equals(wanted):
             raise ValueError(f"{name} has another index than {first}. Align them, with {name}.reindex({first}.index).")
 

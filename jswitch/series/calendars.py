@@ -10,7 +10,8 @@ import pandas as pd
 _REGULAR = 0.7
 _DAY = pd.Timedelta(days=1)
 # A market's holidays are no lost data. They are at most this many open days in a row, and this share of all of them.
-_LONGEST_HOLIDAY, _HOLIDAYS = 3, 0.07
+_LONGEST_HOLIDAY, _HOLIDAYS = 10, 0.08
+_HOUR = pd.Timedelta(hours=1)
 
 
 class Calendar(NamedTuple):
@@ -22,7 +23,7 @@ def calendar_of(times: pd.Index) -> Calendar | None:
     if isinstance(times, pd.DatetimeIndex):
         return _of_dates(times)
     if not isinstance(times, pd.PeriodIndex):
-        return _of_numbers(times.to_numpy(), pd.Index)
+        return _of_numbers(times.to_numpy(float if times.dtype.kind == "f" else np.int64), pd.Index)
     if times.freqstr == "D" and (days := _of_dates(times.to_timestamp())):
         return Calendar(days.missing.to_period("D"), lambda count: days.following(count).to_period("D"))
     return _of_numbers(times.asi8, lambda values: pd.PeriodIndex.from_ordinals(values, freq=times.freq))
@@ -49,6 +50,9 @@ def _is_regular(slots: np.ndarray) -> bool:
 
 
 def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
+    is_by_the_hour = isinstance(dates.freq, pd.offsets.Tick) and not isinstance(dates.freq, pd.offsets.Day)
+    if dates.tz is not None and len(dates) > 1 and not is_by_the_hour and _is_on_whole_days(dates):
+        return _of_local_days(dates)
     if (known := dates.freq or pd.DatetimeIndex(dates, freq="infer").freq) is not None:
         return Calendar(dates[:0], lambda count: pd.date_range(dates[-1], periods=count + 1, freq=known)[1:])
     if len(dates) < 3:
@@ -57,6 +61,29 @@ def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
     if span / typical > 20 * len(dates):
         return None
     return next(filter(None, (_on_grid(dates, step, typical, span) for step in _steps_near(typical))), None)
+
+
+def _is_on_whole_days(dates: pd.DatetimeIndex) -> bool:
+    """Whether each row has a day of its own, and the same time of day but for a change of the clocks."""
+    local = dates.tz_localize(None)
+    hours = local - local.normalize()
+    return local.normalize().is_unique and hours.max() - hours.min() <= _HOUR
+
+
+def _of_local_days(dates: pd.DatetimeIndex) -> Calendar | None:
+    """The days are counted with no zone, in which some midnights do not exist and others come twice."""
+    local = dates.tz_localize(None)
+    days = local.normalize()
+    hour = pd.Timedelta(_typical((local - days).to_numpy()))
+    if dates.freq is not None and (hour == local - days).all():
+        days = pd.DatetimeIndex(days, freq=dates.freq)
+    if (calendar := _of_dates(days)) is None:
+        return None
+
+    def zoned(days: pd.Index) -> pd.DatetimeIndex:
+        return (days + hour).tz_localize(dates.tz, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward")
+
+    return Calendar(zoned(calendar.missing), lambda count: zoned(calendar.following(count)))
 
 
 def _steps_near(typical: pd.Timedelta) -> Iterator[pd.DateOffset | pd.Timedelta]:
@@ -95,8 +122,8 @@ def _on_grid(
     if not _is_regular(slots := grid.get_indexer(dates)):
         return None
     missing = grid.delete(slots)
-    if is_daily and dates.day_of_week.nunique() < 7 and _are_holidays(missing, dates, grid):
-        missing = missing[:0]
+    if is_daily and dates.day_of_week.nunique() < 7:
+        missing = missing[~missing.normalize().isin(_holidays(dates, grid))]
     return Calendar(missing, following)
 
 
@@ -104,8 +131,10 @@ def _minutes(dates: pd.DatetimeIndex) -> pd.Index:
     return 60 * dates.hour + dates.minute
 
 
-def _are_holidays(missing: pd.DatetimeIndex, dates: pd.DatetimeIndex, grid: pd.DatetimeIndex) -> bool:
-    open_days, seen = grid.normalize().unique(), dates.normalize().unique()
-    is_whole_days = not missing.normalize().isin(seen).any()
-    longest = np.diff(open_days.get_indexer(seen)).max(initial=1) - 1
-    return is_whole_days and longest <= _LONGEST_HOLIDAY and len(open_days) - len(seen) <= 2 + _HOLIDAYS * len(seen)
+def _holidays(dates: pd.DatetimeIndex, grid: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The open days with no row that lie in short runs, unless those are too many to be holidays."""
+    open_days = grid.normalize().unique()
+    is_seen = open_days.isin(dates.normalize())
+    runs = np.cumsum(is_seen)
+    is_short = ~is_seen & (np.bincount(runs, ~is_seen)[runs] <= _LONGEST_HOLIDAY)
+    return open_days[is_short & (is_short.sum() <= 2 + _HOLIDAYS * is_seen.sum())]

@@ -13,7 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jswitch.compiling import Effort, static
 from jswitch.recursions.scans import Present, RowIndex, take
 from jswitch.series.arrays import Numbers, inspectable, is_traced
+from jswitch.series.layout import NO_LAYOUT, Layout
 from jswitch.series.names import UNNAMED, Names
+from jswitch.series.spacing import Spacing
+
+# The fields of a `Series` that have a value for each row.
+BY_ROW = "y", "states", "inputs", "regimes", "auxiliary", "elapsed", "hints", "probes"
 
 
 class Expected(NamedTuple):
@@ -27,6 +32,8 @@ class Expected(NamedTuple):
     min_steps: int = 1
     dtype: np.dtype | None = None
     names: Names = UNNAMED
+    spacing: Spacing = Spacing.EVEN
+    takes_text: bool = False  # whether y may have columns of categories
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +46,7 @@ class Series:
     inputs: Float[Array, "... time n"] | None = None
     regimes: Int[Array, "... time"] | None = None
     auxiliary: Int[Array, "... time"] | None = None
+    elapsed: Float[Array, "... time"] | None = None  # since the row before, for a model that reads it
     length: Int[Array, "..."] | None = None
     hints: Int[Array, "... time"] | None = None  # for a search: regimes that are favoured, but not imposed
     # Zeros that are added to each regime's log-weight. The likelihood's derivative in one is that regime's probability.
@@ -97,6 +105,7 @@ class Extent(NamedTuple):
     num_series: int | None
     num_steps: int
     names: Names = UNNAMED  # of the columns as they were read
+    layout: Layout = NO_LAYOUT
 
 
 def without_spares(series: Series, extent: Extent) -> Series:

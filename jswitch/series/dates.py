@@ -1,77 +1,61 @@
-"""The labels of a pandas index as times, however they are spelled."""
+"""The labels of a pandas index as times. Text is read by pandas' own parser, or not at all."""
 
-import contextlib
 import datetime
-import re
+import warnings
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
-# Each is tried on text whose separators have become spaces.
-_FORMATS = (
-    *(
-        "%Y %m %d",
-        "%m %d %Y",
-        "%d %m %Y",
-        "%m %d %y",
-        "%d %m %y",
-        "%Y %m",
-        "%m %Y",
-        "%YM%m",
-        "%Y M%m",
-        "%Y",
-        "%G W%V %u",
-    ),
-    *(
-        form.replace("%b", month)
-        for form in ("%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%Y %b %d", "%d%b%Y", "%b %Y", "%b %y", "%Y %b")
-        for month in ("%b", "%B")
-    ),
-)
-_CLOCK = re.compile(
-    r"^(?P<date>.*?)(?:[ T,]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AP]M)?"
-    r" ?(?P<zone>Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$",
-    re.IGNORECASE,
-)
-_REWRITES = (
-    (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)\b", ""),
-    (r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", r"\1"),  # a week, as pandas prints it
-    (r"[-/.,:\s]+", " "),
-    (r"^ | $", ""),
-    (r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3"),
-    (r" $", ""),
-    (r"^(\d{4}) ?W(\d\d)$", r"\1 W\2 1"),
-    (r"^(?:(\d{4}) ?Q([1-4])|Q([1-4]) ?(\d{4})|([1-4])Q ?(\d{4}))$", r"\1\4\6Q\2\3\5"),
-)
+# How statistical agencies and spreadsheets write a period, and how pandas must be given it.
+_PERIODS = {
+    r"^(\d{4}) ?M(\d\d?)$": r"\1-\2",
+    r"^(?:(\d{4})[ :-]?Q([1-4])|Q([1-4])[ -]?(\d{4}))$": r"\1\4Q\2\3",
+    r"^([a-z]{3,9})-(\d\d)$": r"\1 20\2",
+    r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$": r"\1",
+}
+_OFFSET = r"(?<=:\d\d) ?[+-]\d\d(?::?\d\d)?$"
+# The parser gives a label that has no year the year 1.
+_FIRST_YEAR = 1500
+_LAST_YEAR = 2300
+# A year of two digits that would be further ahead than this is of the last century.
+_YEARS_AHEAD = 10
+_LABELS_TO_TRY = 9
 
 
 def readings(index: pd.Index) -> list[pd.Index]:
-    """Each way to read the labels as times, with NaT for any that is none. Text such as 01/02/2020 can have two."""
+    """Each way to read all the labels as times. Text such as 01/02/2020 can have two. A blank label is NaT."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return [index]
     if index.dtype.kind in "Mm":  # Arrow's types
         return [(pd.to_datetime if index.dtype.kind == "M" else pd.to_timedelta)(index.astype(object))]
     if index.dtype.kind in "iuf":
         return _from_numbers(index)
-    if not len(index) or index.dtype.kind == "b":
+    if not len(index) or index.dtype.kind == "b" or index.isna().all():
         return []
-    if isinstance(index[0], pd.Period):
-        with contextlib.suppress(ValueError, TypeError):
-            return [pd.PeriodIndex(index)]
-    text = pd.Series([str(label).strip() for label in index], dtype=object)
-    return [times.rename(index.name) for times in _from_text(text)]
+    kinds = {"period": pd.PeriodIndex, "timedelta": pd.TimedeltaIndex}
+    if (kind := pd.api.types.infer_dtype(index.astype(object))) in kinds:
+        return [kinds[kind](index.astype(object))]
+    text = pd.Index(["" if pd.isna(label) else str(label).strip() for label in index], object)
+    found = _from_numbers(text.astype(np.int64)) if text.str.fullmatch(r"\d{1,18}").all() else _from_text(text)
+    return [times.rename(index.name) for times in found]
 
 
-def is_years(index: pd.Index) -> bool:
-    return (
-        index.dtype.kind in "iuf" and not isinstance(index, pd.RangeIndex) and 1500 <= index.min() <= index.max() < 2300
-    )
+def holds_dates(index: pd.Index) -> bool:
+    """Whether the labels are dates or years."""
+    return any(is_years(times) or index.dtype.kind not in "iuf" for times in readings(index)[:1])
+
+
+def is_years(labels: pd.Index | pd.Series) -> bool:
+    is_numbers = labels.dtype.kind in "iuf" and not isinstance(labels, pd.RangeIndex)
+    return is_numbers and _FIRST_YEAR <= labels.min() <= labels.max() < _LAST_YEAR
 
 
 def _from_numbers(index: pd.Index) -> list[pd.Index]:
     """Years stay numbers. 202001 and 20200131 are dates if all the labels can be."""
-    if isinstance(index, pd.RangeIndex) or not len(index):
+    if isinstance(index, pd.RangeIndex) or not len(index) or index.hasnans:
         return []
+    index = index.astype(np.float64 if index.dtype.kind == "f" else np.int64)
     if is_years(index):
         return [index]
     for digits, form in ((100, "%Y%m"), (10_000, "%Y%m%d")):
@@ -81,51 +65,46 @@ def _from_numbers(index: pd.Index) -> list[pd.Index]:
     return []
 
 
-def _from_text(text: pd.Series) -> list[pd.Index]:
-    # Most forms are ruled out on a few labels, since a long index is slow to parse.
-    few = _plain_dates(text.iloc[:: len(text) // 9 + 1].str.extract(_CLOCK)["date"])
-    if few.str.fullmatch(r"\d{4}Q\d").mean() >= 0.5:
-        quarters = _plain_dates(text)
-        return [pd.PeriodIndex(quarters.where(quarters.str.fullmatch(r"\d{4}Q\d"), None), freq="Q")]
-    forms = [form for form in _FORMATS if _parse(few, form).notna().mean() >= 0.5]
-    if not forms:
-        return []
-    parts = text.str.extract(_CLOCK)
-    days = _plain_dates(parts["date"])
-    found = [_with_clock(_parse(days, form), parts) for form in forms]
-    fewest = min(times.isna().sum() for times in found)
-    found = [times for times in found if times.isna().sum() == fewest <= len(text) / 2]
-    return [times for i, times in enumerate(found) if not any(map(times.equals, found[:i]))]
+def _from_text(text: pd.Index) -> list[pd.Index]:
+    has_short_years = not text.str.contains(r"\d{4}").any()
+    if has_short_years and not text.str.contains(r"\d[-/. ]\w+[-/. ,]+\d|[^\W\d]{3}").any():
+        return []  # no year at all, as in a time of day, for which the parser would take today
+    for spelling, readable in _PERIODS.items():
+        text = text.str.replace(spelling, readable, regex=True, case=False)
+    found: list[pd.Index] = []
+    for times in _parsed(text):
+        if has_short_years:
+            is_past = times.year <= datetime.date.today().year + _YEARS_AHEAD
+            times = times.where(is_past, times - pd.DateOffset(years=100))
+        found += [] if any(map(times.equals, found)) else [times]
+    return [times.to_period("Q") for times in found] if text.str.contains(r"\dQ\d").all() else found
 
 
-def _plain_dates(text: pd.Series) -> pd.Series:
-    text = text.fillna("").astype(object)
-    for pattern, replacement in _REWRITES:
-        text = text.str.replace(pattern, replacement, regex=True, case=False)
-    return text.str.upper()
+def _parsed(text: pd.Index) -> list[pd.DatetimeIndex]:
+    """By a format that pandas sees in the labels; or else label by label, with the month, the day or the year first."""
+    few = text[:: len(text) // _LABELS_TO_TRY + 1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pandas remarks on each order and zone that it is given
+        guesses = {guess_datetime_format(label, dayfirst=first) for label in few for first in (False, True)}
+        formats = sorted(form for form in guesses if form and not form.startswith(("%Y-%d", "%Y/%d", "%Y%d", "%Y.%d")))
+        mixed = [{"format": "mixed"} | order for order in ({}, {"dayfirst": True}, {"yearfirst": True})]
+        for ways in ([{"format": form} for form in formats], mixed):
+            # A long index is slow to parse, so most ways are ruled out on a few labels.
+            tried = (_parse(text, way) for way in ways if _parse(few, way) is not None)
+            if found := [times for times in tried if times is not None]:
+                return found
+    return []
 
 
-def _parse(days: pd.Series, form: str) -> pd.DatetimeIndex:
-    dates = pd.DatetimeIndex(pd.to_datetime(days, format=form, errors="coerce"))
-    if "%y" in form:
-        # Python reads 68 as 2068, but data is of the past.
-        dates = dates.where(dates.year <= datetime.date.today().year + 10, dates - pd.DateOffset(years=100))
-    return dates.where(dates.year >= 1500)
-
-
-def _with_clock(days: pd.DatetimeIndex, parts: pd.DataFrame) -> pd.DatetimeIndex:
-    if parts["hour"].isna().all():
-        return days
-    hour, minute, second, zone_hour, zone_minute = (
-        parts[name].astype(float).fillna(0).to_numpy()
-        for name in ("hour", "minute", "second", "zone_hour", "zone_minute")
-    )
-    half = parts["half"].fillna("").astype(str).str.upper().to_numpy()
-    seconds = 3600 * np.where(half == "", hour, hour % 12 + 12 * (half == "PM")) + 60 * minute + second
-    if parts["zone"].isna().all():
-        return days + pd.to_timedelta(seconds, "s")
-    offsets = np.where(parts["sign"] == "-", -60, 60) * (60 * zone_hour + zone_minute)
-    # All rows take the last one's offset. Daily rows keep their time of day across a change of the clocks.
-    seconds += (offsets[-1] - offsets) * (np.ptp(seconds) > 0 or days.has_duplicates)
-    zone = datetime.timezone(datetime.timedelta(seconds=offsets[-1]))
-    return (days + pd.to_timedelta(seconds, "s")).tz_localize(zone)
+def _parse(text: pd.Index, way: dict) -> pd.DatetimeIndex | None:
+    """Labels with offsets all take the last one's. Daily rows keep their time of day across a change of the clocks."""
+    instants = pd.to_datetime(text, errors="coerce", utc=True, **way)
+    if not ((instants.year >= _FIRST_YEAR) | (text == "")).all():
+        return None
+    if not text[-1:].str.contains(_OFFSET).any():
+        return instants if text[-1].endswith(("Z", "UTC", "GMT")) else instants.tz_localize(None)
+    bare = way | {"format": way["format"].replace("%z", "").strip()}
+    on_the_clock = pd.to_datetime(text.str.replace(_OFFSET, "", regex=True), errors="coerce", utc=True, **bare)
+    zone = datetime.timezone(on_the_clock[-1] - instants[-1])
+    is_daily = on_the_clock.is_unique and (on_the_clock - on_the_clock.normalize()).nunique() == 1
+    return on_the_clock.tz_localize(None).tz_localize(zone) if is_daily else instants.tz_convert(zone)

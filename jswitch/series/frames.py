@@ -1,15 +1,15 @@
-"""Results as pandas frames, on the user's own dates and column names."""
+"""The columns of a result's frame, under the user's own names."""
 
 import re
 from collections.abc import Mapping
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jswitch.series.arrays import Numbers, Table, Values, is_list_of_series
-from jswitch.series.names import positions
-from jswitch.series.tables import Labels, column_labels, is_pandas, is_table
+from jswitch.series.arrays import Numbers, Table, Values
+from jswitch.series.matching import positions
+from jswitch.series.tables import Labels, column_labels
 
 if TYPE_CHECKING:
     import pandas
@@ -41,15 +41,6 @@ def known_names(names: Labels | None, count: int) -> list[str]:
     return list(names or column_names(None, count, "y"))
 
 
-def future_index(y: Any, horizon: int) -> "pandas.Index | np.ndarray":
-    """The labels of the rows after those of `y`: dates if it has regular ones, otherwise row numbers."""
-    if not is_pandas(y):
-        return np.arange(len(y), len(y) + horizon)
-    from jswitch.series.indexes import time_index
-
-    return time_index(y.index).following(horizon)
-
-
 def moment_columns(mean: Numbers, cov: Numbers | None, names: list[str]) -> Columns:
     # On the device, each new length would compile its slices.
     columns: Columns = {}
@@ -61,36 +52,19 @@ def moment_columns(mean: Numbers, cov: Numbers | None, names: list[str]) -> Colu
     return columns
 
 
-def numbered_columns(values: Numbers | None, prefix: str) -> Columns:
-    return {} if values is None else named_columns(values, [f"{prefix}_{k}" for k in range(values.shape[-1])])
+def numbered_columns(values: Numbers | None, prefix: str, labels: Labels | None = None) -> Columns:
+    if values is None:
+        return {}
+    return named_columns(values, [f"{prefix}_{label}" for label in labels or range(values.shape[-1])])
 
 
 def named_columns(values: Numbers, names: list[str]) -> Columns:
     return dict(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True))
 
 
-def build_frame(columns: Mapping[str, Values], y: Any, ahead: bool = False, draws: bool = False) -> "pandas.DataFrame":
-    """A frame on the rows of `y`, or with `ahead` on those after it. A batch gets a level that numbers its series.
-
-    With `draws`, the last axis before time numbers draws.
-    """
-    pd = import_pandas()
-    y = pd.DataFrame(index=y) if isinstance(y, pd.Index) else y
-    arrays = {name: np.atleast_1d(np.asarray(values)) for name, values in columns.items()}
-    shape = next(iter(arrays.values())).shape
-    if len(shape) > 1:
-        if (separate := is_list_of_series(y)) and len(y) != shape[0]:
-            raise ValueError(f"y has {len(y)} series, but the result has {shape[0]}. Pass the y that it came from.")
-        frames = []
-        for i in range(shape[0]):
-            one = y[i] if separate else y if is_table(y) else None
-            if one is y and one is not None and not ahead and len(one) > shape[-1]:
-                raise ValueError("y has more rows than a series of the result. Pass a list with each series apart.")
-            rows = slice(len(y[i]) if separate and not ahead else None)
-            frames.append(build_frame({name: values[i, rows] for name, values in arrays.items()}, one, ahead, draws))
-        return pd.concat(frames, keys=range(len(frames)), names=["draw" if draws and len(shape) == 2 else "series"])
-    if y is not None and ahead:
-        return pd.DataFrame(arrays, index=future_index(y, shape[0]))
-    if y is not None and len(y) != shape[0]:
-        raise ValueError(f"y has {len(y)} rows, but the result has {shape[0]}. Pass the y that it came from.")
-    return pd.DataFrame(arrays, index=y.index if is_pandas(y) else None)
+def with_levels(frame: "pandas.DataFrame", levels: Mapping[str, Labels | None]) -> "pandas.DataFrame":
+    """With categories in place of their numbers, in each column that has a level for all of those."""
+    for name, labels in levels.items():
+        if labels and name in frame and frame[name].max() < len(labels):
+            frame[name] = import_pandas().Categorical.from_codes(frame[name].fillna(-1).astype(int), labels)
+    return frame

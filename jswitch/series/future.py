@@ -1,36 +1,85 @@
-"""The inputs of the rows ahead, matched to the data by name and by date."""
+"""The inputs and the times of the rows ahead, matched to the data by name and by date."""
 
 from collections.abc import Sequence
 
-from jswitch.series.arrays import Numbers, Table, check_indexes, is_list_of_series, namespace
-from jswitch.series.names import check_overlap, matched
-from jswitch.series.tables import Labels, is_pandas, is_table, names_of
+import numpy as np
+from jaxtyping import Float
+
+from jswitch.series.arrays import Numbers, Table, is_list_of_series, is_traced, namespace
+from jswitch.series.clocks import check_order
+from jswitch.series.groups import for_each_id
+from jswitch.series.keywords import Dates
+from jswitch.series.layout import Layout
+from jswitch.series.matching import check_overlap, has_all, matched, names_in
+from jswitch.series.names import Names
+from jswitch.series.tables import is_pandas, is_table, names_of
+from jswitch.series.times import Times, between, read_times
 
 
-def read_future_inputs(future: Table, y: Table, inputs: Table | None, names: Labels | None) -> Numbers:
+def read_future_inputs(future: Table, y: Table, inputs: Table | None, names: Names, layout: Layout) -> Numbers:
     """`(horizon, n)`, or that for each series."""
+    future = for_each_id("future_inputs", future, layout.ids)
     pasts = [list(value) if is_list_of_series(value) else [value] for value in (y, inputs)]
+    # The dates of a long table are those of many series, and times that were given replace those of an index.
+    dated = pasts if layout.grouping is None and layout.clock is None else []
     if not (is_list_of_series(future) and any(map(is_table, future))):
-        return _read_one(future, [*pasts[0], *pasts[1]], pasts[1][0], names)
-    own = [[past[i] for past in pasts if len(past) == len(future)] for i in range(len(future))]
+        return _read_one(future, [one for past in dated for one in past], pasts[1][0], names)
+    own = [[past[i] for past in dated if len(past) == len(future)] for i in range(len(future))]
     parts = [_read_one(one, past, pasts[1][0], names) for one, past in zip(future, own, strict=True)]
     if len({part.shape for part in parts}) > 1:
         raise ValueError("future_inputs has tables of different shapes. Give each series one row for each step ahead.")
     return namespace(parts).stack(parts)
 
 
-def _read_one(future: Table, pasts: Sequence[object], inputs: object, names: Labels | None) -> Numbers:
-    labels = names_of(future)
-    if labels and names and names_of(inputs) and not set(names) <= set(labels):
+def _read_one(future: Table, pasts: Sequence[object], inputs: object, names: Names) -> Numbers:
+    labels, factors = names_of(future), names.factors_of("inputs")
+    if factors:
+        names = names_in({"inputs": future}, names, None, is_start=False)
+    elif labels and names.inputs and names_of(inputs) and not has_all(labels, names.inputs):
         raise ValueError(
-            f"future_inputs has the columns {list(labels)}, but inputs has {list(names)}. Give both the same names."
+            f"future_inputs has the columns {list(labels)}, but inputs has {list(names.inputs)}. Give both the same "
+            "names."
         )
-    check_overlap("future_inputs", labels, names, "the model")
+    else:
+        check_overlap("future_inputs", labels, names.inputs, "the model")
     if is_pandas(future):
         from jswitch.series.indexes import check_follows
 
-        check_indexes({"future_inputs": future})
+        check_order("future_inputs", future, is_even=bool(pasts))
         for past in filter(is_pandas, pasts):
             check_follows("future_inputs", future.index, past.index)
-    array = matched("future_inputs", future, names)
+    array = matched("future_inputs", future, names.inputs, names.factors_of("inputs"))
     return array[:, None] if array.ndim == 1 else array
+
+
+def read_future_times(future: Dates, horizon: int, num_series: int | None, layout: Layout) -> list[Times]:
+    """Those of each series, or one set for all."""
+    future = for_each_id("future_times", future, layout.ids)
+    is_nested = isinstance(future, list | tuple) and all(np.ndim(one) or is_table(one) for one in future)
+    if is_nested or (len(getattr(future, "shape", ())) == 2 and not is_table(future)):
+        each = [read_times("future_times", one) for one in future]  # type: ignore[union-attr]
+    else:
+        each = [read_times("future_times", future if np.ndim(future) or is_table(future) else [future])]  # type: ignore[arg-type]
+    if len(each) not in (1, num_series) or any(times.values.shape != (horizon,) for times in each):
+        for_each = f", or ({num_series}, {horizon}) for each series its own" if num_series else ""
+        raise ValueError(f"future_times must have one time for each row ahead: the shape ({horizon},){for_each}.")
+    return each
+
+
+def gaps_ahead(last: Times, future: list[Times], layout: Layout) -> Float[Numbers, "series horizon"]:
+    """The time to each row ahead from the one before it. `last` has the time of each series' last row."""
+    if kinds := {times.kind for times in future} - {last.kind}:
+        raise TypeError(f"future_times holds {kinds.pop()}, but the data's times are {last.kind}. Pass the same kind.")
+    xp = namespace([last.values, *(times.values for times in future)])
+    later = xp.stack([times.values for times in future])
+    first = between(last.values[:, None], later[:, :1])
+    others = xp.broadcast_to(between(later[:, :-1], later[:, 1:]), (len(first), later.shape[1] - 1))
+    gaps = xp.concatenate([first, others], 1)
+    if not is_traced(gaps) and not (is_later := (gaps >= 0) & np.isfinite(gaps)).all():
+        series = int(is_later.all(1).argmin())
+        whose = f" of {layout.title(series)}" if len(gaps) > 1 else ""
+        raise ValueError(
+            f"future_times must be in order, with none missing, and from the last row{whose} on, which is at "
+            f"{last.shown(min(series, len(last.values) - 1))}. Pass the times themselves, not how far ahead they are."
+        )
+    return gaps

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jswitch.series.arrays import Numbers
-from jswitch.series.data import Series
+from jswitch.series.data import BY_ROW, Series
 from jswitch.series.packing import Packing
-from jswitch.series.padding import BY_ROW, padded_length
+from jswitch.series.padding import padded_length
 
 # Many series are shared among parts of about this many rows, which stay in the cache and share one program.
 ROWS_OF_A_PART = 2**13

@@ -2,12 +2,16 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TypedDict, TypeVar
+from typing import Any, TypeAlias, TypedDict, TypeVar
 
 from jswitch.habits import refuse_foreign_keywords
 from jswitch.series.arrays import Table, Values
+from jswitch.series.times import Elapsed
 
 Function = TypeVar("Function", bound=Callable)
+# For each row: the id of its series, and its date or time. Or the name of the column of y that has them.
+Groups: TypeAlias = Values | str
+Dates: TypeAlias = Table | str | Elapsed
 
 
 class Data(TypedDict, total=False):
@@ -16,6 +20,14 @@ class Data(TypedDict, total=False):
     auxiliary: Table | None
     states: Table | None
     lengths: Values | None
+    groups: Groups | None
+    times: Dates | None
+
+
+def as_keywords(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of a series that was read, as a verb or a `from_data` takes them."""
+    times = {"times": Elapsed(arrays["elapsed"], arrays.get("last_time"))} if arrays.get("elapsed") is not None else {}
+    return {name: values for name, values in arrays.items() if name not in ("elapsed", "last_time")} | times
 
 
 def check_keywords(data: Mapping[str, object]) -> None:

@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jswitch.series.arrays import Numbers
-from jswitch.series.data import Series, bucket
+from jswitch.series.data import BY_ROW, Series, bucket
 
-BY_ROW = "y", "states", "inputs", "regimes", "auxiliary", "hints", "probes"
 # All series of up to this many rows share one size, unless their rows are costly.
 SHORT = 256
 # The work, in numbers, that is too little to notice beside the cost of a call.
@@ -26,7 +25,7 @@ def padded_length(num_steps: int, num_series: int, numbers_per_row: int) -> int:
 
 
 def length_groups(lengths: Int[np.ndarray, " series"], num_steps: int, numbers: int) -> tuple[tuple[int, int], ...]:
-    """The `length_groups` of a batch whose rows each take so many numbers. Every group but the first ends in padding."""
+    """For a batch whose rows each take so many numbers. Every group but the first ends in padding."""
     firsts, sizes, size = [0], [num_steps], num_steps // _GROUP_SHRINKAGE
     while size > lengths.min():
         first = bucket(int((lengths >= size).sum()))

@@ -1,92 +1,148 @@
 """The data arguments of a verb, checked against each other and against the model's sizes."""
 
 import contextlib
-import itertools
+import dataclasses
 import math
 import operator
-import sys
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Bool
+from jaxtyping import Int, PyTree
 
-from jswitch.alerts import warn
 from jswitch.compiling import has_float64, is_eager, on_cpu
-from jswitch.recursions.linalg import aligned
+from jswitch.limits import check_total
 from jswitch.series.arrays import (
     Numbers,
     Table,
     Values,
-    check_indexes,
+    check_aligned,
     inspectable,
     is_list_of_series,
     is_traced,
     namespace,
     to_numbers,
 )
-from jswitch.series.data import Expected, Extent, Series, bucket
-from jswitch.series.keywords import Data, check_keywords
+from jswitch.series.clocks import clock_of_index, clock_of_times, has_index
+from jswitch.series.data import BY_ROW, Expected, Extent, Series, bucket
+from jswitch.series.groups import Given, Grouping, take_groups
+from jswitch.series.keywords import Data, Dates, check_keywords
 from jswitch.series.labels import numbered
-from jswitch.series.names import matched, names_in
-from jswitch.series.suspects import warn_of_suspects
-from jswitch.series.tables import is_pandas, is_table
+from jswitch.series.layout import NO_LAYOUT, Layout
+from jswitch.series.matching import matched, names_in, unread_columns
+from jswitch.series.spacing import Spacing
+from jswitch.series.suspects import warn_of_ids
+from jswitch.series.tables import column_labels, index_of, is_table
+from jswitch.series.times import Elapsed
+from jswitch.series.values import inspect_values, warn_if_rounded
 
 
 def read(y: Table, expected: Expected, **data: Unpack[Data]) -> tuple[Series, Extent]:
     check_keywords(data)
-    given: dict[str, Any] = {"y": y} | {name: value for name, value in data.items() if value is not None}
-    lengths = given.pop("lengths", None)
+    given: Given = {"y": y} | {name: value for name, value in data.items() if value is not None}
     _check_wanted(given, expected)
-    if lengths is not None and is_list_of_series(y):
+    if "lengths" in given and is_list_of_series(y):
         raise ValueError("lengths goes with a padded (B, T, q) array. A list of series has its own: drop lengths.")
-    names = names_in(given, expected.names, expected.num_regimes, is_start=expected.observation_dim is None)
+    given, grouping = take_groups(given, expected.observation_dim)
+    is_start = expected.observation_dim is None
+    names = names_in(given, expected.names, expected.num_regimes, is_start, expected.takes_text)
+    if grouping is None and given.keys().isdisjoint({"lengths", "times"}) and len(column_labels(y) or ()) > 1:
+        warn_of_ids(y, unread_columns(y, names.y))
     # Concrete data stays concrete under the caller's `jit`, so that it is checked and compiles one branch.
     with contextlib.nullcontext() if is_eager() else jax.ensure_compile_time_eval():
-        return _read(given, lengths, expected if names is expected.names else expected._replace(names=names))
+        return _read(given, grouping, expected if names is expected.names else expected._replace(names=names))
 
 
-def _read(given: dict[str, Any], lengths: Any, expected: Expected) -> tuple[Series, Extent]:
-    if lengths is not None and (pieces := split_joined(given, lengths)) is not None:
-        given = pieces
+def _read(given: Given, grouping: Grouping | None, expected: Expected) -> tuple[Series, Extent]:
+    lengths, times = given.pop("lengths", None), given.pop("times", None)
+    layout = NO_LAYOUT if grouping is None else Layout(grouping)
     if is_list_of_series(given["y"]):
         arrays, lengths, extent = _read_list(given, expected)
+        series = _assemble(arrays, lengths, expected)
     else:
-        arrays = _read_aligned(given, expected)
+        arrays = _read_aligned(given, expected, "", 0 if grouping is None else len(grouping.owners))
+        check_aligned(given | {"times": times})
         extent = Extent(len(arrays["y"]) if arrays["y"].ndim == 3 else None, arrays["y"].shape[-2])
-        lengths = _read_lengths(lengths, extent, expected)
-    if extent.num_steps == 1 and arrays["y"].shape[-2] == 1:
-        # One row of padding spares every recursion the case of no steps.
-        axis = arrays["y"].ndim - 2
-        arrays = {name: array.repeat(2, axis) for name, array in arrays.items()}
-        lengths = np.ones(arrays["y"].shape[:-2], int) if lengths is None else lengths
-    return _assemble(arrays, lengths, expected), extent._replace(names=expected.names)
+        series = _assemble(arrays, _read_lengths(lengths, extent), expected)
+        if grouping is not None:
+            (series, extent), layout = _cut_into_series(series, grouping), Layout(grouping, index_of(given["y"]))
+    extent = extent._replace(names=expected.names, layout=layout)
+    _check_rows_to_start(series, extent, expected.min_steps)
+    if times is not None or expected.spacing is Spacing.READ or has_index(given):
+        series, extent = _with_times(series, extent, given, times, expected.spacing)
+    return _with_a_step(series), extent
 
 
-def split_joined(given: Mapping[str, Any], lengths: Values) -> dict[str, list] | None:
-    """Series that lie end to end, as in hmmlearn, as lists. `None` if the lengths are those of a padded batch."""
-    lengths = to_numbers("lengths", lengths)
-    given = {
-        name: value if hasattr(value, "shape") or is_table(value) else np.asarray(value)
-        for name, value in given.items()
-    }
-    if lengths.ndim != 1 or len(getattr(given["y"], "shape", (0,))) not in (1, 2):
-        return None
-    if is_traced(lengths):
-        raise TypeError("lengths cuts y into series, so it cannot be traced. Pass a list, or a padded (B, T, q) batch.")
-    lengths = np.asarray(lengths)
-    for name, value in given.items():
-        if (lengths < 1).any() or (lengths % 1).any() or lengths.sum() != len(value):
-            raise ValueError(
-                f"lengths has shape {lengths.shape} and adds up to {lengths.sum():g}, but {name} has {len(value)} "
-                "rows. For series joined end to end, give each one's rows. A padded batch is (B, T, columns)."
-            )
-    cuts = list(itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(lengths, dtype=int).tolist()])))
-    return {name: [(value.iloc if is_pandas(value) else value)[cut] for cut in cuts] for name, value in given.items()}
+def _with_times(
+    series: Series, extent: Extent, given: Given, times: Dates | None, spacing: Spacing
+) -> tuple[Series, Extent]:
+    """Check the rows' order. A model that reads time gets the time between them, which by default is 1."""
+    shape, layout = series.y.shape[:-1], extent.layout
+    elapsed: Numbers = np.ones(())
+    if isinstance(times, Elapsed):
+        elapsed, is_read = times.gaps, spacing in (Spacing.READ, Spacing.OPEN)
+    else:
+        rows = layout.grouping or Grouping.end_to_end(_own_lengths(series, extent))
+        is_long = layout.grouping is not None and not is_list_of_series(given["y"])
+        if times is None:
+            clock, is_read = clock_of_index(given, rows, is_long, spacing), spacing is Spacing.READ
+        else:
+            is_batch = extent.num_series is not None and not is_long
+            own = (len(rows.lengths), extent.num_steps) if is_batch else rows.owners.shape
+            clock, is_read = clock_of_times(times, rows, own, spacing, may_check=not is_traced(series.length))
+        if clock is not None:
+            extent = extent._replace(layout=dataclasses.replace(layout, clock=clock))
+        if clock is not None and is_read:
+            elapsed = rows.stacked(clock.elapsed, math.prod(shape[:-1]), shape[-1]).reshape(shape)
+    if not is_read:
+        return series, extent
+    by_row: PyTree = namespace(elapsed).broadcast_to(elapsed, shape).astype(series.y.dtype)
+    return dataclasses.replace(series, elapsed=by_row), extent
+
+
+def _cut_into_series(table: Series, grouping: Grouping) -> tuple[Series, Extent]:
+    """From the rows of a long table to a padded batch."""
+    arrays = {name: values for name in BY_ROW if (values := getattr(table, name)) is not None}
+    lengths, num_steps = _padded_sizes(grouping.lengths, sum(math.prod(a.shape[1:]) for a in arrays.values()))
+    batch: PyTree = {name: grouping.stacked(values, len(lengths), num_steps) for name, values in arrays.items()}
+    series = dataclasses.replace(table, **batch, length=lengths.astype(np.int32), batched=True)  # type: ignore[arg-type]
+    return series, Extent(len(grouping.lengths), int(lengths.max()))
+
+
+def _padded_sizes(lengths: Int[np.ndarray, " series"], numbers_per_row: int) -> tuple[np.ndarray, int]:
+    """The lengths of a batch that holds these series, and its rows. Spare series are copies of the shortest."""
+    count, num_steps = bucket(len(lengths)), max(bucket(int(lengths.max())), 2)
+    cause = f"y has {len(lengths):,} series, each of which is padded to the {lengths.max():,} rows of the longest"
+    check_total(cause, count * num_steps * numbers_per_row)
+    return np.r_[lengths, np.full(count - len(lengths), lengths.min())], num_steps
+
+
+def _own_lengths(series: Series, extent: Extent) -> Int[np.ndarray, " series"]:
+    """Of the user's own series. Lengths that are traced, or that lie in other processes, are taken as whole."""
+    if series.length is None or is_traced(series.length) or not getattr(series.length, "is_fully_addressable", True):
+        return np.full(extent.num_series or 1, extent.num_steps)
+    return np.asarray(series.length).reshape(-1)[: extent.num_series]
+
+
+def _check_rows_to_start(series: Series, extent: Extent, min_steps: int) -> None:
+    """A panel is judged as a whole: a series that ends within the rows that the model conditions on just adds none."""
+    if min_steps > 1 and (longest := _own_lengths(series, extent).max()) < min_steps:
+        raise ValueError(
+            f"y is too short: {'its longest series' if series.batched else 'it'} has {longest} rows, and the model "
+            f"conditions on its first {min_steps - 1}. Pass a longer series, or lower the order."
+        )
+
+
+def _with_a_step(series: Series) -> Series:
+    """One row of padding spares every recursion the case of no steps."""
+    if series.num_steps > 1:
+        return series
+    axis, length = series.y.ndim - 2, np.ones(series.y.shape[:-2], np.int32) if series.length is None else series.length
+    arrays = {name: values.repeat(2, axis) for name in BY_ROW if (values := getattr(series, name)) is not None}
+    return dataclasses.replace(series, **arrays, length=length)  # type: ignore[arg-type]
 
 
 def _check_wanted(given: Mapping[str, Table], expected: Expected) -> None:
@@ -102,34 +158,31 @@ def _check_wanted(given: Mapping[str, Table], expected: Expected) -> None:
             raise ValueError(f"{name} was given, but the model {reason}, or drop {name}=.")
 
 
-def _read_aligned(
-    given: Mapping[str, Values], expected: Expected, suffix: str = "", longest: int = 0
-) -> dict[str, Numbers]:
-    """`longest` is the most rows of any series in the same list."""
+def _read_aligned(given: Mapping[str, Values], expected: Expected, suffix: str, all_rows: int) -> dict[str, Numbers]:
+    """`all_rows` counts those of every series in the same panel."""
     names = expected.names
-    y = _with_columns("y" + suffix, matched("y" + suffix, given["y"], names.y), expected.observation_dim, longest)
+
+    def with_columns(name: str, width: int | None) -> Numbers:
+        array = matched(name + suffix, given[name], getattr(names, name), names.factors_of(name))
+        # The columns that a category becomes are sure to be columns.
+        return _with_columns(name + suffix, array, width, array.size if names.factors_of(name) else all_rows)
+
+    y = with_columns("y", expected.observation_dim)
     lead = y.shape[:-1]
     if lead[-1] and not y.shape[-1]:
         raise ValueError(f"y{suffix} is empty: it has no columns. If it was read from a file, check the separator.")
     if 0 in y.shape:
         raise ValueError(f"y{suffix} is empty, with shape {y.shape}. Pass at least one row.")
-    if lead[-1] < expected.min_steps:
-        raise ValueError(
-            f"y{suffix} is too short: it has {lead[-1]} rows, and the model conditions on its first "
-            f"{expected.min_steps - 1}. Pass a longer series, or lower the order."
-        )
-    check_indexes(given, suffix)
+    check_aligned(given, suffix)
     arrays = {"y": y}
     for name in given.keys() - {"y"}:
-        if name == "regimes":
+        if name in ("states", "inputs"):
+            array = with_columns(name, expected.state_dim if name == "states" else expected.input_dim)
+        elif name == "regimes":
             array = numbered(name + suffix, given[name], names.regimes)
         else:
-            array = matched(name + suffix, given[name], getattr(names, name, None))
-        tail: tuple[int, ...] = ()
-        if name in ("states", "inputs"):
-            width = expected.state_dim if name == "states" else expected.input_dim
-            array = _with_columns(name + suffix, array, width, longest)
-            tail = array.shape[-1:]
+            array = to_numbers(name + suffix, given[name])
+        tail = array.shape[-1:] if name in ("states", "inputs") else ()
         if array.shape not in (lead + tail, lead[-1:] + tail):
             raise ValueError(
                 f"{name}{suffix} has shape {array.shape}, but y has {lead[-1]} rows, so it must be {lead + tail}. "
@@ -139,15 +192,15 @@ def _read_aligned(
     return arrays
 
 
-def _with_columns(name: str, array: Numbers, width: int | None, longest: int) -> Numbers:
-    """With no `width` to go by, an array is taken as transposed if it is wider than the longest series is long."""
+def _with_columns(name: str, array: Numbers, width: int | None, all_rows: int) -> Numbers:
+    """With no `width` to go by, an array is taken as transposed if it has more columns than its panel has rows."""
     shape = array.shape
     if not 1 <= array.ndim <= 3:
         order = " Sizes such as horizon come after it." if name == "y" and not shape else ""
         raise ValueError(f"{name} has shape {shape}. Pass (T,), (T, columns) or a batch (B, T, columns).{order}")
     array = array[:, None] if array.ndim == 1 else array
     rows, columns = array.shape[-2:]
-    if columns == width or rows == 0 or (width is None and columns <= max(rows, longest)):
+    if columns == width or rows == 0 or (width is None and columns <= max(math.prod(array.shape[:-1]), all_rows)):
         return array
     if shape[1:] == (width, 1):
         raise ValueError(f"{name} has shape {shape}, with one axis too many. Drop the last axis: pass {name}[..., 0].")
@@ -172,18 +225,17 @@ def _read_list(
     for name, value in given.items():
         if is_table(value) or not hasattr(value, "__len__") or len(value) != count:
             raise ValueError(f"{name} must be a list with one entry for each of the {count} series in y.")
-    longest = max(map(operator.length_hint, given["y"]))
+    all_rows = sum(map(operator.length_hint, given["y"]))
     series = [
-        _read_aligned({name: value[i] for name, value in given.items()}, expected, f"[{i}]", longest)
+        _read_aligned({name: value[i] for name, value in given.items()}, expected, f"[{i}]", all_rows)
         for i in range(count)
     ]
     for name in given:
         if len(shapes := {one[name].shape[1:] for one in series}) > 1 or series[0]["y"].ndim != 2:
             raise ValueError(f"{name} mixes rows of shapes {sorted(shapes)}. Give every series the same columns.")
-    lengths = np.array([len(one["y"]) for one in series])
-    num_steps = max(bucket(int(lengths.max())), 2)
-    # The spare series are copies of the one that costs least.
-    order = np.r_[:count, np.full(bucket(count) - count, lengths.argmin())]
+    own = np.array([len(one["y"]) for one in series])
+    lengths, num_steps = _padded_sizes(own, sum(math.prod(array.shape[1:]) for array in series[0].values()))
+    order = np.r_[:count, np.full(len(lengths) - count, own.argmin())]
 
     def stack(name: str) -> Numbers:
         parts = [series[number][name] for number in order]
@@ -199,10 +251,10 @@ def _read_list(
             rows[: len(part)] = part
         return stacked
 
-    return {name: stack(name) for name in given}, lengths[order], Extent(count, int(lengths.max()))
+    return {name: stack(name) for name in given}, lengths, Extent(count, int(lengths.max()))
 
 
-def _read_lengths(lengths: Values | None, extent: Extent, expected: Expected) -> Numbers | None:
+def _read_lengths(lengths: Values | None, extent: Extent) -> Numbers | None:
     if lengths is None:
         return None
     lengths = to_numbers("lengths", lengths)
@@ -211,8 +263,8 @@ def _read_lengths(lengths: Values | None, extent: Extent, expected: Expected) ->
         raise ValueError(f"lengths has shape {lengths.shape}. Give one length for each series: shape {shape}.")
     if not is_traced(lengths):
         _, values = inspectable(lengths)
-        if ((values < expected.min_steps) | (values > extent.num_steps) | (values % 1 != 0)).any():
-            raise ValueError(f"lengths must be whole numbers from {expected.min_steps} to {extent.num_steps}.")
+        if ((values < 1) | (values > extent.num_steps) | (values % 1 != 0)).any():
+            raise ValueError(f"lengths must be whole numbers from 1 to {extent.num_steps}.")
     return lengths
 
 
@@ -221,12 +273,12 @@ def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Exp
     floats = [dtype for dtype in (*floats, expected.dtype) if dtype is not None and jnp.issubdtype(dtype, jnp.floating)]
     is_double = has_float64() and (not floats or any(dtype.itemsize > 4 for dtype in floats))
     dtype = np.dtype(np.float64 if is_double else np.float32)
-    missing = {name: _inspect(name, array, lengths, expected, dtype) for name, array in arrays.items()}
+    missing = {name: inspect_values(name, array, lengths, expected, dtype) for name, array in arrays.items()}
     gaps = [missing[name] for name in ("y", "states") if name in arrays]
     unknown = [missing.get(name, True) for name in ("regimes", "auxiliary")[: 1 + ((expected.num_auxiliary or 1) > 1)]]
     y = arrays["y"]
     if isinstance(y, np.ndarray) and dtype == np.float32 and y.dtype != dtype:
-        _warn_if_rounded(y)
+        warn_if_rounded(y)
 
     def convert(name: str, array: Numbers) -> Any:
         if name not in ("regimes", "auxiliary"):
@@ -243,65 +295,6 @@ def _assemble(arrays: dict[str, Numbers], lengths: Numbers | None, expected: Exp
         sharding=spread_of(y) if y.ndim == 3 else None,
         regimes_known=None if unknown[0] is None else not unknown[0],
     )
-
-
-def _inspect(name: str, array: Numbers, lengths: Numbers | None, expected: Expected, dtype: np.dtype) -> bool | None:
-    """Refuse values that make no sense, and say whether any is missing."""
-    if is_traced(array):
-        return None
-    xp, values = inspectable(array)
-    is_label = name in ("regimes", "auxiliary")
-    narrows, largest = values.dtype == np.float64 and dtype != np.float64, float(np.finfo(dtype).max)
-    if not is_label:
-        size = max(float(values.max()), -float(values.min()))
-        # A maximum across devices can pass over a NaN.
-        size = size if xp is np or not xp.isnan(values).any() else np.nan
-        if xp is np and not is_traced(lengths):
-            own = None if lengths is None else np.asarray(lengths, int)
-            warn_of_suspects(name, np.asarray(values), own, getattr(expected.names, name), size)
-        if size <= (largest if narrows else sys.float_info.max):
-            return False
-    if is_traced(lengths):
-        return None
-    values = values[..., None] if is_label else values
-    present = True if lengths is None else _present(xp, values, lengths)
-
-    def refuse(bad: Numbers, cause: str) -> None:
-        if (bad & present).any():
-            *series, row, _ = np.unravel_index(int(xp.argmax(bad & present)), values.shape)
-            raise ValueError(f"{name} has, at row {row}{f' of series {series[0]}' if series else ''}, {cause}.")
-
-    refuse(
-        xp.isinf(values), "an infinite value. Correct it" + (", or use NaN for a missing one" if name == "y" else "")
-    )
-    if narrows:
-        refuse(xp.abs(values) > largest, "a value too large for float32. Rescale it, or switch on jax_enable_x64")
-    if name == "inputs":
-        refuse(xp.isnan(values), "a missing value. Inputs are not modelled: fill it in, or cut those rows")
-    if is_label:
-        count = (expected.num_regimes if name == "regimes" else expected.num_auxiliary) or math.inf
-        values = xp.nan_to_num(values, nan=-1)
-        wrong = (values < -1) | (values >= count) | (values != xp.floor(values))
-        refuse(wrong, f"a bad label. Use whole numbers from 0 to {count - 1}, and -1 where it is unknown")
-    return bool(((values < 0 if is_label else xp.isnan(values)) & present).any())
-
-
-def _present(xp: ModuleType, values: Numbers, lengths: Numbers) -> Bool[Numbers, "... time 1"]:
-    rows, ends = aligned(np.arange(values.shape[-2], dtype=np.int32), xp.asarray(lengths, np.int32)[..., None])
-    return (rows < ends)[..., None]
-
-
-def _warn_if_rounded(y: np.ndarray) -> None:
-    rows = y.reshape(-1, y.shape[-1])[:10_000]
-    # Nearly all data moves by far more than float32's rounding, which is quick to see.
-    if all(abs(a - b) > 0.01 * (abs(a) + abs(b)) for a, b in zip(rows[0].tolist(), rows[-1].tolist(), strict=True)):
-        return
-    rows = rows[np.isfinite(rows).all(1)].astype(float)
-    if len(rows) > 1 and ((rows - rows.astype(np.float32)).std(0) > 1e-3 * rows.std(0)).any():
-        warn(
-            "y varies so little around its level that float32 rounds part of it away. Subtract its mean, or call "
-            "jax.config.update('jax_enable_x64', True) first."
-        )
 
 
 def spread_of(y: Numbers) -> NamedSharding | None:

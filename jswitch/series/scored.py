@@ -36,6 +36,15 @@ def scored_rows(series: Series, conditioned_rows: int) -> Bool[Numbers, "... tim
     return Packing(series).unpack(scored_when_packed(series, conditioned_rows), False)
 
 
+def usual_gap(series: Series) -> float:
+    """The mean time between two rows, where that was read; and otherwise 1."""
+    if series.elapsed is None:
+        return 1.0
+    xp, elapsed = inspectable(series.elapsed)
+    is_step = series.real_rows & np.broadcast_to(np.arange(series.num_steps) > 0, elapsed.shape)
+    return float(xp.where(is_step, elapsed, 0).sum()) / max(int(is_step.sum()), 1) or 1.0
+
+
 def check_burn_in(burn_in: int, num_steps: int) -> int:
     if check_count("burn_in", burn_in, 0) >= num_steps:
         raise ValueError(f"burn_in is {burn_in}, but y has {num_steps} rows, so none would be scored. Lower it.")

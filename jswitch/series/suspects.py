@@ -1,13 +1,16 @@
 """Numbers that are valid, but that look like a slip in reading a file."""
 
+import re
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from jswitch.alerts import warn
-from jswitch.series.tables import Labels
+from jswitch.series.tables import Column, Labels, columns_of, index_of
 
 _CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99_999, 999_999, 9_999_999, 32_768, 1e20, 1e30])
 _INDEX_NAMES = "Unnamed: 0", "index", "level_0", "rownames"
+_LIKE_AN_ID = re.compile(r"(?i:(^|[\W_])id$|^(subject|patient|animal|individual|participant)$)|[a-z]I[Dd]$")
 
 
 def warn_of_suspects(
@@ -43,6 +46,28 @@ def warn_of_suspects(
                     f"{where(column)} has the value {code:g}, far from all its others, which looks like a code for a "
                     "missing value. If it is one, replace it with NaN."
                 )
+
+
+def warn_of_ids(y: object, unread: list[Column]) -> None:
+    """For a table that is about to be taken as one series, though a column seems to tell several apart.
+
+    That is one which is named like an id, or one that the model does not read and whose values come in blocks.
+    """
+    index, left_out = index_of(y), [column.label for column in unread]
+    if index is not None and index.dtype.kind in "MO" and index.is_unique:
+        return  # Its dates tell the order.
+    for column in columns_of(y) or ():
+        is_named_so = _LIKE_AN_ID.search(str(column.label)) is not None
+        if not (is_named_so or column.label in left_out):
+            continue
+        codes, values = column.factorized()
+        in_blocks = np.count_nonzero(np.diff(codes)) == len(values) - 1
+        if 1 < len(values) <= len(codes) / 2 and (is_named_so or in_blocks):
+            warn(
+                f"Column {column.label!r} of y seems to tell {len(values):,} series apart, but y is taken as one. Pass "
+                f"groups={column.label!r}; or if it is one series, drop that column."
+            )
+            return
 
 
 def _missing_code(entries: np.ndarray) -> float | None:

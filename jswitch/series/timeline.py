@@ -2,6 +2,7 @@
 
 import dataclasses
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,38 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jswitch.compiling import static
-from jswitch.recursions.scans import Present, RowIndex, take
+from jswitch.recursions.scans import Present, RowIndex, prepend, take
 from jswitch.series.arrays import Numbers
 from jswitch.series.data import Series
+
+
+class Interval(NamedTuple):
+    """The time from one row to the next.
+
+    Attributes:
+        elapsed: Its length.
+        inputs: Those of the row that begins it.
+        is_seen: Whether the row that ends it has any data; `None` if that row is being predicted or simulated.
+    """
+
+    elapsed: Float[Array, ""]
+    inputs: Float[Array, " n"]
+    is_seen: Bool[Array, ""] | None = None
+
+
+class Ahead(NamedTuple):
+    """What is known of the rows after the data."""
+
+    inputs: Float[Array, "horizon n"]
+    elapsed: Float[Array, " horizon"] | None = None  # for a model that reads it
+
+    @property
+    def horizon(self) -> int:
+        return len(self.inputs)
+
+    def intervals(self, last_inputs: Float[Array, " n"]) -> Interval | None:
+        """Those that end at each row, after a row with these inputs."""
+        return None if self.elapsed is None else Interval(self.elapsed, prepend(last_inputs, self.inputs[:-1]))
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +79,25 @@ class Row:
     # For a skipped row, whose y is another's: that row's time and inputs. Otherwise its own.
     _source: tuple[Int[Array, ""], Float[Array, " n"]] | None = None
     summary: PyTree = None
+    _interval: Interval | None = None  # since the row before, for a model that reads time
+
+    @property
+    def elapsed(self) -> Float[Array, ""]:
+        """The time since the row before, for a model whose `Dependence` says that it reads it. At row 0 it is 1."""
+        if self._interval is None:
+            raise ValueError("This model reads row.elapsed. Return Dependence(reads_elapsed=True) from dependence().")
+        return self._interval.elapsed
+
+    @property
+    def _elapsed_or_one(self) -> Float[Array, ""]:
+        """For a user's function, which is given a step's length even if it was seen not to read it."""
+        return jnp.ones((), self.y.dtype) if self._interval is None else self._interval.elapsed
+
+    @property
+    def _unseen(self) -> "Row":
+        """A row's own labels are not known before it is seen, nor is whether it will be."""
+        interval = self._interval and self._interval._replace(is_seen=None)
+        return dataclasses.replace(self, regime=None, auxiliary=None, _interval=interval)
 
     @property
     def _for_density(self) -> "Row":
@@ -123,11 +172,14 @@ class Timeline:
             back = np.arange(1, lags + 1, dtype=np.int32)[None]
             is_slice = lags == 1 and all_real
             found = at(values, 1)[:, None] if is_slice else jnp.take(values, places[:, None] - back, 0, mode="clip")
-            return (
-                found
-                if is_slice and series.row_numbers is None
-                else jnp.where((time[:, None] < back)[..., None], 0, found)
-            )
+            if is_slice and series.row_numbers is None:
+                return found
+            return jnp.where((time[:, None] < back)[..., None], 0, found)
+
+        def intervals(elapsed: Array) -> Interval:
+            is_seen = ~jnp.isnan(series.y).all(1) if self.skipped is None else ~self.skipped
+            is_seen = is_seen if series.regimes is None else is_seen | (series.regimes >= 0)
+            return Interval(at(elapsed), inputs if series.inputs is None else at(series.inputs, 1), at(is_seen))
 
         scored = time >= self.first_scored
         inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None
@@ -150,6 +202,7 @@ class Timeline:
             None if series.probes is None else at(series.probes),
             source,
             jax.tree.map(at, self.summaries),
+            None if series.elapsed is None else intervals(series.elapsed),
         )
         return rows._with_first_row_repeated() if self.repeats_first_row else rows
 

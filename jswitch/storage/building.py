@@ -17,6 +17,7 @@ from jswitch.models.emissions.emission import Emission
 from jswitch.models.origin import Recipe, as_anchored, as_guess
 from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
+from jswitch.series.categories import Factor
 from jswitch.series.names import COLUMNS, Names
 from jswitch.storage.archive import Node, Refusal
 from jswitch.storage.describing import (
@@ -61,7 +62,9 @@ def _rebuild_recipe(node: Node, arrays: dict[str, np.ndarray], model: Model) -> 
 
 
 def rebuild_names(node: Node) -> Names:
-    return Names(**{part: tuple(map(str, node[part])) for part in (*COLUMNS, "regimes") if part in node})  # type: ignore[arg-type]
+    labels: Node = {part: tuple(map(str, node[part])) for part in (*COLUMNS, "regimes", "chosen") if part in node}
+    factors = (Factor(str(of), str(column), tuple(map(str, levels))) for of, column, levels in node.get("factors", ()))
+    return Names(**labels, factors=tuple(factors))
 
 
 def rebuild_part(node: Node, name: str, arrays: dict[str, np.ndarray]) -> Any:

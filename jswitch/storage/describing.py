@@ -16,7 +16,6 @@ from jswitch.models.emissions.emission import Emission
 from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
 from jswitch.series.names import COLUMNS, Names
-from jswitch.series.tables import Labels
 from jswitch.storage.archive import Node
 
 
@@ -68,8 +67,8 @@ def _is_record(name: str, value: object) -> bool:
     return is_weights or all(isinstance(item, Emission) for item in items)
 
 
-def describe_names(names: Names) -> dict[str, Labels]:
-    return {part: labels for part in (*COLUMNS, "regimes") if (labels := getattr(names, part))}
+def describe_names(names: Names) -> Node:
+    return {part: labels for part in (*COLUMNS, "regimes", "factors", "chosen") if (labels := getattr(names, part))}
 
 
 def _arguments(component: Component | Method | MomentRule) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from jswitch.inference.methods.base import Method, Task
 from jswitch.inference.methods.exact import Exact
 from jswitch.inference.results import Trajectory
 from jswitch.inference.simulation import Draw, Past, Schedule, to_trajectory
+from jswitch.inference.verbs.ahead import filled, inputs_ahead, times_ahead
 from jswitch.inference.verbs.request import Request, blank_padding, check_span, prepare, resolved
 from jswitch.limits import UnsupportedError, check_count, check_total
 from jswitch.models.base import Model
@@ -27,14 +28,13 @@ from jswitch.recursions.logspace import normalize
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import prepend, take
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.arrays import Numbers, Table, Values, is_traced, namespace
+from jswitch.series.arrays import Numbers, Table, Values, is_traced
 from jswitch.series.data import Series, bucket
-from jswitch.series.future import read_future_inputs
-from jswitch.series.keywords import Data, takes_data
-from jswitch.series.names import check_trusted, matched
+from jswitch.series.keywords import Data, Dates, takes_data
+from jswitch.series.matching import check_trusted, matched
 from jswitch.series.reading import read
 from jswitch.series.tables import names_of
-from jswitch.series.timeline import Row, Timeline
+from jswitch.series.timeline import Ahead, Row, Timeline
 
 
 def sample(
@@ -45,6 +45,7 @@ def sample(
     inputs: Table | None = None,
     regimes: Table | None = None,
     auxiliary: Table | None = None,
+    times: Dates | None = None,
     history: Values | None = None,
     method: Exact | None = None,
 ) -> Trajectory:
@@ -57,6 +58,7 @@ def sample(
         inputs: `(T, n)`.
         regimes: `(T,)` labels that the path must pass through, with -1 where it is free.
         auxiliary: `(T,)` auxiliary states, likewise.
+        times: `(T,)` dates or numbers, for a model that reads the time between rows.
         history: The first rows that an autoregression conditions on, oldest first. By default each is the level of
             row 0's regime.
         method: An `Exact`, only to raise its `max_size`.
@@ -74,7 +76,7 @@ def sample(
     y: Numbers = np.full((num_steps, q), np.nan, model._dtype)
     if history is not None:
         check_trusted("y", names_of(history), model._expected.names)
-        history = matched("history", history, model._expected.names.y)
+        history = matched("history", history, model._expected.names.y, model._names.factors_of("y"))
         history = history[:, None] if history.ndim == 1 and q == 1 else history
         if history.shape != (wanted := (structure.history_rows, q)) or not wanted[0]:
             raise ValueError(f"history has shape {history.shape}, but this model starts from {wanted[0]} rows of {q}.")
@@ -83,7 +85,9 @@ def sample(
         raise UnsupportedError(
             "history is missing: this model has a density for row 0, but cannot draw it. Pass that row."
         )
-    series, extent = read(y, model._expected._replace(min_steps=1), inputs=inputs, regimes=regimes, auxiliary=auxiliary)
+    data: Data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "times": times}
+    series, extent = read(y, model._expected._replace(min_steps=1), **data)
+    model.chain._check_data(series)
     check_span(model, num_steps)
     request = Request(model, series, extent, method or Exact()).padded(others=key)
     return request.run(_sample_one, per_series=request.keys(key))
@@ -121,6 +125,7 @@ def sample_forecast(
     num_samples: int,
     *,
     future_inputs: Values | None = None,
+    future_times: Dates | None = None,
     method: Method | None = None,
     **data: Unpack[Data],
 ) -> Trajectory:
@@ -129,37 +134,27 @@ def sample_forecast(
     The sample axis comes first, after any batch axis, and the result's `quantiles` gives a fan.
     """
     count = check_count("num_samples", num_samples)
-    request = prepare(model, y, method, Task.DRAW, **data).padded(bucket(max(count, 16)), (key, future_inputs))
+    request = prepare(model, y, method, Task.DRAW, **data).padded(
+        bucket(max(count, 16)), (key, future_inputs, future_times)
+    )
     horizon = check_count("horizon", horizon)
     request.check_rows(f"horizon is {horizon:,} and num_samples is {count:,}", horizon * count)
-    per_series = request.keys(key), read_future(request, horizon, future_inputs, y, data.get("inputs"))
+    request, ahead = read_future(request, horizon, future_inputs, future_times, y, data.get("inputs"))
+    per_series = request.keys(key), ahead
     return request.run(_futures_of_one, request.round_up(count), per_series=per_series, sizes=(count, int(horizon)))
 
 
-def read_future(request: Request, horizon: int, future_inputs: Table | None, y: Table, inputs: Table | None) -> Numbers:
-    """The inputs of the rows ahead, for each series; with no columns if the model takes none. It may add rows."""
+def read_future(
+    request: Request, horizon: int, inputs: Table | None, times: Dates | None, y: Table, past_inputs: Table | None
+) -> tuple[Request, Ahead]:
+    """The request, which now knows the times ahead; and what each series knows of those rows, with some to spare."""
     model, series, extent, _ = request
-    horizon, shape = check_count("horizon", horizon), request.shape
     check_span(model, extent.num_steps + horizon)
-    rows = request.round_up(horizon)
-    if future_inputs is not None and not model.input_dim:
-        raise ValueError("future_inputs was given, but the model takes no inputs. Drop it.")
-    if future_inputs is None and model.input_dim:
-        raise ValueError(
-            "future_inputs is missing: the model takes inputs, and does not forecast them. Pass future_inputs= of "
-            f"shape {(horizon, model.input_dim)}, one row for each step ahead."
-        )
-    if future_inputs is None:
-        return np.zeros((*shape, rows, 0), series.y.dtype)
-    check_trusted("inputs", names_of(future_inputs), extent.names)
-    future, wanted = read_future_inputs(future_inputs, y, inputs, extent.names.inputs), (horizon, model.input_dim)
-    if future.shape not in (wanted, (extent.num_series, *wanted)):
-        raise ValueError(f"future_inputs has shape {future.shape}, but must be {wanted}: one row for each step ahead.")
-    if not is_traced(future) and not np.isfinite(future).all():
-        raise ValueError("future_inputs has a missing or infinite value. Inputs are not modelled: fill it in.")
-    xp = namespace(future)
-    spare = [(0, len(series.y) - len(future))] * (future.ndim == 3) + [(0, rows - horizon), (0, 0)]
-    return xp.broadcast_to(xp.pad(future, spare, mode="edge"), (*shape, rows, model.input_dim)).astype(series.y.dtype)
+    sizes = len(series.y), request.round_up(horizon), request.shape, series.y.dtype
+    elapsed, layout = times_ahead(model, extent, horizon, times)
+    known = filled(inputs_ahead(model, extent, horizon, inputs, y, past_inputs), 2, *sizes)
+    ahead = Ahead(known, None if elapsed is None else filled(elapsed, 1, *sizes))  # type: ignore[arg-type]
+    return request._replace(extent=extent._replace(layout=layout)), ahead
 
 
 def _sample_one(model: Model, series: Series, method: Method, key: PRNGKeyArray) -> tuple[Trajectory, Array]:
@@ -178,7 +173,9 @@ def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PR
     first = timeline.first_row
 
     def weights_at(row: Row) -> Weights:
-        return Weights(log_moves(model._at(row.time), trellis, row), log_labels(model.chain, trellis, row)[None])
+        return Weights(
+            log_moves(model._at(row.time), trellis, row._unseen), log_labels(model.chain, trellis, row)[None]
+        )
 
     weights = Weights.over_steps(weights_at, timeline.later_rows)
     log_first, total = normalize(log_start(model._at(first.time).chain, trellis, first))
@@ -200,21 +197,22 @@ def _paths_of_one(
 
 
 def _futures_of_one(
-    model: Model, series: Series, method: Method, key_and_inputs: tuple[PRNGKeyArray, Array], count: int
+    model: Model, series: Series, method: Method, key_and_ahead: tuple[PRNGKeyArray, Ahead], count: int
 ) -> tuple[Trajectory, Array]:
-    key, inputs = key_and_inputs
-    return draw_futures(model, series, method, jax.random.split(key, count), inputs)
+    key, ahead = key_and_ahead
+    return draw_futures(model, series, method, jax.random.split(key, count), ahead)
 
 
 def draw_futures(
-    model: Model, series: Series, method: Method, keys: PRNGKeyArray, inputs: Array
+    model: Model, series: Series, method: Method, keys: PRNGKeyArray, ahead: Ahead
 ) -> tuple[Trajectory, Array]:
     model._structure.require(Sampler, "model cannot be forecast")
-    length, horizon = series.real_length, len(inputs)
+    length, horizon = series.real_length, ahead.horizon
     model, longer = model._prepared(series.num_steps), model._prepared(series.num_steps + horizon)
     structure, trellis = longer._structure, longer._structure.trellis(method._plan.max_size)
-    unseen = jnp.full((horizon, model.observation_dim), jnp.nan, inputs.dtype)
-    schedule = Schedule(length + jnp.arange(horizon, dtype=np.int32), unseen, inputs)
+    unseen = jnp.full((horizon, model.observation_dim), jnp.nan, ahead.inputs.dtype)
+    intervals = ahead.intervals(ahead.inputs[0] if series.inputs is None else jnp.asarray(series.inputs)[length - 1])
+    schedule = Schedule(length + jnp.arange(horizon, dtype=np.int32), unseen, ahead.inputs, intervals)
     exact = method._is_exact(model, series) & is_anchored(model, series)
 
     def latest(values: Array, rows: int) -> Array:

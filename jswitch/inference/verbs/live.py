@@ -1,15 +1,15 @@
 """Filtering one row at a time, in constant time and memory, and smoothing with a fixed lag."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jswitch.compiling import Effort, Packed, Program, is_eager, on_cpu
 from jswitch.functions import is_from_user
@@ -17,9 +17,19 @@ from jswitch.inference.batches import cast
 from jswitch.inference.filters.base import Filter, Needs
 from jswitch.inference.filters.nonlinear import Faults, NonlinearFilter
 from jswitch.inference.methods.base import Method, Task, posterior_from_nodes
+from jswitch.inference.predictive import Origin
 from jswitch.inference.results import Posterior
 from jswitch.inference.rounding import warn_if_beyond_float32
 from jswitch.inference.verbs.faults import refuse_faults
+from jswitch.inference.verbs.live_reading import (
+    TIME_PARTS,
+    Reading,
+    checked_reading,
+    is_too_large_for_gaps,
+    plain_reading,
+    takes_gaps,
+    with_time,
+)
 from jswitch.inference.verbs.request import check_span, choose_method, if_valid, resolved
 from jswitch.limits import UnsupportedError, check_count, check_total
 from jswitch.models.base import Model, check_once
@@ -27,18 +37,12 @@ from jswitch.models.parts import Recurrence
 from jswitch.problems.risks import MergeRisks, if_allowed, risks_at
 from jswitch.recursions.collapse import Belief
 from jswitch.recursions.moments import Moments
-from jswitch.recursions.scans import append, cond, select, take, zero_absent
-from jswitch.series.arrays import Numbers, Values, is_traced, namespace
+from jswitch.recursions.scans import append, cond, prepend, select, take, zero_absent
+from jswitch.series.arrays import Values, is_traced
 from jswitch.series.data import Series
-from jswitch.series.labels import numbered, regime_names
-from jswitch.series.names import check_trusted, matched_row
 from jswitch.series.padding import is_small_work
-from jswitch.series.reading import read
-from jswitch.series.tables import names_of
-from jswitch.series.timeline import Row, shift
-
-# A Markov model with a longer z than this steps faster by its own recursion, which takes no gaps.
-_LARGEST_FOR_GAPS = 64
+from jswitch.series.timeline import Interval, Row, shift
+from jswitch.series.times import Times
 
 
 class _Known(NamedTuple):
@@ -66,6 +70,7 @@ class _Shape(NamedTuple):
     is_gaussian_given_the_state: bool
     has_moves_that_read_the_state: bool
     has_summary: bool
+    reads_time: bool
 
     @classmethod
     def of(cls, model: Model) -> "_Shape":
@@ -73,7 +78,13 @@ class _Shape(NamedTuple):
         q, m, n, count, auxiliary = map(int, structure.expected[:5])  # type: ignore[arg-type]
         sizes = count, auxiliary, structure.num_labels, q, m, n, structure.lags, structure.table_axes - 1
         forms = structure.linear, structure.traits.observing.is_gaussian, structure.moves_read_state
-        return cls(*sizes, structure.linear and structure.reads_observations, *forms, structure.has(Recurrence))
+        return cls(
+            *sizes,
+            structure.linear and structure.reads_observations,
+            *forms,
+            structure.has(Recurrence),
+            structure.reads_time,
+        )
 
 
 class _Memory(NamedTuple):
@@ -83,13 +94,7 @@ class _Memory(NamedTuple):
     recent: _Known  # the last `lag + 1` rows, oldest first
     complete_run: Int[Array, ""]
     risks: MergeRisks
-
-
-class _Reading(NamedTuple):
-    """One row of data, in two arrays since each one slows a call."""
-
-    numbers: Float[Array, " q+n"]  # y, then the inputs
-    labels: Int[Array, " 2"] | None  # the regime and the auxiliary state
+    time: Float[Array, " parts"] | None  # of the last row, for a model that reads time
 
 
 class LiveFilter(eqx.Module):
@@ -166,18 +171,20 @@ def update_filter(
     inputs: Values | None = None,
     regime: Values | None = None,
     auxiliary: Values | None = None,
+    time: object = None,
 ) -> tuple[LiveFilter, Posterior]:
     """Take one row. Returns the new filter, and the row that `filter` would give, with no time axis.
 
-    `y` is a number or `(q,)`, with NaN or `None` if missing; `inputs`, `regime` and `auxiliary` are that row's too.
-    The result's `log_likelihood` is that of all rows so far. The model may change, if its shapes do not.
+    `y` is a number or `(q,)`, with NaN or `None` if missing; `inputs`, `regime` and `auxiliary` are that row's too,
+    and so is `time`, a date or a number, for a model that reads the time between rows. The result's `log_likelihood`
+    is that of all rows so far. The model may change, if its shapes do not.
     """
     model = resolved(model)
     _check_live(model, live)
-    structure, eager = model._structure, is_eager((model, live, y, inputs, regime, auxiliary))
-    reading = _plain_reading(model, live, y, inputs) if eager and regime is None and auxiliary is None else None
-    if reading is None:
-        reading = _checked_reading(model, live, y, inputs, regime, auxiliary)
+    structure, eager = model._structure, is_eager((model, live, y, inputs, regime, auxiliary, time))
+    form, is_plain = (model, live._method, live.log_likelihood.dtype), eager and regime is None and auxiliary is None
+    reading = plain_reading(*form, y, inputs) if is_plain else None
+    reading = with_time(reading or checked_reading(*form, y, inputs, regime, auxiliary), model, time)
     if structure.varies_with_time and not is_traced(live.num_steps):
         check_span(model, int(live.num_steps) + 1)
     if eager:
@@ -186,70 +193,17 @@ def update_filter(
     updated, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
     if (eager or not is_traced(now.log_likelihood)) and not math.isfinite(np.asarray(now.log_likelihood)):
         model._check_values()
-        model._check_data(_as_series(model, reading), model._expected.names, int(live.num_steps))
+        if (last := last_time(live)) is not None and reading.split(model)[2].sum(dtype=float) < last.values[0]:
+            raise ValueError(
+                f"time is {time}, which is before that of the last row. Pass the rows in the order of time."
+            )
+        model._check_data(reading.as_series(model), model._expected.names, int(live.num_steps))
         if structure.nonlinear and not is_from_user(type(live._method)):
             refuse_faults(model, _faults_of(model, live, reading, int(live.num_steps) == 0), int(live.num_steps))
         raise ValueError(
             "y or its regime is impossible under this model. Go on from the filter before, with NaN for y."
         )
     return updated, now
-
-
-def _as_series(model: Model, reading: _Reading) -> Series:
-    y, inputs = np.split(np.asarray(reading.numbers)[None], [model.observation_dim], 1)
-    return Series(y, inputs=inputs, gaps=True)  # type: ignore[arg-type]
-
-
-def _plain_reading(model: Model, live: LiveFilter, y: Values | None, inputs: Values | None) -> _Reading | None:
-    """The usual row, of finite floats with no label, which needs none of the checks that could name a fault."""
-    expected, parts = model._structure.expected, []
-    for value, size in ((y, expected.observation_dim), (inputs, expected.input_dim)):
-        if value is None and not size:
-            continue
-        if type(value) is not np.ndarray and not isinstance(value, float | np.floating | jax.Array):
-            return None
-        parts.append(np.atleast_1d(np.asarray(value)))
-        if parts[-1].shape != (size,) or parts[-1].dtype.kind != "f":
-            return None
-    numbers, dtype = np.concatenate(parts), live.log_likelihood.dtype
-    needs_label = not (live._method._plan.may_approximate or model._structure.markov or model._structure.is_memoryless)
-    if needs_label or not abs(numbers).max() <= np.finfo(dtype).max:
-        return None
-    return _Reading(numbers.astype(dtype), None)  # type: ignore[arg-type]
-
-
-def _checked_reading(
-    model: Model, live: LiveFilter, y: Values | None, inputs: Values | None, *labels: Values | None
-) -> _Reading:
-    def as_row(name: str, value: Values | None, *shape: int) -> Numbers:
-        if name == "regimes":
-            array = numbered(name, value, regime_names(value, model._names.regimes, model.num_regimes, False))
-        else:
-            check_trusted(
-                name, tuple(map(str, value)) if isinstance(value, Mapping) else names_of(value), model._expected.names
-            )
-            array = matched_row(name, np.nan if value is None else value, getattr(model._expected.names, name, None))
-        if array.shape == () and not is_traced(array) and np.isnan(array):
-            array = np.full(shape, np.nan, array.dtype)
-        if array.shape != shape and (array.shape, shape) != ((), (1,)) and 0 not in shape:
-            remedy = "Flatten it" if array.size == math.prod(shape) else "Pass one row, or use filter for a series"
-            raise ValueError(f"{name} has shape {array.shape}, but update_filter takes one row, {shape}. {remedy}.")
-        return array.reshape((1, -1)[: len(shape) + 1])
-
-    given: dict[str, tuple] = {"inputs": (inputs, model.input_dim), "regimes": labels[:1], "auxiliary": labels[1:]}
-    rows = {name: as_row(name, *entry) for name, entry in given.items() if entry[0] is not None}
-    series, _ = read(as_row("y", y, model.observation_dim), model._structure.expected._replace(min_steps=1), **rows)
-    live._method._check(model, dataclasses.replace(series, gaps=None))  # for an unknown regime under Exact
-    if series.gaps and not _takes_gaps(model):
-        raise UnsupportedError(
-            "y has a gap, which this model cannot sum out one row at a time. Filter the whole series, with "
-            "method=Particles(key, n)."
-        )
-    xp = namespace(series)
-    numbers = xp.concatenate([xp.asarray(part)[0] for part in (series.y, series.inputs) if part is not None])
-    known = [-1 if part is None else xp.asarray(part)[0] for part in (series.regimes, series.auxiliary)]
-    unlabelled = series.regimes is None and series.auxiliary is None
-    return _Reading(numbers.astype(live.log_likelihood.dtype), None if unlabelled else xp.array(known, np.int32))
 
 
 def smooth_recent(model: Model, live: LiveFilter) -> Posterior:
@@ -274,17 +228,48 @@ def _smooth_recent(model: Model, live: LiveFilter) -> Posterior:
     return zero_absent(found, recent.row.time >= 0)
 
 
-def _is_too_large_for_gaps(model: Model) -> bool:
-    return model._structure.linear and model._structure.markov and model._structure.z_size > _LARGEST_FOR_GAPS
+def last_time(live: LiveFilter) -> Times | None:
+    """That of the last row, as a number, if the model reads time."""
+    if not live._shape.reads_time:
+        return None
+    # The time is the last of the memory's floats.
+    parts = live._rest.floats if is_traced(live) else np.asarray(live._rest.floats, float)
+    return Times(parts[-TIME_PARTS:].sum(keepdims=True))
 
 
-def _takes_gaps(model: Model) -> bool:
-    structure = model._structure
-    return not _is_too_large_for_gaps(model) and (structure.linear or structure.passes_gaps or not structure.markov)
+def check_forecast(model: Model, live: LiveFilter, horizon: int) -> None:
+    _check_live(model, live)
+    if is_too_large_for_gaps(model) or model._structure.traits.has_next_mean:
+        raise UnsupportedError(
+            "y is a LiveFilter, which cannot step this model over rows ahead. Pass the series itself."
+        )
+    if not is_traced(live.num_steps):
+        check_span(model, int(live.num_steps) + horizon)
+        if int(live.num_steps) <= max(model._structure.conditioned_rows - 1, 0):
+            raise ValueError(
+                f"y is a LiveFilter that has taken {live.num_steps} row(s), which are too few. Update it first."
+            )
+
+
+def origin_of(model: Model, live: LiveFilter) -> tuple[Filter, Origin, Bool[Array, ""]]:
+    """The filter, what it needs to go on from the last row, and whether it has been exact so far."""
+    memory, model = _recalled(live), cast(model, live.log_likelihood.dtype)
+    row, _, belief, _ = take(memory.recent, -1)
+    count = max(len(row.past_y), 1)
+    recent = Series(
+        prepend(row.y, row.past_y)[:count][::-1],
+        inputs=jnp.tile(row.inputs, (count, 1)) if model.input_dim else None,
+        elapsed=None if memory.time is None else jnp.ones(count, row.y.dtype),
+        row_numbers=memory.num_steps + jnp.arange(-count, 0, dtype=np.int32),
+    )
+    is_anchored = memory.complete_run >= model._structure.conditioned_rows
+    origin = Origin(belief, recent, row.summary, jnp.where(is_anchored, 0, np.iinfo(np.int32).max).astype(np.int32))
+    exact = live._method._loses_nothing(model, memory.risks, memory.num_steps) & is_anchored
+    return _filter_of(model, live._method), origin, exact
 
 
 def _filter_of(model: Model, method: Method) -> Filter:
-    return method._filter_for(model, Needs(gaps=not _is_too_large_for_gaps(model)))
+    return method._filter_for(model, Needs(gaps=not is_too_large_for_gaps(model)))
 
 
 def _posterior(model: Model, method: Method, memory: _Memory, steps: Array, probs: Array, laws: Moments) -> Posterior:
@@ -319,28 +304,34 @@ def _start(model: Model, lag: int, method: Method) -> LiveFilter:
     entry = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(row=row)
     recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
     nothing = jnp.zeros((), dtype)
-    memory = _Memory(zero, nothing, nothing, recent, zero, MergeRisks.none())
+    # Rows that come with no time count from 0.
+    time = jnp.zeros(TIME_PARTS, dtype).at[-1].set(-1) if model._structure.reads_time else None
+    memory = _Memory(zero, nothing, nothing, recent, zero, MergeRisks.none(), time)
     return _stored(model, memory, method, is_small_work(method._numbers_per_row(model)))
 
 
-def _next_row(model: Model, memory: _Memory, reading: _Reading) -> tuple[Row, Int[Array, ""]]:
-    """The row as the model reads it, and how many complete ones there have then been."""
+def _next_row(model: Model, memory: _Memory, reading: Reading) -> tuple[Row, Int[Array, ""], Array | None]:
+    """The row as the model reads it, how many complete ones there have then been, and its time."""
     structure, last, is_first = model._structure, take(memory.recent, -1), memory.num_steps == 0
-    y, inputs = jnp.split(reading.numbers, [model.observation_dim])
+    (y, inputs, time), interval = reading.split(model), None
     regime, auxiliary = jnp.full(2, -1, jnp.int32) if reading.labels is None else reading.labels
+    if memory.time is not None:
+        time = jnp.where(jnp.isnan(time), memory.time.at[-1].add(1), time)
+        elapsed = jnp.where(is_first, 1, functools.reduce(jnp.add, time - memory.time))
+        interval = Interval(elapsed, last.row.inputs, ~jnp.isnan(y).all() | (regime >= 0))
     scored = memory.complete_run >= structure.conditioned_rows
     run = jnp.where(scored, memory.complete_run, jnp.where(jnp.isnan(y).any(), 0, memory.complete_run + 1))
     if structure.skips_gaps and not structure.takes_gaps:
         scored, y = scored & ~jnp.isnan(y).all(), jnp.where(jnp.isnan(y).all(), last.row.y, y)
     past_y = jnp.where(is_first, 0, shift(last.row.past_y, last.row.y))
-    row = Row(memory.num_steps, y, past_y, None, None, inputs, regime, auxiliary, scored, gaps=True)
+    row = Row(memory.num_steps, y, past_y, None, None, inputs, regime, auxiliary, scored, gaps=True, _interval=interval)
     current = model._at(row.time)
     row = select(is_first, current._summarized(row, None, first=True), current._summarized(row, last.row.summary))
-    return row, run
+    return row, run, None if memory.time is None else time
 
 
 @Program
-def _faults_of(model: Model, live: LiveFilter, reading: _Reading, is_first: bool) -> Faults:
+def _faults_of(model: Model, live: LiveFilter, reading: Reading, is_first: bool) -> Faults:
     memory, model = _recalled(live), cast(model, live.log_likelihood.dtype)
     filter, row = _filter_of(model, live._method), _next_row(model, memory, reading)[0]
     assert isinstance(filter, NonlinearFilter)
@@ -348,10 +339,10 @@ def _faults_of(model: Model, live: LiveFilter, reading: _Reading, is_first: bool
 
 
 @Program
-def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) -> tuple[LiveFilter, Posterior]:
+def _update(model: Model, live: LiveFilter, reading: Reading, checked: bool) -> tuple[LiveFilter, Posterior]:
     memory, method = _recalled(live), live._method
     model, last, is_first = cast(model, memory.log_likelihood.dtype), take(memory.recent, -1), memory.num_steps == 0
-    row, run = _next_row(model, memory, reading)
+    row, run, time = _next_row(model, memory, reading)
     filter = _filter_of(model, method)
 
     def later() -> _Known:
@@ -359,13 +350,14 @@ def _update(model: Model, live: LiveFilter, reading: _Reading, checked: bool) ->
         return entry._replace(step=None) if last.step is None else entry
 
     entry = cond(is_first, lambda: _first(filter, row)._replace(step=last.step), later)
-    risks = jax.tree.map(jnp.logical_or, memory.risks, risks_at(model, row)) if _takes_gaps(model) else memory.risks
+    risks = jax.tree.map(jnp.logical_or, memory.risks, risks_at(model, row)) if takes_gaps(model) else memory.risks
     y, regimes, auxiliary = take((row.y, row.regime, row.auxiliary), None)
     series = Series(y, regimes=regimes, auxiliary=auxiliary, all_labelled=None, checked=checked)
     total, rounding = _add(memory.log_likelihood, memory.rounding, entry.log_likelihood)
     total = if_allowed(model, series, method._plan, if_valid(model, series, total))
+    total = total if time is None else jnp.where(row.elapsed < 0, jnp.nan, total)
     recent = append(take(memory.recent, slice(1, None)), entry)
-    memory = _Memory(memory.num_steps + 1, total, rounding, recent, run, risks)
+    memory = _Memory(memory.num_steps + 1, total, rounding, recent, run, risks, time)
     steps, (log_probs, law) = take((entry.log_likelihood, entry.belief), None)
     now = _posterior(model, method, memory, steps, jnp.exp(log_probs), Moments(*law))
     now = jax.tree.map(lambda leaf: leaf[0] if leaf.ndim else leaf, now)

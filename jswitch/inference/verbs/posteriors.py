@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.inference.methods.base import Method, Task
-from jswitch.inference.results import Posterior
+from jswitch.inference.results import Path, Posterior
 from jswitch.inference.verbs.request import Use, blank_padding, if_valid, prepare
 from jswitch.models.base import Model
-from jswitch.series.arrays import Table
+from jswitch.series.arrays import Table, is_traced
 from jswitch.series.data import Series
 from jswitch.series.keywords import Data, takes_data
 from jswitch.series.timeline import Timeline
@@ -32,12 +32,17 @@ def log_likelihood(
 
     Args:
         model: A model, or a batch of them from `jax.vmap`, which is paired with a batch of series.
-        y: `(T,)`, `(T, q)`, a batch `(B, T, q)`, a pandas object, or a list of arrays of any lengths. NaN is missing.
+        y: `(T,)`, `(T, q)`, a batch `(B, T, q)`, or a table. NaN is missing. Several series of any lengths are
+            a list or a dict of those, a `groupby`, or one long table with `groups` or an index that has a level of ids.
         inputs: `(T,)` or `(T, n)`, for a model or a chain that takes them.
         regimes: `(T,)` known labels, with -1 where unknown.
         auxiliary: `(T,)` known auxiliary states, likewise.
         states: `(T,)` or `(T, m)` recorded states, with NaN where missing.
         lengths: `(B,)`, the number of real rows in each series of a padded batch.
+        groups: `(T,)`, the id of each row's series, or the name of the column of y that has them. The rows of different
+            series may take turns. The result is a batch, in the order of the ids.
+        times: `(T,)` dates, which count in days, or numbers; or the name of that column. A model that does not read the
+            time between rows only has their order and spacing checked. By default any dates in the index of y.
         method: By default `Exact()` where the model allows it, and otherwise `Collapse()`.
         burn_in: How many first rows of each series are filtered but not scored. `filter` and the like do not take it.
 
@@ -84,13 +89,21 @@ def decode(
     *,
     method: Method | None = None,
     **data: Unpack[Data],
-) -> Int[Array, "... T"]:
+) -> Int[Array, "... T"] | Path:
     """The most probable path of regimes, jointly with any auxiliary chain. Arguments are as in `log_likelihood`.
 
     It is exact when `filter` is. Otherwise it is the best path under the smoother's probabilities for each pair of
-    neighbouring regimes. Rows past a series' length are -1.
+    neighbouring regimes. In a batch, rows past a series' length are -1. A long table, a `groupby` or a dict gets a
+    `Path`, with one regime for each of its own rows.
     """
-    return prepare(model, y, method, Task.DECODE, of_y_alone=True, looks_back=True, **data).padded().run(path_of_one)
+    request = prepare(model, y, method, Task.DECODE, of_y_alone=True, looks_back=True, **data).padded()
+    path, layout = request.run(path_of_one), request.extent.layout
+    if layout.grouping is None or not layout.ids:
+        return path
+    rows = ..., layout.grouping.owners, layout.grouping.places
+    if is_traced(path):
+        return path[rows]
+    return Path._of(np.asarray(path)[rows], _names=request.extent.names, _layout=layout)
 
 
 def likelihood_of_one(model: Model, series: Series, method: Method, _: None) -> tuple[Array, Array]:

@@ -10,25 +10,32 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jswitch.alerts import warn
+from jswitch.compiling import Program
 from jswitch.inference.filters.base import Filter, Needs
 from jswitch.inference.mean_summary import forecast_by_mean_summary
 from jswitch.inference.methods.base import Method, Task, mixture
 from jswitch.inference.methods.exact import Exact
-from jswitch.inference.predictive import mix_observations, predict_ahead, predict_rows
+from jswitch.inference.predictive import Predictive, mix_observations, predict_ahead, predict_from, predict_rows
 from jswitch.inference.results import Forecast, Imputation, Origin, Prediction, Trajectory
+from jswitch.inference.verbs.ahead import inputs_ahead, times_ahead
 from jswitch.inference.verbs.draws import draw_futures, read_future
+from jswitch.inference.verbs.live import LiveFilter, check_forecast, last_time, origin_of
 from jswitch.inference.verbs.quantiles import quantiles_ahead, residuals_of
 from jswitch.inference.verbs.request import Request, blank_padding, prepare, resolved
-from jswitch.limits import UnsupportedError, check_count
+from jswitch.limits import UnsupportedError, check_count, check_total
 from jswitch.models.base import Model
 from jswitch.models.parts import DistributionFunction, ObservationMoments
 from jswitch.problems.risks import is_anchored, lacks_start
 from jswitch.recursions import circular, gaussian, linalg
+from jswitch.recursions.collapse import Belief
 from jswitch.recursions.moments import Moments
 from jswitch.recursions.scans import take
 from jswitch.series.arrays import Table, Values, inspectable, is_traced
-from jswitch.series.data import Series
-from jswitch.series.keywords import Data, takes_data
+from jswitch.series.data import Extent, Series
+from jswitch.series.future import read_future_times
+from jswitch.series.keywords import Data, Dates, check_keywords, takes_data
+from jswitch.series.layout import NO_LAYOUT, Layout
+from jswitch.series.timeline import Ahead
 
 Moment = TypeVar("Moment", Forecast, Prediction, Imputation)
 
@@ -38,31 +45,45 @@ _SIMULATE = "Use method=Particles(key, n) to estimate it from n simulated paths,
 @takes_data
 def forecast(
     model: Model,
-    y: Table,
+    y: Table | LiveFilter,
     horizon: int,
     *,
     future_inputs: Values | None = None,
+    future_times: Dates | None = None,
     method: Method | None = None,
     **data: Unpack[Data],
 ) -> Forecast:
     """The regime probabilities, means and covariances of the `horizon` rows after y.
 
     They are in closed form for the linear, hidden Markov and GARCH models, and the filter's own for a nonlinear one.
-    With `method=Particles(key, n)` they are those of n simulated paths, for any model. `future_inputs` is
-    `(horizon, n)`; the rest is as in `log_likelihood`.
+    With `method=Particles(key, n)` they are those of n simulated paths, for any model. The data arguments are as in
+    `log_likelihood`.
+
+    Args:
+        y: The data, or a `LiveFilter` that has taken it.
+        future_inputs: `(horizon, n)`, for a model that takes inputs; or that for each series.
+        future_times: `(horizon,)` dates or numbers, or that for each series. A model that reads the time between rows
+            needs them, unless its rows are all the same time apart.
 
     Example:
         >>> ar = js.SwitchingAutoregression(js.MarkovChain([[1.0]]), coefficients=[[[0.5]]], noise_cov=[[1.0]])
         >>> js.forecast(ar, [1.0, 8.0], 3).observation_mean[:, 0].tolist()
         [4.0, 2.0, 1.0]
     """
-    request = prepare(model, y, method, Task.FORECAST, **data).padded(others=future_inputs)
+    if isinstance(y, LiveFilter):
+        check_keywords(data)
+        if given := [name for name, value in (data | {"method": method}).items() if value is not None]:  # type: ignore[operator]
+            raise ValueError(f"{given[0]} was given, but a LiveFilter has its own data and method. Drop {given[0]}=.")
+        return _forecast_from_live(resolved(model), y, check_count("horizon", horizon), future_inputs, future_times)
+    request = prepare(model, y, method, Task.FORECAST, **data).padded(others=(future_inputs, future_times))
     model = request.model
     horizon, paths = check_count("horizon", horizon), request.method._forecast_keys()
     numbers = model._structure.numbers_per_row if paths is None else len(paths) * (2 + model._structure.z_size)
     request.check_rows(f"horizon is {horizon:,}", horizon, numbers)
-    future = read_future(request, horizon, future_inputs, y, data.get("inputs"))
-    result = _checked(request, request.run(_forecast_of_one, per_series=future, sizes=(int(horizon),)))
+    request, future = read_future(request, horizon, future_inputs, future_times, y, data.get("inputs"))
+    result = _checked(
+        request.model, request.method, request.run(_forecast_of_one, per_series=future, sizes=(int(horizon),))
+    )
     return _with_origin(result, request, functools.partial(quantiles_ahead, request, future, horizon))
 
 
@@ -80,7 +101,9 @@ def predict(
     of `pseudo_residuals` are. Arguments are as in `log_likelihood`.
     """
     request = prepare(model, y, method, Task.PREDICT, of_y_alone=True, **data).padded()
-    result = _checked(request, request.run(_prediction_of_one), request.model._structure.history_rows)
+    result = _checked(
+        request.model, request.method, request.run(_prediction_of_one), request.model._structure.history_rows
+    )
     return _with_origin(result, request, functools.partial(residuals_of, request, None))
 
 
@@ -105,7 +128,7 @@ def impute(
             Exact().build_filter(model, Needs(gaps=True))._why_no_imputation(), "imputation", "Use sample_posterior"
         )
     request = prepare(model, y, method, Task.PREDICT, looks_back=True, **data).padded()
-    return _checked(request, request.run(_imputation_of_one))
+    return _checked(request.model, request.method, request.run(_imputation_of_one))
 
 
 def _with_origin(result: Moment, request: Request, ask: Callable) -> Moment:
@@ -122,15 +145,15 @@ def _refuse_if(cause: str | None, result: str, remedy: str) -> None:
         raise UnsupportedError(f"model has no {result} in closed form: {cause}. {remedy}.")
 
 
-def _checked(request: Request, result: Moment, first_row: int = 0) -> Moment:
-    structure = request.model._structure
+def _checked(model: Model, method: Method, result: Moment, first_row: int = 0) -> Moment:
+    structure = model._structure
     if isinstance(result, Forecast) and not is_traced(result):
         if structure.nonlinear:
             _check_means(result)
         xp, probs = inspectable(result.regime_probs)
         if xp.isnan(probs).any():
             raise ValueError(
-                f"method {request.method._name} gives NaN for the regimes ahead. A forecast updates its filter with "
+                f"method {method._name} gives NaN for the regimes ahead. A forecast updates its filter with "
                 "rows of NaN, which it must take as unseen. If it does, the state has overflowed: lower the horizon."
             )
     if (structure.has(ObservationMoments) or structure.nonlinear) and not is_traced(result):
@@ -151,28 +174,54 @@ def _check_means(result: Forecast) -> None:
         )
 
 
-def _forecast_of_one(model: Model, series: Series, method: Method, inputs: Array) -> tuple[Forecast, Array]:
+def _forecast_of_one(model: Model, series: Series, method: Method, ahead: Ahead) -> tuple[Forecast, Array]:
     if (keys := method._forecast_keys()) is not None:
-        draws, log_likelihood = draw_futures(model, series, method, keys, inputs)
+        draws, log_likelihood = draw_futures(model, series, method, keys, ahead)
         return moments_of_draws(model, draws), log_likelihood
-    structure, horizon = model._structure, len(inputs)
-    # The moments of a mixture are exact, so regimes that are unknown only ahead cost nothing. Moves that read y do.
     exact = method._is_exact(model._prepared(series.num_steps), series) & is_anchored(model, series)
-    exact &= not structure.moves_read_y or structure.num_labels == 1
 
     def work(filter: Filter) -> tuple[Forecast, Array]:
         _refuse_if(filter._why_no_forecast(), "forecast", _SIMULATE)
-        if structure.traits.has_next_mean:
-            probs, observed, log_likelihood = forecast_by_mean_summary(filter, series, inputs)
+        if model._structure.traits.has_next_mean:
+            probs, observed, log_likelihood = forecast_by_mean_summary(filter, series, ahead)
             return Forecast(probs, *gaussian.certain(probs[:, :0]), *observed, exact), log_likelihood
-        laws, beliefs = predict_ahead(filter, series, inputs, num_updates=horizon)
-        log_probs, law = take(beliefs, slice(1, None))
-        # Only a filter with no state may have left out the covariances.
-        law = law.part(slice(model.state_dim)) if model.state_dim else gaussian.certain(law.mean[..., :0])
-        state = mixture(jnp.exp(log_probs), Moments(*law)).law
-        return Forecast(laws.regime_probs(), *state, *laws.moments(), exact), laws.log_likelihood
+        laws, beliefs = predict_ahead(filter, series, ahead, num_updates=ahead.horizon)
+        return _as_forecast(laws, beliefs, exact), laws.log_likelihood
 
-    return method._with_filter(model._prepared(series.num_steps + horizon), series, work, gaps=True)
+    return method._with_filter(model._prepared(series.num_steps + ahead.horizon), series, work, gaps=True)
+
+
+def _as_forecast(laws: Predictive, beliefs: Belief, filter_is_exact: Array) -> Forecast:
+    model, (log_probs, law) = laws.model, take(beliefs, slice(1, None))
+    # The moments of a mixture are exact, so regimes that are unknown only ahead cost nothing. Moves that read y do.
+    exact = filter_is_exact & (not model._structure.moves_read_y or model._structure.num_labels == 1)
+    # Only a filter with no state may have left out the covariances.
+    law = law.part(slice(model.state_dim)) if model.state_dim else gaussian.certain(law.mean[..., :0])
+    state = mixture(jnp.exp(log_probs), Moments(*law)).law
+    return Forecast(laws.regime_probs(), *state, *laws.moments(), exact)
+
+
+def _forecast_from_live(
+    model: Model, live: LiveFilter, horizon: int, inputs: Values | None, times: Dates | None
+) -> Forecast:
+    check_forecast(model, live, horizon)
+    check_total(f"horizon is {horizon:,}", horizon * model._structure.numbers_per_row)
+    extent, dtype = Extent(None, 0, model._expected.names), live.log_likelihood.dtype
+    # A live filter keeps its time as a number, whether or not that was a date.
+    later = None if times is None else read_future_times(times, horizon, None, NO_LAYOUT)
+    numbers = None if later is None else later[0].as_numbers()
+    elapsed, _ = times_ahead(model, extent, horizon, numbers, last_time(live))
+    known = inputs_ahead(model, extent, horizon, inputs, [], None).astype(dtype)
+    result = _from_live(model, live, Ahead(known, None if elapsed is None else elapsed.astype(dtype)))  # type: ignore[arg-type]
+    layout = NO_LAYOUT if is_traced(result) else Layout(future=later)
+    return _checked(model, live._method, dataclasses.replace(result, _names=extent.names, _layout=layout))
+
+
+@Program
+def _from_live(model: Model, live: LiveFilter, ahead: Ahead) -> Forecast:
+    filter, origin, exact = origin_of(model, live)
+    _refuse_if(filter._why_no_forecast(), "forecast", "Use sample_forecast, on the whole series")
+    return _as_forecast(*predict_from(filter, origin, ahead, ahead.horizon), exact)
 
 
 def moments_of_draws(model: Model, draws: Trajectory) -> Forecast:

@@ -19,6 +19,7 @@ from jswitch.models.base import Model
 from jswitch.models.parts import DistributionFunction
 from jswitch.series.arrays import Numbers, Values, is_traced, namespace, to_numbers
 from jswitch.series.data import Series
+from jswitch.series.timeline import Ahead
 
 # A fan keeps apart as many recent histories of regimes as these limits allow: on their number, and on all the work.
 _MOST_HISTORIES, _MOST_WORK = 32, 2**26
@@ -59,7 +60,7 @@ def quantiles_of(request: Request, levels: Numbers) -> tuple[Float[Array, "... l
     return request.run(_quantiles_of_one, per_series=levels, sizes=sizes, in_tails=True)
 
 
-def quantiles_ahead(request: Request, future: Numbers, horizon: int, levels: Values) -> Float[Array, "levels H q"]:
+def quantiles_ahead(request: Request, future: Ahead, horizon: int, levels: Values) -> Float[Array, "levels H q"]:
     """The quantiles of a forecast's fan. Regimes further back than it keeps apart are merged into one Gaussian."""
     structure, plan = request.model._structure, request.method._plan
     depth, work = plan.depth, request.series.num_steps * structure.numbers_per_row
@@ -103,15 +104,15 @@ def _quantiles_of_one(model: Model, series: Series, method: Method, levels: Arra
 
 
 def _quantiles_ahead_of_one(
-    model: Model, series: Series, method: Method, inputs_and_levels: tuple[Array, Array]
+    model: Model, series: Series, method: Method, ahead_and_levels: tuple[Ahead, Array]
 ) -> tuple[Array, Array]:
-    inputs, levels = inputs_and_levels
+    ahead, levels = ahead_and_levels
     if (keys := method._forecast_keys()) is not None:
-        draws, log_likelihood = draw_futures(model, series, method, keys, inputs)
+        draws, log_likelihood = draw_futures(model, series, method, keys, ahead)
         return jnp.quantile(draws.observations, levels, axis=0), log_likelihood
 
     def work(filter: Filter) -> tuple[Array, Array]:
-        laws = predict_ahead(filter, series, inputs)[0]
+        laws = predict_ahead(filter, series, ahead)[0]
         return laws.quantiles(levels), laws.log_likelihood
 
-    return method._with_filter(model._prepared(series.num_steps + len(inputs)), series, work, gaps=True)
+    return method._with_filter(model._prepared(series.num_steps + ahead.horizon), series, work, gaps=True)

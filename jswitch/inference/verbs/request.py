@@ -5,7 +5,7 @@ import enum
 import math
 from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import NamedTuple, Unpack
+from typing import NamedTuple, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -30,12 +30,15 @@ from jswitch.recursions.scans import zero_absent
 from jswitch.series.arrays import Numbers, Table, inspectable, is_traced
 from jswitch.series.data import Extent, Series, bucket, without_spares
 from jswitch.series.keywords import Data
+from jswitch.series.layout import NO_LAYOUT
+from jswitch.series.names import UNNAMED
 from jswitch.series.padding import SHORT, is_small, length_groups, pad, padded_length
 from jswitch.series.reading import read
 from jswitch.series.scored import check_burn_in, warn_of_lost_rows
 
 # (model, series, method, per_series, *options) -> (result, log-likelihood), for one model and one series.
 Work = Callable[..., tuple[PyTree, Array]]
+Labelled = TypeVar("Labelled")
 
 _SINGLE = {"float64": np.float32, "int64": np.int32}
 # The work, in numbers, that a program with no optimisation does in less time than optimising it takes.
@@ -122,9 +125,14 @@ class Request(NamedTuple):
         result, log_likelihood = _cut((result, log_likelihood), sizes, on_host=series.checked)
         if explain and not is_traced(log_likelihood):
             self._explain(log_likelihood, may_be_impossible)
-        return (
-            dataclasses.replace(result, _names=extent.names) if extent.names.y and hasattr(result, "_names") else result
-        )
+        return self.labelled(result)
+
+    def labelled(self, result: Labelled) -> Labelled:
+        """A result with the user's names, and with the layout of their table if that can last."""
+        names, layout = self.extent.names, self.extent.layout
+        if not hasattr(result, "_layout") or (names is UNNAMED and layout is NO_LAYOUT):
+            return result
+        return dataclasses.replace(result, _names=names, _layout=NO_LAYOUT if is_traced(result) else layout)  # type: ignore[type-var]
 
     def _effort(self, use: Use) -> Effort:
         """The least, if optimising the program would take longer than all its calls are likely to save."""
@@ -166,7 +174,7 @@ class Request(NamedTuple):
     def _refuse(self, xp: ModuleType, values: Numbers, may_be_impossible: bool) -> None:
         self.model._check_values()
         _check_state_law(self.model)
-        where = f" in series {int(xp.argmin(xp.isfinite(values)))}" if values.ndim == 1 else ""
+        where = f" in {self.extent.layout.title(int(xp.argmin(xp.isfinite(values))))}" if values.ndim == 1 else ""
         if (xp.isnan(values) | (values == np.inf)).any():
             _check_whole_rows(self.model, self.series)
             raise ValueError(
@@ -234,6 +242,8 @@ def prepare(
     if burn_in := check_burn_in(burn_in, extent.num_steps):
         series = dataclasses.replace(series, burn_in=burn_in)
     type(model)._check_data(model, series, extent.names)  # through the class, as `Component` explains
+    if series.elapsed is not None:
+        model.chain._check_data(series)
     if model._structure.batch_shape:
         series = without_spares(series, extent)
     if of_y_alone and series.states is None:

@@ -76,12 +76,18 @@ def select(argument: str, selection: Selection, model: Model) -> dict[str, np.nd
 
 def _as_mask(argument: str, entry: Declared, mask: np.ndarray) -> np.ndarray:
     shape = entry.value.shape
-    if mask.dtype != bool or mask.shape not in ((), shape, shape[entry.regime_axes :]):
+    if mask.dtype != bool or not _broadcasts(mask.shape, shape):
         raise ValueError(
-            f"{argument}[{entry.name!r}] is {mask.dtype} of shape {mask.shape}, but must be True or a boolean mask of "
-            f"shape {shape}. The values themselves come from the starting model."
+            f"{argument}[{entry.name!r}] is {mask.dtype} of shape {mask.shape}, but must be True or a boolean mask "
+            f"that broadcasts to the shape {shape}. The values themselves come from the starting model."
         )
     return entry.kind.with_mirrored_entries(np.broadcast_to(mask, shape))
+
+
+def _broadcasts(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    return len(shape) <= len(wanted) and all(
+        size in (1, own) for size, own in zip(shape[::-1], wanted[::-1], strict=False)
+    )
 
 
 def hides_state(model: Model, series: Series | None) -> bool:
@@ -133,6 +139,8 @@ def holds_of(model: Model, series: Series | None, fixed: Selection | Fixed) -> d
 def ties_of(model: Model, tied: Selection, holds: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Masks, without regime axes, of the entries that all regimes share."""
     masks = select("tied", tied, model)
+    for name, mask in select("tied", model._tied(), model).items():
+        masks[name] = masks.get(name, False) | mask
     ties: dict[str, np.ndarray] = {}
     for entry in learnable_entries(model):
         if entry.name not in masks:

@@ -22,6 +22,7 @@ from jswitch.parameters.declared import Declared, Units
 from jswitch.recursions.linalg import aligned
 from jswitch.series.arrays import Numbers, Table, Values, namespace
 from jswitch.series.data import Series, without_spares
+from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.reading import read
 
 
@@ -94,6 +95,8 @@ class ParameterMap(eqx.Module):
         inputs: Table | None = None,
         states: Table | None = None,
         lengths: Values | None = None,
+        groups: Groups | None = None,
+        times: Dates | None = None,
         fixed: Selection = (),
         tied: Selection = (),
         stable: bool = False,
@@ -106,7 +109,9 @@ class ParameterMap(eqx.Module):
         if y is None or isinstance(y, Series):
             series = y
         else:
-            series = without_spares(*read(y, model._expected, inputs=inputs, states=states, lengths=lengths))
+            data: Data = {"inputs": inputs, "states": states, "lengths": lengths, "groups": groups, "times": times}
+            series, extent = read(y, model._expected, **data)
+            series, model = without_spares(series, extent), model._for_inputs(extent.names.inputs, may_widen=False)
         dtype = model._dtype if series is None else series.y.dtype
         model = jax.tree.map(lambda a: np.array(a, dtype) if eqx.is_inexact_array(a) else a, model)
         floor = default_floor(dtype) if variance_floor is None else variance_floor
@@ -251,7 +256,7 @@ class ParameterMap(eqx.Module):
             elif change.shape != entry.value.shape[entry.value.ndim - change.ndim :] and 1 not in change.shape[:1]:
                 change = change.mean(tuple(range(slopes.regime_axes)))
             change = _share(xp.broadcast_to(change, entry.value.shape), field.tied)
-            raw = raw + sign * xp.where(
+            raw = raw + sign * entry.spec.slope_sign * xp.where(
                 field.bijection.live(), change / xp.broadcast_to(field.bijection.unit, change.shape), 0
             )
         return raw

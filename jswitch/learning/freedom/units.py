@@ -7,6 +7,7 @@ from jswitch.parameters.declared import Units
 from jswitch.series.data import Series
 from jswitch.series.packing import Packing
 from jswitch.series.scales import Scale, measure
+from jswitch.series.scored import usual_gap
 
 
 def units_of(model: Model, series: Series | None) -> Units:
@@ -15,6 +16,8 @@ def units_of(model: Model, series: Series | None) -> Units:
     if series is not None:
         columns, packing = {"x": series.states, "y": series.y, "input": series.inputs}, Packing(series)
         units = {dim: measure(packing.pack(values)) for dim, values in columns.items() if values is not None}
+        if series.elapsed is not None:
+            units["elapsed"] = Scale(np.zeros(()), gap := np.asarray(usual_gap(series)), gap)
     units |= {dim: _from_model(model, dim) for dim in ("x", "y", "input") if dim not in units}
     return units | {"z": Scale(*map(np.concatenate, zip(units["x"], units["y"], strict=True)))}
 

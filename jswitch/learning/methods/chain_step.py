@@ -9,14 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.chains.base import Chain
+from jswitch.chains.continuous_time import ContinuousTimeChain
 from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.chains.with_inputs import ChainWithInputs
 from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods import logistic
+from jswitch.learning.methods.intensities import jump_sums
 from jswitch.learning.methods.m_step import MStep
 from jswitch.learning.methods.newton import FEWEST_ROWS, ascend
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
+from jswitch.recursions.linalg import einsum
 from jswitch.recursions.logspace import share
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import inspectable
@@ -30,12 +34,12 @@ class ChainCounts(NamedTuple):
 
     moves: Float[Array, "edges nodes"]
     first_probs: Float[Array, " nodes"]
-    logistic: logistic.LogisticSums | None  # for a chain that inputs drive
+    logistic: logistic.LogisticSums | None  # for a chain that has logits or rates
 
 
 class ChainStep(MStep):
     places: Int[np.ndarray, " p"]  # of its probabilities
-    logit_places: Int[np.ndarray, " l"]  # of a chain that inputs drive
+    logit_places: Int[np.ndarray, " l"]  # of any logits or rates, and their weights
     input_centre: Float[np.ndarray, " n"]
     input_extent: Float[np.ndarray, " n"]  # the farthest that each lies from its centre
     trellis: Trellis = eqx.field(static=True)
@@ -47,7 +51,7 @@ class ChainStep(MStep):
         extent = input_centre = np.zeros(0)
         own = {name: entry for name, entry in space._entries().items() if entry.is_of_chain}
         probabilities = {name for name, entry in own.items() if entry.kind.sums_to_one}
-        if series.inputs is not None:
+        if objective.relevant(space._model).chain._size("input") and series.inputs is not None:
             packing = Packing(series)
             xp, inputs = inspectable(packing.pack(series.inputs))
             input_centre = measure(inputs).centre
@@ -64,13 +68,18 @@ class ChainStep(MStep):
 
     def statistics(self, filter: Filter, steps: SmoothedSteps) -> tuple[Array, logistic.LogisticSums | None]:
         chain, moves = filter.model.chain, steps.moves
-        if not isinstance(chain, InputDrivenChain):
+        if not isinstance(chain, ChainWithInputs):
             return moves.sum(0), None
-        return moves.sum(0), logistic.logistic_sums(chain, self.trellis, moves, steps.rows.inputs, self.input_centre)
+        left, reached = np.eye(chain.num_regimes, dtype=moves.dtype)[self.trellis.labels[-2:]]
+        counts, rows = einsum("tes,esj,esk->tjk", moves, left, reached), steps.rows
+        if isinstance(chain, InputDrivenChain):
+            return moves.sum(0), logistic.logistic_sums(chain, counts, rows.inputs, self.input_centre)
+        assert isinstance(chain, ContinuousTimeChain) and rows._interval is not None
+        return moves.sum(0), jump_sums(chain, counts, rows._interval, self.input_centre)
 
     def of_series(self, filter: Filter, series: Series, first: SmoothedSteps, blocks: PyTree) -> ChainCounts:
         (moves, sums), chain = jax.tree.map(lambda values: values.sum(0), blocks), filter.model.chain
-        if isinstance(chain, InputDrivenChain):
+        if isinstance(chain, ChainWithInputs):
             probs = first.probs.reshape(-1, chain.num_regimes).sum(0)
             sums = logistic.with_first_row(sums, chain, probs, first.rows.inputs[0], self.input_centre)
         return ChainCounts(moves, first.probs[0, 0], sums)
@@ -103,7 +112,7 @@ class ChainStep(MStep):
 
         def coefficients(values: Array) -> Array:
             chain = model_of(vector.at[self.logit_places].set(values)).chain
-            assert isinstance(chain, InputDrivenChain)
+            assert isinstance(chain, ChainWithInputs)
             return logistic.coefficients(chain, self.input_centre)
 
         jacobian = jax.jacfwd(coefficients)(vector[self.logit_places])
@@ -111,9 +120,10 @@ class ChainStep(MStep):
         return vector.at[self.logit_places].add(logistic.sure_move(counts.logistic, jacobian, extent))
 
     def _score(self, chain: Chain, counts: ChainCounts) -> Array:
+        """The expected log-probability of the path, as far as it depends on the chain's probabilities."""
         inputs = jnp.zeros(len(self.input_centre), counts.moves.dtype)
-        logs = jnp.vstack(
-            [self.trellis.moves(chain._log_moves(inputs)), self.trellis.start(chain._log_initial(inputs))]
-        )
-        uses = jnp.vstack([counts.moves, counts.first_probs])
+        logs, uses = self.trellis.start(chain._log_initial(inputs))[None], counts.first_probs[None]
+        if not isinstance(chain, ChainWithInputs):
+            logs = jnp.vstack([self.trellis.moves(chain._log_moves(inputs)), logs])
+            uses = jnp.vstack([counts.moves, uses])
         return (uses * jnp.where(uses > 0, logs, 0)).sum()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.chains.with_inputs import ChainWithInputs
 from jswitch.compiling import Program
 from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.inference.methods.base import Method, Task
@@ -128,7 +128,7 @@ def has_closed_form(objective: Objective) -> bool:
 def obstacle(objective: Objective) -> str | None:
     """What keeps EM from this fit, if anything does."""
     model, inference = objective.relevant(objective.space._model), objective.inference
-    has_counts = isinstance(model.chain, InputDrivenChain) or all(e.kind.sums_to_one for e in model.chain._declared())
+    has_counts = isinstance(model.chain, ChainWithInputs) or all(e.kind.sums_to_one for e in model.chain._declared())
     obstacles = {
         "a Parametric model": objective.space._model._resolved is not objective.space._model,
         "burn_in": objective.series.burn_in > 0,

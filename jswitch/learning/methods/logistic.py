@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.chains.with_inputs import ChainWithInputs
 from jswitch.learning.methods.newton import newton_move
 from jswitch.recursions.linalg import einsum
-from jswitch.recursions.trellis import Trellis
 
 
 class LogisticSums(NamedTuple):
@@ -20,26 +20,28 @@ class LogisticSums(NamedTuple):
     curvature: Float[Array, "K K f K f"]
 
 
-def coefficients(chain: InputDrivenChain, centre: np.ndarray) -> Float[Array, "K K f"]:
-    """The logits at the inputs' centre, then the weights."""
-    return jnp.concatenate(
-        [(chain.logits + (chain.weights * centre[None, None]).sum(-1))[..., None], chain.weights], -1
-    )
+def coefficients(chain: ChainWithInputs, centre: np.ndarray) -> Float[Array, "K K f"]:
+    """The logits or log-rates at the inputs' centre, then the weights."""
+    offsets = chain._offsets[..., None]
+    weights = offsets[..., :0] if chain.weights is None else chain.weights
+    return jnp.concatenate([offsets + (weights * centre[None, None]).sum(-1, keepdims=True), weights], -1)
+
+
+def features_of(inputs: Float[Array, "steps n"], centre: np.ndarray) -> Float[Array, "steps f"]:
+    """What the `coefficients` multiply. A chain with no weights has an empty centre."""
+    return jnp.pad(inputs[:, : len(centre)] - centre[None], ((0, 0), (1, 0)), constant_values=1)
 
 
 def logistic_sums(
     chain: InputDrivenChain,
-    trellis: Trellis,
-    moves: Float[Array, "steps edges nodes"],
+    counts: Float[Array, "steps K K"],
     inputs: Float[Array, "steps n"],
     centre: np.ndarray,
 ) -> LogisticSums:
-    left, reached = np.eye(chain.num_regimes, dtype=moves.dtype)[trellis.labels[-2:]]
-    counts = einsum("tes,esj,esk->tjk", moves, left, reached)
     probs, visits = jax.vmap(chain.transition_at)(inputs), counts.sum(-1, keepdims=True)
-    features = jnp.concatenate([jnp.ones_like(inputs[:, :1]), inputs - centre[None]], 1)
+    features = features_of(inputs, centre)
     spread = (visits * probs)[..., None] * (
-        np.eye(chain.num_regimes, dtype=moves.dtype)[None, None] - probs[:, :, None]
+        np.eye(chain.num_regimes, dtype=counts.dtype)[None, None] - probs[:, :, None]
     )
     return LogisticSums(
         einsum("tjk,tf->jkf", counts - visits * probs, features),
@@ -49,18 +51,18 @@ def logistic_sums(
 
 def with_first_row(
     sums: LogisticSums,
-    chain: InputDrivenChain,
+    chain: ChainWithInputs,
     probs: Float[Array, " K"],
     inputs: Float[Array, " n"],
     centre: np.ndarray,
 ) -> LogisticSums:
     """Add the slope of a stationary first regime."""
 
-    def score(logits: Array) -> Array:
-        return (probs * jnp.where(probs > 0, chain._with({"logits": logits})._log_initial(inputs), 0)).sum()
+    def score(change: Array) -> Array:
+        return (probs * jnp.where(probs > 0, chain._shifted(change)._log_initial(inputs), 0)).sum()
 
-    features = jnp.concatenate([jnp.ones(1, inputs.dtype), inputs - centre])
-    return sums._replace(slope=sums.slope + jax.grad(score)(chain.logits)[..., None] * features[None, None])
+    slope = jax.grad(score)(jnp.zeros(sums.slope.shape[:2], sums.slope.dtype))
+    return sums._replace(slope=sums.slope + slope[..., None] * features_of(inputs[None], centre)[None])
 
 
 def sure_move(

@@ -22,6 +22,7 @@ from jswitch.parameters.kinds.base import AtFit
 from jswitch.recursions.linalg import einsum
 from jswitch.recursions.scans import map_in_chunks
 from jswitch.series.data import Series
+from jswitch.series.scored import usual_gap
 
 ErrorKind = Literal["observed", "sandwich"]
 
@@ -71,7 +72,7 @@ class Errors(NamedTuple):
 def marks_of(objective: Objective, model: Model) -> dict[str, np.ndarray]:
     """What can be said of each entry without derivatives: that it was held, or has reached a boundary."""
     space, values, marks = objective.space, values_of(model), {}
-    on_floor, near_unit = floored(space, values), _near_unit_roots(space, model)
+    on_floor, near_unit, gap = floored(space, values), _near_unit_roots(space, model), usual_gap(objective.series)
     for entry in learnable_entries(model):
         value = values[entry.name]
         holds = space._holds.get(entry.name, np.zeros(()))
@@ -80,9 +81,9 @@ def marks_of(objective: Objective, model: Model) -> dict[str, np.ndarray]:
         if entry.name in near_unit:
             edge |= near_unit[entry.name].reshape(entry.owners + (1,) * len(entry.spec.dims))
         # With slopes, it is the value at inputs of zero, which may be far from any data.
-        elif not entry.spec.slopes:
+        elif values.keys().isdisjoint(entry.slope_names):
             start = space._fields[entry.name].bijection.start if entry.name in space._fields else value
-            at_fit = AtFit(is_free, on_floor.get(entry.name), start, values, float(objective.num_rows))
+            at_fit = AtFit(is_free, on_floor.get(entry.name), start, values, float(objective.num_rows), gap)
             edge |= entry.kind.is_on_boundary(entry._replace(value=value), at_fit)
         if entry.kind.sums_to_one:
             # The only free probability of a row is whatever the others leave.

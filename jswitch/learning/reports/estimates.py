@@ -13,7 +13,7 @@ from jswitch.learning.freedom.parameter_map import values_of
 from jswitch.learning.reports.entries import entries_of, numbered
 from jswitch.learning.reports.errors import NEVER_FREE, Errors, Mark
 from jswitch.models.base import Model
-from jswitch.series.frames import build_frame
+from jswitch.series.placing import build_frame
 
 if TYPE_CHECKING:
     import pandas

@@ -23,6 +23,7 @@ from jswitch.learning.reports.maxima import Maximum, list_maxima
 from jswitch.learning.surface import Surface
 from jswitch.models.base import Model
 from jswitch.models.origin import Recipe
+from jswitch.series.times import Clock
 
 if TYPE_CHECKING:
     import pandas
@@ -97,6 +98,7 @@ class Findings:
     restarts: int = 0
     recipe: Recipe | None = None
     index: "pandas.Index | None" = None  # of the data, which held-out rows should follow
+    clock: Clock | None = None  # likewise
     found: dict[str, Errors] = dataclasses.field(default_factory=dict)
     found_maxima: tuple[Maximum, ...] = ()
 

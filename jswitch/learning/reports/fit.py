@@ -37,6 +37,15 @@ _MEANINGS = {
 }
 
 
+class _ByName(dict[str, np.ndarray]):
+    """It also takes the end of a dotted name, as `fixed` does."""
+
+    def __missing__(self, end: str) -> np.ndarray:
+        if len(names := [name for name in self if name.endswith(f".{end}")]) != 1:
+            raise KeyError(f"{end!r} is not the name of one parameter. Choose from {names or list(self)}.")
+        return self[names[0]]
+
+
 class Account(NamedTuple):
     """The plain facts of a fit that have no public attribute."""
 
@@ -98,7 +107,10 @@ class Fit:
 
     @property
     def expected_durations(self) -> np.ndarray | None:
-        """The mean length of a visit to each regime, or `None` if the moves change with time, inputs or the data."""
+        """The mean length of a visit to each regime, or `None` if the moves change with time, inputs or the data.
+
+        It counts rows, or for a `ContinuousTimeChain` units of time.
+        """
         chain = self.model.chain
         if self.model._structure.moves_read_y or chain._varies_with_time:
             return None
@@ -113,7 +125,7 @@ class Fit:
         return self._findings.maxima(self._as_maximum())
 
     def standard_errors(self, kind: ErrorKind = "observed") -> dict[str, np.ndarray]:
-        """An array like each parameter, under its dotted name, such as `"chain.transition"`.
+        """An array like each parameter, under its dotted name, such as `"chain.transition"`, or its last part.
 
         An entry that was held, lies on a boundary or is not identified has NaN, and `summary` says which.
 
@@ -121,7 +133,7 @@ class Fit:
             kind: `"observed"` inverts the observed information, with any penalty. `"sandwich"` stays valid when the
                 noise is not as modelled.
         """
-        return {name: values.copy() for name, values in self._errors(kind).errors.items()}
+        return _ByName({name: values.copy() for name, values in self._errors(kind).errors.items()})
 
     def covariance(self, kind: ErrorKind = "observed") -> "pandas.DataFrame":
         """The covariance of the entries that were free, under their names in `summary().to_frame()`. It needs pandas.

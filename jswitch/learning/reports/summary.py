@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from jswitch.series.frames import build_frame
+from jswitch.series.placing import build_frame
 
 if TYPE_CHECKING:
     import pandas

@@ -19,6 +19,7 @@ from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.reading import Traits, emission_of, traits_of
 from jswitch.models.emissions.slots import Frame, Slot, argument_slot, shared_slot, weights_slot
 from jswitch.models.emissions.truncated_normal import TruncatedNormal
+from jswitch.models.emissions.zero_inflated_gamma import ZeroInflatedGamma
 from jswitch.recursions import gaussian
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.linalg import einsum
@@ -26,6 +27,7 @@ from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, SomeArray, Values, as_floats, namespace
 
 Arrays = Mapping[str, Array]
+_GAMMAS = dist.Gamma, ZeroInflatedGamma
 
 
 class Cells(NamedTuple):
@@ -58,6 +60,19 @@ class Channel:
     def can_sample(self) -> bool:
         return self.family.sample is not dist.Distribution.sample  # type: ignore[attr-defined]
 
+    @property
+    def num_categories(self) -> int:
+        """Zero unless its values are the numbers of categories."""
+        if self.family in (dist.BernoulliProbs, dist.BernoulliLogits):
+            return 2
+        return self.slots[0].shape[-1] if self.family in (dist.CategoricalProbs, dist.CategoricalLogits) else 0
+
+    @property
+    def targets(self) -> list[Slot]:
+        """What inputs can act on: each argument, and through its rate the mean of a gamma law."""
+        rates = [slot for slot in self.slots if self.family in _GAMMAS and slot.name == f"{self.prefix}rate"]
+        return [slot.as_target(by_mean=False) for slot in self.slots] + [slot.as_target(by_mean=True) for slot in rates]
+
     def emission(self, arrays: Arrays) -> Emission:
         return self.outline.unflatten([arrays[slot.name] for slot in self.slots])
 
@@ -71,6 +86,10 @@ class Channel:
         """The emission of one row."""
         sloped = [slot for slot in self.slots if slot.weights in arrays]
         effects = {slot: einsum("...n,n->...", arrays[slot.weights], inputs) for slot in sloped}
+        for rate in (slot for slot in sloped if slot.by_mean):
+            # The mean is the concentration over the rate.
+            of_concentration = sum(effects[slot] for slot in sloped if slot.name == f"{self.prefix}concentration")
+            effects[rate] = of_concentration - effects[rate]
         probs = next((slot for slot in effects if slot.name == f"{self.prefix}probs"), None)
         probs = probs if self.family in links.BY_LOGITS else None
         moved = {
@@ -210,16 +229,17 @@ def with_input_weights(
     """The channels with their slopes declared, the slots of those slopes, and their values."""
     if not isinstance(given, Mapping):
         raise TypeError("input_weights must be a dict from the names of arguments to weights, such as {'rate': w}.")
-    arrays = {}
+    arrays, targets = {}, dict[str, Slot]()
     for name, weights in _by_dotted_name(given):
         slot, *others = slots_named("input_weights", name, channels)
         if others:
-            raise ValueError(
-                f"input_weights names {name!r}, which several columns have. Name one, as {slot.argument!r}."
-            )
+            raise ValueError(f"input_weights names {name!r}, which several columns have. Name one, as {slot.target!r}.")
+        if targets.setdefault(slot.name, slot) != slot:
+            raise ValueError("input_weights names both the rate and the mean of a gamma law. Keep one of them.")
         arrays[slot.weights] = as_floats(f"input_weights[{name!r}]", weights)
     sloped, slopes = [], []
-    for channel in channels:
+    for plain in channels:
+        channel = dataclasses.replace(plain, slots=tuple(targets.get(slot.name, slot) for slot in plain.slots))
         counts = tuple({slot.shape[0] for slot in channel.slots if slot.regime_axes}) or label_counts
         frame = Frame(counts, channel.columns, channel.has_column_axis)
         slopes += [
@@ -239,12 +259,13 @@ def _by_dotted_name(weights: Mapping[str, Values], prefix: str = "") -> Iterator
 
 def slots_named(argument: str, name: str, channels: Sequence[Channel]) -> list[Slot]:
     """A name may be whole, as "step.rate", or an end, as "rate", or both ends."""
-    slots, (head, _, tail) = [slot for channel in channels for slot in channel.slots], str(name).rpartition(".")
-    found = [slot for slot in slots if slot.argument == name] or [
+    slots, (head, _, tail) = [slot for channel in channels for slot in channel.targets], str(name).rpartition(".")
+    found = [slot for slot in slots if slot.target == name] or [
         slot
         for slot in slots
-        if slot.name.endswith(f".{tail}") and slot.argument.startswith(f"{head}." if head else "")
+        if f".{slot.target}".endswith(f".{tail}") and slot.target.startswith(f"{head}." if head else "")
     ]
     if not found:
-        raise ValueError(f"{argument} names {name!r}, which is no argument. Choose from {[s.argument for s in slots]}.")
-    return found
+        raise ValueError(f"{argument} names {name!r}, which is no argument. Choose from {[s.target for s in slots]}.")
+    # A law that has an argument of this name keeps it to itself.
+    return [slot for slot in found if not slot.by_mean] or found

@@ -48,7 +48,7 @@ def groups_of(channels: Sequence[Channel], arrays: Arrays) -> list[Group]:
     groups: dict[Hashable, list[Channel]] = {}
     for channel in channels:
         shapes = tuple((arrays[name].shape, arrays[name].dtype) for name in _array_names(channel, arrays))
-        sloped = tuple(slot.weights in arrays for slot in channel.slots)
+        sloped = tuple((slot.weights in arrays, slot.by_mean) for slot in channel.slots)
         groups.setdefault((channel.outline, channel.has_column_axis, shapes, sloped), []).append(channel)
     return [Group(group) for group in groups.values()]
 

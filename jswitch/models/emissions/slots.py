@@ -30,20 +30,30 @@ class Slot:
     regime_axes: int = dataclasses.field(compare=False)
     held: bool = dataclasses.field(compare=False)
     is_log_odds: bool = dataclasses.field(default=False, compare=False)
+    by_mean: bool = False  # for a gamma law's rate: whether any inputs act on the mean in its place
 
     @property
     def argument(self) -> str:
         return self.name.partition(".")[2]
 
     @property
+    def target(self) -> str:
+        """What its weights are said to act on."""
+        return self.argument.removesuffix("rate") + "mean" if self.by_mean else self.argument
+
+    @property
     def weights(self) -> str:
-        return f"input_weights.{self.argument}"
+        return f"input_weights.{self.target}"
+
+    def as_target(self, by_mean: bool) -> "Slot":
+        return dataclasses.replace(self, by_mean=by_mean)
 
     def with_weights(self) -> "Slot":
         """The same slot as the offset of an equation, if its weights add to it entry by entry."""
         if self.spec.kind.is_covariance or not (self.spec.constraint is None or self.spec.is_bounded):
             return self
-        return dataclasses.replace(self, spec=dataclasses.replace(self.spec, slopes=(self.weights,)))
+        spec = dataclasses.replace(self.spec, slopes=(self.weights,), slope_sign=-1 if self.by_mean else 1)
+        return dataclasses.replace(self, spec=spec)
 
 
 class Frame(NamedTuple):
@@ -103,7 +113,7 @@ def weights_slot(slot: Slot, shape: Shape, frame: Frame) -> Slot:
     fits = shape and left_out >= 0 and lead[0] in (1, *frame.label_counts)
     if not (fits and all(size in (1, wanted) for size, wanted in zip(lead[1:], full[1:], strict=True))):
         raise ValueError(
-            f"input_weights[{slot.argument!r}] has shape {shape}, but must be ({', '.join(map(str, full))}, n) for n "
+            f"input_weights[{slot.target!r}] has shape {shape}, but must be ({', '.join(map(str, full))}, n) for n "
             "inputs. Leave out its first axis to share the weights among the regimes."
         )
     regime_axes = int(not left_out and lead[0] in frame.label_counts)

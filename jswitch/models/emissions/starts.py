@@ -12,8 +12,6 @@ from jaxtyping import Float
 from numpyro.distributions.conjugate import NegativeBinomial, NegativeBinomialProbs
 
 from jswitch.alerts import warn
-from jswitch.chains.base import Chain
-from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
@@ -21,9 +19,10 @@ from jswitch.models.emissions.emission import Emission
 from jswitch.models.emissions.estimates import ESTIMATES, WeightedRows
 from jswitch.models.emissions.links import BY_LOGITS, effect_shape
 from jswitch.models.emissions.slots import Slot
+from jswitch.models.starts.chains import ChainChoice, ChainPlan
 from jswitch.models.starts.labellings import by_level, by_noise
 from jswitch.models.starts.regressions import log_densities, regress, scatter, soften
-from jswitch.models.starts.table import Candidate, StartTable, tabulate_series
+from jswitch.models.starts.table import Candidate, tabulate_series
 from jswitch.parameters.component import Regressors
 from jswitch.series.arrays import Table, Values
 from jswitch.series.data import Expected, without_spares
@@ -45,6 +44,7 @@ _CLASSES: dict[object, type] = {
 }
 _MOST_NAMED = 5  # of the categories that a warning lists
 _BINOMIALS, _CATEGORICALS = (dist.BinomialProbs, dist.BinomialLogits), (dist.CategoricalProbs, dist.CategoricalLogits)
+_BERNOULLIS = dist.BernoulliProbs, dist.BernoulliLogits
 
 
 class _Columns(NamedTuple):
@@ -68,7 +68,7 @@ class _Columns(NamedTuple):
         return self._replace(y=np.broadcast_to(np.linspace(0.2, 0.8, len(self.y))[:, None], self.y.shape))
 
 
-def _read_part(name: str, family: Family, y: np.ndarray, num_components: int) -> _Columns:
+def _read_part(name: str, family: Family, y: np.ndarray, num_components: int, num_categories: int | None) -> _Columns:
     given: dict[str, Any] = {}
     if isinstance(family, functools.partial):
         given = inspect.signature(family.func).bind_partial(*family.args, **family.keywords).arguments
@@ -87,7 +87,7 @@ def _read_part(name: str, family: Family, y: np.ndarray, num_components: int) ->
         raise ValueError(f"{name} sets {others}, which from_data estimates. Build the start yourself, and use fixed=.")
     if cls in _BINOMIALS:
         return _Columns(cls, y, _count_trials(name, y, given.get("total_count")))
-    return _Columns(cls, y, _count_categories(name, y) if cls in _CATEGORICALS else num_components)
+    return _Columns(cls, y, (num_categories or _count_categories(name, y)) if cls in _CATEGORICALS else num_components)
 
 
 def _count_trials(name: str, y: np.ndarray, given: Values | None) -> int:
@@ -106,6 +106,17 @@ def _count_trials(name: str, y: np.ndarray, given: Values | None) -> int:
     return check_count("total_count", int(counts[0]))
 
 
+def _is_of_categories(family: Family) -> bool:
+    return any(family is one for one in (dist.Categorical, dist.Bernoulli, *_CATEGORICALS, *_BERNOULLIS))
+
+
+def _given_categories(key: str | None, given: int | Mapping[str, int] | None, names: Names) -> int | None:
+    """How many the user gave a column, or all columns; or else how many levels its text has."""
+    if (count := given.get(key) if isinstance(given, Mapping) else given) is not None:  # type: ignore[arg-type]
+        return check_count("num_categories", count, 2)
+    return max((len(one.levels) for one in names.factors_of("y") if key in (None, one.column)), default=None)
+
+
 def _count_categories(name: str, y: np.ndarray) -> int:
     count = int(max(np.nanmax(y), 1)) + 1
     check_total(f"{name} is categorical, and y reaches {count - 1:,}", count * y.size // 8)
@@ -113,21 +124,10 @@ def _count_categories(name: str, y: np.ndarray) -> int:
         more = f" and {len(unseen) - _MOST_NAMED:,} more" if len(unseen) > _MOST_NAMED else ""
         warn(
             f"{name} is categorical, and y never has the categories {unseen[:_MOST_NAMED].tolist()}{more}, which still "
-            "count as parameters. Number the categories from 0, with none left out."
+            "count as parameters. Number the categories from 0, with none left out; or if that is meant, pass "
+            "num_categories=."
         )
     return count
-
-
-def _chain_for(table: StartTable, labels: np.ndarray, num_inputs: int) -> Chain:
-    """With inputs to drive it, the chain starts as one that ignores them."""
-    chain = table.chain_for(labels)
-    if not num_inputs:
-        return chain
-    assert isinstance(chain, MarkovChain)
-    moves = np.asarray(chain.transition)
-    return InputDrivenChain(
-        np.log(moves / moves[:, -1:]), np.zeros((*moves.shape, num_inputs), moves.dtype), chain.initial
-    )
 
 
 def start_of(
@@ -137,31 +137,56 @@ def start_of(
     num_regimes: int,
     family: Family | Mapping[str, Family],
     regress_on: str | Iterable[str],
-    num_components: int,
-    chain: Chain | None,
+    sizes: tuple[int, int | Mapping[str, int] | None],
+    chain: ChainChoice,
     regressors: Regressors | None,
     data: Data,
 ) -> Started:
-    """`slots_named(model, name)` gives the arguments of a model's emissions that one name in `regress_on` means."""
-    count = check_count("num_regimes", num_regimes) if chain is None else chain.num_regimes
-    keys = tuple(map(str, family)) if isinstance(family, Mapping) else None
-    series, extent = read(y, Expected(num_regimes=count, names=Names(y=keys) if keys else UNNAMED), **data)
+    """`slots_named(model, name)` gives the arguments of a model's emissions that one name in `regress_on` means.
+
+    `sizes` has the numbers of components and of categories.
+    """
+    regress_on, (num_components, num_categories) = (
+        (regress_on,) if isinstance(regress_on, str) else tuple(regress_on),
+        sizes,
+    )
+    plan = ChainPlan.of(chain, takes_inputs=not regress_on)
+    count, keys = plan.num_regimes(num_regimes), tuple(map(str, family)) if isinstance(family, Mapping) else None
+    takes_text = any(map(_is_of_categories, family.values() if isinstance(family, Mapping) else [family]))
+    names = Names(y=keys) if keys else UNNAMED
+    series, extent = read(
+        y, Expected(num_regimes=count, names=names, spacing=plan.spacing, takes_text=takes_text), **data
+    )
     if keys is not None and len(keys) != series.y.shape[-1]:
         raise ValueError(
             f"family names the columns {list(keys)}, but y has {series.y.shape[-1]}. Give each column one."
         )
-    table = tabulate_series(without_spares(series, extent), extent.names, count, 0, chain, regressors)
+    table = tabulate_series(without_spares(series, extent), extent.names, count, 0, plan, regressors)
     values, width = np.where(table.seen, table.y, np.nan), 0 if series.inputs is None else series.inputs.shape[-1]
-    regress_on = (regress_on,) if isinstance(regress_on, str) else tuple(regress_on)
     if regress_on and not table.inputs.shape[1]:
         raise ValueError(f"regress names {list(regress_on)}, but there is no input to regress on. Pass inputs=.")
-    if width and not regress_on and chain is not None and not chain._size("input"):
+    if width and not regress_on and (plan.kind is MarkovChain or (plan.given and not plan.given._size("input"))):
         raise ValueError("inputs was given, but the chain takes none. Name the arguments that they act on in regress=.")
 
-    named = {"family": (family, values)}
+    named: dict[str, tuple[Any, np.ndarray, str | None]] = {"family": (family, values, None)}
     if isinstance(family, Mapping):
-        named = {f"family[{key!r}]": (one, values[:, [i]]) for i, (key, one) in enumerate(family.items())}
-    parts = [_read_part(name, *pair, check_count("num_components", num_components)) for name, pair in named.items()]
+        named = {f"family[{key!r}]": (one, values[:, [i]], key) for i, (key, one) in enumerate(family.items())}
+    if isinstance(num_categories, Mapping) and not set(num_categories) <= set(keys or ()):
+        raise ValueError(
+            f"num_categories names {list(num_categories)}, but family names {list(keys or ())}. Use those."
+        )
+    parts = [
+        _read_part(
+            name,
+            one,
+            own,
+            check_count("num_components", num_components),
+            _given_categories(key, num_categories, extent.names),
+        )
+        for name, (one, own, key) in named.items()
+    ]
+    if num_categories is not None and not any(part.family in _CATEGORICALS for part in parts):
+        raise ValueError("num_categories was given, but no column is categorical. Pass family=dist.Categorical.")
     if any(part.family is dist.MixtureSameFamily for part in parts):
         check_total(f"num_components is {num_components:,}", num_components * count * values.size)
     elif num_components > 2:
@@ -172,19 +197,17 @@ def start_of(
 
     def plain(parts: list[_Columns], labels: np.ndarray) -> Started:
         emissions = [part.emission(soften(labels, count), table.dtype) for part in parts]
-        moves = _chain_for(table, labels, 0 if regress_on or chain is not None else width)
+        moves = table.chain_for(labels)
         return cls(moves, dict(zip(keys, emissions, strict=True)) if keys else emissions[0])
 
     def with_inputs(start: Started) -> Started:
         slots = [slot for name in regress_on for slot in slots_named(start, name)]
-        weights = {
-            slot.argument: np.zeros((*effect_shape(slot.spec, slot.shape), width), table.dtype) for slot in slots
-        }
+        weights = {slot.target: np.zeros((*effect_shape(slot.spec, slot.shape), width), table.dtype) for slot in slots}
         read_by_y = None if table.regressors is None else np.flatnonzero(table.regressors).tolist()
         return start.replace(input_weights=weights, regressors=read_by_y) if weights else start
 
     form = plain([part.harmless() for part in parts], np.arange(len(values)) % count)
-    form._check_data(series, extent.names)
+    form._named(extent.names)._check_data(series, extent.names)
     features = form._fit_hints.features(values)
     features = np.where(np.isnan(features), np.nanmean(features, 0), features)
 

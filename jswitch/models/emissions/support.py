@@ -1,5 +1,7 @@
 """Refusing a value that no regime could give, with its place."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from numpyro.distributions import constraints
 from jswitch.compiling import default_promotion
 from jswitch.models.emissions.channel import Arrays, Channel, is_within
 from jswitch.series.arrays import Numbers, inspectable
+from jswitch.series.categories import Factor
 from jswitch.series.data import Series
 from jswitch.series.tables import Labels
 
@@ -29,6 +32,27 @@ def check_support(channel: Channel, arrays: Arrays, series: Series, labels: Labe
         f"That takes {_in_words(channel, arrays)}. Correct the value, make it NaN if it is missing, or use another "
         "family."
     )
+
+
+def check_levels(channels: Sequence[Channel], factor: Factor, labels: Labels | None, is_new: bool) -> None:
+    """A column of text needs a law over categories. Levels that the model has not met must be all of those."""
+    column = (
+        labels.index(factor.column)
+        if labels and factor.column in labels
+        else int(factor.column.isdigit() and factor.column)
+    )
+    channel = next(channel for channel in channels if column in channel.columns)
+    title, size = f"Column {factor.column!r} of y" if factor.column else "y", channel.num_categories
+    if not size:
+        raise TypeError(
+            f"{title} holds categories, such as {factor.levels[0]!r}, which {channel.family.__name__} cannot give. Use "
+            "dist.Categorical for it, or convert it to numbers."
+        )
+    if len(factor.levels) > size or (is_new and len(factor.levels) < size):
+        raise ValueError(
+            f"{title} has the levels {list(factor.levels)}, but its law has {size} categories. Pass a "
+            "pandas.Categorical that lists that many, in the model's order."
+        )
 
 
 def _support(channel: Channel, arrays: Arrays) -> constraints.Constraint:

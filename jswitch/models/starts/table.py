@@ -7,23 +7,28 @@ from typing import Any, Generic, NamedTuple, TypeVar, Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from jswitch.chains.base import Chain
-from jswitch.chains.markov import MarkovChain
+from jswitch.alerts import warn
+from jswitch.chains.base import Chain, ChainSketch
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
+from jswitch.models.starts.chains import ChainChoice, ChainPlan
 from jswitch.models.starts.labellings import by_level, by_noise, cheapest_order, standardize
 from jswitch.models.starts.regressions import columns, log_densities, regress, scatter, soften
-from jswitch.parameters.component import Regressors, read_regressors
+from jswitch.parameters.component import Regressors, inputs_named, read_regressors
 from jswitch.series.arrays import Numbers, Table
 from jswitch.series.data import Expected, Series, without_spares
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.reading import read
 from jswitch.series.scales import RANGE_REMEDY
+from jswitch.series.scored import usual_gap
+from jswitch.series.tables import Labels
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 # The keywords of a constructor.
 Arguments = dict[str, Any]
+# The names of parameters, and the names or the numbers of inputs.
+Switching = Iterable[str | int]
 
 
 class Candidate(NamedTuple, Generic[AnyModel]):
@@ -45,11 +50,32 @@ class StartTable:
     regimes: np.ndarray
     seen: np.ndarray  # which cells of y are data. The others have been interpolated.
     count: int
-    chain: Chain | None
+    chain: ChainPlan
     dtype: np.dtype
     num_series: int
     regressors: np.ndarray | None = None  # which of the user's inputs are in `inputs`, if not all
     names: Names = UNNAMED
+    usual_gap: float | None = None  # the time between rows, if the chain is to read it
+    switching_inputs: np.ndarray | None = None  # which of `inputs` have weights that switch, if only some do
+
+    @property
+    def num_inputs(self) -> int:
+        """All that the user gave."""
+        return self.inputs.shape[1] if self.regressors is None else len(self.regressors)
+
+    def with_switching(self, switching: Switching, names: list[str]) -> tuple["StartTable", tuple[str, ...]]:
+        """Read what switches: any of the parameters with these names, and any inputs, by name or by number."""
+        weights = [name for name in names if name.endswith("input_weights")]
+        inputs = self.names.inputs if weights else None
+        wanted = check_switching(switching, names, inputs, self.num_inputs if weights else 0)
+        own = tuple(name for name in wanted if name in names)
+        if len(own) == len(wanted) or set(weights) <= set(own):
+            return self, own  # type: ignore[return-value]
+        chosen = np.isin(np.arange(self.num_inputs), read_regressors(set(wanted) - set(own), inputs))  # type: ignore[arg-type]
+        if self.regressors is not None and (chosen & ~self.regressors).any():
+            raise ValueError("switching names an input that regressors leaves out. Add it there, or drop it here.")
+        chosen = chosen if self.regressors is None else chosen[self.regressors]
+        return self if chosen.all() else dataclasses.replace(self, switching_inputs=chosen), (*own, *weights)  # type: ignore[return-value]
 
     def label(self, labels: np.ndarray) -> np.ndarray:
         """Renumber a labelling to agree with the known regimes, and put those in."""
@@ -70,11 +96,10 @@ class StartTable:
         return [by_level(self.y, self.count), by_noise(self.y - self.past_y[:, 0], self.count)]
 
     def chain_for(self, labels: np.ndarray) -> Chain:
-        if self.chain is not None:
-            return self.chain
         # One series says almost nothing of its first regime, but many do, and they need not start from the long run.
         initial = np.full(self.count, 1 / self.count, self.dtype) if self.num_series >= 5 * self.count > 5 else None
-        return MarkovChain(self._transition(labels).astype(self.dtype), initial)
+        sketch = ChainSketch(self._transition(labels).astype(self.dtype), initial, self.usual_gap or 1, self.num_inputs)
+        return self.chain.chain(sketch, self.names.inputs, is_uneven=self.usual_gap is not None)
 
     def _transition(self, labels: np.ndarray) -> np.ndarray:
         weights = soften(labels, self.count)
@@ -88,6 +113,9 @@ class StartTable:
             spread = np.eye(len(self.regressors))[self.regressors]
             weights = {n: a @ spread for n, a in values.items() if n.endswith("input_weights") and a is not None}
             values = values | weights | {"regressors": np.flatnonzero(self.regressors).tolist()}
+        if self.switching_inputs is not None:
+            read = np.arange(self.num_inputs) if self.regressors is None else np.flatnonzero(self.regressors)
+            values = values | {"shared_regressors": read[~self.switching_inputs].tolist()}
         for name in (name for name in values if name.endswith(("cov", "omega"))):
             _check_range(
                 name, np.diagonal(values[name], 0, -2, -1) if name.endswith("cov") else values[name], self.dtype
@@ -105,6 +133,10 @@ class StartTable:
     ) -> tuple[Arguments, np.ndarray]:
         """One regression's parameters by name, and its log-densities. The shared ones are taken from all rows."""
         regressors = {name: values for name, values in regressors.items() if values.size}
+        own_inputs = np.ones(self.inputs.shape[1], bool) if self.switching_inputs is None else self.switching_inputs
+        split = [name for name in regressors if name.endswith("input_weights") and not own_inputs.all()]
+        for name in split:
+            regressors |= {name: self.inputs[:, own_inputs], f"shared {name}": self.inputs[:, ~own_inputs]}
         weights, everything = soften(labels, self.count), np.ones((len(target), 1))
         pooled = regress(target, list(regressors.values()), everything, intercept is not None)
         found = {name: slopes[0] for name, slopes in zip(regressors, pooled.slopes, strict=True)}
@@ -113,6 +145,10 @@ class StartTable:
         rest = rest if intercept in switching else rest - pooled.intercept
         apart = regress(rest, [regressors[name] for name in own], weights, intercept in switching)
         found |= dict(zip(own, apart.slopes, strict=True))
+        for name in split:
+            whole = np.empty((*found[name].shape[:-1], len(own_inputs)))
+            whole[..., own_inputs], whole[..., ~own_inputs] = found[name], found.pop(f"shared {name}")
+            found[name] = whole
         if intercept is not None:
             found[intercept] = apart.intercept if intercept in switching else pooled.intercept[0]
         covs = scatter(apart.residuals, weights, target)
@@ -123,7 +159,17 @@ class StartTable:
         """The start, among those of the labellings, that gives the first rows the highest likelihood."""
         found = [(labels, build(labels)) for labels in map(self.label, labellings)]
         heights = [self._log_likelihood(labels, one.log_densities) for labels, one in found] if found[1:] else [0]
-        return found[np.argmax(heights)][1].model()._named(self.names)
+        return self.finished(found[np.argmax(heights)][1].model())
+
+    def finished(self, model: AnyModel) -> AnyModel:
+        """A start, with the data's names."""
+        if self.chain.is_open and self.usual_gap and (model.state_dim or model._structure.reads_observations):
+            warn(
+                f"times is uneven, so the chain is a ContinuousTimeChain, but the rest of a {type(model).__name__} "
+                "takes one step for each row, however long. To accept that, pass chain=ContinuousTimeChain. Otherwise "
+                "put the rows on a regular grid, or write a NonlinearSwitching that reads step.elapsed."
+            )
+        return model._named(self.names)
 
     def _log_likelihood(self, labels: np.ndarray, log_densities: np.ndarray) -> float:
         """Only to rank the labellings, in NumPy: a model's own would have to be compiled."""
@@ -148,21 +194,25 @@ def tabulate(
     y: Table,
     num_regimes: int,
     lags: int,
-    chain: Chain | None,
+    chain: ChainChoice,
     regressors: Regressors | None = None,
     *,
+    has_equation: bool = True,
     state_dim: int | None = None,
     invent_states: bool = False,
     **data: Unpack[Data],
 ) -> StartTable:
-    count = check_count("num_regimes", num_regimes) if chain is None else chain.num_regimes
-    series, extent = read(y, Expected(state_dim=state_dim, num_regimes=count, min_steps=lags + 1), **data)
+    """Without `has_equation`, the model has none that reads inputs, so any are for its chain."""
+    plan = ChainPlan.of(chain, takes_inputs=not has_equation)
+    count = plan.num_regimes(num_regimes)
+    expected = Expected(state_dim=state_dim, num_regimes=count, min_steps=lags + 1, spacing=plan.spacing)
+    series, extent = read(y, expected, **data)
     invented = (
         check_count("state_dim", 1 if state_dim is None else state_dim)
         if invent_states and series.states is None
         else 0
     )
-    return tabulate_series(without_spares(series, extent), extent.names, count, lags, chain, regressors, invented)
+    return tabulate_series(without_spares(series, extent), extent.names, count, lags, plan, regressors, invented)
 
 
 def tabulate_series(
@@ -170,7 +220,7 @@ def tabulate_series(
     names: Names,
     count: int,
     lags: int,
-    chain: Chain | None,
+    chain: ChainPlan,
     regressors: Regressors | None,
     invented: int = 0,
 ) -> StartTable:
@@ -191,7 +241,7 @@ def tabulate_series(
     return dataclasses.replace(table, inputs=table.inputs[:, read_by_y], regressors=read_by_y)
 
 
-def table_of(series: Series, count: int, lags: int, chain: Chain | None = None, invented: int = 0) -> StartTable:
+def table_of(series: Series, count: int, lags: int, chain: ChainPlan | None = None, invented: int = 0) -> StartTable:
     present = np.asarray(series.real_rows)
     usable = (present & (np.arange(series.num_steps) >= lags))[present]
 
@@ -212,9 +262,9 @@ def table_of(series: Series, count: int, lags: int, chain: Chain | None = None, 
     past_y = np.stack([np.roll(y, lag, 0) for lag in range(lags + 1)], 1)[:, 1:]
     regimes = np.full(len(y), -1) if series.regimes is None else rows(series.regimes).astype(int)
     parts = y, past_y, x, np.roll(x, 1, 0), rows(series.inputs), regimes, seen
-    return StartTable(
-        *(part[usable] for part in parts), count, chain, jnp.result_type(series.y), present.size // series.num_steps
-    )  # type: ignore[call-arg]
+    facts = count, chain or ChainPlan(), jnp.result_type(series.y), present.size // series.num_steps
+    gap = None if series.elapsed is None else usual_gap(series)
+    return StartTable(*(part[usable] for part in parts), *facts, usual_gap=gap)  # type: ignore[call-arg,misc,arg-type]
 
 
 def _interpolate(name: str, values: np.ndarray) -> np.ndarray:
@@ -239,15 +289,20 @@ def _main_components(window: np.ndarray, size: int, num_columns: int) -> np.ndar
     return standardize(window @ (directions.T * np.where(directions[:, -num_columns] < 0, -1, 1)))
 
 
-def check_switching(switching: Iterable[str], names: list[str]) -> tuple[str, ...]:
+def check_switching(
+    switching: Switching, names: list[str], inputs: Labels | None = None, num_inputs: int = 0
+) -> tuple[str | int, ...]:
+    """It may name these parameters, and any of the inputs."""
     if not isinstance(switching, Iterable):
         raise TypeError(f"switching is {switching!r}, but must name the parameters that switch. Choose from {names}.")
     switching = (switching,) if isinstance(switching, str) else tuple(switching)
-    if unknown := sorted(set(switching) - set(names)):
+    others = [one for one in switching if one not in names and one not in range(num_inputs)]
+    if unknown := sorted((one for one in others if not inputs_named(str(one), inputs)), key=str):
         hint = (
             " Hamilton's form has a mean, and needs form='mean'." if "mean" in unknown and "intercept" in names else ""
         )
         if "coefficients" in unknown and "noise_cov" in names:
             hint += " There are coefficients only with lags: pass order=."
-        raise ValueError(f"switching names {unknown}, which this model does not have. Choose from {names}.{hint}")
+        choices = [*names, *(inputs or range(num_inputs))]
+        raise ValueError(f"switching names {unknown}, which this model does not have. Choose from {choices}.{hint}")
     return switching

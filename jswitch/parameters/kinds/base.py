@@ -46,6 +46,7 @@ class AtFit(NamedTuple):
     start: np.ndarray  # where the fit began
     values: Mapping[str, np.ndarray]  # of all the parameters
     num_rows: float
+    usual_gap: float = 1.0  # between two rows, for a model that reads it
 
 
 @dataclasses.dataclass(frozen=True)

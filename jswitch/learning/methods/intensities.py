@@ -1,0 +1,35 @@
+"""EM's step for a `ContinuousTimeChain`: a Poisson regression of the expected jumps on the time spent before them."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jswitch.chains.continuous_time import ContinuousTimeChain
+from jswitch.learning.methods.logistic import LogisticSums, features_of
+from jswitch.recursions.linalg import einsum
+from jswitch.recursions.logspace import share
+from jswitch.series.timeline import Interval
+
+
+def jump_sums(
+    chain: ContinuousTimeChain, counts: Float[Array, "steps K K"], intervals: Interval, centre: np.ndarray
+) -> LogisticSums:
+    """`counts` has the probability of each pair of regimes at the two ends of each interval.
+
+    By Fisher's identity, the derivative in a log-rate is the expected number of such jumps, less the rate times the
+    expected time in the regime that they leave. That time is itself the derivative in a leak out of the regime.
+    """
+    rates = jax.vmap(chain._rates_at)(intervals.inputs)
+    moves_over = functools.partial(jax.vmap(chain._moves_over), interval=intervals)
+    moves, pull_back = jax.vjp(
+        lambda rates, leaks: moves_over(rates=rates, leaks=leaks), rates, jnp.zeros_like(rates[..., 0])
+    )
+    of_rates, of_leaks = pull_back(share(counts, moves))
+    features = features_of(intervals.inputs, centre)
+    exposures = -of_leaks[..., None] * rates
+    curvature = einsum("tjk,tf,tg->jkfg", exposures, features, features)
+    apart = np.eye(chain.num_regimes, dtype=rates.dtype)[None, :, None, :, None]
+    return LogisticSums(einsum("tjk,tf->jkf", of_rates * rates, features), curvature[:, :, :, None] * apart)

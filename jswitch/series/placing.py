@@ -1,0 +1,146 @@
+"""Columns of results as a pandas frame: on the user's own rows, or on the times that follow them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jswitch.series.arrays import Values, is_list_of_series
+from jswitch.series.frames import import_pandas
+from jswitch.series.groups import Grouping, take_groups, time_level
+from jswitch.series.keywords import Groups
+from jswitch.series.layout import NO_LAYOUT, Layout
+from jswitch.series.tables import index_of, is_index, is_table
+
+if TYPE_CHECKING:
+    import pandas
+
+Arrays = dict[str, np.ndarray]
+
+
+def build_frame(
+    columns: Mapping[str, Values],
+    y: Any,
+    layout: Layout = NO_LAYOUT,
+    groups: Groups | None = None,
+    *,
+    ahead: bool = False,
+    draws: bool = False,
+) -> "pandas.DataFrame":
+    """A frame on the rows of `y`, or with `ahead` on those after it. A batch gets a level that numbers its series.
+
+    A long table keeps its own rows. With `draws`, the last axis before time numbers draws.
+    """
+    pd = import_pandas()
+    y = [pd.DataFrame(index=one) if is_index(one) else one for one in y] if is_list_of_series(y) else y
+    y = pd.DataFrame(index=y) if is_index(y) else y
+    arrays = {name: np.atleast_1d(np.asarray(values)) for name, values in columns.items()}
+    is_batch = next(iter(arrays.values())).ndim > 1 + draws
+    if groups is not None and y is None:
+        raise ValueError("groups was given without y. Pass the table whose rows they are the ids of.")
+    if y is not None and is_batch and not is_list_of_series(y):
+        y, layout = _as_long_table(y, layout, groups)
+    grouping = layout.grouping
+    # Series that were given by their lengths have no ids, and keep their level unless y is the table that held them.
+    is_joined = grouping is not None and len(grouping.lengths) > 1 and is_table(y) and len(y) == len(grouping.owners)
+    if grouping is None or not is_batch or is_list_of_series(y) or not (layout.ids or is_joined):
+        return _by_series(arrays, y, layout, ahead, draws)
+    if y is not None and len(y) != len(grouping.owners):
+        raise ValueError(
+            f"y has {len(y)} rows, but the result has {len(grouping.owners)}. Pass the y that it came from."
+        )
+    shape, index = next(iter(arrays.values())).shape, layout.index if index_of(y) is None else index_of(y)
+    if shape[0] != len(grouping.lengths) or not (ahead or shape[-1] == grouping.lengths.max()):
+        raise ValueError(f"groups does not fit a result of shape {shape}. Pass the ids that it came from.")
+    if ahead:
+        return _by_series(arrays, None if y is None else _each_series(grouping, index), layout, ahead, draws)
+    by_row = {
+        name: np.moveaxis(values[grouping.owners, ..., grouping.places], 0, -1) for name, values in arrays.items()
+    }
+    return on_own_rows(by_row, y, layout, draws)
+
+
+def on_own_rows(arrays: Arrays, y: Any, layout: Layout, draws: bool = False) -> "pandas.DataFrame":
+    """From values in the order in which a long table's rows were read. A table that was sorted since is followed."""
+    pd, index = import_pandas(), layout.index if index_of(y) is None else index_of(y)
+    is_moved = layout.index is not None and not layout.index.equals(index) and layout.index.is_unique
+    if is_moved and (order := layout.index.get_indexer(index)).min() >= 0:  # type: ignore[union-attr]
+        arrays = {name: values[..., order] for name, values in arrays.items()}
+    return _by_series(arrays, y if index is None else pd.DataFrame(index=index), NO_LAYOUT, False, draws)
+
+
+def as_one_table(y: Any) -> Any:
+    """The rows of a groupby or of a dict of series, whose keys become a level of the index."""
+    return _as_long_table(y, NO_LAYOUT, None)[0]
+
+
+def _as_long_table(y: Any, layout: Layout, groups: Groups | None) -> tuple[Any, Layout]:
+    """One table, and its layout: the result's own, or else the one that y and any groups tell."""
+    if groups is None and layout.grouping is not None and (is_table(y) or hasattr(y, "shape")):
+        return y, layout
+    given, grouping = take_groups({"y": y} | ({} if groups is None else {"groups": groups}), 1)
+    if grouping is None:
+        return y, layout
+    if isinstance(y, Mapping):
+        pd = import_pandas()
+        parts = [pd.DataFrame(index=range(len(one)) if index_of(one) is None else index_of(one)) for one in y.values()]
+        given["y"] = pd.concat(parts, keys=pd.Index(list(y), tupleize_cols=False), names=[grouping.name])
+    return given["y"], dataclasses.replace(layout, grouping=grouping, index=None)
+
+
+def _each_series(grouping: Grouping, index: "pandas.Index | None") -> list:
+    """A table with no columns for each series."""
+    if index is None or (index.dtype.kind in "iu" and index.name is None):
+        return [np.empty((length, 0)) for length in grouping.lengths]
+    table = import_pandas().DataFrame(index=index.get_level_values(time_level(index)))
+    return [table.iloc[grouping.rows(series)] for series in range(len(grouping.lengths))]
+
+
+def _by_series(arrays: Arrays, y: Any, layout: Layout, ahead: bool, draws: bool, series: int = 0) -> "pandas.DataFrame":
+    pd, shape = import_pandas(), next(iter(arrays.values())).shape
+    if len(shape) > 1:
+        if (separate := is_list_of_series(y)) and len(y) != shape[0]:
+            raise ValueError(f"y has {len(y)} series, but the result has {shape[0]}. Pass the y that it came from.")
+        are_draws, frames = draws and len(shape) == 2, []
+        for i in range(shape[0]):
+            one = y[i] if separate else y if is_table(y) else None
+            if one is y and one is not None and not ahead and len(one) > shape[-1]:
+                raise ValueError(
+                    "y has more rows than a series of the result. If it is a long table, give to_frame its groups=. "
+                    "Otherwise pass a list with each series apart."
+                )
+            rows = (i, ..., slice(len(y[i]) if separate and not ahead else None))
+            own = {name: values[rows] for name, values in arrays.items()}
+            frames.append(_by_series(own, one, layout, ahead, draws, series if are_draws else i))
+        if layout.grouping is None or layout.grouping.ids is None or are_draws:
+            return pd.concat(frames, keys=range(len(frames)), names=["draw" if are_draws else "series"])
+        return pd.concat(frames, keys=pd.Index(layout.grouping.ids, tupleize_cols=False), names=[layout.grouping.name])
+    if ahead:
+        return pd.DataFrame(arrays, index=labels_ahead(y, layout, series, shape[0]))
+    if y is not None and len(y) != shape[0]:
+        raise ValueError(f"y has {len(y)} rows, but the result has {shape[0]}. Pass the y that it came from.")
+    return pd.DataFrame(arrays, index=index_of(y))
+
+
+def labels_ahead(y: Any, layout: Layout, series: int, horizon: int) -> "pandas.Index | np.ndarray | None":
+    """Those of the rows after one series: the times that were given for them, or else those that follow its own."""
+    if layout.future is not None:
+        return layout.future[series if len(layout.future) > 1 else 0].as_index()
+    if y is None or layout.clock is None:
+        return None if y is None else future_index(y, horizon)
+    from jswitch.series.calendars import calendar_of
+
+    grouping = layout.clock.grouping
+    times = layout.clock.times.at(grouping.rows(series if len(grouping.lengths) > 1 else 0)).as_index()
+    calendar = calendar_of(times) if times.dtype.kind in "iuf" else None
+    return future_index(times.to_frame(), horizon) if calendar is None else calendar.following(horizon)
+
+
+def future_index(y: Any, horizon: int) -> "pandas.Index | np.ndarray":
+    """The labels of the rows after those of `y`: dates if it has regular ones, otherwise row numbers."""
+    if (index := index_of(y)) is None:
+        return np.arange(len(y), len(y) + horizon)
+    from jswitch.series.indexes import time_index
+
+    return time_index(index).following(horizon)

@@ -1,0 +1,207 @@
+"""One table with many series in it: each form gives what a list gives, and comes back on its own rows."""
+
+import pickle
+import tracemalloc
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import jswitch as js
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+AR, KEY, RNG = js.SwitchingAutoregression, jax.random.key(0), np.random.default_rng(0)
+IDS = np.array(list("cabacbacbbacbcb"))
+TABLE = pd.DataFrame({"id": IDS, "level": RNG.normal(size=15), "price": RNG.normal(size=15)}, RNG.permutation(15) + 100)
+TABLE["day"] = pd.Timestamp("2024-02-26") + pd.to_timedelta(TABLE.groupby("id").cumcount(), "D")
+Y, PIECES = TABLE[["level"]], dict(iter(TABLE.groupby("id")))
+MODEL = AR(js.MarkovChain([[0.8, 0.2], [0.3, 0.7]]), intercept=[[-1], [1]], noise_cov=[[1.0]], input_weights=[[0.5]])
+POLARS, ARROW = pl.from_pandas(TABLE), pa.Table.from_pandas(TABLE, preserve_index=False)
+NESTED, GROUPED = TABLE.set_index(["id", "day"]), TABLE.groupby("id")
+
+FORMS = {
+    "columns": (Y, {"groups": TABLE.id, "inputs": TABLE.price, "times": TABLE.day}),
+    "names": (TABLE[["day", "level", "id"]], {"groups": "id", "inputs": TABLE.price, "times": "day"}),
+    "its own columns": (TABLE[["level", "id"]], {"groups": TABLE.id, "inputs": TABLE.price}),
+    "arrays": (Y.to_numpy(), {"groups": IDS, "inputs": TABLE.price.to_numpy(), "times": TABLE.day.to_numpy()}),
+    "lists": (list(Y.level), {"groups": list(IDS), "inputs": list(TABLE.price), "times": list(TABLE.day.astype(str))}),
+    "categories": (Y, {"groups": pd.Categorical(IDS, list("zabc")), "inputs": TABLE.price}),
+    "two keys": (Y, {"groups": TABLE[["id"]].assign(site=1), "inputs": TABLE.price}),
+    "groupby": (GROUPED[["level"]], {"inputs": GROUPED.price}),
+    "groupby with its key": (TABLE[["id", "level"]].groupby("id", as_index=False), {"inputs": TABLE.price}),
+    "index": (NESTED[["level"]], {"inputs": NESTED.price}),
+    "index with time first": (NESTED.swaplevel().level, {"inputs": NESTED.swaplevel().price}),
+    "polars": (POLARS["level", "id", "day"], {"groups": "id", "times": "day", "inputs": POLARS["price"]}),
+    "polars groupby": (POLARS["level", "id"].group_by("id"), {"inputs": POLARS["price"]}),
+    "arrow": (ARROW.select(["level"]), {"groups": ARROW["id"], "times": ARROW["day"], "inputs": ARROW["price"]}),
+}
+
+
+def one_by_one(verb):
+    """Each series by itself, on the table's rows."""
+    frames = [
+        verb(rows[["level"]].reset_index(drop=True), rows.price.to_numpy()).set_axis(rows.index)
+        for rows in PIECES.values()
+    ]
+    return pd.concat(frames).loc[TABLE.index]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gives_what_the_series_give_one_by_one(form):
+    y, data = FORMS[form]
+    posterior, path = js.smooth(MODEL, y, **data), js.decode(MODEL, y, **data)
+    expected = one_by_one(lambda y, inputs: js.smooth(MODEL, y, inputs=inputs).to_frame(y))
+    for frame in (posterior.to_frame(y), posterior.to_frame(), pickle.loads(pickle.dumps(posterior)).to_frame(y)):
+        np.testing.assert_allclose(frame, expected)
+        assert frame.index.equals(getattr(y, "index", frame.index) if hasattr(y, "loc") else frame.index)
+    np.testing.assert_allclose(posterior.log_likelihood, expected.step_log_likelihood.groupby(TABLE.id).sum())
+    best = one_by_one(lambda y, inputs: pd.Series(js.decode(MODEL, y, inputs=inputs)))
+    assert path.tolist() == path.to_frame(y).regime.tolist() == best.tolist() and len(path.ids) == 3
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [js.predict, js.impute, js.pseudo_residuals, lambda *given, **data: js.predictive_quantiles(*given, [0.1], **data)],
+)
+@pytest.mark.quick_case(2)
+def test_every_result_comes_back_on_the_tables_rows(verb):
+    found = verb(MODEL, Y, groups=TABLE.id, inputs=TABLE.price).to_frame(Y)
+    pd.testing.assert_frame_equal(found, one_by_one(lambda y, inputs: verb(MODEL, y, inputs=inputs).to_frame(y)))
+
+
+def test_draws_get_a_level_and_forecasts_the_next_dates_of_each_id():
+    y, data = FORMS["columns"]
+    drawn = js.sample_posterior(MODEL, KEY, y, 2, **data).to_frame(y)
+    pd.testing.assert_series_equal(drawn.loc[1].level, Y.level)
+    future = {name: np.full((2, 1), place) for place, name in enumerate("cba")}
+    ahead = js.forecast(MODEL, y, 2, **data, future_inputs=future).to_frame(y)
+    own = PIECES["b"].set_index("day")
+    alone = js.forecast(MODEL, own[["level"]], 2, inputs=own.price, future_inputs=future["b"]).to_frame(own[["level"]])
+    assert ahead.index.names[0] == "id" and list(ahead.loc["b"].index) == list(alone.index)
+    np.testing.assert_allclose(ahead.loc["b"], alone)
+    nested = js.forecast(MODEL, NESTED.level, 2, inputs=NESTED.price, future_inputs=future).to_frame(NESTED.level)
+    assert nested.index.equals(ahead.index)
+
+
+def test_a_dict_keeps_its_keys_and_their_order():
+    y, inputs = ({name: PIECES[name].set_index("day")[column] for name in "cab"} for column in ("level", "price"))
+    posterior = js.smooth(MODEL, y, inputs=dict(sorted(inputs.items())))
+    np.testing.assert_array_equal(
+        posterior.regime_probs, js.smooth(MODEL, [*y.values()], inputs=[*inputs.values()]).regime_probs
+    )
+    for result in (posterior, js.decode(MODEL, y, inputs=inputs)):
+        assert result.to_frame(y).index.equals(pd.concat(y).index)
+
+
+def test_a_table_that_was_sorted_since_is_followed():
+    data = {"groups": TABLE.id, "inputs": TABLE.price}
+    for result in (js.smooth(MODEL, Y, **data), js.decode(MODEL, Y, **data)):
+        pd.testing.assert_frame_equal(result.to_frame(Y.sort_index()), result.to_frame(Y).sort_index())
+
+
+def test_under_jit_a_result_needs_its_groups_again():
+    expected, data = js.smooth(MODEL, Y, groups=IDS, inputs=Y).to_frame(Y), {"groups": IDS, "inputs": Y.to_numpy()}
+    posterior, path = jax.jit(lambda y: (js.smooth(MODEL, y, **data), js.decode(MODEL, y, **data)))(Y.to_numpy())
+    with pytest.raises(ValueError, match="give to_frame its groups="):
+        posterior.to_frame(Y)
+    pd.testing.assert_frame_equal(posterior.to_frame(Y, groups=IDS), expected)
+    assert path.tolist() == js.decode(MODEL, Y, **data).tolist()
+
+
+def test_series_that_lie_end_to_end_come_back_on_their_table_and_else_keep_their_level():
+    y = pd.DataFrame({"level": Y.level.to_numpy()})
+    posterior = js.smooth(MODEL, y, inputs=y, lengths=[4, 11])
+    np.testing.assert_allclose(posterior.to_frame(y)[4:], js.smooth(MODEL, y[4:], inputs=y[4:]).to_frame(y[4:]))
+    assert len(posterior.to_frame()) == 22 and js.decode(MODEL, y, inputs=y, lengths=[4, 11]).shape == (2, 11)
+
+
+def test_a_panel_is_judged_as_a_whole():
+    model = AR(js.MarkovChain([[1.0]]), coefficients=[[[0.5]], [[0.1]]], noise_cov=[[1.0]])
+    found = js.log_likelihood(model, Y.level.to_numpy(), groups=[0] + [1] * 14)
+    np.testing.assert_allclose(found, [0, js.log_likelihood(model, Y.level.to_numpy()[1:])], atol=1e-12)
+    answers = 1.0 * (RNG.random((40, 2, 5)) < 0.5)
+    for panel in (answers, list(answers)):
+        assert js.HiddenMarkov.from_data(panel, family=dist.Bernoulli).observation_dim == 5
+
+
+@pytest.mark.parametrize("as_list", [True, False])
+def test_padding_past_the_limit_is_refused_before_it_is_allocated(as_list):
+    ids = np.r_[np.zeros(30_000, int), 1 + np.arange(2000) // 2]
+    y, data = (np.split(0.0 * ids, 30_000 + np.arange(0, 2000, 2)), {}) if as_list else (0.0 * ids, {"groups": ids})
+    limit = js.set_size_limit(2**20)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"1,001 series.*over the limit"):
+            js.log_likelihood(MODEL.replace(input_weights=None), y, **data)
+        assert tracemalloc.get_traced_memory()[1] < 2**24
+    finally:
+        tracemalloc.stop()
+        js.set_size_limit(limit)
+
+
+@pytest.mark.slow
+def test_fits_take_a_long_table():
+    table = pd.DataFrame({"id": np.tile(["b", "a"], 60), "y": RNG.normal(size=120), "x": RNG.normal(size=120)})
+    pieces, data = [rows for _, rows in table.groupby("id")], {"groups": "id", "inputs": table[["x"]]}
+    lists = {"inputs": [rows[["x"]] for rows in pieces]}
+    y, each = table[["id", "y"]], [rows[["y"]] for rows in pieces]
+    start = AR.from_data(y, 1, order=1, **data)
+    fit = js.fit(start, y, **data)
+    assert fit.log_likelihood == pytest.approx(js.fit(start, each, **lists).log_likelihood)
+    for fits in (js.fit_each(start, y, **data), js.fit_each(start, y.groupby("id"), inputs=table[["x"]])):
+        assert fits.names == ["a", "b"]
+        assert fits["b"].log_likelihood == pytest.approx(
+            js.fit(start, each[1], inputs=lists["inputs"][1]).log_likelihood
+        )
+    with pytest.warns(UserWarning, match="have seen"):
+        assert js.compare([fit], y, **data).to_frame().held_out[0] == pytest.approx(fit.log_likelihood)
+
+
+PLAIN, SWAPPED = MODEL.replace(input_weights=None), TABLE.iloc[[3, *range(3), *range(4, 15)]]
+
+
+@pytest.mark.parametrize(
+    ("y", "data", "cause"),
+    [
+        (Y, {"groups": IDS[1:]}, "groups has 14 rows"),
+        (Y, {"groups": TABLE.id.where(IDS != "b")}, "no id at row 2"),
+        (Y, {"groups": TABLE.id.sort_index()}, "another index"),
+        (Y, {"groups": "id"}, "not among the columns"),
+        (Y, {"groups": IDS, "lengths": [15]}, "Drop groups"),
+        ([Y, Y], {"groups": IDS}, "Drop groups"),
+        (Y, {"times": TABLE.day}, "repeated at row 1.*groups="),
+        (SWAPPED.level, {"groups": SWAPPED.id, "times": SWAPPED.day}, r"out of order.*row 2 \(id 'a'\)"),
+        (SWAPPED.set_index(["id", "day"]).level, {}, "out of order.*id 'a'"),
+        (
+            SWAPPED.set_index(SWAPPED.day.dt.strftime("%d %b %Y")).level.groupby(SWAPPED.id.to_numpy()),
+            {},
+            "out of order",
+        ),
+        (Y.mask(Y.iloc[6] == Y, np.inf), {"groups": IDS}, "at row 6, an infinite"),
+        (Y.set_axis(pd.MultiIndex.from_product([range(5), range(3)], names=["year", "month"])), {}, "parts of a date"),
+    ],
+)
+def test_a_mistake_is_named(y, data, cause):
+    with pytest.raises(ValueError, match=cause):
+        js.log_likelihood(PLAIN, y, **data)
+
+
+def test_a_hole_in_one_series_is_named_and_weekends_are_none():
+    days = pd.bdate_range("2024-01-01", periods=30)
+    y = pd.concat({name: pd.Series(RNG.normal(size=30), days) for name in "abc"}, names=["stock", "day"])
+    js.log_likelihood(PLAIN, y)
+    with pytest.warns(UserWarning, match=r"lacks 12 date.*\(stock 'b'\)"):
+        js.log_likelihood(PLAIN, y.drop(y.index[40:52]))
+
+
+@pytest.mark.parametrize("column", [{"ID": np.arange(60) % 3}, {"tag": np.repeat(["x7", "k2"], 30)}])
+def test_a_column_of_ids_is_not_passed_over_in_silence(column):
+    table = pd.DataFrame(column | {"step": RNG.gamma(2, size=60)})
+    with pytest.warns(UserWarning, match=f"groups='{table.columns[0]}'"):
+        js.HiddenMarkov.from_data(table, family={"step": dist.Gamma})
+    js.HiddenMarkov.from_data(table, family={"step": dist.Gamma}, groups=table.columns[0])
