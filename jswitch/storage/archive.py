@@ -7,16 +7,27 @@ import math
 import os
 import secrets
 import shutil
+import struct
 import zipfile
-import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from jswitch.storage.members import Arrays, TooLarge, check_bytes, extent
+
 VERSION = 2
 HEADER = "__header__"
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError)
+
+# The record that ends a zip archive, before any comment: its signature, and the number of members.
+_END = struct.Struct("<4s6xH10x")
+_END_SIGNATURE = b"PK\x05\x06"
+_UNCOUNTED = 0xFFFF  # that number, if there are too many for its field
+
+# Parsed JSON takes up to this many bytes for each of these marks, which is far more than its text.
+_JSON_MARKS, _BYTES_PER_MARK = b"[{,:", 100
+# Any header may take this much, so that a limit can be set by the size of the arrays.
+_FREE_HEADER_BYTES = 2**20
 
 Node = dict[str, Any]
 
@@ -42,34 +53,51 @@ def write_archive(target: Path, arrays: dict[str, np.ndarray]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read_archive(path: Path, max_bytes: int) -> tuple[Node, dict[str, np.ndarray]]:
-    def check_size(size: int) -> None:
-        if size > max_bytes:
-            raise Refusal(
-                f"{path} is too large: it holds {size:,} bytes, over the limit of {max_bytes:,}. "
-                "If you trust it, raise max_bytes."
-            )
-
+def read_archive(path: Path, max_bytes: int) -> tuple[Node, Arrays]:
     foreign = Refusal(f"{path} is not a jswitch model. Pass a file that jswitch.save wrote.")
     with open(path, "rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise foreign
-        check_size(os.fstat(file.fileno()).st_size)
         try:
+            check_bytes("it holds", os.fstat(file.fileno()).st_size, max_bytes)
             with zipfile.ZipFile(file) as archive:
-                members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+                members = _directory(archive, file)
                 if HEADER not in members:
                     raise foreign
-                check_size(sum(info.file_size for info in members.values()))
-                header = json.loads(_read_array(archive, members.pop(HEADER), "S").tobytes())
+                check_bytes("it holds", sum(info.file_size for info in members.values()), max_bytes)
+                header = _parse(_read_array(archive, members.pop(HEADER), "S").tobytes(), max_bytes)
                 if not isinstance(header, dict) or header.get("format") != "jswitch":
                     raise foreign
                 _check_version(path, header.get("version"))
-                return header, {name: _read_array(archive, info, "biufc") for name, info in members.items()}
-        except Refusal:
+                arrays = {name: _read_array(archive, info, "biufc") for name, info in members.items()}
+            check_bytes("its shapes stand for", sum(extent(a.shape) * a.itemsize for a in arrays.values()), max_bytes)
+        except (Refusal, TooLarge):
             raise
-        except _DAMAGE as error:
+        # The parsers of zip, NumPy and JSON have no closed list of what they raise on bad bytes.
+        except Exception as error:
             raise ValueError(f"{path} is truncated or damaged ({error}). Copy or save it again.") from error
+    return header, arrays
+
+
+def _directory(archive: zipfile.ZipFile, file: BinaryIO) -> dict[str, zipfile.ZipInfo]:
+    """No checksum covers the directory, and `zipfile` skips whatever a wrong length in it hides."""
+    listed = archive.infolist()
+    members = {info.filename.removesuffix(".npy"): info for info in listed}
+    if len(members) < len(listed):
+        raise ValueError("two of its members have one name")
+    file.seek(-_END.size - len(archive.comment), os.SEEK_END)
+    signature, count = _END.unpack(file.read(_END.size))
+    if signature != _END_SIGNATURE:
+        raise ValueError("it goes on after its end")
+    if count != min(len(listed), _UNCOUNTED):
+        raise ValueError(f"its directory lists {len(listed)} of {count} members")
+    return members
+
+
+def _parse(text: bytes, max_bytes: int) -> Any:
+    size = _BYTES_PER_MARK * sum(map(text.count, _JSON_MARKS))
+    check_bytes("its header stands for", size, max(max_bytes, _FREE_HEADER_BYTES))
+    return json.loads(text)
 
 
 def _check_version(path: Path, version: Any) -> None:
@@ -84,13 +112,14 @@ def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str) -> 
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{info.filename} has a compression that NumPy does not use")
     with archive.open(info) as member:
-        content = io.BytesIO(member.read(info.file_size))
+        whole = member.read(info.file_size)
+    content = io.BytesIO(whole)
     if np.lib.format.read_magic(content) != (1, 0):
         raise ValueError(f"{info.filename} is not in version 1.0 of NumPy's format")
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(content)
     if dtype.kind not in kinds:
         raise ValueError(f"{info.filename} holds {dtype} values")
-    data = content.read()
+    data = memoryview(whole)[content.tell() :]
     if len(data) != math.prod(shape) * dtype.itemsize:
         raise ValueError(f"{info.filename} is not of the size that it claims")
     array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran_order else "C")

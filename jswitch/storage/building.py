@@ -1,5 +1,6 @@
 """From a description and arrays to a model."""
 
+import inspect
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ import numpy as np
 from jswitch.alerts import warn
 from jswitch.inference.methods.base import Method
 from jswitch.inference.rules import MomentRule
+from jswitch.learning.freedom.holds import select
+from jswitch.limits import check_count
 from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
 from jswitch.models.origin import Recipe, as_anchored, as_guess
@@ -26,39 +29,58 @@ from jswitch.storage.describing import (
     class_name,
     dotted,
     is_plain,
+    is_storable,
     named_leaves,
     require_model,
+    stored_dtype,
 )
+from jswitch.storage.members import Members, extent
 
 
-def rebuild(header: Node, arrays: dict[str, np.ndarray], like: Model | None) -> Model:
-    root, batch = header["model"], tuple(header["batch_shape"])
+def rebuild(header: Node, members: Members, like: Model | None) -> Model:
+    root, batch = header["model"], read_shape("batch_shape", header["batch_shape"])
     if like is not None and class_name(type(like)) != root["class"]:
         raise Refusal(f"like is a {type(like).__name__}, but the file holds a {root['class']}. Pass one of those.")
-    if wrong := [name for name, array in arrays.items() if array.shape[: len(batch)] != batch]:
+    if wrong := [name for name, array in members.left.items() if array.shape[: len(batch)] != batch]:
         raise ValueError(f"{wrong[0]} does not start with the batch's shape {batch}.")
 
-    def build(arrays: dict[str, Any]) -> Any:
-        return _Builder(arrays, 0 if like is None else len(like.batch_shape)).build(root, "", like)
+    def build(of_one: dict[str, Any]) -> Any:
+        one = _Builder(members, of_one, 0 if like is None else len(like.batch_shape)).build(root, "", like)
+        # `vmap` will repeat even an array that no member holds for each model of the batch.
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one) if eqx.is_array(leaf))
+        members.require_room("its model", extent(batch) * size)
+        return one
 
     for _ in batch:
         build = eqx.filter_vmap(build)
     with np.errstate(over="ignore"):
-        model = build({name: a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) for name, a in arrays.items()})
+        model = build({name: _canonical(array, array.dtype) for name, array in members.left.items() if batch})
     require_model("its content", model)
     model._check_values()
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
     model = model._named(rebuild_names(root.get("names", {})))
     if "guess" in header:
-        return as_guess(model, _rebuild_recipe(header["guess"], arrays, model))
-    return as_anchored(model, {name: np.array(mask, bool) for name, mask in header.get("anchors", {}).items()})
+        return as_guess(model, _rebuild_recipe(header["guess"], members, model))
+    anchors = {name: np.array(mask, bool) for name, mask in header.get("anchors", {}).items()}
+    select("anchors", anchors, model)  # refuses a mask that fits no parameter
+    return as_anchored(model, anchors)
 
 
-def _rebuild_recipe(node: Node, arrays: dict[str, np.ndarray], model: Model) -> Recipe | None:
-    if "options" not in node:
+def read_shape(name: str, sizes: object, least: int = 0) -> tuple[int, ...]:
+    if not isinstance(sizes, list):
+        raise TypeError(f"{name} must be a list of sizes, not {type(sizes).__name__}.")
+    return tuple(check_count(f"an axis of {name}", size, least) for size in sizes)
+
+
+def _rebuild_recipe(node: Node, members: Members, model: Model) -> Recipe | None:
+    if node == {}:
         return None
-    options = {name: rebuild_part(option, f"guess:{name}", arrays) for name, option in node["options"].items()}
-    return Recipe(type(model).from_data, options, tuple(node["data"]))  # type: ignore[attr-defined]
+    options = {name: rebuild_part(option, f"guess:{name}", members) for name, option in node["options"].items()}
+    if wrong := [name for name, option in options.items() if not is_storable(option)]:
+        raise ValueError(f"its option {wrong[0]} is neither a plain value nor a chain.")
+    from_data = type(model).from_data  # type: ignore[attr-defined]
+    inspect.signature(from_data).bind(**options, **dict.fromkeys(node["data"]))  # refuses a call that cannot be made
+    return Recipe(from_data, options, tuple(node["data"]))
 
 
 def rebuild_names(node: Node) -> Names:
@@ -67,14 +89,15 @@ def rebuild_names(node: Node) -> Names:
     return Names(**labels, factors=tuple(factors))
 
 
-def rebuild_part(node: Node, name: str, arrays: dict[str, np.ndarray]) -> Any:
+def rebuild_part(node: Node, name: str, members: Members) -> Any:
     """Something that is saved beside the model, such as an inference method."""
-    return _Builder(arrays, 0).build(node, name, None)
+    return _Builder(members, {}, 0).build(node, name, None)
 
 
 class _Builder:
-    def __init__(self, arrays: dict[str, Any], template_batch_axes: int) -> None:
-        self.arrays, self.template_batch_axes = arrays, template_batch_axes
+    def __init__(self, members: Members, of_one: dict[str, Any], template_batch_axes: int) -> None:
+        """In a batch, `of_one` has each member's values for one model."""
+        self.members, self.of_one, self.template_batch_axes = members, of_one, template_batch_axes
 
     def build(self, node: Node, name: str, template: Any) -> Any:
         match node["kind"]:
@@ -91,9 +114,9 @@ class _Builder:
             case "per_step":
                 return PerStep(self.build(node["values"], name, None))
             case "array":
-                return self.arrays[name].astype(jax.dtypes.canonicalize_dtype(jnp.dtype(node["dtype"])))
+                return self._array(name, node["dtype"])
             case "key":
-                return jax.random.wrap_key_data(jnp.asarray(self.arrays[name]), impl=node["generator"])
+                return jax.random.wrap_key_data(jnp.asarray(self._array(name, "uint32")), impl=node["generator"])
             case "value":
                 return _with_tuples(node["value"])
             case "tree" | "template" if is_plain(template):
@@ -106,6 +129,14 @@ class _Builder:
             case "template":
                 return template
         raise ValueError(f"{name} is of the unknown kind {node['kind']!r}. Upgrade jswitch.")
+
+    def _array(self, name: str, dtype_name: str) -> Any:
+        """The header's dtype must be the one that the member was stored from, so that no cast can enlarge it."""
+        dtype = jnp.dtype(dtype_name)
+        if not (jnp.issubdtype(dtype, jnp.number) or dtype == np.bool_):
+            raise ValueError(f"{name} has the dtype {dtype_name!r}, which is not that of a number.")
+        stored = self.members.take(name, dtype=stored_dtype(dtype))
+        return _canonical(self.of_one.get(name, stored), dtype)
 
     def _object(self, node: Node, name: str, template: Any) -> Component:
         template = template if class_name(type(template)) == node["class"] else None
@@ -147,6 +178,10 @@ class _Builder:
         return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
+def _canonical(array: Any, dtype: np.dtype) -> Any:
+    return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+
+
 def _with_tuples(value: Any) -> Any:
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
@@ -176,7 +211,7 @@ def _known_family(name: str) -> type:
 
 def warn_if_rounded(path: Path, arrays: dict[str, np.ndarray]) -> None:
     with np.errstate(over="ignore"):
-        rounded = [name for name, a in arrays.items() if (a.astype(jax.dtypes.canonicalize_dtype(a.dtype)) != a).any()]
+        rounded = [name for name, a in arrays.items() if (_canonical(a, a.dtype) != a).any()]
     if rounded:
         warn(
             f"{path} holds 64-bit numbers, and JAX is set to 32 bits, which rounds {', '.join(rounded)}. To keep "

@@ -45,8 +45,7 @@ def describe(value: Any, name: str, model: Model, arrays: dict[str, np.ndarray])
         return {"kind": "key", "generator": str(jax.random.key_impl(value))}
     if eqx.is_array(value):
         array = np.asarray(value)
-        # NumPy's format has no bfloat16 or float8, and float32 holds them exactly.
-        arrays[name] = array if issubclass(array.dtype.type, np.number | np.bool_) else array.astype(np.float32)
+        arrays[name] = array.astype(stored_dtype(array.dtype), copy=False)
         return {"kind": "array", "dtype": array.dtype.name}
     if is_plain(value):
         return {"kind": "value", "value": value}
@@ -56,6 +55,11 @@ def describe(value: Any, name: str, model: Model, arrays: dict[str, np.ndarray])
     if only_settings or any(eqx.is_array(leaf) and id(leaf) in own for leaf in leaves.values()):
         return {"kind": "tree", "leaves": {k: describe(v, dotted(name, k), model, arrays) for k, v in leaves.items()}}
     return {"kind": "template"}
+
+
+def stored_dtype(dtype: np.dtype) -> np.dtype:
+    """NumPy's format has no bfloat16 or float8, and float32 holds them exactly."""
+    return dtype if issubclass(dtype.type, np.number | np.bool_) else np.dtype(np.float32)
 
 
 def _is_record(name: str, value: object) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,8 @@ from jswitch.series.arrays import is_traced
 from jswitch.storage.archive import HEADER, VERSION, Node, Refusal, read_archive, write_archive
 from jswitch.storage.building import rebuild, warn_if_rounded
 from jswitch.storage.describing import describe, describe_origin, require_model
-from jswitch.storage.results import Arrays, describe_draws, describe_fit, rebuild_draws, rebuild_fit, under, within
+from jswitch.storage.members import Arrays, Members, TooLarge, check_members, list_members, under
+from jswitch.storage.results import describe_draws, describe_fit, rebuild_draws, rebuild_fit
 
 if TYPE_CHECKING:
     from jswitch.distributions.draws import Draws
@@ -42,16 +44,16 @@ def save(path: str | os.PathLike[str], model: "Model | Fit | Draws") -> None:
         raise TypeError("model is being traced, so it has no values yet. Save it outside jit, vmap and grad.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is in a folder that does not exist. Create {target.parent} first.")
-    arrays: dict[str, np.ndarray] = {}
+    arrays: Arrays = {}
     header = {"format": "jswitch", "version": VERSION, "batch_shape": list(model.batch_shape)}
-    text = json.dumps(
-        header | extra | describe_origin(model, arrays) | {"model": describe(model, "", model, arrays)}, indent=1
-    )
+    header |= extra | describe_origin(model, arrays) | {"model": describe(model, "", model, arrays)}
+    arrays |= extra_arrays
+    text = json.dumps(header | {"members": list_members(arrays)}, indent=1)
     try:
-        rebuild(json.loads(text), arrays, model)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"model could not be loaded again, so nothing was written: {error}") from error
-    write_archive(target, {HEADER: np.array(text.encode())} | arrays | extra_arrays)
+        _rebuild_all(json.loads(text), arrays, model, sys.maxsize)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"model could not be loaded again, so nothing was written: {_cause(error)}") from error
+    write_archive(target, {HEADER: np.array(text.encode())} | arrays)
 
 
 def load(path: str | os.PathLike[str], *, like: Model | None = None, max_bytes: int = 2**30) -> Any:
@@ -64,23 +66,61 @@ def load(path: str | os.PathLike[str], *, like: Model | None = None, max_bytes: 
     Args:
         path: The file.
         like: For a model that holds functions or is of your own class: one built the same way, with any values.
-        max_bytes: The most that the file may hold, once unpacked.
+        max_bytes: The most that the file may hold once unpacked, or that a size in it may stand for. Loading takes
+            a few times as much as the file holds.
     """
     source = _as_path(path)
     if like is not None:
         require_model("like", like)
-    header, arrays = read_archive(source, check_count("max_bytes", max_bytes))
-    kind = next((kind for kind in _REBUILD if kind in header), None)
-    own = {name: values for name, values in arrays.items() if not name.startswith(f"{kind}:")}
-    warn_if_rounded(source, own)
+    max_bytes = check_count("max_bytes", max_bytes)
     try:
-        model = rebuild(header, own, like)
-        return model if kind is None else _REBUILD[kind](header[kind], within(kind, arrays), model)
-    except Refusal:
+        return _load(source, like, max_bytes)
+    except TooLarge as error:
+        raise Refusal(f"{source} is too large: {error}. If you trust it, raise max_bytes.") from None
+
+
+def _load(source: Path, like: Model | None, max_bytes: int) -> Any:
+    header, arrays = read_archive(source, max_bytes)
+    warn_if_rounded(source, _of_the_model(header, arrays))
+    try:
+        return _rebuild_all(header, arrays, like, max_bytes)
+    except TooLarge:
         raise
-    except (AttributeError, IndexError, KeyError, RecursionError, TypeError, ValueError) as error:
-        cause = f"{error} is missing. Save it again." if isinstance(error, KeyError) else error
-        raise ValueError(f"{source} does not hold a valid model: {cause}") from error
+    except Refusal as error:
+        raise Refusal(f"{source} cannot be opened. {error}") from None
+    # A header can hand anything to any constructor, NumPyro's too, so no list of exceptions would be whole.
+    except Exception as error:
+        raise ValueError(
+            f"{source} does not hold a valid model: {_cause(error)} If it was changed, copy or save it again."
+        ) from error
+
+
+def _rebuild_all(header: Node, arrays: Arrays, like: Model | None, max_bytes: int) -> Any:
+    if "members" in header:  # 0.2.0 and earlier wrote none
+        check_members(header["members"], arrays)
+    members = Members(_of_the_model(header, arrays), max_bytes)
+    model = rebuild(header, members, like)
+    members.require_all_taken()
+    if (kind := _kind_of(header)) is None:
+        return model
+    members = Members(arrays, max_bytes, f"{kind}:")
+    result = _REBUILD[kind](header[kind], members, model)
+    members.require_all_taken()
+    return result
+
+
+def _kind_of(header: Node) -> str | None:
+    return next((kind for kind in _REBUILD if kind in header), None)
+
+
+def _of_the_model(header: Node, arrays: Arrays) -> Arrays:
+    kind = _kind_of(header)
+    return {name: values for name, values in arrays.items() if kind is None or not name.startswith(f"{kind}:")}
+
+
+def _cause(error: Exception) -> str:
+    text = f"{error} is missing" if isinstance(error, KeyError) else str(error) or type(error).__name__
+    return f"{text.removesuffix('.')}."
 
 
 def _parts(value: "Model | Fit | Draws") -> tuple[Model, Node, Arrays]:

@@ -1,33 +1,38 @@
 """A fit's report and a set of draws, as a description and arrays beside their model's."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, Any, get_args, get_origin, get_type_hints
 
 import jax
 import numpy as np
 
+from jswitch.inference.methods.base import Method
 from jswitch.learning.freedom.parameter_map import values_of
-from jswitch.learning.reports.errors import Errors
+from jswitch.learning.reports.errors import ErrorKind, Errors, Mark
 from jswitch.learning.reports.findings import KeptFindings
 from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.maxima import Maximum
 from jswitch.models.base import Model
 from jswitch.storage.archive import Node
-from jswitch.storage.building import rebuild_names, rebuild_part
+from jswitch.storage.building import read_shape, rebuild_names, rebuild_part
 from jswitch.storage.describing import describe, describe_names
+from jswitch.storage.members import NUMBER_BYTES, Arrays, Members, extent, under
 
 if TYPE_CHECKING:
+    import pandas
+
     from jswitch.distributions.draws import Draws
-
-Arrays = dict[str, np.ndarray]
-
-
-def under(prefix: str, arrays: Mapping[str, object]) -> Arrays:
-    return {f"{prefix}:{name}": np.asarray(values) for name, values in arrays.items()}
+    from jswitch.distributions.replay import Observed
 
 
-def within(prefix: str, arrays: Arrays) -> Arrays:
-    return {name[len(prefix) + 1 :]: values for name, values in arrays.items() if name.startswith(f"{prefix}:")}
+def _fact(node: Node, name: str, kind: Any) -> Any:
+    """A plain entry of the header, which must be of this type. A `tuple[item, ...]` is a list there."""
+    value, is_many = node[name], get_origin(kind) is tuple
+    if is_many and isinstance(value, list) and all(isinstance(item, get_args(kind)[0]) for item in value):
+        return tuple(value)
+    if not is_many and isinstance(value, kind):
+        return value
+    raise TypeError(f"its {name} is not of the type {kind if get_args(kind) else kind.__name__}.")
 
 
 def describe_fit(fit: Fit) -> tuple[Node, Arrays]:
@@ -57,35 +62,89 @@ def _describe_maximum(maximum: Maximum, place: int, arrays: Arrays) -> Node:
     return facts | {"num_runs": maximum.num_runs, "flaw": maximum.flaw}
 
 
-def _rebuild_maximum(node: Node, place: int, arrays: Arrays, fitted: Model) -> Maximum:
-    values, like = within(f"maximum{place}", arrays), values_of(fitted)
-    if any(value.shape != like[name].shape for name, value in values.items()):
-        raise ValueError(f"its maximum {place} has other shapes than its model.")
-    model = jax.device_put(fitted._with({name: value.astype(like[name].dtype) for name, value in values.items()}))
-    model._check_values()
-    return Maximum(model, node["log_likelihood"], np.array(node["rows_by_regime"]), node["num_runs"], node["flaw"])
-
-
-def rebuild_fit(node: Node, arrays: Arrays, model: Model) -> Fit:
-    marks = {
-        kind: {name: np.array(mark, object) for name, mark in each.items()} for kind, each in node["marks"].items()
-    }
+def rebuild_fit(node: Node, members: Members, model: Model) -> Fit:
+    """The model's parameters decide which arrays there must be, and their shapes."""
+    values = values_of(model)
+    marks = {kind: _rebuild_marks(each, values) for kind, each in node["marks"].items()}
+    # Flat directions were kept before maxima were, so only a file without maxima can lack them all.
     found = {
-        kind: Errors(
-            within(f"{kind}:errors", arrays),
-            each,
-            *(within(f"{kind}:{part}", arrays) for part in ("loadings", "flats")),
-        )
-        for kind, each in marks.items()
-        if kind != "none"
+        kind: _rebuild_errors(kind, marks[kind], members, "maxima" in node or bool(members.names_in(f"{kind}:flats")))
+        for kind in marks
+        if kind in get_args(ErrorKind)
     }
     known = Account._field_defaults | node
-    account = Account(**{name: known[name] for name in Account._fields})._replace(notes=tuple(node["notes"]))
-    facts = node["log_likelihood"], arrays["history"], node["converged"], node["message"], node["exact"]
-    regime_model = rebuild_part(node["regime_model"], "regime_model", arrays)
-    maxima = tuple(_rebuild_maximum(one, place, arrays, model) for place, one in enumerate(node.get("maxima", ())))
-    findings = KeptFindings(marks["none"], arrays["rows"], found, within("tied", arrays), maxima)
-    return Fit(model, *facts, arrays["restarts"], regime_model, account, findings)
+    account = Account(**{name: _fact(known, name, kind) for name, kind in get_type_hints(Account).items()})
+    ties = {name: _take_tie(name, members, model) for name in members.names_in("tied")}
+    maxima = tuple(_rebuild_maximum(one, place, members, model) for place, one in enumerate(node.get("maxima", ())))
+    rows = members.take("rows", (model.num_regimes,), np.floating)
+    return Fit(
+        model,
+        _fact(node, "log_likelihood", float),
+        members.take("history", (None,), np.floating),
+        _fact(node, "converged", bool),
+        _fact(node, "message", str),
+        _fact(node, "exact", bool),
+        members.take("restarts", (None,), np.floating),
+        _rebuild_optional(node, "regime_model", members, Model),
+        account,
+        KeptFindings(marks["none"], rows, found, ties, maxima),
+    )
+
+
+def _rebuild_optional(node: Node, name: str, members: Members, kind: type) -> Any:
+    part = rebuild_part(node[name], name, members)
+    if part is not None and not isinstance(part, kind):
+        raise TypeError(f"its {name} is a {type(part).__name__}, not a {kind.__name__}.")
+    return part
+
+
+def _rebuild_marks(node: Node, values: Arrays) -> Arrays:
+    marks = {name: np.array(mark, object) for name, mark in node.items()}
+    if {name: mark.shape for name, mark in marks.items()} != {name: value.shape for name, value in values.items()}:
+        raise ValueError("its marks are not for the parameters of its model.")
+    if unknown := {one for mark in marks.values() for one in mark.flat} - set(Mark):
+        raise ValueError(f"it has the unknown mark {unknown.pop()!r}. Upgrade jswitch.")
+    return marks
+
+
+def _rebuild_errors(kind: str, marks: Arrays, members: Members, has_flats: bool) -> Errors:
+    errors = {name: members.take(f"{kind}:errors:{name}", mark.shape, np.float64) for name, mark in marks.items()}
+    # A parameter that was held has no directions, but one with an error or a flat entry must have them.
+    given = members.names_in(f"{kind}:loadings")
+    fitted = [n for n in marks if n in given or (errors[n] > 0).any() or (marks[n] == Mark.UNIDENTIFIED).any()]
+
+    def directions(part: str) -> Arrays:
+        found, width = {}, None
+        for name in fitted:
+            found[name] = members.take(f"{kind}:{part}:{name}", (marks[name].size, width), np.float64)
+            width = found[name].shape[1]
+        return found
+
+    return Errors(errors, marks, directions("loadings"), directions("flats") if has_flats else {})
+
+
+def _take_tie(name: str, members: Members, model: Model) -> np.ndarray:
+    entry = model._declared_by_name[name]
+    return members.take(f"tied:{name}", entry.array.shape[entry.regime_axes :], np.bool_)
+
+
+def _rebuild_maximum(node: Node, place: int, members: Members, fitted: Model) -> Maximum:
+    values = {
+        name: members.take(f"maximum{place}:{name}", like.shape, _family(like)).astype(like.dtype)
+        for name, like in (values_of(fitted) if place else {}).items()
+    }
+    model = jax.device_put(fitted._with(values))
+    model._check_values()
+    rows = np.array(_fact(node, "rows_by_regime", tuple[float, ...]))
+    if len(rows) != fitted.num_regimes:
+        raise ValueError(f"its maximum {place} has rows for {len(rows)} regimes, not {fitted.num_regimes}.")
+    facts = _fact(node, "log_likelihood", float), rows, _fact(node, "num_runs", int), _fact(node, "flaw", str)
+    return Maximum(model, *facts)
+
+
+def _family(like: Any) -> type:
+    """The dtypes that may stand for this array's. A file's precision need not be that of the process."""
+    return next((kind for kind in (np.floating, np.integer, np.bool_) if np.issubdtype(like.dtype, kind)), np.generic)
 
 
 def describe_draws(draws: "Draws") -> tuple[Node, Arrays]:
@@ -122,22 +181,63 @@ def _flat(by_chain: np.ndarray) -> np.ndarray:
     return by_chain.reshape(-1, *by_chain.shape[2:])
 
 
-def rebuild_draws(node: Node, arrays: Arrays, model: Model) -> "Draws":
+def rebuild_draws(node: Node, members: Members, model: Model) -> "Draws":
     from jswitch.distributions.draws import Draws
     from jswitch.distributions.layout import SiteFacts
-    from jswitch.distributions.replay import KeptReplay, Observed
+    from jswitch.distributions.replay import KeptReplay
+
+    shape = num_chains, num_draws = read_shape("shape", node["shape"], least=1)
+    members.require_room("its number of draws", num_chains * num_draws * NUMBER_BYTES)
+    parameters, statistics = members.take_group("parameters"), members.take_group("statistics", shape)
+    if wrong := [name for name, values in parameters.items() if values.shape[:2] != shape]:
+        raise ValueError(f"the draws of {wrong[0]} do not start with the shape {shape}.")
+    unlearned = members.take_group("unlearned", dtype=np.bool_)
+    for name in unlearned.keys() & parameters.keys():
+        np.broadcast_to(unlearned[name], parameters[name].shape[2:])  # refuses a mask that does not fit
+
+    first = _rebuild_first(node, members, model)
+    flat = {name: _flat(parameters[name.removeprefix("model.")]) for name in _fact(node, "same", tuple[str, ...])}
+    flat |= members.take_group("varying")
+    _check_varying(flat, first, math.prod(shape))
+
+    dims = {name: list(_fact(node["dims"], name, tuple[str, ...])) for name in _fact(node, "dims", dict)}
+    times = _rebuild_times(node["times"], first.y.shape[-2]) if "times" in node else None
+    facts = SiteFacts(dims, unlearned, rebuild_names(node["names"]), times)
+    return Draws._of(parameters, statistics, KeptReplay(_fact(node, "site", str), first, flat), facts, shape)
+
+
+def _rebuild_first(node: Node, members: Members, model: Model) -> "Observed":
+    from jswitch.distributions.replay import Observed
     from jswitch.distributions.switching import Switching
 
-    y, parameters, times = arrays["y"], within("parameters", arrays), None
-    method = rebuild_part(node["method"], "method", arrays)
-    law = Switching(model, y.shape[-2], **within("data", arrays), method=method, burn_in=node.get("burn_in", 0))
-    first = Observed(law.expand(tuple(node["batch_shape"])), y, arrays["counted"])
-    flat = {name: _flat(parameters[name.removeprefix("model.")]) for name in node["same"]} | within("varying", arrays)
-    if "times" in node:
-        import pandas as pd
+    y, counted = members.take("y"), members.take("counted", dtype=np.bool_)
+    if y.ndim < 2 or y.shape[-1] != model.observation_dim:
+        raise ValueError(f"y has shape {y.shape}, not (..., T, {model.observation_dim}).")
+    method = _rebuild_optional(node, "method", members, Method)
+    law = Switching(model, y.shape[-2], **members.take_group("data"), method=method, burn_in=node.get("burn_in", 0))
+    batch = read_shape("batch_shape", node["batch_shape"])
+    # Every verb broadcasts its result to these axes, though no array need have them all.
+    every_series = np.broadcast_shapes(batch, y.shape[:-2], counted.shape)
+    members.require_room("its batch of series", extent(every_series + y.shape[-2:]) * y.itemsize)
+    return Observed(law.expand(batch), y, counted)
 
-        dtype = np.dtype(node["times"]["dtype"])
-        times = pd.Index(np.array(node["times"]["labels"], dtype if dtype.kind in "Mm" else None))
-    facts = SiteFacts(node["dims"], within("unlearned", arrays), rebuild_names(node["names"]), times)
-    statistics, shape = within("statistics", arrays), tuple(node["shape"])
-    return Draws._of(parameters, statistics, KeptReplay(node["site"], first, flat), facts, shape)
+
+def _check_varying(flat: Arrays, first: "Observed", num_draws: int) -> None:
+    """Each draw's array takes the place of one of the first draw's, with no further check."""
+    places = first.arrays()
+    for name, values in flat.items():
+        shape = (num_draws, *places[name].shape)
+        if values.shape != shape or not np.issubdtype(values.dtype, _family(places[name])):
+            raise ValueError(
+                f"the draws of {name} are {values.dtype} of shape {values.shape}, not {places[name].dtype} of {shape}."
+            )
+
+
+def _rebuild_times(node: Node, num_rows: int) -> "pandas.Index":
+    import pandas as pd
+
+    dtype, labels = np.dtype(node["dtype"]), _fact(node, "labels", tuple[int | float | str, ...])
+    if len(labels) != num_rows:
+        raise ValueError(f"it has {len(labels)} dates for {num_rows} rows.")
+    # NumPy would pad every label of text to the longest.
+    return pd.Index(np.array(labels, dtype) if dtype.kind in "Mm" else list(labels))
