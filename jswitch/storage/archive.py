@@ -14,10 +14,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jswitch.storage.members import Arrays, TooLarge, check_bytes, extent
+from jswitch.storage.members import Arrays, TooLarge, check_bytes, check_room, extent
 
 VERSION = 2
 HEADER = "__header__"
+
+_LONG_DOUBLES = "gG"  # which JAX lacks
 
 # The record that ends a zip archive, before any comment: its signature, and the number of members.
 _END = struct.Struct("<4s6xH10x")
@@ -26,8 +28,8 @@ _UNCOUNTED = 0xFFFF  # that number, if there are too many for its field
 
 # Parsed JSON takes up to this many bytes for each of these marks, which is far more than its text.
 _JSON_MARKS, _BYTES_PER_MARK = b"[{,:", 100
-# Any header may take this much, so that a limit can be set by the size of the arrays.
-_FREE_HEADER_BYTES = 2**20
+# The constructors' checks make masks and lists along an array's axes, even if it holds nothing.
+_BYTES_PER_ABSENT_NUMBER = 100
 
 Node = dict[str, Any]
 
@@ -70,7 +72,8 @@ def read_archive(path: Path, max_bytes: int) -> tuple[Node, Arrays]:
                     raise foreign
                 _check_version(path, header.get("version"))
                 arrays = {name: _read_array(archive, info, "biufc") for name, info in members.items()}
-            check_bytes("its shapes stand for", sum(extent(a.shape) * a.itemsize for a in arrays.values()), max_bytes)
+            absent = sum(extent(array.shape) for array in arrays.values() if not array.size)
+            check_room("the axes of its empty arrays", _BYTES_PER_ABSENT_NUMBER * absent, max_bytes)
         except (Refusal, TooLarge):
             raise
         # The parsers of zip, NumPy and JSON have no closed list of what they raise on bad bytes.
@@ -95,8 +98,7 @@ def _directory(archive: zipfile.ZipFile, file: BinaryIO) -> dict[str, zipfile.Zi
 
 
 def _parse(text: bytes, max_bytes: int) -> Any:
-    size = _BYTES_PER_MARK * sum(map(text.count, _JSON_MARKS))
-    check_bytes("its header stands for", size, max(max_bytes, _FREE_HEADER_BYTES))
+    check_room("its header", _BYTES_PER_MARK * sum(map(text.count, _JSON_MARKS)), max_bytes)
     return json.loads(text)
 
 
@@ -117,7 +119,7 @@ def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str) -> 
     if np.lib.format.read_magic(content) != (1, 0):
         raise ValueError(f"{info.filename} is not in version 1.0 of NumPy's format")
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(content)
-    if dtype.kind not in kinds:
+    if dtype.kind not in kinds or dtype.char in _LONG_DOUBLES:
         raise ValueError(f"{info.filename} holds {dtype} values")
     data = memoryview(whole)[content.tell() :]
     if len(data) != math.prod(shape) * dtype.itemsize:

@@ -1,7 +1,8 @@
 """From a description and arrays to a model."""
 
 import inspect
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswitch.alerts import warn
+from jswitch.chains.base import Chain
+from jswitch.compiling import default_promotion
 from jswitch.inference.methods.base import Method
 from jswitch.inference.rules import MomentRule
 from jswitch.learning.freedom.holds import select
@@ -34,7 +37,7 @@ from jswitch.storage.describing import (
     require_model,
     stored_dtype,
 )
-from jswitch.storage.members import Members, extent
+from jswitch.storage.members import Arrays, Members, extent
 
 
 def rebuild(header: Node, members: Members, like: Model | None) -> Model:
@@ -44,17 +47,16 @@ def rebuild(header: Node, members: Members, like: Model | None) -> Model:
     if wrong := [name for name, array in members.left.items() if array.shape[: len(batch)] != batch]:
         raise ValueError(f"{wrong[0]} does not start with the batch's shape {batch}.")
 
+    template_batch_axes = 0 if like is None else len(like.batch_shape)
+
     def build(of_one: dict[str, Any]) -> Any:
-        one = _Builder(members, of_one, 0 if like is None else len(like.batch_shape)).build(root, "", like)
+        one = _Builder(members, of_one, extent(batch), template_batch_axes).build(root, "", like)
         # `vmap` will repeat even an array that no member holds for each model of the batch.
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one) if eqx.is_array(leaf))
-        members.require_room("its model", extent(batch) * size)
+        members.require_room("its model", extent(batch) * sum(map(_num_bytes, jax.tree.leaves(one))))
         return one
 
-    for _ in batch:
-        build = eqx.filter_vmap(build)
     with np.errstate(over="ignore"):
-        model = build({name: _canonical(array, array.dtype) for name, array in members.left.items() if batch})
+        model = _over_batch(build, members.left, batch) if batch else build({})
     require_model("its content", model)
     model._check_values()
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, model)
@@ -64,6 +66,30 @@ def rebuild(header: Node, members: Members, like: Model | None) -> Model:
     anchors = {name: np.array(mask, bool) for name, mask in header.get("anchors", {}).items()}
     select("anchors", anchors, model)  # refuses a mask that fits no parameter
     return as_anchored(model, anchors)
+
+
+def _over_batch(build: Callable[[Arrays], Any], arrays: Arrays, batch: tuple[int, ...]) -> Any:
+    """By one `vmap`, since a nest of them takes ever longer to trace, and a file can ask for dozens."""
+    flat = {
+        name: _canonical(a, a.dtype).reshape(math.prod(batch), *a.shape[len(batch) :]) for name, a in arrays.items()
+    }
+    built = eqx.filter_vmap(build)(flat)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]) if eqx.is_array(leaf) else leaf, built)
+
+
+def _num_bytes(leaf: Any) -> int:
+    return leaf.size * leaf.dtype.itemsize if hasattr(leaf, "dtype") else 0
+
+
+def _bytes_of_moves(cls: type[Chain], arguments: dict[str, Any]) -> int:
+    """Found by tracing, before the chain is built. It may join small tables into a vast one, even to check them."""
+
+    def moves(arguments: dict[str, Any]) -> jax.Array:
+        chain = cls(**arguments)._at(jnp.zeros((), int))
+        return chain._log_moves(jnp.zeros(chain._size("input")))
+
+    with default_promotion():
+        return _num_bytes(eqx.filter_eval_shape(moves, arguments))
 
 
 def read_shape(name: str, sizes: object, least: int = 0) -> tuple[int, ...]:
@@ -91,13 +117,14 @@ def rebuild_names(node: Node) -> Names:
 
 def rebuild_part(node: Node, name: str, members: Members) -> Any:
     """Something that is saved beside the model, such as an inference method."""
-    return _Builder(members, {}, 0).build(node, name, None)
+    return _Builder(members, {}, 1, 0).build(node, name, None)
 
 
 class _Builder:
-    def __init__(self, members: Members, of_one: dict[str, Any], template_batch_axes: int) -> None:
+    def __init__(self, members: Members, of_one: dict[str, Any], num_models: int, template_batch_axes: int) -> None:
         """In a batch, `of_one` has each member's values for one model."""
-        self.members, self.of_one, self.template_batch_axes = members, of_one, template_batch_axes
+        self.members, self.of_one = members, of_one
+        self.num_models, self.template_batch_axes = num_models, template_batch_axes
 
     def build(self, node: Node, name: str, template: Any) -> Any:
         match node["kind"]:
@@ -151,6 +178,9 @@ class _Builder:
             is_setting = template is not None and child["kind"] == "value" and key not in cls._specs()
             if is_setting and not (is_plain(given) and given == saved):
                 raise Refusal(f"like has another {dotted(name, key)} than the file's {saved!r}. Build it the same way.")
+        # A user's own constructor need not be traceable.
+        if issubclass(cls, Chain) and not node["class"].startswith("custom:"):
+            self.members.require_room(f"the moves of its {name}", self.num_models * _bytes_of_moves(cls, arguments))
         built = cls(**arguments)
         return built._named(rebuild_names(node.get("names", {}))) if isinstance(built, Model) else built
 

@@ -66,8 +66,8 @@ def load(path: str | os.PathLike[str], *, like: Model | None = None, max_bytes: 
     Args:
         path: The file.
         like: For a model that holds functions or is of your own class: one built the same way, with any values.
-        max_bytes: The most that the file may hold once unpacked, or that a size in it may stand for. Loading takes
-            a few times as much as the file holds.
+        max_bytes: The most that the file may hold once unpacked, or describe. The peak of a load is a few times what
+            the file holds or describes.
     """
     source = _as_path(path)
     if like is not None:

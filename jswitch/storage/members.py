@@ -12,6 +12,8 @@ Pattern = tuple[int | None, ...]
 
 # What a number takes at most, once it is a parameter or a result.
 NUMBER_BYTES = 8
+# What any part of a file may stand for, so that a small limit can be set by the size of the arrays alone.
+_FREE_BYTES = 2**20
 
 
 class TooLarge(ValueError):
@@ -21,6 +23,12 @@ class TooLarge(ValueError):
 def check_bytes(what: str, size: int, max_bytes: int) -> None:
     if size > max_bytes:
         raise TooLarge(f"{what} {size:,} bytes, over the limit of {max_bytes:,}")
+
+
+def check_room(what: str, size: int, max_bytes: int) -> None:
+    """For the bytes of something that the file describes, and does not hold."""
+    if size > _FREE_BYTES:
+        check_bytes(f"{what} would take", size, max_bytes)
 
 
 def extent(shape: Iterable[int]) -> int:
@@ -59,8 +67,7 @@ class Members:
             raise ValueError(f"it has an array {self._prefix}{min(self.left)}, for which its header has no place.")
 
     def require_room(self, what: str, size: int) -> None:
-        """For the bytes of something that the header only describes."""
-        check_bytes(f"{what} stands for", size, self._max_bytes)
+        check_room(what, size, self._max_bytes)
 
 
 def _fits(shape: tuple[int, ...], pattern: Pattern) -> bool:

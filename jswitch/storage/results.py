@@ -13,6 +13,7 @@ from jswitch.learning.reports.findings import KeptFindings
 from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.maxima import Maximum
 from jswitch.models.base import Model
+from jswitch.series.arrays import to_numbers
 from jswitch.storage.archive import Node
 from jswitch.storage.building import read_shape, rebuild_names, rebuild_part
 from jswitch.storage.describing import describe, describe_names
@@ -76,15 +77,15 @@ def rebuild_fit(node: Node, members: Members, model: Model) -> Fit:
     account = Account(**{name: _fact(known, name, kind) for name, kind in get_type_hints(Account).items()})
     ties = {name: _take_tie(name, members, model) for name in members.names_in("tied")}
     maxima = tuple(_rebuild_maximum(one, place, members, model) for place, one in enumerate(node.get("maxima", ())))
-    rows = members.take("rows", (model.num_regimes,), np.floating)
+    rows = members.take("rows", (model.num_regimes,), np.float64)
     return Fit(
         model,
         _fact(node, "log_likelihood", float),
-        members.take("history", (None,), np.floating),
+        members.take("history", (None,), np.float64),
         _fact(node, "converged", bool),
         _fact(node, "message", str),
         _fact(node, "exact", bool),
-        members.take("restarts", (None,), np.floating),
+        members.take("restarts", (None,), np.float64),
         _rebuild_optional(node, "regime_model", members, Model),
         account,
         KeptFindings(marks["none"], rows, found, ties, maxima),
@@ -129,22 +130,17 @@ def _take_tie(name: str, members: Members, model: Model) -> np.ndarray:
 
 
 def _rebuild_maximum(node: Node, place: int, members: Members, fitted: Model) -> Maximum:
-    values = {
-        name: members.take(f"maximum{place}:{name}", like.shape, _family(like)).astype(like.dtype)
-        for name, like in (values_of(fitted) if place else {}).items()
-    }
-    model = jax.device_put(fitted._with(values))
+    like = values_of(fitted) if place else {}
+    values = {name: members.take(f"maximum{place}:{name}", one.shape) for name, one in like.items()}
+    if wrong := [name for name, one in like.items() if jax.dtypes.canonicalize_dtype(values[name].dtype) != one.dtype]:
+        raise ValueError(f"its maximum {place} has another dtype for {wrong[0]} than its model.")
+    model = jax.device_put(fitted._with({name: value.astype(like[name].dtype) for name, value in values.items()}))
     model._check_values()
     rows = np.array(_fact(node, "rows_by_regime", tuple[float, ...]))
     if len(rows) != fitted.num_regimes:
         raise ValueError(f"its maximum {place} has rows for {len(rows)} regimes, not {fitted.num_regimes}.")
     facts = _fact(node, "log_likelihood", float), rows, _fact(node, "num_runs", int), _fact(node, "flaw", str)
     return Maximum(model, *facts)
-
-
-def _family(like: Any) -> type:
-    """The dtypes that may stand for this array's. A file's precision need not be that of the process."""
-    return next((kind for kind in (np.floating, np.integer, np.bool_) if np.issubdtype(like.dtype, kind)), np.generic)
 
 
 def describe_draws(draws: "Draws") -> tuple[Node, Arrays]:
@@ -210,7 +206,7 @@ def _rebuild_first(node: Node, members: Members, model: Model) -> "Observed":
     from jswitch.distributions.replay import Observed
     from jswitch.distributions.switching import Switching
 
-    y, counted = members.take("y"), members.take("counted", dtype=np.bool_)
+    y, counted = to_numbers("y", members.take("y")), members.take("counted", dtype=np.bool_)
     if y.ndim < 2 or y.shape[-1] != model.observation_dim:
         raise ValueError(f"y has shape {y.shape}, not (..., T, {model.observation_dim}).")
     method = _rebuild_optional(node, "method", members, Method)
@@ -227,7 +223,7 @@ def _check_varying(flat: Arrays, first: "Observed", num_draws: int) -> None:
     places = first.arrays()
     for name, values in flat.items():
         shape = (num_draws, *places[name].shape)
-        if values.shape != shape or not np.issubdtype(values.dtype, _family(places[name])):
+        if values.shape != shape or not np.can_cast(values.dtype, places[name].dtype, "same_kind"):
             raise ValueError(
                 f"the draws of {name} are {values.dtype} of shape {values.shape}, not {places[name].dtype} of {shape}."
             )
