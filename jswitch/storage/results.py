@@ -67,12 +67,7 @@ def rebuild_fit(node: Node, members: Members, model: Model) -> Fit:
     """The model's parameters decide which arrays there must be, and their shapes."""
     values = values_of(model)
     marks = {kind: _rebuild_marks(each, values) for kind, each in node["marks"].items()}
-    # Flat directions were kept before maxima were, so only a file without maxima can lack them all.
-    found = {
-        kind: _rebuild_errors(kind, marks[kind], members, "maxima" in node or bool(members.names_in(f"{kind}:flats")))
-        for kind in marks
-        if kind in get_args(ErrorKind)
-    }
+    found = {kind: _rebuild_errors(kind, marks[kind], members) for kind in marks if kind in get_args(ErrorKind)}
     known = Account._field_defaults | node
     account = Account(**{name: _fact(known, name, kind) for name, kind in get_type_hints(Account).items()})
     ties = {name: _take_tie(name, members, model) for name in members.names_in("tied")}
@@ -108,11 +103,13 @@ def _rebuild_marks(node: Node, values: Arrays) -> Arrays:
     return marks
 
 
-def _rebuild_errors(kind: str, marks: Arrays, members: Members, has_flats: bool) -> Errors:
+def _rebuild_errors(kind: str, marks: Arrays, members: Members) -> Errors:
     errors = {name: members.take(f"{kind}:errors:{name}", mark.shape, np.float64) for name, mark in marks.items()}
     # A parameter that was held has no directions, but one with an error or a flat entry must have them.
+    flat = [name for name, mark in marks.items() if (mark == Mark.UNIDENTIFIED).any()]
     given = members.names_in(f"{kind}:loadings")
-    fitted = [n for n in marks if n in given or (errors[n] > 0).any() or (marks[n] == Mark.UNIDENTIFIED).any()]
+    fitted = [name for name in marks if name in given or name in flat or (errors[name] > 0).any()]
+    has_flats = flat or members.names_in(f"{kind}:flats")  # the earliest files have none
 
     def directions(part: str) -> Arrays:
         found, width = {}, None
