@@ -13,7 +13,7 @@ import pytest
 from scipy import integrate, linalg, optimize, stats
 
 import jswitch as js
-from jswitch.recursions.exponential import transition_over
+from jswitch.recursions.exponential import exponential
 from jswitch.releases import enable_x64
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -85,15 +85,17 @@ BY_PATIENT = {"groups": VISITS.patient, "times": VISITS.years}
 def test_the_exponential_is_scipys_for_any_gap_and_stiffness(size):
     rates = RNG.lognormal(0, 2, (size, size)) * (RNG.random((size, size)) < 0.6) * (1 - np.eye(size))
     gaps = np.r_[0, np.geomspace(1e-9, 1e3, 25)]
-    found = jax.vmap(transition_over, (None, 0))(rates, gaps)
-    np.testing.assert_allclose(found, [linalg.expm(generator(rates) * gap) for gap in gaps], atol=1e-10)
+    for is_shared in (False, True):
+        found = jax.vmap(functools.partial(exponential, rates, is_shared=is_shared))(gaps)
+        np.testing.assert_allclose(found, [linalg.expm(generator(rates) * gap) for gap in gaps], atol=1e-10)
 
 
+@pytest.mark.parametrize("is_shared", [False, True])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-4)])
-def test_rare_moves_keep_their_digits_and_repeated_rates_are_no_trouble(dtype, tolerance):
+def test_rare_moves_keep_their_digits_and_repeated_rates_are_no_trouble(dtype, tolerance, is_shared):
     """Along a line of equal rates, the number of moves has a Poisson law."""
     rates, gaps = np.eye(7, k=1, dtype=dtype), np.array([1e-4, 0.3, 40.0], dtype)
-    found = np.asarray(jax.vmap(transition_over, (None, 0))(rates, gaps))
+    found = np.asarray(jax.vmap(functools.partial(exponential, rates, is_shared=is_shared))(gaps))
     np.testing.assert_allclose(found[:, 0, :6], stats.poisson.pmf(np.arange(6), gaps[:, None].astype(float)), tolerance)
     assert not np.tril(found, -1).any()
 

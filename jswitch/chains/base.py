@@ -83,6 +83,11 @@ class Chain(Component):
         """Refuse concrete data over which the moves cannot be computed."""
 
     @property
+    def _numbers_for_a_move(self) -> int:
+        """About how many it holds, beside the result, while it finds the moves of one step."""
+        return 0
+
+    @property
     def _has_timed_entries(self) -> bool:
         """Whether some moves have densities in time, and not probabilities."""
         return False

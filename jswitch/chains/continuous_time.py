@@ -15,7 +15,7 @@ from jswitch.parameters.component import Regressors
 from jswitch.parameters.declared import Parameter, Rule, array_of
 from jswitch.parameters.kinds.moves import Rates
 from jswitch.recursions import linalg
-from jswitch.recursions.exponential import MOST_JUMPS, transition_over
+from jswitch.recursions.exponential import MOST_JUMPS, count_numbers, exponential, transition_over
 from jswitch.recursions.linalg import aligned
 from jswitch.recursions.logspace import safe_log
 from jswitch.series.arrays import Numbers, Values, as_floats, inspectable, is_traced, namespace
@@ -108,37 +108,52 @@ class ContinuousTimeChain(ChainWithInputs):
         return jnp.exp(linalg.add(safe_log(rates), (weights * inputs).sum(-1)))
 
     @property
+    def _numbers_for_a_move(self) -> int:
+        return count_numbers(self.num_regimes + bool(self.timed), is_shared=self.weights is None)
+
+    @property
     def _has_timed_entries(self) -> bool:
         return bool(self.timed)
 
     def _log_moves(self, inputs: Array) -> Array:
         """Over one unit of time."""
         rates = self._rates_at(inputs)
-        return safe_log(transition_over(rates, jnp.ones((), rates.dtype)))
+        return safe_log(exponential(rates, jnp.ones((), rates.dtype)))
 
     def _log_moves_into(self, row: Row) -> Array:
         assert row._interval is not None
-        return safe_log(self._moves_over(self._rates_at(row._interval.inputs), row._interval))
+        rates = self._rates_at(row._interval.inputs)
+        return safe_log(self._moves_over(rates[None], jnp.ones(1, rates.dtype), row._interval, self.weights is None))
+
+    def _log_moves_by_pattern(self, patterns: Float[Array, "few n"], interval: Interval) -> Float[Array, "K K"]:
+        """The same for an interval whose inputs are among a few patterns, which many intervals share."""
+        rates, choice = jax.vmap(self._rates_at)(patterns), (patterns == interval.inputs[None]).all(1)
+        return safe_log(self._moves_over(rates, choice.astype(rates.dtype), interval, is_shared=True))
 
     def _moves_over(
-        self, rates: Float[Array, "K K"], interval: Interval, leaks: Float[Array, " K"] | None = None
+        self,
+        rates: Float[Array, "few K K"],
+        choice: Float[Array, " few"],
+        interval: Interval,
+        is_shared: bool,
+        leaks: Float[Array, " K"] | None = None,
     ) -> Float[Array, "K K"]:
-        """The probability of each move, or for an entry that is timed its density.
+        """The probability of each move under the chosen rates, or for an entry that is timed its density.
 
         `leaks` are rates out of each regime into none. At zero, the derivative in one is minus the time spent there.
         """
         elapsed, count = interval.elapsed.astype(rates.dtype), self.num_regimes
         is_timed = np.isin(np.arange(count), () if interval.is_seen is None else self.timed)[None]
         if not is_timed.any() and leaks is None:
-            return transition_over(rates, elapsed)
+            return transition_over(rates, choice, elapsed, is_shared)
         # No timed regime is entered between two rows, so the paths that would do that end in one more state.
-        lost = jnp.where(is_timed, rates, 0).sum(1) + (0 if leaks is None else leaks)
-        wider = jnp.pad(jnp.concatenate([jnp.where(is_timed, 0, rates), lost[:, None]], 1), ((0, 1), (0, 0)))
-        moves = transition_over(wider, elapsed)[:count, :count]
+        lost = jnp.where(is_timed[None], rates, 0).sum(2) + (0 if leaks is None else leaks[None])
+        wider = jnp.concatenate([jnp.where(is_timed[None], 0, rates), lost[..., None]], 2)
+        moves = transition_over(jnp.pad(wider, ((0, 0), (0, 1), (0, 0))), choice, elapsed, is_shared)[:count, :count]
         if interval.is_seen is None or not is_timed.any():
             return moves
         # A row with no data records no entry.
-        entries = jnp.where(interval.is_seen, linalg.matmul(moves, rates), 0)
+        entries = jnp.where(interval.is_seen, linalg.matmul(moves, (choice[:, None, None] * rates).sum(0)), 0)
         return jnp.where(is_timed & ~np.eye(count, dtype=bool), entries, moves)
 
     def _log_initial(self, inputs: Array) -> Array:
@@ -206,4 +221,4 @@ def _check_jumps(name: str, longest: Numbers | float, quickest: Numbers | float)
 def _on_a_grid(rates: Float[Array, "... K K"], spans: Float[Array, "..."]) -> Float[Array, "... K K"]:
     shape = jnp.broadcast_shapes(rates.shape[:-2], spans.shape)
     rates, spans = jnp.broadcast_to(rates, shape + rates.shape[-2:]), jnp.broadcast_to(spans, shape)
-    return jax.vmap(transition_over)(rates.reshape(-1, *rates.shape[-2:]), spans.ravel()).reshape(rates.shape)
+    return jax.vmap(exponential)(rates.reshape(-1, *rates.shape[-2:]), spans.ravel()).reshape(rates.shape)

@@ -252,7 +252,7 @@ def _read_times(times: Dates | None, lengths: Numbers | None, num_steps: int, sp
     if times is None:
         return None, None
     if isinstance(times, Elapsed):
-        return (times.gaps, times.last) if spacing is Spacing.READ else (None, None)
+        return (_read("times", times.gaps, num_steps), times.last) if spacing is Spacing.READ else (None, None)
     shape = np.shape(times) or (len(times),)  # type: ignore[arg-type]
     if shape[-1:] != (num_steps,):
         raise ValueError(f"times has shape {shape}, but must be (..., {num_steps}). Give each row its time.")

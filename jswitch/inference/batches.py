@@ -46,7 +46,7 @@ def map_series(
         if series.sharding is None:
             # A linear model's densities are computed in chunks of their own.
             columns = 1 if model._structure.linear and not model.state_dim else model.observation_dim
-            numbers = model.chain._num_states * columns
+            numbers = model.chain._num_states * columns + model.chain._numbers_for_a_move
             run = functools.partial(_in_chunks, lambda *one: function(model, *one, shared), per_series, numbers)
             # Only the work knows whether what it is given for each series is by row.
             is_grouped = per_series is None and sum(count for count, _ in series.length_groups) == len(series.y)

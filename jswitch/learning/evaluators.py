@@ -17,7 +17,7 @@ from jswitch.inference.filters.regimes import RegimeFilter
 from jswitch.inference.methods.exact import Exact
 from jswitch.learning.objective import Objective
 from jswitch.learning.widening import Widening
-from jswitch.problems.joined import joined_weights
+from jswitch.problems.joined import joined_weights, with_patterns
 from jswitch.recursions import passes, paths, regimes, tuning
 from jswitch.recursions.kernels import Workload
 from jswitch.recursions.regimes import Weights
@@ -73,7 +73,8 @@ def can_join(objective: Objective) -> bool:
     if series.gaps and model._structure.conditioned_rows:
         return False
     filter = method.build_filter(model, Needs(bool(series.gaps), series.states is not None))
-    numbers = series.num_steps * model.chain._num_states * max(model.chain._num_states, model._structure.z_size)
+    states = model.chain._num_states
+    numbers = series.num_steps * (states * max(states, model._structure.z_size) + model.chain._numbers_for_a_move)
     return isinstance(filter, RegimeFilter) and filter._trellis.dense and numbers <= tuning.JOINED_BUDGET
 
 
@@ -140,7 +141,7 @@ class _EndToEnd(Evaluator):
         model = objective.relevant(objective.space._model)
         self._joining = Joining.of(self._series, objective.inference._numbers_per_row(model))
         parts = self._joining.parts(dataclasses.replace(self._series, hints=None))
-        self._parts = [dataclasses.replace(objective, series=part) for part in parts]
+        self._parts = [dataclasses.replace(objective, series=with_patterns(model, part)) for part in parts]
         self._nothing = [jax.device_put(by_row(None, parts[0]))] * len(parts)
         # Where a move is forbidden, the risk is the rule.
         self._programs = self._bound(guarded=not model.chain._support()[0].all())

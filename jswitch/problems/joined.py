@@ -4,11 +4,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
+from jswitch.chains.continuous_time import ContinuousTimeChain
 from jswitch.models.base import Model
 from jswitch.models.parts import Density
 from jswitch.problems.regimes import RegimeProblem, log_density, regime_timeline
+from jswitch.recursions import tuning
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import over_steps, select, take
 from jswitch.recursions.trellis import Trellis
@@ -28,6 +31,11 @@ def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
         later = _with_a_past(later, restarts)
     weights = RegimeProblem.in_one_block(model, timeline, trellis).weights_of(later)
 
+    if series.patterns is not None:
+        assert isinstance(model.chain, ContinuousTimeChain) and later._interval is not None
+        moves = jax.vmap(model.chain._log_moves_by_pattern, (None, 0))(series.patterns, later._interval)
+        weights = dataclasses.replace(weights, moves=jax.vmap(trellis.moves)(moves))
+
     def of_row_0(row: Row) -> Float[Array, " nodes"]:
         now = model._at(row.time)
         start = trellis.start(now.chain._log_initial(row.inputs))
@@ -41,6 +49,15 @@ def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
     idle = trellis.at_first_node(densities.dtype)
     densities = jnp.where(series.row_numbers[:, None, None] < 0, idle[None, None], densities)
     return dataclasses.replace(weights, densities=densities)
+
+
+def with_patterns(model: Model, series: Series) -> Series:
+    """With the distinct rows of its inputs, if those are so few that the rows can share each one's exponential."""
+    is_plain = not (model._structure.moves_read_y or model._structure.varies_with_time)
+    if not (is_plain and isinstance(model.chain, ContinuousTimeChain) and model.chain.weights is not None):
+        return series
+    patterns: PyTree = np.unique(np.asarray(series.inputs), axis=0)
+    return dataclasses.replace(series, patterns=patterns) if len(patterns) <= tuning.MOST_PATTERNS else series
 
 
 def _with_a_past(rows: Row, restarts: Array) -> Row:

@@ -118,7 +118,9 @@ class RegimeProblem:
         bare = cls(model, timeline, trellis, Blocks(series.num_steps - 1, series.num_steps - 1), parallel)
         window = structure.z_size - (structure.state_size if series.states is None else 0)
         edges = trellis.num_nodes**3 if parallel else trellis.sources.size
-        blocks = Blocks.plan(series.num_steps - 1, edges * max(width, model.observation_dim) + window)
+        blocks = Blocks.plan(
+            series.num_steps - 1, edges * max(width, model.observation_dim) + window + model.chain._numbers_for_a_move
+        )
         if blocks.count > 1 and not parallel and width <= 1 and bare._is_by_node():
             columns = 1 if structure.linear and series.states is None else model.observation_dim
             numbers = max(trellis.num_nodes * columns, window // _LAGS_TO_ONE_HELD)

@@ -1,54 +1,89 @@
 """The transition probabilities of a chain in continuous time, which are the exponential of its generator."""
 
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jswitch.compiling import anywhere
-from jswitch.recursions.linalg import matmul
+from jswitch.recursions.linalg import einsum, matmul, outer
 from jswitch.recursions.scans import cond, scan
 
-# A gap is halved until the quickest state makes no more than this many jumps in it, on average.
-_JUMPS_IN_A_PIECE = 0.5
-_MOST_HALVINGS = 32
-MOST_JUMPS = _JUMPS_IN_A_PIECE * 2**_MOST_HALVINGS
-# The terms that the series needs for all the digits of a type, by its bytes, beyond those of the longest path.
-_SPARE_TERMS = {4: 7, 8: 12}
+# The most jumps that the quickest state may make in a gap, on average.
+MOST_JUMPS = 2.0**31
 
 
-def transition_over(rates: Float[Array, "n n"], elapsed: Float[Array, ""]) -> Float[Array, "n n"]:
-    """`expm(Q elapsed)`, for the generator Q with these rates, whose diagonal is zero. NaN beyond `MOST_JUMPS`.
+class _Plan(NamedTuple):
+    jumps: float  # a gap is halved until it has no more than this many
+    doublings: int  # the first ones, which run apart from those that are seldom needed
 
-    It sums the series of the uniformised chain over a short piece of the gap, and squares that. Every term is
-    positive, so a rare move keeps its digits, an impossible one stays zero, and repeated rates need no care. Under
-    `vmap` over gaps, the series' powers are computed once.
+
+# A long series costs little where many gaps share its terms.
+_ALONE, _SHARED = _Plan(2.0**-4, 8), _Plan(2.0**5, 4)
+
+
+def transition_over(
+    rates: Float[Array, "few n n"], choice: Float[Array, " few"], elapsed: Float[Array, ""], is_shared: bool
+) -> Float[Array, "n n"]:
+    """`expm(Q elapsed)`, for the generator Q whose rates `choice` marks with a 1. NaN beyond `MOST_JUMPS`.
+
+    It sums the series of the uniformised chain over a piece of the gap, and squares that. Every term is positive, so a
+    rare move keeps its digits, an impossible one stays zero, and repeated rates need no care.
+
+    The rates' diagonal must be zero. `is_shared` changes only the cost: it says that a `vmap` gives many gaps the same
+    few sets of rates, whose powers are then computed once.
     """
-    size, exits = len(rates), rates.sum(1)
+    size, exits, plan = rates.shape[-1], rates.sum(-1, keepdims=True), _SHARED if is_shared else _ALONE
     # The result is the same for any speed that is at least that of the quickest state.
-    speed = lax.stop_gradient(jnp.where(exits.max() > 0, exits.max(), 1))
-    identity = jnp.eye(size, dtype=rates.dtype)
-    jump = rates / speed + identity * (1 - exits / speed)[None]
-    jumps = speed * elapsed
-    halvings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(jumps) / _JUMPS_IN_A_PIECE, 1)))
-    orders = np.arange(1, size + _SPARE_TERMS.get(rates.dtype.itemsize, 7), dtype=rates.dtype)
+    quickest = lax.stop_gradient(exits.max(1, keepdims=True))
+    speeds, identity = jnp.where(quickest > 0, quickest, 1), jnp.eye(size, dtype=rates.dtype)
+    jump, jumps = (rates + identity[None] * (speeds - exits)) / speeds, (choice * speeds.ravel()).sum() * elapsed
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(jumps) / plan.jumps, 1)))
+    # A move may take as many jumps as there are other states, and needs all the terms from there on.
+    orders = np.arange(1, size + _count_terms(plan.jumps, float(jnp.finfo(rates.dtype).eps)), dtype=rates.dtype)
 
-    def next_term(term: Array, order: Array) -> tuple[Array, Array]:
-        term = matmul(term, jump) / order
-        return term, term
+    def next_power(power: Array, _: Array) -> tuple[Array, Array]:
+        return matmul(power, jump), power
 
-    terms = scan(next_term, identity, jnp.asarray(orders))[1]
-    powers = jnp.cumprod(jnp.broadcast_to(jumps * jnp.exp2(-halvings), orders.shape))
-    piece = identity + (powers[:, None, None] * terms).sum(0)
+    powers, mean = scan(next_power, jump, jnp.asarray(orders))[1], jumps * jnp.exp2(-halvings)
+    series = identity + einsum("nf,nfjk->jk", outer(jnp.cumprod(mean / orders), choice), powers)
+    moves = _normalized(series * lax.stop_gradient(jnp.exp(-mean)))
 
-    def double(moves: Array, count: Array) -> tuple[Array, None]:
-        def squared(moves: Array) -> Array:
-            return jnp.where(count < halvings, _normalized(matmul(moves, moves)), moves)
+    @jax.checkpoint
+    def doubled(counts: Array, moves: Array) -> Array:
+        def double(moves: Array, count: Array) -> tuple[Array, None]:
+            return jnp.where(count < halvings, _normalized(matmul(moves, moves)), moves), None
 
-        return cond(anywhere(count < halvings), squared, lambda moves: moves, moves), None
+        return scan(double, moves, counts)[0]
 
-    moves = scan(double, _normalized(piece), jnp.arange(_MOST_HALVINGS, dtype=halvings.dtype))[0]
-    return jnp.where(halvings <= _MOST_HALVINGS, moves, jnp.nan)
+    for first, end in itertools.pairwise((0, plan.doublings, round(math.log2(MOST_JUMPS / plan.jumps)))):
+        stage = functools.partial(doubled, jnp.arange(first, end, dtype=halvings.dtype))
+        moves = cond(anywhere(halvings > first), stage, lambda moves: moves, moves)
+    return jnp.where(jumps <= MOST_JUMPS, moves, jnp.nan)
+
+
+def exponential(rates: Float[Array, "n n"], elapsed: Float[Array, ""], is_shared: bool = False) -> Float[Array, "n n"]:
+    """`transition_over`, for one set of rates."""
+    return transition_over(rates[None], jnp.ones(1, rates.dtype), elapsed, is_shared)
+
+
+def count_numbers(size: int, is_shared: bool) -> int:
+    """About how many `transition_over` holds for each gap, for so many states."""
+    plan = _SHARED if is_shared else _ALONE
+    terms = size + _count_terms(plan.jumps, np.finfo(float).eps)
+    return terms + size**2 * (plan.doublings + (0 if is_shared else terms))
+
+
+def _count_terms(jumps: float, rounding: float) -> int:
+    """How many a Poisson law of this mean has before the next is lost in rounding."""
+    logs = (count * math.log(jumps) - math.lgamma(count + 1) - jumps for count in itertools.count())
+    return next(count for count, log in enumerate(logs) if count > jumps and log < math.log(rounding))
 
 
 def _normalized(moves: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -15,6 +15,8 @@ BANDED_MIN_REGIMES = 40
 BAND_DIAGONALS = 7
 # On an accelerator, one series of more rows than this is scanned in parallel, if its matrices are no larger than that.
 PARALLEL_MIN_ROWS, PARALLEL_MAX_SIDE = 1024, 32
+# In a fit, a chain in continuous time shares its work among the rows with equal inputs, if it has this few kinds.
+MOST_PATTERNS = 12
 
 # The Kalman filter.
 

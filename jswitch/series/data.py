@@ -54,6 +54,7 @@ class Series:
     # For series that lie end to end: each row's number in its own series, and the place of each row 0.
     row_numbers: Int[Array, " time"] | None = None
     firsts: Int[Array, " series"] | None = None
+    patterns: Float[Array, "few n"] | None = None  # likewise, the distinct rows of the inputs, if a chain gains by them
     gaps: bool | None = static(False)
     all_labelled: bool | None = static(False)
     batched: bool = static(False)

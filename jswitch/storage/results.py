@@ -14,6 +14,7 @@ from jswitch.learning.reports.fit import Account, Fit
 from jswitch.learning.reports.maxima import Maximum
 from jswitch.models.base import Model
 from jswitch.series.arrays import to_numbers
+from jswitch.series.keywords import as_keywords
 from jswitch.storage.archive import Node
 from jswitch.storage.building import read_shape, rebuild_names, rebuild_part
 from jswitch.storage.describing import describe, describe_names
@@ -207,7 +208,8 @@ def _rebuild_first(node: Node, members: Members, model: Model) -> "Observed":
     if y.ndim < 2 or y.shape[-1] != model.observation_dim:
         raise ValueError(f"y has shape {y.shape}, not (..., T, {model.observation_dim}).")
     method = _rebuild_optional(node, "method", members, Method)
-    law = Switching(model, y.shape[-2], **members.take_group("data"), method=method, burn_in=node.get("burn_in", 0))
+    data = as_keywords(members.take_group("data"))
+    law = Switching(model, y.shape[-2], **data, method=method, burn_in=node.get("burn_in", 0))
     batch = read_shape("batch_shape", node["batch_shape"])
     # Every verb broadcasts its result to these axes, though no array need have them all.
     every_series = np.broadcast_shapes(batch, y.shape[:-2], counted.shape)

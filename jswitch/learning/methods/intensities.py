@@ -1,7 +1,5 @@
 """EM's step for a `ContinuousTimeChain`: a Poisson regression of the expected jumps on the time spent before them."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,10 +21,11 @@ def jump_sums(
     expected time in the regime that they leave. That time is itself the derivative in a leak out of the regime.
     """
     rates = jax.vmap(chain._rates_at)(intervals.inputs)
-    moves_over = functools.partial(jax.vmap(chain._moves_over), interval=intervals)
-    moves, pull_back = jax.vjp(
-        lambda rates, leaks: moves_over(rates=rates, leaks=leaks), rates, jnp.zeros_like(rates[..., 0])
-    )
+
+    def of_one(rates: Array, leaks: Array, interval: Interval) -> Array:
+        return chain._moves_over(rates[None], jnp.ones(1, rates.dtype), interval, False, leaks)
+
+    moves, pull_back = jax.vjp(lambda *own: jax.vmap(of_one)(*own, intervals), rates, jnp.zeros_like(rates[..., 0]))
     of_rates, of_leaks = pull_back(share(counts, moves))
     features = features_of(intervals.inputs, centre)
     exposures = -of_leaks[..., None] * rates
