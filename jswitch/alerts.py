@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Iterator
 
 _LIBRARIES = "jswitch", "jax", "equinox", "numpyro", "contextlib", "functools"
-_is_silenced = contextvars.ContextVar("is_silenced", default=False)
+_held_back: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held_back", default=None)
 
 
 def warn(message: str) -> None:
-    if _is_silenced.get():
+    if (messages := _held_back.get()) is not None:
+        messages.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
@@ -20,10 +21,11 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[None]:
-    """Drop this package's warnings in this thread. `warnings.catch_warnings` would change the whole process's."""
-    token = _is_silenced.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Put this thread's warnings in a list instead. `warnings.catch_warnings` would change the whole process's."""
+    messages: list[str] = []
+    token = _held_back.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _is_silenced.reset(token)
+        _held_back.reset(token)

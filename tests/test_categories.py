@@ -249,3 +249,20 @@ def test_states_and_regimes_can_be_named(tmp_path):
     np.testing.assert_array_equal(frame, expected)
     drawn = js.sample(model.with_names(y="y"), KEY, 5).to_frame()
     assert list(drawn) == ["y", "state_y", "slope", "regime"] and set(drawn.regime) <= {"calm", "wild"}
+
+
+def test_a_constant_input_is_flagged_only_where_what_reads_it_has_one():
+    inputs, chain = X[["price"]].assign(one=1.0), functools.partial(js.InputDrivenChain, regressors="price")
+    js.fit(AR.from_data(Y, inputs=inputs, constant=False, chain=chain), Y, inputs=inputs, search=False)
+    for options, remedy in (
+        ({}, "or pass from_data constant=False"),
+        ({"constant": False, "chain": js.InputDrivenChain}, "Drop it.$"),
+    ):
+        with pytest.warns(UserWarning, match=f"'one' of inputs is constant.*{remedy}"):
+            js.fit(AR.from_data(Y, inputs=inputs, **options), Y, inputs=inputs, search=False)
+
+
+def test_a_summary_names_the_levels_of_y():
+    fit = js.fit(js.HiddenMarkov.from_data(X.season, 1, family=dist.Categorical), X.season)
+    table = fit.summary().to_frame().set_index("label").estimate
+    assert table["emission.probs[regime 0, wet]"] == pytest.approx((X.season == "wet").mean(), abs=1e-4)

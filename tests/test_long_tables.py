@@ -205,3 +205,25 @@ def test_a_column_of_ids_is_not_passed_over_in_silence(column):
     with pytest.warns(UserWarning, match=f"groups='{table.columns[0]}'"):
         js.HiddenMarkov.from_data(table, family={"step": dist.Gamma})
     js.HiddenMarkov.from_data(table, family={"step": dist.Gamma}, groups=table.columns[0])
+
+
+def test_a_row_that_the_model_cannot_give_is_named_by_its_id_and_its_label():
+    model = js.HiddenMarkov(js.MarkovChain([[0.5, 0.5], [0, 1]], [0.5, 0.5]), dist.Categorical(np.eye(2)))
+    y, place = pd.Series(0.0, TABLE.index), rf"row 1 of id 'b' \(index {TABLE.index[5]}\)"
+    with pytest.raises(ValueError, match=place):
+        js.smooth(model, y.mask(np.arange(15) == 5, 2.5), groups=TABLE.id)
+    with pytest.raises(ValueError, match=place):
+        js.fit(model, y.mask(np.arange(15) == 2, 1), groups=TABLE.id)
+
+
+def test_many_fits_warn_once_of_their_data():
+    times = np.cumsum(RNG.lognormal(size=90))
+    y = RNG.normal(size=90)
+    with pytest.warns(UserWarning, match="3 of 3 fits.*evenly spaced") as caught:
+        js.fit_each(AR.from_data(y, 1), y, groups=np.arange(90) % 3, times=times)
+    assert len(caught) == 1
+
+
+def test_the_forecast_of_a_series_that_is_shorter_than_the_lags_is_not_called_exact():
+    model = AR(js.MarkovChain([[1.0]]), coefficients=[[[0.5]], [[0.1]]], noise_cov=[[1.0]])
+    assert js.forecast(model, Y.level.to_numpy(), 1, groups=[0] + [1] * 14).exact.tolist() == [False, True]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import NamedSharding
 
-from jswitch.alerts import warn
+from jswitch.alerts import silenced, warn
 from jswitch.compiling import precision
 from jswitch.evaluation.windows import arrays_of, remade
 from jswitch.inference.verbs.request import Request
@@ -72,6 +72,7 @@ class Fitter:
         self.sharding, self.in_sequence = sharding, in_sequence
         self.failures: dict[int, str] = {}
         self.cautions: dict[int, str] = {}
+        self.doubts: dict[int, str] = {}  # about a case's data
         self.latest: Model | None = None
         self._leaders: set[int] = set()
         self._leads: dict[int, tuple[Model, ...]] = {}
@@ -89,10 +90,14 @@ class Fitter:
             yield from self._wave(dict(enumerate(cases[first : first + count], first)), sizes)
 
     def warn(self, names: Sequence[str]) -> None:
-        """Once for the fits that failed, and once for those with a caution. If all failed, that is an error."""
+        """Once for each kind of trouble, however many fits have it. If all failed, that is an error."""
         if self._first_error is not None and len(self.failures) == len(names):
             raise self._first_error
-        for texts, words in ((self.failures, "failed, and their results are NaN"), (self.cautions, "have a warning")):
+        for texts, words in (
+            (self.doubts, "have a warning about their data"),
+            (self.failures, "failed, and their results are NaN"),
+            (self.cautions, "have a warning"),
+        ):
             for number in sorted(texts)[:1]:
                 warn(
                     f"{len(texts):,} of {len(names):,} fits {words}. The first is for {names[number]}: {texts[number]}"
@@ -110,8 +115,9 @@ class Fitter:
 
         ready: dict[int, _Ready] = {}
         for number, case in cases.items():
-            with apart(number):
+            with apart(number), silenced() as doubts:
                 ready[number] = self._prepare(case, sizes[case.rows])
+            self.doubts |= {number: " ".join(dict.fromkeys(doubts))} if doubts else {}
         done: dict[int, Fit] = {}
         with precision(bool(self._double)):
             endings = self._endings({n: job for n, (_, job) in ready.items() if cases[n].follows is None})

@@ -77,6 +77,7 @@ def conclude(
         *cautions.about_the_filter(error, trained == "joint"),
     ]
 
+    warnings = list(map(request.extent.layout.with_ids, warnings))
     message, converged = _message(job, outcome, soundness), outcome.status is Status.CONVERGED
     account = Account(
         method=outcome.name,

@@ -87,7 +87,7 @@ def fit(
         model = by_arriving_regime(model)
     request = prepare(model, y, inference if objective == "joint" else None, of_y_alone=True, burn_in=burn_in, **data)
     double = needs_double(model, request, penalty, method)
-    with precision(double), contextlib.closing(Progress(progress)) as bar:
+    with precision(double), contextlib.closing(Progress(progress)) as bar, request.extent.layout.errors_with_ids():
         job = options.job(model, request, double, bar)
         if objective == "joint":
             method = method or default_fit_method(job.objective)

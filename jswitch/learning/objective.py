@@ -13,7 +13,8 @@ from jswitch.compiling import Effort, Program, static
 from jswitch.functions import FrozenFunction
 from jswitch.inference.batches import cast, map_series
 from jswitch.inference.methods.base import Method
-from jswitch.inference.verbs.request import Request
+from jswitch.inference.verbs.posteriors import posterior_of_one
+from jswitch.inference.verbs.request import Request, Use
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.limits import is_key
@@ -57,6 +58,10 @@ class Objective:
 
     def relevant(self, model: Model) -> Model:
         return model._resolved._observed_part if self.series.states is None else model._resolved
+
+    def step_log_likelihoods(self) -> Float[np.ndarray, "... time"]:
+        """Of each row, under the model of its map."""
+        return np.asarray(self.request().run(posterior_of_one, False, explain=False, use=Use.ONCE).step_log_likelihoods)
 
     def request(self, model: Model | None = None) -> Request:
         """A verb's request for the objective's own data and method; by default with the model of its map."""

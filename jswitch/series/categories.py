@@ -25,6 +25,12 @@ class Factor(NamedTuple):
         """Those of the columns of numbers that it becomes."""
         return [label] if self.argument == "y" else [f"{self.column or 'input'}[{one}]" for one in self.levels[1:]]
 
+    def place_among(self, labels: Labels | None) -> int:
+        """The number of its column in y, which has these labels."""
+        if labels and self.column in labels:
+            return labels.index(self.column)
+        return int(self.column) if self.column.isdigit() else 0
+
     def coded(self, column: Column, argument: str) -> list[Column]:
         """The columns of numbers. A missing value stays NaN, and a level that is not known is refused."""
         codes, found = column.factorized()

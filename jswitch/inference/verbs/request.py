@@ -166,7 +166,8 @@ class Request(NamedTuple):
         if xp is np and np.isfinite(values).all():
             return
         if self.model._structure.nonlinear and self.series.checked and not xp.isfinite(values).all():
-            refuse_faults(self.model, self.run(faults_of_one, explain=False, use=Use.ONCE))
+            with self.extent.layout.errors_with_ids():
+                refuse_faults(self.model, self.run(faults_of_one, explain=False, use=Use.ONCE))
         with jax.ensure_compile_time_eval():
             if not xp.isfinite(values).all():
                 self._refuse(xp, values, may_be_impossible)
@@ -241,7 +242,8 @@ def prepare(
     series, extent = read(y, model._expected, **data)
     if burn_in := check_burn_in(burn_in, extent.num_steps):
         series = dataclasses.replace(series, burn_in=burn_in)
-    type(model)._check_data(model, series, extent.names)  # through the class, as `Component` explains
+    with extent.layout.errors_with_ids():
+        type(model)._check_data(model, series, extent.names)  # through the class, as `Component` explains
     if series.elapsed is not None:
         model.chain._check_data(series)
     if model._structure.batch_shape:

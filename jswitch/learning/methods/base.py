@@ -163,8 +163,18 @@ def refuse_start(objective: Objective) -> None:
         )
     if not np.isfinite(found.score):
         raise ValueError(
-            "model gives the data no finite likelihood, so there is nowhere to start. Call filter on the same data "
-            "for the cause."
+            f"model gives the data no finite likelihood{_first_place(objective)}, so there is nowhere to start. Check "
+            "that the data needs no move that the chain forbids, and no value that the model cannot give. Calling "
+            "filter on it may name the cause."
         )
     cause = "penalty is not finite" if objective.penalty is not None else "fixed holds dynamics that are not stable"
     raise ValueError(f"{cause} at the start, so there is nowhere to go. Start from a model that it allows.")
+
+
+def _first_place(objective: Objective) -> str:
+    """Of a row with no finite likelihood, if the rows are all at hand."""
+    if objective.series.sharding is not None:
+        return ""
+    for *series, row in np.argwhere(~np.isfinite(objective.step_log_likelihoods()))[:1]:
+        return f" at row {row}" + "".join(f" of series {one}" for one in series)
+    return ""

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from jswitch.chains.with_inputs import ChainWithInputs
 from jswitch.learning.freedom.holds import Hold, hides_state, select
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods.base import Job
 from jswitch.learning.objective import Objective
 from jswitch.learning.reports.state_error import StateError
 from jswitch.learning.soundness import Soundness, Usage
+from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.base import Model
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.user_params import UserParamsModel
@@ -165,18 +167,27 @@ def about_columns(job: Job, names: Names) -> list[str]:
     series, space, cautions = job.objective.series, job.objective.space, []
     if series.sharding is not None:
         return []
-    # A constant input stands in for an intercept, unless the model has one already.
-    has_intercept = any(entry.spec.slopes for entry in space._entries().values())
-    has_covariance = space._model._structure.linear or any(e.kind.is_covariance for e in space._entries().values())
+    entries = space._entries()
+    # A constant input stands in for an intercept, unless what reads it has one already. A chain always has.
+    has_intercept = any(entry.spec.slopes for entry in entries.values() if entry.path[0] != "chain")
+    can_lose_it = has_intercept and isinstance(space._model, SwitchingAutoregression)
+    has_covariance = space._model._structure.linear or any(entry.kind.is_covariance for entry in entries.values())
     for name, centre in (("y", True), ("states", True), ("inputs", has_intercept)):
         values = getattr(series, name)
         if values is None or (name != "inputs" and (values.shape[-1] == 1 or not has_covariance)):
             continue
-        for column, is_constant in redundant_columns(np.asarray(values)[np.asarray(series.real_rows)], centre).items():
+        rows = np.asarray(values)[np.asarray(series.real_rows)]
+        found = redundant_columns(rows, centre)
+        if name == "inputs" and not centre and isinstance(chain := space._model.chain, ChainWithInputs):
+            width = 0 if chain.weights is None else rows.shape[1]
+            read = list(range(width) if chain.regressors is None else map(int, chain.regressors))
+            found |= {read[place]: flag for place, flag in redundant_columns(rows[:, read], True).items()}
+        for column, is_constant in found.items():
             label = repr(labels[column]) if (labels := getattr(names, name)) else column
             cause = "is constant" if is_constant else "is a linear combination of the columns before it"
             effect = "its weights cannot be told apart" if name == "inputs" else "the likelihood and AIC mean little"
-            cautions.append(f"Column {label} of {name} {cause}, so {effect}. Drop it.")
+            instead = ", or pass from_data constant=False" if name == "inputs" and is_constant and can_lose_it else ""
+            cautions.append(f"Column {label} of {name} {cause}, so {effect}. Drop it{instead}.")
     return cautions
 
 

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jswitch.inference.verbs.posteriors import posterior_of_one
-from jswitch.inference.verbs.request import Use
 from jswitch.learning.freedom.floors import Variances, heaviest_tails, variances_of
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap, values_of
@@ -118,7 +116,7 @@ def about_vanishing_variances(objective: Objective) -> list[str]:
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
     if counts.max() < 2:
         return []
-    logs = _step_log_likelihoods(objective)
+    logs = objective.step_log_likelihoods()
     tied = values[counts.argmax()]
     is_tied = (np.asarray(series.y)[..., 0] == tied) & np.asarray(series.real_rows)
     if not (logs[is_tied] + np.log(np.nanmedian(abs(y[y != tied] - tied))) > _DENSEST).any():
@@ -139,7 +137,7 @@ def about_own_scales(objective: Objective, usage: Usage) -> list[str]:
     ties = [_name_ties(y, rows, _SHARE_OF_TIES) for rows in by_regime]
     if not any(ties):
         return []
-    logs = _step_log_likelihoods(objective)
+    logs = objective.step_log_likelihoods()
     on_floor = -(np.log(2 * np.pi * floor) / 2 + np.log(measure(y).noise))
     # No probability is above one, so a discrete law never counts.
     is_dense = Packing(objective.series).pack(logs) > np.maximum((on_floor * ~np.isnan(y)).sum(-1), 0)
@@ -201,11 +199,6 @@ def _explain(objective: Objective, soundness: Soundness, own: Variances) -> str:
         f"The model fits its {rows:.0f} rows almost exactly, {consequence}. If so little noise is real, lower "
         "variance_floor. Otherwise look for values that were interpolated, or that follow from the inputs."
     )
-
-
-def _step_log_likelihoods(objective: Objective) -> Float[np.ndarray, "... time"]:
-    found = objective.request().run(posterior_of_one, False, explain=False, use=Use.ONCE)
-    return np.asarray(found.step_log_likelihoods)
 
 
 def _packed_y(objective: Objective) -> Float[np.ndarray, "packed q"]:

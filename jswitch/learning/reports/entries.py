@@ -33,6 +33,7 @@ def labelled(model: Model, entry: Declared, index: tuple[int, ...]) -> str:
     regimes = filled(names.regimes, "regime", model.num_regimes)
     words = {"x": x, "y": y, "z": x + y, "input": filled(names.inputs, "input", model.input_dim), "regime": regimes}
     dims, parts = ("regime",) * entry.regime_axes + entry.spec.dims, []
+    words |= {dim: _levels_of(entry, model) for dim in dims if dim.startswith("part_")}
     for dim, size, i in zip(dims, entry.value.shape[-len(dims) :], index, strict=True):
         if dim in words and size == len(words[dim]):
             parts.append(words[dim][i])
@@ -44,6 +45,15 @@ def labelled(model: Model, entry: Declared, index: tuple[int, ...]) -> str:
             counted = {"lag": i + entry.spec.first_lag, "duration": i + 1, "auxiliary": i}
             parts.append(f"{dim} {counted[dim]}" if dim in counted else str(i))
     return f"{entry.name}[{', '.join(parts)}]" if parts else entry.name
+
+
+def _levels_of(entry: Declared, model: Model) -> list[str]:
+    """The categories of the column of y that an emission's argument is about, if that was text."""
+    columns, labels = np.unique(-1 if entry.spec.columns is None else entry.spec.columns), model._names.y
+    for factor in model._names.factors_of("y"):
+        if columns.tolist() == [factor.place_among(labels)]:
+            return list(factor.levels)
+    return []
 
 
 def entries_of(model: Model, errors: Errors) -> Iterator[tuple[Declared, tuple[int, ...]]]:

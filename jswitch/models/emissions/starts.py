@@ -207,7 +207,8 @@ def start_of(
         return start.replace(input_weights=weights, regressors=read_by_y) if weights else start
 
     form = plain([part.harmless() for part in parts], np.arange(len(values)) % count)
-    form._named(extent.names)._check_data(series, extent.names)
+    with extent.layout.errors_with_ids():
+        form._named(extent.names)._check_data(series, extent.names)
     features = form._fit_hints.features(values)
     features = np.where(np.isnan(features), np.nanmean(features, 0), features)
 

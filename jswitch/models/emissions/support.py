@@ -36,11 +36,7 @@ def check_support(channel: Channel, arrays: Arrays, series: Series, labels: Labe
 
 def check_levels(channels: Sequence[Channel], factor: Factor, labels: Labels | None, is_new: bool) -> None:
     """A column of text needs a law over categories. Levels that the model has not met must be all of those."""
-    column = (
-        labels.index(factor.column)
-        if labels and factor.column in labels
-        else int(factor.column.isdigit() and factor.column)
-    )
+    column = factor.place_among(labels)
     channel = next(channel for channel in channels if column in channel.columns)
     title, size = f"Column {factor.column!r} of y" if factor.column else "y", channel.num_categories
     if not size:
