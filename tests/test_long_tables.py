@@ -227,3 +227,12 @@ def test_many_fits_warn_once_of_their_data():
 def test_the_forecast_of_a_series_that_is_shorter_than_the_lags_is_not_called_exact():
     model = AR(js.MarkovChain([[1.0]]), coefficients=[[[0.5]], [[0.1]]], noise_cov=[[1.0]])
     assert js.forecast(model, Y.level.to_numpy(), 1, groups=[0] + [1] * 14).exact.tolist() == [False, True]
+
+
+def test_headers_may_be_spelt_otherwise_but_ids_may_not():
+    table = TABLE[["id", "day", "level"]]
+    expected = js.log_likelihood(PLAIN, table, groups="id", times="day")
+    found = js.log_likelihood(PLAIN, table.set_axis(["ID", " day", "level"], axis=1), groups="id", times="day")
+    np.testing.assert_array_equal(found, expected)
+    with pytest.warns(UserWarning, match="differ only in case or spacing"):
+        js.log_likelihood(PLAIN, Y, groups=["c\xa0", *IDS[1:]])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, Shaped
 
+from jswitch.alerts import warn
 from jswitch.series.arrays import Numbers, Values, check_aligned, is_list_of_series, is_traced, to_numbers
 from jswitch.series.tables import (
     Column,
@@ -18,6 +19,7 @@ from jswitch.series.tables import (
     index_of,
     is_groupby,
     is_table,
+    plain_spelling,
     without_column,
 )
 
@@ -129,7 +131,21 @@ def take_groups(given: Given, num_columns: int | None) -> tuple[Given, Grouping 
         given["y"], given["times"] = _taken_from("times", given["y"], times)
     if groups is not None and grouping is not None and len(grouping.owners) != len(given["y"]):
         raise ValueError(f"groups has {len(grouping.owners)} rows, but y has {len(given['y'])}. Give each row its id.")
+    if grouping is not None:
+        _warn_of_misspelt(grouping.ids or ())
     return given, grouping
+
+
+def _warn_of_misspelt(ids: Sequence[Hashable]) -> None:
+    """A stray space in a file would cut a series in two."""
+    spellings: dict[str, str] = {}
+    for one in ids:
+        if isinstance(one, str) and (other := spellings.setdefault(plain_spelling(one), one)) != one:
+            warn(
+                f"The ids {other!r} and {one!r} differ only in case or spacing, and are taken as two series. If they "
+                "are one, spell them alike."
+            )
+            return
 
 
 def grouping_of(groups: object) -> Grouping:
@@ -242,6 +258,8 @@ def _taken_from(argument: str, y: Any, value: Any) -> tuple[Any, Any]:
     if not isinstance(value, str):
         return _without(y, value), value
     labels, index = column_labels(y) or [], index_of(y)
+    alike = [label for label in labels if isinstance(label, str) and plain_spelling(label) == plain_spelling(value)]
+    value = alike[0] if len(alike) == 1 else value
     if value in labels and len(labels) > 1:
         return without_column(y, value), y[value]
     if index is not None and value in index.names:

@@ -1,7 +1,6 @@
 """How a table's columns are matched to the names that a model remembers, and made numbers."""
 
 import dataclasses
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -22,6 +21,7 @@ from jswitch.series.tables import (
     is_pandas,
     is_table,
     names_of,
+    plain_spelling,
 )
 
 
@@ -145,12 +145,8 @@ def _respelled(labels: Sequence[str], known: Sequence[str]) -> list[str]:
     """The labels, with the known name for each that differs from one only in case, spaces or underscores."""
     if set(known) <= set(labels):
         return list(labels)
-
-    def plain(label: str) -> str:
-        return re.sub(r"[\s_\ufeff]", "", label).casefold()
-
-    lacking = {plain(name): name for name in known if name not in labels}
-    return [label if label in known else lacking.pop(plain(label), label) for label in labels]
+    lacking = {plain_spelling(name): name for name in known if name not in labels}
+    return [label if label in known else lacking.pop(plain_spelling(label), label) for label in labels]
 
 
 def has_all(labels: Sequence[str] | None, known: Labels) -> bool:

@@ -1,6 +1,7 @@
 """Tables and their columns: pandas objects, which also have an index, and those of any library that narwhals reads."""
 
 import numbers
+import re
 import sys
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard
@@ -167,6 +168,11 @@ def column_labels(value: object) -> list[Hashable] | None:
 
 def names_of(value: object) -> Labels | None:
     return as_names(column_labels(value))
+
+
+def plain_spelling(label: str) -> str:
+    """Without its case, spaces and underscores, which files and people change."""
+    return re.sub(r"[\s_\ufeff]", "", label).casefold()
 
 
 def as_names(labels: Sequence[Hashable] | None) -> Labels | None:

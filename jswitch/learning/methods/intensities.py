@@ -25,7 +25,8 @@ def jump_sums(
     def of_one(rates: Array, leaks: Array, interval: Interval) -> Array:
         return chain._moves_over(rates[None], jnp.ones(1, rates.dtype), interval, False, leaks)
 
-    moves, pull_back = jax.vjp(lambda *own: jax.vmap(of_one)(*own, intervals), rates, jnp.zeros_like(rates[..., 0]))
+    no_leaks = jnp.zeros_like(rates[..., 0])
+    moves, pull_back = jax.vjp(lambda rates, leaks: jax.vmap(of_one)(rates, leaks, intervals), rates, no_leaks)
     of_rates, of_leaks = pull_back(share(counts, moves))
     features = features_of(intervals.inputs, centre)
     exposures = -of_leaks[..., None] * rates
