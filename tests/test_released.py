@@ -38,9 +38,10 @@ def test_every_name_keeps_its_arguments(release):
     today = {line.partition("(")[0]: line for line in (ROOT / "tests" / "public_api.txt").read_text().splitlines()}
     for line in (release / "public_api.txt").read_text().splitlines():
         (positional, keywords), (now_positional, now_keywords) = map(parameters, (line, today[line.partition("(")[0]]))
-        assert now_positional[: len(positional)] == positional, line
-        # A keyword that was required may have gained a default.
-        assert all(name in now_keywords and old in (None, now_keywords[name]) for name, old in keywords.items()), line
+        assert list(dict(now_positional))[: len(positional)] == list(dict(positional)), line
+        # An argument that was required may have gained a default.
+        for before, now in ((dict(positional), dict(now_positional)), (keywords, now_keywords)):
+            assert all(name in now and old in (None, now[name]) for name, old in before.items()), line
         added = dict(now_positional[len(positional) :]) | {k: v for k, v in now_keywords.items() if k not in keywords}
         assert None not in added.values(), f"{line} has gained an argument with no default"
 

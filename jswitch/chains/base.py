@@ -151,8 +151,9 @@ def check_chain(chain: Chain) -> Chain:
 
 
 def reachable(xp: ModuleType, transition: Numbers) -> Numbers:
-    """Which states each state leads to, in any number of moves."""
-    reach = (transition > 0) | xp.eye(transition.shape[-1], dtype=bool)
+    """Which states each state leads to, in any number of moves. The moves may be given as flags."""
+    is_move = transition if transition.dtype == bool else transition > 0
+    reach = is_move | xp.eye(transition.shape[-1], dtype=bool)
     for _ in range((transition.shape[-1] - 1).bit_length()):
         steps = reach.astype(xp.float32)
         reach = (steps @ steps if xp is np else linalg.matmul(steps, steps)) > 0
