@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from scipy import integrate, linalg, optimize, stats
 
 import jswitch as js
@@ -411,3 +413,30 @@ def test_a_mistake_is_named(call, cause):
 def test_a_doubt_is_voiced(call, cause):
     with pytest.warns(UserWarning, match=cause):
         call()
+
+
+def test_dates_with_and_without_a_zone_do_not_mix():
+    model, local = (
+        levels(js.ContinuousTimeChain(RATES)),
+        pd.Timestamp("2024-03-25") + pd.to_timedelta(TIMES.round(2), "D"),
+    )
+    zoned = local.tz_localize("UTC").tz_convert("Europe/Paris")
+    expected = js.forecast(model, Y[:9], 3, times=local[:9], future_times=local[9:]).regime_probs
+    for times in (zoned[:9], pl.Series(zoned[:9])):
+        found = js.forecast(model, Y[:9], 3, times=times, future_times=zoned[9:].tz_convert("Asia/Tokyo"))
+        assert_same(found.regime_probs, expected)
+        with pytest.raises(TypeError, match="dates with a time zone"):
+            js.forecast(model, Y[:9], 3, times=times, future_times=local[9:])
+    found = js.forecast(model, [Y[:9]] * 2, 3, times=[zoned[:9], zoned[:9].tz_convert("UTC")], future_times=zoned[9:])
+    assert_same(found.regime_probs[1], expected)
+
+
+def test_a_plot_is_drawn_at_the_verbs_times():
+    model, data = levels(js.ContinuousTimeChain(RATES)), {"times": TIMES[:9]}
+    drawn = [
+        js.plot.regimes(js.smooth(model, Y[:9], **data), Y[:9], ax=Figure().subplots()).lines[0],
+        *js.plot.forecast(
+            js.forecast(model, Y[:9], 3, **data, future_times=TIMES[9:]), Y[4:9], ax=Figure().subplots()
+        ).lines,
+    ]
+    assert_same([line.get_xdata() for line in drawn], [TIMES[:9], TIMES[4:9], TIMES[9:]])

@@ -10,9 +10,11 @@ from jswitch.plot.drawing import import_pyplot
 from jswitch.series import frames
 from jswitch.series.arrays import Numbers, Values, to_numbers
 from jswitch.series.clocks import check_order
+from jswitch.series.layout import NO_LAYOUT
 from jswitch.series.matching import matched
 from jswitch.series.placing import future_index
 from jswitch.series.tables import Labels, is_pandas
+from jswitch.series.times import joined
 
 Names: TypeAlias = Collection[str]
 # Dates or numbers, in a list, an array or any pandas index.
@@ -28,7 +30,7 @@ def one_series(values: Numbers, rank: int) -> np.ndarray:
     if values.ndim != rank:
         raise ValueError(
             f"result has shape {values.shape}, which is not that of one series. From a batch, pick one with "
-            "jax.tree.map(lambda leaf: leaf[i], result)."
+            "jax.tree.map(lambda leaf: leaf[i], result). For a long table, call the verb on the rows of one id."
         )
     return np.asarray(values, float)
 
@@ -78,6 +80,19 @@ def read_axes(ax: Any, rows: int, columns: int, **style: Any) -> np.ndarray:
             f"ax must be {rows * columns} axes, not {np.size(ax)}. Make them with plt.subplots({rows}, {columns})."
         )
     return np.reshape(ax, (rows, columns))
+
+
+def dates_of(result: object, dates: Dates, count: int, horizon: int = 0) -> Dates:
+    """The user's `dates`; or else any times that the result was computed at: the last `count`, and those ahead."""
+    layout = getattr(result, "_layout", NO_LAYOUT)
+    if dates is not None or layout.grouping is not None or (count and layout.clock is None):
+        return dates
+    parts = [layout.clock.times.at(np.arange(len(layout.clock.times.values))[-count:])] if count else []
+    parts += layout.future or [] if horizon else []
+    if sum(len(part.values) for part in parts) != count + horizon:
+        return None
+    times = joined("dates", parts)
+    return _as_times(times.values if times.labels is None else times.labels)
 
 
 def read_times(y: Any, dates: Dates, count: int) -> np.ndarray:

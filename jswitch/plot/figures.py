@@ -15,6 +15,7 @@ from jswitch.plot.arguments import (
     Names,
     check_column,
     check_type,
+    dates_of,
     one_series,
     read_column,
     read_levels,
@@ -68,7 +69,7 @@ def regimes(
         if ((labels % 1 != 0) | (labels < -1)).any():
             raise ValueError("result must be a Posterior or whole-number labels. It comes first, then y.")
         count = int(labels.max(initial=0)) + 1
-    times, (values, name) = read_times(y, dates, len(labels)), read_column(y, column)
+    times, (values, name) = read_times(y, dates_of(result, dates, len(labels)), len(labels)), read_column(y, column)
     ax = get_axes(ax)
     x = to_positions(ax, times)
     edges, colors, names = row_edges(x), regime_colors(count), read_names(names, count)
@@ -98,7 +99,7 @@ def regime_probs(
     """The probability of each regime at each row, stacked from regime 0 upwards, under its entry in `names`."""
     check_type(result, (Posterior, Prediction), "filter, smooth or predict")
     probs = one_series(result.regime_probs, 2)
-    times, names = read_times(y, dates, len(probs)), read_names(names, probs.shape[1])
+    times, names = read_times(y, dates_of(result, dates, len(probs)), len(probs)), read_names(names, probs.shape[1])
     ax = get_axes(ax)
     edges = row_edges(to_positions(ax, times))
     draw_shares(ax, edges, probs, names)
@@ -123,7 +124,7 @@ def state(
     mean, levels = one_series(result.mean, 2), read_levels(levels)
     if not mean.shape[1]:
         raise ValueError("result has no state, since its model has none. Plot it with regimes or regime_probs.")
-    column, times = check_column(column, mean.shape[1]), read_times(y, dates, len(mean))
+    column, times = check_column(column, mean.shape[1]), read_times(y, dates_of(result, dates, len(mean)), len(mean))
     # Rows of padding have no regime, and their zeros are no estimate.
     centre = np.where(np.asarray(result.regime_probs).sum(1) > 0, mean[:, column], np.nan)
     ax = get_axes(ax)
@@ -171,7 +172,7 @@ def forecast(
         centre, label = np.median(draws, axis=0), "median"
         bands = {level: np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0) for level in levels}
     past, name = (np.empty(0), "y") if y is None else read_column(y, column, result._names.y)
-    times = read_times_ahead(y, dates, len(past), len(centre))
+    times = read_times_ahead(y, dates_of(result, dates, len(past), len(centre)), len(past), len(centre))
     ax = get_axes(ax)
     x = to_positions(ax, times)
     if len(past):

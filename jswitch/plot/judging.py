@@ -13,7 +13,17 @@ from jswitch.evaluation.responses import Responses
 from jswitch.inference.results import Prediction
 from jswitch.learning.reports.diagnostics import autocorrelations
 from jswitch.limits import check_count
-from jswitch.plot.arguments import Dates, Names, check_column, check_type, one_series, read_axes, read_names, read_times
+from jswitch.plot.arguments import (
+    Dates,
+    Names,
+    check_column,
+    check_type,
+    dates_of,
+    one_series,
+    read_axes,
+    read_names,
+    read_times,
+)
 from jswitch.plot.drawing import (
     ACCENT,
     INK,
@@ -61,7 +71,7 @@ def residuals(
     values = values[:, check_column(column, values.shape[1])]
     label += f" ({count} infinite)" if (count := np.isinf(values).sum()) else ""
     values = np.where(np.isinf(values), np.nan, values)
-    times, seen = read_times(y, dates, len(values)), np.sort(values[~np.isnan(values)])
+    times, seen = read_times(y, dates_of(result, dates, len(values)), len(values)), np.sort(values[~np.isnan(values)])
     if len(seen) < 2:
         raise ValueError(f"result has {len(seen)} residuals in that column. Predict a longer series.")
     over_time, quantiles, correlations = axes = read_axes(ax, 1, 3, figsize=(12, 3.2), width_ratios=(2, 1, 1.3))[0]

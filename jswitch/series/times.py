@@ -36,7 +36,14 @@ class Times(NamedTuple):
 
     @property
     def kind(self) -> str:
+        """Times of two kinds cannot be compared."""
+        if getattr(self.labels, "tz", None) is not None:
+            return "dates with a time zone"
         return {"M": "dates", "m": "time spans"}.get(self.values.dtype.kind, "numbers")
+
+    @property
+    def are_dates(self) -> bool:
+        return self.values.dtype.kind == "M"
 
     def at(self, rows: Int[np.ndarray, " rows"]) -> "Times":
         return Times(self.values[rows], None if self.labels is None else self.labels[rows])
@@ -48,6 +55,10 @@ class Times(NamedTuple):
         import pandas as pd
 
         return pd.Index(np.asarray(self.values)) if self.labels is None else self.labels
+
+    def in_zone(self, zone: str | datetime.tzinfo) -> "Times":
+        """The same instants, which NumPy holds in UTC."""
+        return of_labels(Times(self.values).as_index().tz_localize("UTC").tz_convert(zone))
 
     def as_numbers(self) -> Numbers:
         """In float64 where they are concrete, with dates as days since 1970."""
@@ -75,7 +86,9 @@ def readings_of(name: str, value: Any) -> list[Times]:
         raise ValueError(f"{name} has {len(columns)} columns. Pass one, of dates or numbers.")
     given = np.asanyarray(value) if columns is None else columns[0].values
     if columns is not None and not is_pandas(given):
-        given = given.to_numpy()
+        zone, given = getattr(given.dtype, "time_zone", None), given.to_numpy()
+        if zone is not None and importlib.util.find_spec("pandas") is not None:
+            return [Times(given).in_zone(zone)]
     if given.dtype.kind in "iuf":
         is_whole = isinstance(given.dtype, np.dtype) and given.dtype.kind != "f" and not np.ma.is_masked(given)
         values = np.asarray(given, np.int64) if is_whole else np.asarray(to_numbers(name, given), np.float64)
@@ -144,7 +157,7 @@ def read_spans(name: str, value: Any) -> Numbers:
     """Lengths of time, as numbers."""
     found = read_times(name, value if is_traced(value) or np.ndim(value) else [value])
     spans = found.as_numbers().reshape(np.shape(value))
-    if found.kind == "dates" or not (is_traced(spans) or ((spans >= 0) & np.isfinite(spans)).all()):
+    if found.are_dates or not (is_traced(spans) or ((spans >= 0) & np.isfinite(spans)).all()):
         raise ValueError(f"{name} must hold lengths of time. Pass finite numbers or timedeltas, from zero up.")
     return spans
 
@@ -208,7 +221,7 @@ class Clock:
         if not gaps.size or not (is_odd := is_uneven(gaps, usual := float(np.median(gaps)))).any():
             return None
         uneven = about_uneven_rows(gaps, self.times.in_days)
-        if self.times.kind != "dates" or importlib.util.find_spec("pandas") is None or not gaps.all():
+        if not self.times.are_dates or importlib.util.find_spec("pandas") is None or not gaps.all():
             return uneven
         from jswitch.series.calendars import calendar_of
 
@@ -229,7 +242,7 @@ class Clock:
         steps = (values[rows[0]] - values[self.grouping.before[rows[0]]]) * np.arange(1, count + 1)
         zone = getattr(self.times.labels, "tz", None)
         each = [Times(last + steps) for last in self.last.values]
-        return each if zone is None else [of_labels(one.as_index().tz_localize("UTC").tz_convert(zone)) for one in each]
+        return each if zone is None else [one.in_zone(zone) for one in each]
 
     def _place(self, row: Any) -> str:
         series = int(self.grouping.owners[row])
@@ -246,4 +259,5 @@ def joined(name: str, parts: list[Times]) -> Times:
     labels = [part.labels for part in parts]
     are_alike = all(map(is_index, labels)) and len({one.dtype for one in labels}) == 1  # type: ignore[union-attr]
     values = [part.values for part in parts]
-    return Times(namespace(values).concatenate(values), labels[0].append(labels[1:]) if are_alike else None)  # type: ignore[union-attr]
+    times = Times(namespace(values).concatenate(values), labels[0].append(labels[1:]) if are_alike else None)  # type: ignore[union-attr]
+    return times if times.kind == parts[0].kind else times.in_zone("UTC")  # the series' zones differ
