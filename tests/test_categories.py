@@ -87,6 +87,11 @@ def test_levels_are_found_over_a_whole_panel_and_in_a_plain_array():
         (lambda: AR.from_data(Y, inputs=X.assign(season="dry")), ValueError, "only the levels"),
         (lambda: AR.from_data(Y, inputs=X, switching=("cost",)), ValueError, "switching names.*'price'"),
         (lambda: AR.from_data(Y, inputs=X, switching="price", regressors="season"), ValueError, "leaves out"),
+        (
+            lambda: js.HiddenMarkov.from_data(Y, family=dist.Normal, inputs=X, regressors="price"),
+            ValueError,
+            "regress=",
+        ),
         (lambda: AR.from_data(Y, chain=js.InputDrivenChain), ValueError, "inputs is missing"),
         (lambda: AR.from_data(Y, chain=js.SemiMarkovChain), TypeError, "one of the classes"),
         (

@@ -236,3 +236,28 @@ def test_headers_may_be_spelt_otherwise_but_ids_may_not():
     np.testing.assert_array_equal(found, expected)
     with pytest.warns(UserWarning, match="differ only in case or spacing"):
         js.log_likelihood(PLAIN, Y, groups=["c\xa0", *IDS[1:]])
+
+
+@pytest.mark.parametrize("verb", [js.smooth, js.decode])
+def test_a_result_is_never_put_on_the_rows_of_another_id(verb):
+    table, pieces = TABLE[["id", "level"]], {name: rows.level for name, rows in PIECES.items()}
+    of_dict, of_table = verb(PLAIN, pieces), verb(PLAIN, table, groups="id")
+    expected = of_table.to_frame(table)
+    turned = of_dict.to_frame(dict(reversed(pieces.items())))
+    pd.testing.assert_frame_equal(turned.droplevel(0).loc[table.index], expected)
+    pd.testing.assert_frame_equal(of_dict.to_frame(table, groups="id"), expected)
+    with pytest.raises(ValueError, match="came from a dict"):
+        of_dict.to_frame(table)
+    by_id = table.sort_values("id", kind="stable")
+    for moved in (by_id.reset_index(drop=True), pl.from_pandas(by_id)):
+        with pytest.raises(ValueError, match="another order"):
+            of_table.to_frame(moved)
+        np.testing.assert_array_equal(of_table.to_frame(moved, groups="id"), expected.loc[by_id.index])
+    repeated = Y.set_axis(np.arange(15) % 5)
+    with pytest.raises(ValueError, match="another order"):
+        verb(PLAIN, repeated, groups=IDS).to_frame(repeated.sort_index())
+
+
+def test_a_level_that_is_named_like_ids_is_not_the_time():
+    nested = Y.set_axis(pd.MultiIndex.from_product([range(5), [7, 8, 9]], names=["visit", "id"]))
+    np.testing.assert_array_equal(js.log_likelihood(PLAIN, nested), js.log_likelihood(PLAIN, nested, groups="id"))

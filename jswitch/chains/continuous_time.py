@@ -206,7 +206,7 @@ class ContinuousTimeChain(ChainWithInputs):
 
 
 def _listed(timed: Iterable[int] | int) -> list[int]:
-    return list(timed) if isinstance(timed, Iterable) else [timed]
+    return list(timed) if isinstance(timed, Iterable) and not isinstance(timed, str) else [timed]
 
 
 def _check_jumps(name: str, longest: Numbers | float, quickest: Numbers | float) -> None:

@@ -18,7 +18,7 @@ from jswitch.series.arrays import Table, Values, is_traced, to_numbers
 from jswitch.series.keywords import Groups
 from jswitch.series.layout import NO_LAYOUT, Layout
 from jswitch.series.names import UNNAMED, Names
-from jswitch.series.placing import as_one_table, build_frame, on_own_rows
+from jswitch.series.placing import build_frame
 from jswitch.series.tables import names_of
 
 if TYPE_CHECKING:
@@ -224,9 +224,11 @@ class Path(DescribedArray):
     def ids(self) -> list[Hashable]:
         return list(self._layout.ids or ())
 
-    def to_frame(self, y: Table | None = None) -> "pandas.DataFrame":
+    def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
         """The column `regime` on the index of the table, or of `y` if it is given; by name, if the regimes have any."""
-        frame = on_own_rows({"regime": np.asarray(self)}, None if y is None else as_one_table(y), self._layout)
+        regimes, rows = np.asarray(self), self._layout.grouping
+        batch = regimes if rows is None else rows.stacked(regimes, len(rows.lengths), rows.lengths.max())
+        frame = build_frame({"regime": batch}, y, self._layout, groups)
         return frames.with_levels(frame, {"regime": self._names.regimes})
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Int, Shaped
 
 from jswitch.alerts import warn
 from jswitch.series.arrays import Numbers, Values, check_aligned, is_list_of_series, is_traced, to_numbers
+from jswitch.series.suspects import is_named_like_ids
 from jswitch.series.tables import (
     Column,
     as_columns,
@@ -40,11 +41,13 @@ class Grouping:
         owners: For each row, the number of its series.
         ids: The id of each series; `None` if the user only gave their lengths, or a list.
         name: What the ids are called.
+        is_of_a_dict: Whether the series came apart, so that no table of the user's has its rows in this order.
     """
 
     owners: Int[np.ndarray, " rows"]
     ids: Sequence[Hashable] | None = None
     name: Hashable = "series"
+    is_of_a_dict: bool = False
 
     @classmethod
     def end_to_end(cls, lengths: Values, ids: Sequence[Hashable] | None = None) -> Self:
@@ -79,6 +82,18 @@ class Grouping:
     def title(self, series: int) -> str:
         """What a message calls a series."""
         return f"series {series}" if self.ids is None else f"{self.name} {self.ids[series]!r}"
+
+    def numbered_like(self, other: "Grouping | None") -> "Grouping":
+        """The same rows, with each series numbered as in another grouping of the same ids."""
+        if other is None or other.ids is None or self.ids is None:
+            return self
+        numbers = {one: number for number, one in enumerate(other.ids)}
+        for one, length in zip(self.ids, self.lengths, strict=True):
+            if one not in numbers or length != other.lengths[numbers[one]]:
+                raise ValueError(f"y has {length} rows of {one!r}, unlike the result. Pass the y that it came from.")
+        return dataclasses.replace(
+            self, owners=np.array([numbers[one] for one in self.ids])[self.owners], ids=other.ids
+        )
 
     def stacked(self, values: Shaped[Numbers, "rows ..."], count: int, num_steps: int) -> Numbers:
         """A batch of `count` padded series. Any spare ones are copies of the shortest."""
@@ -185,11 +200,13 @@ def ungroup(value: Any) -> tuple[Any, Grouping] | None:
 
 
 def time_level(index: "pandas.Index") -> int:
-    """The level of an index that counts time: the last that holds dates, or else the last."""
+    """The level of an index that counts time: the last that holds dates, or else the last that is not named an id."""
     from jswitch.series.dates import holds_dates
 
     levels = getattr(index, "levels", ())
-    return next((i for i in reversed(range(len(levels))) if holds_dates(levels[i])), index.nlevels - 1)
+    dated = [i for i, level in enumerate(levels) if holds_dates(level)]
+    others = [i for i, name in enumerate(index.names) if not is_named_like_ids(name)]
+    return (dated or others or [index.nlevels - 1])[-1]
 
 
 def _of_levels(index: "pandas.MultiIndex") -> Grouping:
@@ -218,7 +235,7 @@ def _from_dict(given: Given, num_columns: int | None) -> tuple[Given, Grouping]:
             "them. If they are series, pass a list of arrays."
         )
     lists = {name: for_each_id(name, value, ids) for name, value in given.items()}
-    return lists, Grouping.end_to_end([len(one) for one in tables], ids)
+    return lists, dataclasses.replace(Grouping.end_to_end([len(one) for one in tables], ids), is_of_a_dict=True)
 
 
 def for_each_id(name: str, value: Any, ids: Sequence[Hashable] | None) -> Any:

@@ -8,10 +8,10 @@ import numpy as np
 
 from jswitch.series.arrays import Values, is_list_of_series
 from jswitch.series.frames import import_pandas
-from jswitch.series.groups import Grouping, take_groups, time_level
+from jswitch.series.groups import Grouping, grouping_of, take_groups, time_level
 from jswitch.series.keywords import Groups
 from jswitch.series.layout import NO_LAYOUT, Layout
-from jswitch.series.tables import index_of, is_index, is_table
+from jswitch.series.tables import column_labels, index_of, is_index, is_table
 
 if TYPE_CHECKING:
     import pandas
@@ -58,35 +58,48 @@ def build_frame(
     by_row = {
         name: np.moveaxis(values[grouping.owners, ..., grouping.places], 0, -1) for name, values in arrays.items()
     }
-    return on_own_rows(by_row, y, layout, draws)
+    return _on_own_rows(by_row, y, layout, draws)
 
 
-def on_own_rows(arrays: Arrays, y: Any, layout: Layout, draws: bool = False) -> "pandas.DataFrame":
+def _on_own_rows(arrays: Arrays, y: Any, layout: Layout, draws: bool = False) -> "pandas.DataFrame":
     """From values in the order in which a long table's rows were read. A table that was sorted since is followed."""
     pd, index = import_pandas(), layout.index if index_of(y) is None else index_of(y)
     is_moved = layout.index is not None and not layout.index.equals(index) and layout.index.is_unique
-    if is_moved and (order := layout.index.get_indexer(index)).min() >= 0:  # type: ignore[union-attr]
+    order = layout.index.get_indexer(index) if is_moved else None  # type: ignore[union-attr]
+    if order is not None and order.min() >= 0:
         arrays = {name: values[..., order] for name, values in arrays.items()}
+    elif layout.grouping is not None and y is not None and _was_sorted(y, layout.grouping, layout.index):
+        raise ValueError(
+            "y has its rows in another order than the table that the result came from, and no index that tells which "
+            "is which. Call to_frame before you sort; or if each series is still in order, pass its ids as groups=."
+        )
     return _by_series(arrays, y if index is None else pd.DataFrame(index=index), NO_LAYOUT, False, draws)
 
 
-def as_one_table(y: Any) -> Any:
-    """The rows of a groupby or of a dict of series, whose keys become a level of the index."""
-    return _as_long_table(y, NO_LAYOUT, None)[0]
+def _was_sorted(y: Any, grouping: Grouping, index: "pandas.Index | None") -> bool:
+    """Whether its column of ids, or else its index, shows that a table's rows have moved."""
+    if grouping.ids is not None and grouping.name in (column_labels(y) or ()):
+        now = grouping_of(y[grouping.name])
+        return set(now.ids or ()) == set(grouping.ids) and (now.numbered_like(grouping).owners != grouping.owners).any()
+    now_index = index_of(y)
+    return not (index is None or now_index is None or index.equals(now_index)) and bool(now_index.isin(index).all())
 
 
 def _as_long_table(y: Any, layout: Layout, groups: Groups | None) -> tuple[Any, Layout]:
     """One table, and its layout: the result's own, or else the one that y and any groups tell."""
-    if groups is None and layout.grouping is not None and (is_table(y) or hasattr(y, "shape")):
+    is_of_a_dict = layout.grouping is not None and layout.grouping.is_of_a_dict
+    if groups is None and layout.grouping is not None and not is_of_a_dict and (is_table(y) or hasattr(y, "shape")):
         return y, layout
     given, grouping = take_groups({"y": y} | ({} if groups is None else {"groups": groups}), 1)
+    if grouping is None and is_of_a_dict:
+        raise ValueError("y is one table, but the result came from a dict. Pass that dict, or the ids as groups=.")
     if grouping is None:
         return y, layout
     if isinstance(y, Mapping):
         pd = import_pandas()
         parts = [pd.DataFrame(index=range(len(one)) if index_of(one) is None else index_of(one)) for one in y.values()]
         given["y"] = pd.concat(parts, keys=pd.Index(list(y), tupleize_cols=False), names=[grouping.name])
-    return given["y"], dataclasses.replace(layout, grouping=grouping, index=None)
+    return given["y"], dataclasses.replace(layout, grouping=grouping.numbered_like(layout.grouping), index=None)
 
 
 def _each_series(grouping: Grouping, index: "pandas.Index | None") -> list:

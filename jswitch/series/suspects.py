@@ -48,6 +48,10 @@ def warn_of_suspects(
                 )
 
 
+def is_named_like_ids(label: object) -> bool:
+    return _LIKE_AN_ID.search(str(label)) is not None
+
+
 def warn_of_ids(y: object, unread: list[Column]) -> None:
     """For a table that is about to be taken as one series, though a column seems to tell several apart.
 
@@ -57,7 +61,7 @@ def warn_of_ids(y: object, unread: list[Column]) -> None:
     if index is not None and index.dtype.kind in "MO" and index.is_unique:
         return  # Its dates tell the order.
     for column in columns_of(y) or ():
-        is_named_so = _LIKE_AN_ID.search(str(column.label)) is not None
+        is_named_so = is_named_like_ids(column.label)
         if not (is_named_so or column.label in left_out):
             continue
         codes, values = column.factorized()

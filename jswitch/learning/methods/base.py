@@ -166,6 +166,8 @@ def refuse_start(objective: Objective) -> None:
             f"model gives the data no finite likelihood{_first_place(objective)}, so there is nowhere to start. Check "
             "that the data needs no move that the chain forbids, and no value that the model cannot give. Calling "
             "filter on it may name the cause."
+            + " Rates must be in the unit of the times, which for dates is a day."
+            * space._model.chain._reads_time
         )
     cause = "penalty is not finite" if objective.penalty is not None else "fixed holds dynamics that are not stable"
     raise ValueError(f"{cause} at the start, so there is nowhere to go. Start from a model that it allows.")

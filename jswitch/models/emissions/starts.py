@@ -165,6 +165,11 @@ def start_of(
     values, width = np.where(table.seen, table.y, np.nan), 0 if series.inputs is None else series.inputs.shape[-1]
     if regress_on and not table.inputs.shape[1]:
         raise ValueError(f"regress names {list(regress_on)}, but there is no input to regress on. Pass inputs=.")
+    if table.regressors is not None and table.regressors.any() and not regress_on:
+        raise ValueError(
+            "regressors names inputs for the observations, but not the arguments that they act on. Name those in "
+            "regress=. For the inputs of the moves, give the chain its own regressors=."
+        )
     if width and not regress_on and (plan.kind is MarkovChain or (plan.given and not plan.given._size("input"))):
         raise ValueError("inputs was given, but the chain takes none. Name the arguments that they act on in regress=.")
 
