@@ -197,6 +197,8 @@ def test_a_chain_reads_the_inputs_that_it_names():
     assert js.log_likelihood(model, Y, inputs=X) == expected
     chain = AR.from_data(Y, inputs=X, chain=named, regressors="season").chain
     assert chain.regressors == (2,) and np.array_equal(chain.weights, np.pad(weights, [(0, 0), (0, 0), (2, 0)]))
+    np.testing.assert_allclose(chain.transition_at(X.price), named.transition_at(X.price))
+    np.testing.assert_allclose(chain.transition_at({"price": 0.3}), named.transition_at(0.3))
     assert js.SwitchingGARCH.from_data(Y, inputs=X).chain.weights.shape == (2, 2, 3)
 
 

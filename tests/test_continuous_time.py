@@ -440,3 +440,30 @@ def test_a_plot_is_drawn_at_the_verbs_times():
         ).lines,
     ]
     assert_same([line.get_xdata() for line in drawn], [TIMES[:9], TIMES[4:9], TIMES[9:]])
+
+
+@pytest.mark.long_running
+def test_a_fitted_chain_takes_covariates_by_name_and_categories_by_level(tmp_path):
+    table = VISITS.assign(arm=np.array(["drug", "placebo", "diet"])[VISITS.patient % 3])
+    start = observed(regressors=["dose", "arm"])
+    fit = js.fit(start, table.state, inputs=table, **BY_PATIENT, progress=False)
+    dummies = np.c_[table.dose, table.arm == "drug", table.arm == "placebo"]
+    found = js.log_likelihood(
+        observed(fit.model.chain.rates, weights=fit.model.chain.weights), table.state, inputs=dummies, **BY_PATIENT
+    )
+    assert found.sum() == pytest.approx(fit.log_likelihood)
+
+    js.save(tmp_path / "model.npz", fit.model)
+    chain, row = js.load(tmp_path / "model.npz").chain.replace(timed=()), {"arm": "placebo", "dose": 0.5}
+    expected = chain.mean_sojourn_times([0.5, 0, 1])
+    for one in (row, pd.Series(row), pd.DataFrame([row]).assign(note="text"), pl.DataFrame([row])):
+        assert_same(chain.mean_sojourn_times(one).ravel(), expected)
+    errors = [
+        fit.estimate(lambda model, one=one: model.chain.transition_over(2, one)).standard_error
+        for one in (row, [0.5, 0, 1])
+    ]
+    assert_same(*errors)
+    with pytest.warns(UserWarning, match="taken in order"):
+        js.ContinuousTimeChain(chain.rates, [1, 0, 0], weights=chain.weights).mean_sojourn_times(
+            dict.fromkeys("abc", 0)
+        )

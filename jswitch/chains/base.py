@@ -21,6 +21,7 @@ from jswitch.recursions.scans import scan
 from jswitch.recursions.trellis import build_trellis, dense_sources
 from jswitch.series.arrays import Numbers, is_traced
 from jswitch.series.data import Series
+from jswitch.series.names import Names
 from jswitch.series.tables import Labels
 from jswitch.series.timeline import Row
 
@@ -78,6 +79,10 @@ class Chain(Component):
     def _from_sketch(cls, sketch: ChainSketch, **options: Any) -> Self:
         """A start. `options` are keywords of the constructor."""
         raise NotImplementedError(f"{cls.__name__} has no start from data.")
+
+    def _with_input_names(self, names: Names) -> Self:
+        """A chain that reads inputs remembers what its model calls them."""
+        return self
 
     def _check_data(self, series: Series) -> None:
         """Refuse concrete data over which the moves cannot be computed."""

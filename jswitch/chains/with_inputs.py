@@ -1,18 +1,22 @@
 """What the chains whose moves depend on inputs have in common."""
 
 import abc
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jswitch.alerts import warn
 from jswitch.chains.base import Chain
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter, PerStep, array_of
 from jswitch.series.arrays import Numbers, Values, to_numbers
-from jswitch.series.tables import Labels
+from jswitch.series.matching import check_overlap, check_trusted, coded_labels, has_all, matched, matched_row
+from jswitch.series.names import UNNAMED, Names
+from jswitch.series.tables import Labels, is_pandas, names_of
 
 
 class ChainWithInputs(Chain):
@@ -23,6 +27,8 @@ class ChainWithInputs(Chain):
 
     weights: eqx.AbstractVar[Float[Array, "K K n"] | None]
     regressors: eqx.AbstractVar[tuple[int, ...] | tuple[str, ...] | None]
+    # Those of its model's inputs, by which a table of inputs is matched.
+    _names: Names = eqx.field(default=UNNAMED, kw_only=True, repr=False)
 
     @property
     @abc.abstractmethod
@@ -37,6 +43,7 @@ class ChainWithInputs(Chain):
         self, regressors: Regressors | None, weights: Parameter | None, moves: Numbers
     ) -> Parameter | None:
         """Set the regressors. Returns the weights, which start at zero for names that come with none."""
+        self._names = UNNAMED
         wanted = [regressors] if isinstance(regressors, str) else regressors
         names = () if wanted is None or isinstance(wanted, int) else tuple(wanted)
         if not any(isinstance(name, str) for name in names):
@@ -57,6 +64,15 @@ class ChainWithInputs(Chain):
     @property
     def _named_regressors(self) -> Labels | None:
         return self.regressors if self.regressors and isinstance(self.regressors[0], str) else None  # type: ignore[return-value]
+
+    def _with_input_names(self, names: Names) -> Self:
+        own = Names(inputs=names.inputs, factors=names.factors_of("inputs"), is_traced=names.is_traced)
+        return self._setting(_names=own if names.inputs else UNNAMED)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some constructor arguments changed, checked like any other."""
+        changed = super().replace(**changes)
+        return changed._with_input_names(self._names) if changed._size("input") == self._size("input") else changed
 
     def _unread_inputs(self) -> dict[str, np.ndarray]:
         return {} if self._named_regressors else super()._unread_inputs()
@@ -98,11 +114,36 @@ class ChainWithInputs(Chain):
                 else "was given, but the chain takes none. Drop it"
             )
             raise ValueError(f"inputs {remedy}.")
-        rows = jnp.asarray(to_numbers("inputs", np.zeros(0, np.float32) if inputs is None else inputs))
+        rows = jnp.asarray(np.zeros(0, np.float32) if inputs is None else self._read_inputs(inputs))
         rows = rows[..., None] if count == 1 and rows.shape[-1:] != (1,) else rows
         if rows.shape[-1:] != (count,):
             raise ValueError(f"inputs has shape {rows.shape}, but each row must have the chain's {count} inputs.")
         return rows
+
+    def _read_inputs(self, inputs: Values) -> Numbers:
+        """A table, or a row by name, is matched to the chain's names. It may lack the inputs that are not read."""
+        is_row = isinstance(inputs, Mapping) or (
+            is_pandas(inputs) and inputs.ndim == 1 and all(isinstance(label, str) for label in inputs.index)  # type: ignore[union-attr]
+        )
+        given = tuple(map(str, inputs.keys())) if is_row else names_of(inputs)  # type: ignore[union-attr]
+        read, labels = matched_row if is_row else matched, self._named_regressors or self._names.inputs
+        if not self._named_regressors:
+            check_trusted("inputs", given, self._names)
+        if not labels:
+            if len(given or ()) > 1:
+                warn("inputs has names, but the chain has none, so they are taken in order. Pass an array.")
+            return read("inputs", inputs, None)
+        factors = self._names.factors
+        columns = list(
+            range(len(labels)) if self._named_regressors or self.regressors is None else map(int, self.regressors)
+        )
+        wanted = tuple(labels[column] for column in columns)
+        if given is None or not has_all(coded_labels(given, factors), wanted):
+            check_overlap("inputs", given and coded_labels(given, factors), labels, "the chain")
+            return read("inputs", inputs, labels, factors)
+        found = jnp.asarray(read("inputs", inputs, wanted, factors))
+        found = found if found.ndim == 2 - is_row else found[..., None]
+        return jnp.zeros((*found.shape[:-1], len(labels)), found.dtype).at[..., np.array(columns, int)].set(found)
 
 
 def read_allowed(allowed: Values | None, count: int) -> Bool[np.ndarray, "K K"]:

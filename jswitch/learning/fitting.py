@@ -1,6 +1,7 @@
 """The verb that learns."""
 
 import contextlib
+import dataclasses
 from typing import Literal, Unpack
 
 from jaxtyping import PRNGKeyArray
@@ -23,6 +24,7 @@ from jswitch.learning.state_objective import StateObjective, by_arriving_regime,
 from jswitch.models.base import Model
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.keywords import Data, takes_data
+from jswitch.series.matching import names_of_columns
 from jswitch.series.tables import is_pandas
 
 
@@ -85,6 +87,7 @@ def fit(
     _check_objective(objective, burn_in, data)
     if objective != "joint" and isinstance(model, Model) and model._is_guess:
         model = by_arriving_regime(model)
+    model = _with_dummies(model, data.get("inputs"))
     request = prepare(model, y, inference if objective == "joint" else None, of_y_alone=True, burn_in=burn_in, **data)
     double = needs_double(model, request, penalty, method)
     with precision(double), contextlib.closing(Progress(progress)) as bar, request.extent.layout.errors_with_ids():
@@ -115,3 +118,15 @@ def _check_objective(objective: str, burn_in: int, data: Data) -> None:
         raise ValueError(f"objective={objective!r} scores recorded states, and there are none. Pass states=.")
     if objective != "joint" and burn_in:
         raise ValueError(f"burn_in is for the likelihood. With objective={objective!r}, make those rows' states NaN.")
+
+
+def _with_dummies(model: Model, inputs: Table | None) -> Model:
+    """A start whose chain names a column of categories gets a weight for each dummy, and remembers the levels."""
+    if not isinstance(model, Model) or not (wanted := model.chain._named_regressors) or inputs is None:
+        return model
+    names = names_of_columns(inputs, wanted)
+    if not names.factors:
+        return model
+    return model.replace(chain=model.chain._for_inputs(names.inputs, True))._named(
+        dataclasses.replace(model._names, inputs=names.inputs, factors=model._names.factors_of("y") + names.factors)
+    )

@@ -209,7 +209,8 @@ class Model(Component):
         kept |= {"regimes": names.regimes} if names.regimes and len(names.regimes) <= self.num_regimes else {}
         factors = tuple(factor for factor in names.factors if factor.argument == "y" or "inputs" in kept)
         own = Names(**kept, factors=factors, chosen=tuple(filter(kept.get, names.chosen)), is_traced=names.is_traced)
-        return self._setting(_names=UNNAMED if own == UNNAMED else own)
+        chain = {"chain": self.chain._with_input_names(own)} if "chain" in vars(self) else {}
+        return self._setting(_names=UNNAMED if own == UNNAMED else own, **chain)
 
     def _store(
         self, sizes: dict[str, int], label_counts: tuple[int, ...] | None = None, **values: Parameter | None

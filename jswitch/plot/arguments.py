@@ -85,11 +85,12 @@ def read_axes(ax: Any, rows: int, columns: int, **style: Any) -> np.ndarray:
 def dates_of(result: object, dates: Dates, count: int, horizon: int = 0) -> Dates:
     """The user's `dates`; or else any times that the result was computed at: the last `count`, and those ahead."""
     layout = getattr(result, "_layout", NO_LAYOUT)
-    if dates is not None or layout.grouping is not None or (count and layout.clock is None):
+    if dates is not None or layout.grouping is not None:
         return dates
-    parts = [layout.clock.times.at(np.arange(len(layout.clock.times.values))[-count:])] if count else []
+    clock = layout.clock
+    parts = [clock.times.at(np.arange(len(clock.times.values))[-count:])] if count and clock is not None else []
     parts += layout.future or [] if horizon else []
-    if sum(len(part.values) for part in parts) != count + horizon:
+    if not parts or sum(len(part.values) for part in parts) != count + horizon:
         return None
     times = joined("dates", parts)
     return _as_times(times.values if times.labels is None else times.labels)

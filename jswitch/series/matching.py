@@ -10,7 +10,7 @@ from jswitch.compiling import is_staged
 from jswitch.series.arrays import Numbers, Table, is_list_of_series, is_traced, to_numbers
 from jswitch.series.categories import Factor, factor_of, key_of
 from jswitch.series.labels import regime_names
-from jswitch.series.names import COLUMNS, Names
+from jswitch.series.names import COLUMNS, UNNAMED, Names
 from jswitch.series.tables import (
     Column,
     Labels,
@@ -54,6 +54,17 @@ def names_in(
         check_trusted("regimes", regimes, known)
         found["regimes"] = regimes
     return dataclasses.replace(known, **found) if found else known
+
+
+def names_of_columns(inputs: Table, wanted: Labels) -> Names:
+    """The names and the levels that a start would take from these columns of its inputs. None, if it lacks some."""
+    parts = list(inputs.values()) if isinstance(inputs, Mapping) else inputs if is_list_of_series(inputs) else [inputs]
+    tables = [columns_of(part) or [] for part in parts]  # type: ignore[union-attr]
+    by_key = {key_of(column): column for column in tables[0]}
+    if not set(wanted) <= set(by_key):
+        return UNNAMED
+    factors = _discovered("inputs", [key for key in wanted if by_key[key].is_text], tables, is_start=True)
+    return Names(inputs=coded_labels(wanted, factors), factors=factors)
 
 
 def _columns_or_text(value: object) -> list[Column] | None:
@@ -110,6 +121,11 @@ def _coded_names(columns: list[Column] | None, factors: Sequence[Factor]) -> Lab
         factor = _factor_for(column, factors)
         labels += [column.label] if factor is None else factor.labels(column.label)
     return as_names(labels)
+
+
+def coded_labels(labels: Labels, factors: Sequence[Factor]) -> Labels | None:
+    """Those of a table once its categories are dummies."""
+    return _coded_names([Column(label, None) for label in labels], factors)
 
 
 def check_trusted(name: str, labels: Labels | None, known: Names) -> None:
