@@ -90,7 +90,7 @@ def beside_msm(path):
 
 def uneven_times(num_rows=20_000, num_live=1000):
     rng = np.random.default_rng(0)
-    y, dose, even = rng.normal(size=num_rows), rng.normal(size=num_rows), np.arange(num_rows, dtype=float)
+    noise, dose, even = rng.normal(size=num_rows), rng.normal(size=num_rows), np.arange(num_rows, dtype=float)
     uneven = np.cumsum(rng.lognormal(size=num_rows))
 
     def model(chain):
@@ -100,6 +100,7 @@ def uneven_times(num_rows=20_000, num_live=1000):
     plain = model(js.ContinuousTimeChain(rates))
     by_dose = model(js.ContinuousTimeChain(rates, weights=np.full((4, 4, 1), 0.2)))
     stepping = model(js.MarkovChain(plain.chain.transition_over(1.0)))
+    y = np.asarray(js.sample(plain, jax.random.key(0), num_rows, times=uneven).observations)[:, 0]
 
     def live(model, times=None):
         filter = js.start_filter(model)
@@ -107,7 +108,7 @@ def uneven_times(num_rows=20_000, num_live=1000):
             filter, _ = js.update_filter(model, filter, y[row], time=None if times is None else times[row])
         return filter.log_likelihood
 
-    def fitted(model, **data):
+    def fitted(model, y=y, **data):
         method = js.Gradient(max_iterations=20)
         return js.fit(model, y, times=uneven, method=method, progress=False, **data).log_likelihood
 
@@ -121,7 +122,8 @@ def uneven_times(num_rows=20_000, num_live=1000):
     seconds, _ = race(
         lambda: fitted(plain), lambda: fitted(by_dose, inputs=1.0 * (dose > 0)), lambda: fitted(by_dose, inputs=dose)
     )
-    names = "no covariate", "a covariate of two values", "a continuous covariate"
+    seconds.append(once(lambda: fitted(plain, noise))[0])
+    names = "no covariate", "a covariate of two values", "a continuous covariate", "no regimes in the data"
     rows += [
         [f"20 iterations of a fit to {num_rows:,} rows, with {name}", f"{own:.2f} s"]
         for name, own in zip(names, seconds, strict=True)

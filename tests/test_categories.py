@@ -273,3 +273,9 @@ def test_a_summary_names_the_levels_of_y():
     fit = js.fit(js.HiddenMarkov.from_data(X.season, 1, family=dist.Categorical), X.season)
     table = fit.summary().to_frame().set_index("label").estimate
     assert table["emission.probs[regime 0, wet]"] == pytest.approx((X.season == "wet").mean(), abs=1e-4)
+
+
+def test_a_first_level_that_has_no_constant_gets_a_warning():
+    with pytest.warns(UserWarning, match="first level"):
+        AR.from_data(Y, inputs=X, constant=False)
+    AR.from_data(Y, inputs=X.assign(one=1.0), constant=False)

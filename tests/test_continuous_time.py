@@ -467,3 +467,11 @@ def test_a_fitted_chain_takes_covariates_by_name_and_categories_by_level(tmp_pat
         js.ContinuousTimeChain(chain.rates, [1, 0, 0], weights=chain.weights).mean_sojourn_times(
             dict.fromkeys("abc", 0)
         )
+
+
+@pytest.mark.parametrize("times", [[20231230, 20231231, 20240101], [202311, 202312, 202401]])
+def test_dates_that_are_written_as_numbers_get_a_warning(times):
+    model = levels(js.ContinuousTimeChain(RATES))
+    with pytest.warns(UserWarning, match="look like dates"):
+        found = js.log_likelihood(model, Y[:3], times=times)
+    assert found == js.log_likelihood(model, Y[:3], times=np.array(times, float))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jswitch.alerts import warn
 from jswitch.chains.base import Chain
 from jswitch.limits import check_count
 from jswitch.models.base import Model
@@ -136,6 +137,11 @@ class SwitchingAutoregression(Model):
         q, lags = table.y.shape[1], table.past_y.reshape(len(table.y), -1)
         slopes_on = {"coefficients": lags, "input_weights": table.inputs}
         level = form if constant else None
+        if not constant and table.names.factors_of("inputs") and not (np.ptp(table.inputs, 0) == 0).any():
+            warn(
+                "constant is False, so the first level of each category has no weight and no constant. To give every "
+                "level its own, keep the constant, or make the dummies yourself."
+            )
         if form == "mean" and not constant:
             raise ValueError("constant is False, but Hamilton's form is about a mean. Drop form=.")
         names = [*[form] * constant, "noise_cov", *(name for name, values in slopes_on.items() if values.size)]

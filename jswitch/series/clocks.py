@@ -35,6 +35,7 @@ def clock_of_times(
     first, *others = _in_order(clocks, takes_ties=spacing is not Spacing.EVEN)
     if others:
         raise ambiguous("times", first.times, others[0].times)
+    _warn_of_dates_as_numbers(first.times)
     if spacing is Spacing.OPEN:
         spacing = Spacing.EVEN if first.unevenness() is None else Spacing.READ
     _warn_of_spacing(first, spacing)
@@ -65,6 +66,20 @@ def check_order(name: str, value: object, is_even: bool = True) -> None:
 def has_index(given: Mapping[str, Any]) -> bool:
     parts = (part for value in given.values() for part in (value if is_list_of_series(value) else [value]))
     return any(index_of(part) is not None for part in parts)
+
+
+def _warn_of_dates_as_numbers(times: Times) -> None:
+    """Read as a number, the night from 20231231 to 20240101 would last 8,870."""
+    values = np.asarray(times.values)
+    if values.dtype.kind != "i":
+        return
+    for days in (1, 100):
+        years, months, day = values // (100 * days), values // days % 100, values % days
+        if ((years >= 1900) & (years < 2100) & (months >= 1) & (months <= 12) & (day <= 31)).all():
+            warn(
+                f"times has numbers such as {values[0]}, which look like dates, but its gaps are taken between the "
+                "numbers. Convert them with pandas.to_datetime and its format=; or if they are numbers, to floats."
+            )
 
 
 def _by_row(times: Times, rows: Grouping, shape: tuple[int, ...]) -> Times:

@@ -109,9 +109,9 @@ def about_rounding(fitted: Model, returned: Model, loss: float, soundness: Sound
 
     A rate or a probability is kept at inputs of zero, where it may be too near a bound to keep its digits.
     """
-    cautions = []
+    cautions, has = [], {entry.name for entry in fitted._declared()}
     for entry, rounded in zip(fitted._declared(), returned._declared(), strict=True):
-        if not entry.spec.slopes or not entry.spec.is_bounded or entry.varies:
+        if has.isdisjoint(entry.slope_names) or not entry.spec.is_bounded or entry.varies:
             continue
         value, (lower, upper) = np.asarray(entry.value), entry.spec.bounds
         error = np.maximum(abs(np.asarray(rounded.value) - value), np.finfo(value.dtype).eps * value)
