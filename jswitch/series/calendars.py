@@ -75,8 +75,9 @@ def _of_local_days(dates: pd.DatetimeIndex) -> Calendar | None:
     local = dates.tz_localize(None)
     days = local.normalize()
     hour = pd.Timedelta(_typical((local - days).to_numpy()))
-    if dates.freq is not None and (hour == local - days).all():
-        days = pd.DatetimeIndex(days, freq=dates.freq)
+    if dates.freq is not None:
+        regular = pd.date_range(days[0], periods=len(days), freq=dates.freq, name=days.name)
+        days = regular if (regular == days).all() else days
     if (calendar := _of_dates(days)) is None:
         return None
 
