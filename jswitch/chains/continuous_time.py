@@ -121,12 +121,13 @@ class ContinuousTimeChain(ChainWithInputs):
         return safe_log(exponential(rates, jnp.ones((), rates.dtype)))
 
     def _log_moves_into(self, row: Row) -> Array:
-        assert row._interval is not None
-        rates = self._rates_at(row._interval.inputs)
-        return safe_log(self._moves_over(rates[None], jnp.ones(1, rates.dtype), row._interval, self.weights is None))
+        interval = _interval_into(row)
+        rates = self._rates_at(interval.inputs)
+        return safe_log(self._moves_over(rates[None], jnp.ones(1, rates.dtype), interval, self.weights is None))
 
-    def _log_moves_by_pattern(self, patterns: Float[Array, "few n"], interval: Interval) -> Float[Array, "K K"]:
+    def _log_moves_by_pattern(self, patterns: Float[Array, "few n"], row: Row) -> Float[Array, "K K"]:
         """The same for an interval whose inputs are among a few patterns, which many intervals share."""
+        interval = _interval_into(row)
         rates, choice = jax.vmap(self._rates_at)(patterns), (patterns == interval.inputs[None]).all(1)
         return safe_log(self._moves_over(rates, choice.astype(rates.dtype), interval, is_shared=True))
 
@@ -203,6 +204,12 @@ class ContinuousTimeChain(ChainWithInputs):
             initial = (initial / initial.sum()).astype(rates.dtype)
         weights = np.zeros((count, count, sketch.num_inputs), rates.dtype) if sketch.num_inputs else None
         return cls(**{"rates": rates, "initial": initial, "weights": weights} | options)
+
+
+def _interval_into(row: Row) -> Interval:
+    """The move into a row 0 is discarded. It takes no time, since one unit can hold any number of jumps."""
+    assert row._interval is not None
+    return row._interval._replace(elapsed=jnp.where(row.time > 0, row._interval.elapsed, 0))
 
 
 def _listed(timed: Iterable[int] | int) -> list[int]:

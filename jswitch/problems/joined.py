@@ -32,8 +32,8 @@ def joined_weights(model: Model, series: Series, trellis: Trellis) -> Weights:
     weights = RegimeProblem.in_one_block(model, timeline, trellis).weights_of(later)
 
     if series.patterns is not None:
-        assert isinstance(model.chain, ContinuousTimeChain) and later._interval is not None
-        moves = jax.vmap(model.chain._log_moves_by_pattern, (None, 0))(series.patterns, later._interval)
+        assert isinstance(model.chain, ContinuousTimeChain)
+        moves = jax.vmap(model.chain._log_moves_by_pattern, (None, 0))(series.patterns, later)
         weights = dataclasses.replace(weights, moves=jax.vmap(trellis.moves)(moves))
 
     def of_row_0(row: Row) -> Float[Array, " nodes"]:

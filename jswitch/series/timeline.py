@@ -179,7 +179,9 @@ class Timeline:
         def intervals(elapsed: Array) -> Interval:
             is_seen = ~jnp.isnan(series.y).all(1) if self.skipped is None else ~self.skipped
             is_seen = is_seen if series.regimes is None else is_seen | (series.regimes >= 0)
-            return Interval(at(elapsed), inputs if series.inputs is None else at(series.inputs, 1), at(is_seen))
+            # Row 0 ends no interval. It is given real inputs, since rates can overflow at inputs of zero.
+            before = inputs if series.inputs is None else at(prepend(series.inputs[0], series.inputs[:-1]))
+            return Interval(at(elapsed), before, at(is_seen))
 
         scored = time >= self.first_scored
         inputs, source = jnp.zeros((count, 0), series.y.dtype) if series.inputs is None else at(series.inputs), None
