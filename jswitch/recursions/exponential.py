@@ -1,15 +1,14 @@
 """The transition probabilities of a chain in continuous time, which are the exponential of its generator."""
 
-import functools
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jswitch.compiling import anywhere
 from jswitch.recursions.linalg import einsum, matmul, outer
@@ -17,15 +16,9 @@ from jswitch.recursions.scans import cond, scan
 
 # The most jumps that the quickest state may make in a gap, on average.
 MOST_JUMPS = 2.0**31
-
-
-class _Plan(NamedTuple):
-    jumps: float  # a gap is halved until it has no more than this many
-    doublings: int  # the first ones, which run apart from those that are seldom needed
-
-
-# A long series costs little where many gaps share its terms.
-_ALONE, _SHARED = _Plan(2.0**-4, 8), _Plan(2.0**5, 4)
+# A gap is halved until it has no more jumps than this. A long series costs little where many gaps share its terms.
+_JUMPS_ALONE, _JUMPS_SHARED = 2.0**-4, 2.0**5
+_USUAL_DOUBLINGS = 4
 
 
 def transition_over(
@@ -39,14 +32,14 @@ def transition_over(
     The rates' diagonal must be zero. `is_shared` changes only the cost: it says that a `vmap` gives many gaps the same
     few sets of rates, whose powers are then computed once.
     """
-    size, exits, plan = rates.shape[-1], rates.sum(-1, keepdims=True), _SHARED if is_shared else _ALONE
+    size, exits, most = rates.shape[-1], rates.sum(-1, keepdims=True), _JUMPS_SHARED if is_shared else _JUMPS_ALONE
     # The result is the same for any speed that is at least that of the quickest state.
     quickest = lax.stop_gradient(exits.max(1, keepdims=True))
     speeds, identity = jnp.where(quickest > 0, quickest, 1), jnp.eye(size, dtype=rates.dtype)
     jump, jumps = (rates + identity[None] * (speeds - exits)) / speeds, (choice * speeds.ravel()).sum() * elapsed
-    halvings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(jumps) / plan.jumps, 1)))
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(jumps) / most, 1)))
     # A move may take as many jumps as there are other states, and needs all the terms from there on.
-    orders = np.arange(1, size + _count_terms(plan.jumps, float(jnp.finfo(rates.dtype).eps)), dtype=rates.dtype)
+    orders = np.arange(1, size + _count_terms(most, float(jnp.finfo(rates.dtype).eps)), dtype=rates.dtype)
 
     def next_power(power: Array, _: Array) -> tuple[Array, Array]:
         return matmul(power, jump), power
@@ -55,16 +48,16 @@ def transition_over(
     series = identity + einsum("nf,nfjk->jk", outer(jnp.cumprod(mean / orders), choice), powers)
     moves = _normalized(series * lax.stop_gradient(jnp.exp(-mean)))
 
-    @jax.checkpoint
-    def doubled(counts: Array, moves: Array) -> Array:
-        def double(moves: Array, count: Array) -> tuple[Array, None]:
-            return jnp.where(count < halvings, _normalized(matmul(moves, moves)), moves), None
+    def next_double(moves: Array, count: Array) -> tuple[Array, None]:
+        def double(moves: Array) -> Array:
+            return jnp.where(count < halvings, _normalized(matmul(moves, moves)), moves)
 
-        return scan(double, moves, counts)[0]
+        return _if_anywhere(count < halvings, double, moves), None
 
-    for first, end in itertools.pairwise((0, plan.doublings, round(math.log2(MOST_JUMPS / plan.jumps)))):
-        stage = functools.partial(doubled, jnp.arange(first, end, dtype=halvings.dtype))
-        moves = cond(anywhere(halvings > first), stage, lambda moves: moves, moves)
+    # A loop of fixed length has a gradient. Its steps are skipped once no gap needs them, and often all are.
+    counts = np.arange(round(math.log2(MOST_JUMPS / most)), dtype=halvings.dtype)
+    doubled = jax.checkpoint(lambda moves: scan(next_double, moves, jnp.asarray(counts))[0])
+    moves = _if_anywhere(halvings > 0, doubled, moves)
     return jnp.where(jumps <= MOST_JUMPS, moves, jnp.nan)
 
 
@@ -75,15 +68,18 @@ def exponential(rates: Float[Array, "n n"], elapsed: Float[Array, ""], is_shared
 
 def count_numbers(size: int, is_shared: bool) -> int:
     """About how many `transition_over` holds for each gap, for so many states."""
-    plan = _SHARED if is_shared else _ALONE
-    terms = size + _count_terms(plan.jumps, np.finfo(float).eps)
-    return terms + size**2 * (plan.doublings + (0 if is_shared else terms))
+    terms = size + _count_terms(_JUMPS_SHARED if is_shared else _JUMPS_ALONE, np.finfo(float).eps)
+    return terms + size**2 * (_USUAL_DOUBLINGS + (0 if is_shared else terms))
 
 
 def _count_terms(jumps: float, rounding: float) -> int:
     """How many a Poisson law of this mean has before the next is lost in rounding."""
     logs = (count * math.log(jumps) - math.lgamma(count + 1) - jumps for count in itertools.count())
     return next(count for count, log in enumerate(logs) if count > jumps and log < math.log(rounding))
+
+
+def _if_anywhere(flag: Bool[Array, ""], change: Callable[[Array], Array], moves: Array) -> Array:
+    return cond(anywhere(flag), change, lambda moves: moves, moves)
 
 
 def _normalized(moves: Float[Array, "n n"]) -> Float[Array, "n n"]:
