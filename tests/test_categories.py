@@ -279,3 +279,24 @@ def test_a_first_level_that_has_no_constant_gets_a_warning():
     with pytest.warns(UserWarning, match="first level"):
         AR.from_data(Y, inputs=X, constant=False)
     AR.from_data(Y, inputs=X.assign(one=1.0), constant=False)
+
+
+def test_the_term_of_an_interaction_stands_for_all_its_columns():
+    design = model_matrix("season * price", X)
+    start = AR.from_data(Y, 2, inputs=design, constant=False, switching=("season:price",))
+    own = [name for i, name in enumerate(design) if i not in start.shared_regressors]
+    assert own == ["season[T.dry]:price", "season[T.wet]:price"]
+
+
+def test_a_frame_has_no_mean_of_text_unless_that_is_a_probability():
+    y = X.assign(dear=np.where(X.price > 0, "yes", "no"))
+    families = {"season": dist.Categorical, "price": dist.Normal, "dear": dist.Bernoulli}
+    model = js.HiddenMarkov.from_data(y, 2, family=families)
+    with pytest.warns(UserWarning, match="season is text"):
+        results = js.forecast(model, y, 2), js.predict(model, y), js.impute(model, y)
+    for result in results:
+        frame = result.to_frame(y)
+        assert not any(name.startswith("season") for name in frame)
+        np.testing.assert_allclose(frame[["price_mean", "dear_mean"]], result.observation_mean[:, 1:])
+    alone = js.HiddenMarkov.from_data(X.season.to_numpy(), 2, family=dist.Categorical)
+    assert list(js.forecast(alone, X.season.to_numpy(), 2).to_frame()) == ["regime_0", "regime_1"]

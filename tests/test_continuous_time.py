@@ -249,7 +249,8 @@ def test_the_chain_of_a_start_suits_the_times():
     with pytest.warns(UserWarning, match="one step for each row"):
         AR.from_data(Y, order=1, times=TIMES)
     asked = functools.partial(js.ContinuousTimeChain, allowed=ILLNESS > 0, timed=2, regressors="dose")
-    chain = AR.from_data(VISITS.state, 3, chain=asked, inputs=VISITS[["dose"]], regressors=(), **BY_PATIENT).chain
+    data = BY_PATIENT | {"inputs": VISITS[["dose"]], "regimes": VISITS.state}
+    chain = AR.from_data(VISITS.state, 3, chain=asked, regressors=(), **data).chain
     assert ((chain.rates > 0) == (ILLNESS > 0)).all() and chain.initial[2] == 0 and chain.weights.shape == (3, 3, 1)
 
 
@@ -475,3 +476,88 @@ def test_dates_that_are_written_as_numbers_get_a_warning(times):
     with pytest.warns(UserWarning, match="look like dates"):
         found = js.log_likelihood(model, Y[:3], times=times)
     assert found == js.log_likelihood(model, Y[:3], times=np.array(times, float))
+
+
+@pytest.mark.slow
+def test_a_covariate_far_from_zero_moves_only_the_rates():
+    """At a year of 0 these rates would make far more jumps than can be computed."""
+    start, table = observed(0.2 * (ILLNESS > 0), regressors="dose"), VISITS.assign(dose=200 - VISITS.dose)
+    near, far = (js.fit(start, VISITS.state, inputs=one, **BY_PATIENT, progress=False) for one in (VISITS, table))
+    assert far.converged and far.model.chain.rates.max() > 1e30
+    assert far.log_likelihood == pytest.approx(near.log_likelihood)
+    np.testing.assert_allclose(far.model.chain.weights, -near.model.chain.weights, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_unit_of_time_may_hold_any_number_of_jumps():
+    fits = [
+        js.fit(observed(ILLNESS / unit), VISITS.state, groups=VISITS.patient, times=unit * VISITS.years, progress=False)
+        for unit in (1, 1e-12)
+    ]
+    np.testing.assert_allclose(1e-12 * fits[1].model.chain.rates, fits[0].model.chain.rates, rtol=1e-3)
+
+
+def test_two_timed_regimes_each_have_their_own_density():
+    rates = np.array([[0, 0.3, 0.05], [0, 0, 0], [0, 0, 0]])
+    model = js.HiddenMarkov(js.ContinuousTimeChain(rates, [1, 0, 0], timed=[1, 2]), dist.Categorical(np.eye(3)))
+    found = js.log_likelihood(model, np.array([[[0], [1]], [[0], [2]]]), times=[0, 2.0])
+    np.testing.assert_allclose(found, np.log(rates[0, 1:]) - 2 * 0.35)
+
+
+TIMED = functools.partial(js.ContinuousTimeChain, allowed=ILLNESS > 0, timed=2)
+
+
+def test_a_start_from_grades_lets_only_the_timed_regime_show_its_own():
+    start = js.HiddenMarkov.from_data(VISITS.state, 3, family=dist.Categorical, chain=TIMED, **BY_PATIENT)
+    probs = np.asarray(start.emission.probs)
+    assert probs[2].tolist() == probs[:, 2].tolist() == [0, 0, 1] and (probs[:2, :2] > 0).all()
+    assert (probs.argmax(1) == np.arange(3)).all()
+
+
+def test_a_start_whose_timed_rows_are_not_marked_gets_a_warning():
+    marker, deaths = VISITS.state + RNG.normal(size=len(VISITS)), VISITS.state.where(VISITS.state == 2, -1)
+    js.HiddenMarkov.from_data(marker, 3, family=dist.Normal, chain=TIMED, regimes=deaths, **BY_PATIENT)
+    with pytest.warns(UserWarning, match="nothing says which rows"):
+        AR.from_data(marker, 3, chain=TIMED, **BY_PATIENT)
+
+
+def test_residuals_of_timed_rows_get_a_warning():
+    with pytest.warns(UserWarning, match="not normal even under the true model"):
+        js.pseudo_residuals(observed(), VISITS.state, **BY_PATIENT)
+
+
+DATES = pd.Timestamp("2024-03-25") + pd.to_timedelta(TIMES, "D")
+
+
+@pytest.mark.parametrize(("first", "later"), [(TIMES, DATES), (DATES, TIMES)])
+def test_a_model_remembers_whether_its_times_were_dates(first, later, tmp_path):
+    js.save(tmp_path / "model.npz", AR.from_data(Y, 2, times=first))
+    model = js.load(tmp_path / "model.npz")
+    js.log_likelihood(model, Y, times=first)
+    with pytest.warns(UserWarning, match="the model was made from"):
+        js.log_likelihood(model, Y, times=later)
+    with pytest.warns(UserWarning, match="the model was made from"):
+        js.update_filter(model, js.start_filter(model), 0.0, time=later[0])
+
+
+@pytest.mark.parametrize("later", [1e9, 10**9, DATES[1].tz_localize("UTC"), pd.Timedelta(days=10**5)])
+def test_a_live_filter_keeps_to_one_kind_of_time(later):
+    live, _ = js.update_filter(MODEL, js.start_filter(MODEL), 0.0, time=DATES[0])
+    with pytest.raises(TypeError, match="rows came with dates"):
+        js.update_filter(MODEL, live, 0.0, time=later)
+    with pytest.raises(TypeError, match="rows came with dates"):
+        js.forecast(MODEL, live, 1, future_times=[later])
+    for same in (DATES[1].to_datetime64(), str(DATES[1])):
+        found = js.update_filter(MODEL, live, 0.0, time=same)[1].log_likelihood
+        assert found == pytest.approx(js.log_likelihood(MODEL, np.zeros(2), times=DATES[:2]))
+    with pytest.raises(TypeError, match="y is a LiveFilter"):
+        js.sample_forecast(MODEL, KEY, live, 1, 5)
+
+
+def test_a_long_table_is_simulated_on_its_own_rows():
+    count, gaps = 3000, np.array([0.2, 3.0])
+    table = pd.DataFrame({"id": np.tile(np.arange(count), 2), "time": np.r_[np.zeros(count), np.resize(gaps, count)]})
+    model = levels(js.ContinuousTimeChain(RATES, [1, 0]))
+    drawn = js.sample(model, KEY, len(table), groups=table.id, times=table.time).to_frame(table)
+    expected = [0, *(linalg.expm(generator(RATES) * gap)[0, 1] for gap in gaps)]
+    np.testing.assert_allclose(drawn.regime.groupby(table.time).mean(), expected, atol=0.04)

@@ -261,3 +261,57 @@ def test_a_result_is_never_put_on_the_rows_of_another_id(verb):
 def test_a_level_that_is_named_like_ids_is_not_the_time():
     nested = Y.set_axis(pd.MultiIndex.from_product([range(5), [7, 8, 9]], names=["visit", "id"]))
     np.testing.assert_array_equal(js.log_likelihood(PLAIN, nested), js.log_likelihood(PLAIN, nested, groups="id"))
+
+
+def test_every_series_of_a_simulated_table_starts_from_the_history():
+    model = AR(js.MarkovChain([[1.0]]), coefficients=[[[0.5]]], noise_cov=[[1e-12]])
+    drawn = js.sample(model, KEY, len(IDS), groups=TABLE.id, history=[8.0]).to_frame(Y)
+    np.testing.assert_allclose(drawn.level, 8 * 0.5 ** TABLE.groupby("id").cumcount(), atol=1e-4)
+    with pytest.raises(ValueError, match="groups must have an id for each of the 4 rows"):
+        js.sample(model, KEY, 4, groups=IDS)
+
+
+AHEAD = pd.DataFrame({"id": list("cbacba"), "price": np.arange(6.0)})
+AHEAD["day"] = pd.Timestamp("2024-04-01") + pd.to_timedelta(np.arange(6), "D")
+FUTURES = {
+    "table": (AHEAD[["id", "price"]], AHEAD[["id", "day"]]),
+    "groupby": (AHEAD.groupby("id")[["price"]], AHEAD.groupby("id").day),
+    "index": (AHEAD.set_index(["id", "day"]), AHEAD.set_index(["id", AHEAD.index]).day),
+    "polars": (pl.from_pandas(AHEAD), pl.from_pandas(AHEAD)["id", "day"]),
+}
+
+
+@pytest.mark.parametrize("form", FUTURES)
+def test_the_rows_ahead_can_be_a_long_table_too(form):
+    (y, data), (inputs, times) = FORMS["columns"], FUTURES[form]
+    found = js.forecast(MODEL, y, 2, **data, future_inputs=inputs, future_times=times).to_frame(y)
+    by_id = {name: {one: rows[name].to_numpy() for one, rows in AHEAD.groupby("id")} for name in ("price", "day")}
+    by_id["price"] = {one: values[:, None] for one, values in by_id["price"].items()}
+    expected = js.forecast(MODEL, y, 2, **data, future_inputs=by_id["price"], future_times=by_id["day"]).to_frame(y)
+    pd.testing.assert_frame_equal(found, expected, check_index_type=False, check_names=False)
+
+
+CALENDARS = {
+    "month ends": pd.date_range("2023-01-31", periods=14, freq="ME"),
+    "weekdays": pd.bdate_range("2024-03-04", periods=14),
+    "quarters": pd.period_range("2020Q1", periods=14, freq="Q"),
+    "years": pd.Index(1990 + np.arange(14)),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+@pytest.mark.parametrize("as_index", [False, True])
+def test_a_short_series_goes_on_by_its_panels_calendar(calendar, as_index):
+    times, rows = CALENDARS[calendar], {"long": range(12), "one": [11], "two": [1, 2], "week": range(5)}
+    ids, places = np.repeat(list(rows), list(map(len, rows.values()))), np.concatenate(list(rows.values()))
+    table = pd.DataFrame({"id": ids, "when": times[places], "level": RNG.normal(size=len(ids))})
+    y, data = (table.set_index(["id", "when"]), {}) if as_index else (table, {"groups": "id", "times": "when"})
+    frame = js.forecast(AR(MODEL.chain, mean=[[-1], [1]], noise_cov=[[1.0]]), y, 2, **data).to_frame(y)
+    for name, own in rows.items():
+        assert list(frame.loc[name].index) == list(times[own[-1] + 1 :][:2])
+
+
+def test_a_plot_does_not_join_the_series_of_a_table():
+    y, data = FORMS["columns"]
+    with pytest.raises(ValueError, match="3 series, and a plot shows one"):
+        js.plot.regimes(js.decode(MODEL, y, **data), y)

@@ -29,6 +29,10 @@ from jswitch.series.timeline import Row
 _MOST_FOR_TREES = 4
 
 
+# A long stay in a quick regime has a probability that rounds to zero.
+UNIT_OF_RATES = "Give the rates in the unit of the times, which for dates is a day."
+
+
 class ChainSketch(NamedTuple):
     """What the data says roughly of a chain, from which one of any class can be started."""
 
@@ -93,9 +97,9 @@ class Chain(Component):
         return 0
 
     @property
-    def _has_timed_entries(self) -> bool:
-        """Whether some moves have densities in time, and not probabilities."""
-        return False
+    def _timed_regimes(self) -> tuple[int, ...]:
+        """Those into which a move has a density in time, and not a probability."""
+        return ()
 
     @property
     def _named_regressors(self) -> Labels | None:

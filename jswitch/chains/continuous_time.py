@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jswitch.chains.base import ChainSketch, reachable, stationary, stationary_rule
+from jswitch.chains.base import UNIT_OF_RATES, ChainSketch, reachable, stationary, stationary_rule
 from jswitch.chains.with_inputs import ChainWithInputs, read_allowed
 from jswitch.limits import check_count
 from jswitch.parameters import Kind, PerStep, parameter
@@ -112,8 +112,8 @@ class ContinuousTimeChain(ChainWithInputs):
         return count_numbers(self.num_regimes + bool(self.timed), is_shared=self.weights is None)
 
     @property
-    def _has_timed_entries(self) -> bool:
-        return bool(self.timed)
+    def _timed_regimes(self) -> tuple[int, ...]:
+        return self.timed
 
     def _log_moves(self, inputs: Array) -> Array:
         """Over one unit of time."""
@@ -153,9 +153,13 @@ class ContinuousTimeChain(ChainWithInputs):
         moves = transition_over(jnp.pad(wider, ((0, 0), (0, 1), (0, 0))), choice, elapsed, is_shared)[:count, :count]
         if interval.is_seen is None or not is_timed.any():
             return moves
+        into_timed = (choice[:, None, None] * rates[..., np.array(self.timed)]).sum(0)
         # A row with no data records no entry.
-        entries = jnp.where(interval.is_seen, linalg.matmul(moves, (choice[:, None, None] * rates).sum(0)), 0)
-        return jnp.where(is_timed & ~np.eye(count, dtype=bool), entries, moves)
+        entries = jnp.where(interval.is_seen, linalg.matmul(moves, into_timed), 0)
+        for place, regime in enumerate(self.timed):
+            is_entry = (np.arange(count) == regime)[None] & ~np.eye(count, dtype=bool)
+            moves = jnp.where(is_entry, entries[:, place, None], moves)
+        return moves
 
     def _log_initial(self, inputs: Array) -> Array:
         return safe_log(stationary(self._rates_at(inputs)) if self.initial is None else self.initial)
@@ -174,7 +178,7 @@ class ContinuousTimeChain(ChainWithInputs):
 
     def _check_data(self, series: Series) -> None:
         if series.elapsed is not None and self.weights is None and not is_traced((self.rates, series.elapsed)):
-            longest = float(inspectable(series.elapsed)[1].max())
+            longest = float(inspectable(series.elapsed)[1][..., 1:].max())
             _check_jumps("times", longest, np.asarray(array_of(self.rates)).sum(-1).max())
 
     @property
@@ -219,8 +223,7 @@ def _listed(timed: Iterable[int] | int) -> list[int]:
 def _check_jumps(name: str, longest: Numbers | float, quickest: Numbers | float) -> None:
     if (jumps := float(longest) * float(quickest)) > MOST_JUMPS:
         raise ValueError(
-            f"{name} has a gap of {longest:.3g}, in which the chain would move {jumps:.1e} times. Give the rates in "
-            "the unit of the times, which for dates is a day."
+            f"{name} has a gap of {longest:.3g}, in which the chain would move {jumps:.1e} times. {UNIT_OF_RATES}"
         )
 
 

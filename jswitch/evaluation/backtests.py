@@ -141,7 +141,10 @@ def _origins(whole: Request, first: int, horizon: int, window: int | None) -> np
     structure, num_steps = whole.model._structure, whole.extent.num_steps
     first, horizon = check_count("first", first, structure.conditioned_rows + 2), check_count("horizon", horizon)
     if whole.shape:
-        raise ValueError("y or start is a batch, and a backtest takes one of each. Run one for each series.")
+        raise ValueError(
+            "y or start is a batch, and a backtest takes one of each. Run one for each series, or "
+            "hold some series out in compare."
+        )
     if first + horizon > num_steps:
         raise ValueError(
             f"first is {first} and horizon is {horizon}, but y has {num_steps} rows, so nothing is left to forecast. "

@@ -96,7 +96,7 @@ def _check_pair(null: Subject, other: Subject) -> None:
         first = int(np.argmax(null.scored & other.scored, -1).max())
         raise ValueError(f"null_fit and other_fit score different rows. Fit both with burn_in={first}.")
     null.fit.model._structure.require(Sampler, "null_fit cannot be simulated")
-    if null.fit.model.chain._has_timed_entries or other.fit.model.chain._has_timed_entries:
+    if null.fit.model.chain._timed_regimes or other.fit.model.chain._timed_regimes:
         raise UnsupportedError(
             "null_fit cannot be simulated at the data's times, since those of timed entries are themselves outcomes. "
             "For fits with the same regimes, refer twice the gain in log-likelihood to the chi-square law."

@@ -188,7 +188,8 @@ def stacked(models: Sequence[Model]) -> Model:
     batch = jax.tree.map(lambda *leaves: jax.device_put(np.array(leaves)), *models)
     # A batch has one set of names, by which every model in it would read the same column of a frame.
     each = {
-        part: {getattr(model._names, part) for model in models} for part in (*COLUMNS, "regimes", "factors", "chosen")
+        part: {getattr(model._names, part) for model in models}
+        for part in (*COLUMNS, "regimes", "times", "factors", "chosen")
     }
     return batch._named(Names(**{part: labels.pop() for part, labels in each.items() if len(labels) == 1}))
 

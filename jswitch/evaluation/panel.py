@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jswitch.series.arrays import Table, check_aligned, is_list_of_series, to_numbers
-from jswitch.series.groups import Grouping, take_groups, time_level, ungroup
+from jswitch.series.groups import Grouping, take_groups, ungroup, without_id_levels
 from jswitch.series.keywords import Data, check_keywords
 from jswitch.series.reading import spread_of
 from jswitch.series.tables import index_of, is_groupby, is_pandas, is_table, other_columns, rows_of
@@ -66,17 +66,10 @@ def _of_long_table(table: dict[str, Any], grouping: Grouping) -> Panel:
             raise ValueError(
                 f"{name} has {len(value)} rows, but the table has {len(grouping.owners)}. Give it as many."
             )
-    table = {name: _with_its_times(value) for name, value in table.items()}
+    table = {name: without_id_levels(value) for name, value in table.items()}
     count = len(grouping.lengths)
     own: list[Any] = [{name: rows_of(value, grouping.rows(i)) for name, value in table.items()} for i in range(count)]
     return Panel(list(range(count) if grouping.ids is None else grouping.ids), [one.pop("y") for one in own], own, None)
-
-
-def _with_its_times(value: Any) -> Any:
-    """Without the levels of its index that hold ids."""
-    if not is_pandas(value) or value.index.nlevels == 1:
-        return value
-    return value.set_axis(value.index.get_level_values(time_level(value.index)))
 
 
 def _has_one_each(series: Any, lengths: Any) -> bool:

@@ -14,7 +14,7 @@ from jswitch.inference.described import DescribedArray
 from jswitch.limits import check_total
 from jswitch.recursions.linalg import outer
 from jswitch.series import frames
-from jswitch.series.arrays import Table, Values, is_traced, to_numbers
+from jswitch.series.arrays import Numbers, Table, Values, is_traced, to_numbers
 from jswitch.series.keywords import Groups
 from jswitch.series.layout import NO_LAYOUT, Layout
 from jswitch.series.names import UNNAMED, Names
@@ -136,9 +136,9 @@ class Prediction(eqx.Module):
 
     def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
         """Means, standard deviations and standardised residuals, under the column names and on the index of `y`."""
-        values = self.standardized_residuals
-        names = [f"{name}_standardized_residual" for name in _column_names(self, y, values)]
-        residuals = frames.named_columns(values, names)
+        values = np.asarray(self.standardized_residuals)
+        names = _column_names(self, y, values)
+        residuals = {f"{names[i]}_standardized_residual": values[..., i] for i in _with_a_mean(self)}
         columns = _observation_columns(self, y) | residuals | _regime_columns(self)
         return build_frame(columns, y, self._layout, groups)
 
@@ -160,7 +160,9 @@ class Imputation(eqx.Module):
 
     def to_frame(self, y: Table | None = None, *, groups: Groups | None = None) -> "pandas.DataFrame":
         """Means and standard deviations, under the column names and on the index of `y`."""
-        return build_frame(_observation_columns(self, y), y, self._layout, groups)
+        if not (columns := _observation_columns(self, y)):
+            raise ValueError("y is text, which has no mean. Draw its missing values with sample_posterior.")
+        return build_frame(columns, y, self._layout, groups)
 
 
 class Trajectory(eqx.Module):
@@ -233,7 +235,7 @@ class Path(DescribedArray):
 
 
 def _column_names(
-    result: Forecast | Prediction | Imputation | Trajectory, y: Table | None, observations: Array
+    result: Forecast | Prediction | Imputation | Trajectory, y: Table | None, observations: Numbers
 ) -> list[str]:
     first = next(iter(y.values())) if isinstance(y, Mapping) else y[0] if isinstance(y, list | tuple) else y
     if result._names.y and not names_of(first) and (result._layout.ids or result._names.if_chosen("y")):
@@ -242,9 +244,15 @@ def _column_names(
 
 
 def _observation_columns(result: Forecast | Prediction | Imputation, y: Table | None) -> frames.Columns:
-    return frames.moment_columns(
-        result.observation_mean, result.observation_cov, _column_names(result, y, result.observation_mean)
-    )
+    names, kept = _column_names(result, y, result.observation_mean), _with_a_mean(result)
+    mean, cov = np.asarray(result.observation_mean), np.asarray(result.observation_cov)
+    return frames.moment_columns(mean[..., kept], cov[..., kept, :][..., kept], [names[i] for i in kept])
+
+
+def _with_a_mean(result: Forecast | Prediction | Imputation) -> list[int]:
+    """The columns of y but for text of three levels or more, whose mean would be that of the levels' numbers."""
+    texts, count = result._names.unordered_columns, result.observation_mean.shape[-1]
+    return [i for i in range(count) if (result._names.y[i] if result._names.y else "") not in texts]
 
 
 def _state_names(result: Posterior | Forecast | Trajectory, states: Array) -> list[str]:

@@ -208,7 +208,8 @@ class Model(Component):
         kept = {part: labels for part, size in sizes.items() if len(labels := getattr(names, part) or ()) == size > 0}
         kept |= {"regimes": names.regimes} if names.regimes and len(names.regimes) <= self.num_regimes else {}
         factors = tuple(factor for factor in names.factors if factor.argument == "y" or "inputs" in kept)
-        own = Names(**kept, factors=factors, chosen=tuple(filter(kept.get, names.chosen)), is_traced=names.is_traced)
+        chosen = tuple(filter(kept.get, names.chosen))
+        own = Names(**kept, times=names.times, factors=factors, chosen=chosen, is_traced=names.is_traced)
         chain = {"chain": self.chain._with_input_names(own)} if "chain" in vars(self) else {}
         return self._setting(_names=UNNAMED if own == UNNAMED else own, **chain)
 

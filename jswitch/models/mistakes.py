@@ -87,7 +87,7 @@ def _tables(structure: Structure, parts: Parts) -> Iterator[_Table]:
 
 
 def _check_moves(model: Model) -> None:
-    if model.chain._has_timed_entries and model._structure.moves_read_y:
+    if model.chain._timed_regimes and model._structure.moves_read_y:
         raise UnsupportedError(
             f"chain has timed entries, which are densities, so the moves of this {model._structure.name} cannot be "
             "weighed by its past and made to sum to 1. Drop timed=, or let inputs act on the rates."

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import itertools
+import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
@@ -385,13 +386,20 @@ def _shared_rule(name: str, is_shared: np.ndarray) -> Rule:
 
 
 def inputs_named(name: str, inputs: Labels | None) -> list[int]:
-    """The input of this name; or those that a category or a formula's term has become, such as "season[wet]"."""
+    """The input of this name; or those that a category or a formula's term has become, such as "season[wet]:x"."""
     exact = [i for i, label in enumerate(inputs or ()) if label == name]
-    return exact or [
-        i
-        for i, label in enumerate(inputs or ())
-        if label.startswith(f"{name}[") and ":" not in label[len(name) :].partition("]")[2]
-    ]
+    return exact or [i for i, label in enumerate(inputs or ()) if name in (_term_of(label), _factor_of(label))]
+
+
+def _term_of(label: str) -> str:
+    """Without the levels, each of which ends a factor."""
+    return re.sub(r"\[[^\[\]]*\](?=:|$)", "", label)
+
+
+def _factor_of(label: str) -> str | None:
+    """The column of a dummy, whose level may itself have brackets."""
+    column, bracket, rest = label.partition("[")
+    return column if bracket and ":" not in rest.partition("]")[2] else None
 
 
 def read_regressors(regressors: Regressors | None, inputs: Labels | None = None) -> tuple[int, ...] | None:

@@ -10,15 +10,16 @@ from jswitch.plot.drawing import import_pyplot
 from jswitch.series import frames
 from jswitch.series.arrays import Numbers, Values, to_numbers
 from jswitch.series.clocks import check_order
+from jswitch.series.following import future_index
 from jswitch.series.layout import NO_LAYOUT
 from jswitch.series.matching import matched
-from jswitch.series.placing import future_index
 from jswitch.series.tables import Labels, is_pandas
 from jswitch.series.times import joined
 
 Names: TypeAlias = Collection[str]
 # Dates or numbers, in a list, an array or any pandas index.
 Dates: TypeAlias = Any
+ONE_ID = "For a long table, call the verb on the rows of one id."
 
 
 def check_type(result: object, types: tuple[type, ...], verbs: str) -> None:
@@ -30,7 +31,7 @@ def one_series(values: Numbers, rank: int) -> np.ndarray:
     if values.ndim != rank:
         raise ValueError(
             f"result has shape {values.shape}, which is not that of one series. From a batch, pick one with "
-            "jax.tree.map(lambda leaf: leaf[i], result). For a long table, call the verb on the rows of one id."
+            f"jax.tree.map(lambda leaf: leaf[i], result). {ONE_ID}"
         )
     return np.asarray(values, float)
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jswitch.chains.base import Chain
-from jswitch.inference.results import Forecast, Posterior, Prediction, Trajectory
+from jswitch.inference.results import Forecast, Path, Posterior, Prediction, Trajectory
 from jswitch.models.base import Model
 from jswitch.plot.arguments import (
+    ONE_ID,
     Dates,
     Names,
     check_column,
@@ -57,6 +58,8 @@ def regimes(
         >>> js.plot.regimes(gnp.columns["nber"], gnp.values, dates=gnp.dates).get_legend_handles_labels()[1]
         ['regime 0', 'regime 1']
     """
+    if isinstance(result, Path) and len(result.ids) > 1:
+        raise ValueError(f"result has {len(result.ids):,} series, and a plot shows one. {ONE_ID}")
     if isinstance(result, Posterior | Prediction):
         probs = one_series(result.regime_probs, 2)
         labels, count = np.where(probs.sum(1) > 0, probs.argmax(1), -1), probs.shape[1]

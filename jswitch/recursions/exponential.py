@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jswitch.compiling import anywhere
 from jswitch.recursions.linalg import einsum, matmul, outer
@@ -41,11 +41,12 @@ def transition_over(
     # A move may take as many jumps as there are other states, and needs all the terms from there on.
     orders = np.arange(1, size + _count_terms(most, float(jnp.finfo(rates.dtype).eps)), dtype=rates.dtype)
 
-    def next_power(power: Array, _: Array) -> tuple[Array, Array]:
-        return matmul(power, jump), power
+    def next_term(term: Array, order: Array) -> tuple[Array, Array]:
+        return matmul(term, jump) * (most / (order + 1)), term
 
-    powers, mean = scan(next_power, jump, jnp.asarray(orders))[1], jumps * jnp.exp2(-halvings)
-    series = identity + einsum("nf,nfjk->jk", outer(jnp.cumprod(mean / orders), choice), powers)
+    # The terms are those of the longest piece, and this gap's piece is a share of that.
+    terms, mean = scan(next_term, most * jump, jnp.asarray(orders))[1], jumps * jnp.exp2(-halvings)
+    series = identity + einsum("nf,nfjk->jk", outer(_powers(mean / most, orders.astype(int)), choice), terms)
     moves = _normalized(series * lax.stop_gradient(jnp.exp(-mean)))
 
     def next_double(moves: Array, count: Array) -> tuple[Array, None]:
@@ -76,6 +77,14 @@ def _count_terms(jumps: float, rounding: float) -> int:
     """How many a Poisson law of this mean has before the next is lost in rounding."""
     logs = (count * math.log(jumps) - math.lgamma(count + 1) - jumps for count in itertools.count())
     return next(count for count, log in enumerate(logs) if count > jumps and log < math.log(rounding))
+
+
+def _powers(base: Float[Array, ""], exponents: Int[np.ndarray, " n"]) -> Float[Array, " n"]:
+    """By the exponents' binary digits, which is several times quicker than `power` or `cumprod`."""
+    powers = jnp.ones(len(exponents), base.dtype)
+    for digit in range(int(exponents.max()).bit_length()):
+        powers, base = powers * jnp.where((exponents >> digit) % 2 == 1, base, 1), base * base
+    return powers
 
 
 def _if_anywhere(flag: Bool[Array, ""], change: Callable[[Array], Array], moves: Array) -> Array:

@@ -10,7 +10,7 @@ from jswitch.series.arrays import Numbers, is_list_of_series, is_traced, namespa
 from jswitch.series.groups import Grouping, time_level
 from jswitch.series.spacing import Spacing
 from jswitch.series.tables import index_of, is_pandas
-from jswitch.series.times import Clock, Times, ambiguous, joined, of_labels, read_times, readings_of
+from jswitch.series.times import NUMBERS, Clock, Times, ambiguous, joined, of_labels, read_times, readings_of
 
 if TYPE_CHECKING:
     import pandas
@@ -50,8 +50,23 @@ def clock_of_index(given: Mapping[str, Any], rows: Grouping, is_long: bool, spac
     else:
         clock = _clock_of_each_index(given, rows, spacing)
     if spacing is Spacing.READ and clock is None:
-        warn(f"times is missing, but {NO_TIMES}. Pass times=, or give y an index of dates.")
+        warn(f"times is missing, but {NO_TIMES}. Pass times=, or give y an index of dates with only one reading.")
     return clock if spacing is Spacing.READ else None
+
+
+def check_unit(name: str, kind: str | None, fitted: str | None) -> None:
+    """`kind` is that of some times, and `fitted` that of the times from which the model has its rates."""
+    if kind is None or fitted is None or (kind == NUMBERS) == (fitted == NUMBERS):
+        return
+    remedy = (
+        "If the numbers are days, convert them with pandas.to_timedelta. Otherwise pass the dates"
+        if kind == NUMBERS
+        else "Convert them to numbers in that unit"
+    )
+    warn(
+        f"{name} holds {kind}, but the model was made from {fitted}. Numbers count in their own unit and all else in "
+        f"days, so the two may disagree. {remedy}."
+    )
 
 
 def check_order(name: str, value: object, is_even: bool = True) -> None:

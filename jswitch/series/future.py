@@ -1,24 +1,25 @@
 """The inputs and the times of the rows ahead, matched to the data by name and by date."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jswitch.series.arrays import Numbers, Table, is_list_of_series, is_traced, namespace
 from jswitch.series.clocks import check_order
-from jswitch.series.groups import for_each_id
+from jswitch.series.groups import for_each_id, take_groups, without_id_levels
 from jswitch.series.keywords import Dates
 from jswitch.series.layout import Layout
 from jswitch.series.matching import check_overlap, has_all, matched, names_in
 from jswitch.series.names import Names
-from jswitch.series.tables import is_pandas, is_table, names_of
+from jswitch.series.tables import column_labels, is_pandas, is_table, names_of, rows_of
 from jswitch.series.times import Times, between, read_times
 
 
 def read_future_inputs(future: Table, y: Table, inputs: Table | None, names: Names, layout: Layout) -> Numbers:
     """`(horizon, n)`, or that for each series."""
-    future = for_each_id("future_inputs", future, layout.ids)
+    future = _for_each_series("future_inputs", future, layout)
     pasts = [list(value) if is_list_of_series(value) else [value] for value in (y, inputs)]
     # The dates of a long table are those of many series, and times that were given replace those of an index.
     dated = pasts if layout.grouping is None and layout.clock is None else []
@@ -29,6 +30,19 @@ def read_future_inputs(future: Table, y: Table, inputs: Table | None, names: Nam
     if len({part.shape for part in parts}) > 1:
         raise ValueError("future_inputs has tables of different shapes. Give each series one row for each step ahead.")
     return namespace(parts).stack(parts)
+
+
+def _for_each_series(name: str, future: Any, layout: Layout) -> Any:
+    """A dict by id, a groupby or a long table, as a list in the order of the series. Anything else as it is."""
+    if layout.grouping is None or layout.ids is None or isinstance(future, Mapping):
+        return for_each_id(name, future, layout.ids)
+    labels = column_labels(future) or ()
+    ids = {"groups": layout.grouping.name} if layout.grouping.name in labels and len(labels) > 1 else {}
+    table, grouping = take_groups({"y": future} | ids, None)
+    if grouping is None or grouping.ids is None:
+        return future
+    rows = without_id_levels(table["y"])
+    return for_each_id(name, {one: rows_of(rows, grouping.rows(i)) for i, one in enumerate(grouping.ids)}, layout.ids)
 
 
 def _read_one(future: Table, pasts: Sequence[object], inputs: object, names: Names) -> Numbers:
@@ -54,7 +68,7 @@ def _read_one(future: Table, pasts: Sequence[object], inputs: object, names: Nam
 
 def read_future_times(future: Dates, horizon: int, num_series: int | None, layout: Layout) -> list[Times]:
     """Those of each series, or one set for all."""
-    future = for_each_id("future_times", future, layout.ids)
+    future = _for_each_series("future_times", future, layout)
     is_nested = isinstance(future, list | tuple) and all(np.ndim(one) or is_table(one) for one in future)
     if is_nested or (len(getattr(future, "shape", ())) == 2 and not is_table(future)):
         each = [read_times("future_times", one) for one in future]  # type: ignore[union-attr]

@@ -19,6 +19,7 @@ from jswitch.series.tables import (
     columns_of,
     index_of,
     is_groupby,
+    is_pandas,
     is_table,
     plain_spelling,
     without_column,
@@ -207,6 +208,13 @@ def time_level(index: "pandas.Index") -> int:
     dated = [i for i, level in enumerate(levels) if holds_dates(level)]
     others = [i for i, name in enumerate(index.names) if not is_named_like_ids(name)]
     return (dated or others or [index.nlevels - 1])[-1]
+
+
+def without_id_levels(value: Any) -> Any:
+    """A pandas table with only the level of its index that counts time."""
+    if not is_pandas(value) or value.index.nlevels == 1:
+        return value
+    return value.set_axis(value.index.get_level_values(time_level(value.index)))
 
 
 def _of_levels(index: "pandas.MultiIndex") -> Grouping:

@@ -1,4 +1,4 @@
-"""The names that a model remembers for its columns, their categories and its regimes."""
+"""The names that a model remembers for its columns, their categories, its regimes and its kind of times."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,6 +21,7 @@ class Names:
     states: Labels | None = None
     inputs: Labels | None = None
     regimes: Labels | None = None
+    times: str | None = None  # the kind of times that were read, which sets the unit of any rates
     factors: tuple[Factor, ...] = ()  # the levels of the columns of y and of the inputs that are categories
     # The arguments that the user named by `with_names`. A frame's columns keep their numbers for the others.
     chosen: tuple[str, ...] = ()
@@ -44,6 +45,11 @@ class Names:
 
     def if_chosen(self, argument: str) -> Labels | None:
         return getattr(self, argument) if argument in self.chosen else None
+
+    @property
+    def unordered_columns(self) -> list[str]:
+        """Those of y that are text of three levels or more. With two, a mean is the probability of the second."""
+        return [factor.column for factor in self.factors_of("y") if len(factor.levels) > 2]
 
     def factors_of(self, argument: str) -> tuple[Factor, ...]:
         return tuple(factor for factor in self.factors if factor.argument == argument)

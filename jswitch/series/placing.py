@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jswitch.series.arrays import Values, is_list_of_series
+from jswitch.series.following import labels_ahead, on_shared_calendar, own_times
 from jswitch.series.frames import import_pandas
 from jswitch.series.groups import Grouping, grouping_of, take_groups, time_level
 from jswitch.series.keywords import Groups
@@ -110,12 +111,24 @@ def _each_series(grouping: Grouping, index: "pandas.Index | None") -> list:
     return [table.iloc[grouping.rows(series)] for series in range(len(grouping.lengths))]
 
 
-def _by_series(arrays: Arrays, y: Any, layout: Layout, ahead: bool, draws: bool, series: int = 0) -> "pandas.DataFrame":
+def _by_series(
+    arrays: Arrays,
+    y: Any,
+    layout: Layout,
+    ahead: bool,
+    draws: bool,
+    series: int = 0,
+    later: "pandas.Index | None" = None,
+) -> "pandas.DataFrame":
+    """`later` has the labels of the rows after this series, if its panel has told them."""
     pd, shape = import_pandas(), next(iter(arrays.values())).shape
     if len(shape) > 1:
         if (separate := is_list_of_series(y)) and len(y) != shape[0]:
             raise ValueError(f"y has {len(y)} series, but the result has {shape[0]}. Pass the y that it came from.")
         are_draws, frames = draws and len(shape) == 2, []
+        each_later = [later] * shape[0]
+        if ahead and separate and layout.future is None:
+            each_later = on_shared_calendar([own_times(one, layout, i) for i, one in enumerate(y)], shape[-1])
         for i in range(shape[0]):
             one = y[i] if separate else y if is_table(y) else None
             if one is y and one is not None and not ahead and len(one) > shape[-1]:
@@ -125,35 +138,12 @@ def _by_series(arrays: Arrays, y: Any, layout: Layout, ahead: bool, draws: bool,
                 )
             rows = (i, ..., slice(len(y[i]) if separate and not ahead else None))
             own = {name: values[rows] for name, values in arrays.items()}
-            frames.append(_by_series(own, one, layout, ahead, draws, series if are_draws else i))
+            frames.append(_by_series(own, one, layout, ahead, draws, series if are_draws else i, each_later[i]))
         if layout.grouping is None or layout.grouping.ids is None or are_draws:
             return pd.concat(frames, keys=range(len(frames)), names=["draw" if are_draws else "series"])
         return pd.concat(frames, keys=pd.Index(layout.grouping.ids, tupleize_cols=False), names=[layout.grouping.name])
     if ahead:
-        return pd.DataFrame(arrays, index=labels_ahead(y, layout, series, shape[0]))
+        return pd.DataFrame(arrays, index=labels_ahead(y, layout, series, shape[0]) if later is None else later)
     if y is not None and len(y) != shape[0]:
         raise ValueError(f"y has {len(y)} rows, but the result has {shape[0]}. Pass the y that it came from.")
     return pd.DataFrame(arrays, index=index_of(y))
-
-
-def labels_ahead(y: Any, layout: Layout, series: int, horizon: int) -> "pandas.Index | np.ndarray | None":
-    """Those of the rows after one series: the times that were given for them, or else those that follow its own."""
-    if layout.future is not None:
-        return layout.future[series if len(layout.future) > 1 else 0].as_index()
-    if y is None or layout.clock is None:
-        return None if y is None else future_index(y, horizon)
-    from jswitch.series.calendars import calendar_of
-
-    grouping = layout.clock.grouping
-    times = layout.clock.times.at(grouping.rows(series if len(grouping.lengths) > 1 else 0)).as_index()
-    calendar = calendar_of(times) if times.dtype.kind in "iuf" else None
-    return future_index(times.to_frame(), horizon) if calendar is None else calendar.following(horizon)
-
-
-def future_index(y: Any, horizon: int) -> "pandas.Index | np.ndarray":
-    """The labels of the rows after those of `y`: dates if it has regular ones, otherwise row numbers."""
-    if (index := index_of(y)) is None:
-        return np.arange(len(y), len(y) + horizon)
-    from jswitch.series.indexes import time_index
-
-    return time_index(index).following(horizon)

@@ -26,7 +26,7 @@ from jswitch.series.arrays import (
     namespace,
     to_numbers,
 )
-from jswitch.series.clocks import clock_of_index, clock_of_times, has_index
+from jswitch.series.clocks import check_unit, clock_of_index, clock_of_times, has_index
 from jswitch.series.data import BY_ROW, Expected, Extent, Series, bucket
 from jswitch.series.groups import Given, Grouping, take_groups
 from jswitch.series.keywords import Data, Dates, check_keywords
@@ -97,6 +97,9 @@ def _with_times(
             extent = extent._replace(layout=dataclasses.replace(layout, clock=clock))
         if clock is not None and is_read:
             elapsed = rows.stacked(clock.elapsed, math.prod(shape[:-1]), shape[-1]).reshape(shape)
+        if clock is not None and is_read and not is_traced(clock.times.values):
+            check_unit(clock.name, clock.times.kind, extent.names.times)
+            extent = extent._replace(names=dataclasses.replace(extent.names, times=clock.times.kind))
     if not is_read:
         return series, extent
     by_row: PyTree = namespace(elapsed).broadcast_to(elapsed, shape).astype(series.y.dtype)

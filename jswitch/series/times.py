@@ -23,6 +23,9 @@ _DAY, _EPOCH = np.timedelta64(1, "D"), np.datetime64(0, "D")
 _MOST_CALENDARS = 12
 _SAME_GAP = 1e-4  # as a share of it, which allows for times that were rounded
 
+# Times of two kinds cannot be compared. All but numbers count in days.
+KINDS = NUMBERS, SPANS, DATES, ZONED_DATES = "numbers", "time spans", "dates", "dates with a time zone"
+
 
 class Times(NamedTuple):
     """`values` has numbers, or NumPy's dates or spans. `labels` has the same with any zone or period of pandas."""
@@ -36,10 +39,9 @@ class Times(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """Times of two kinds cannot be compared."""
         if getattr(self.labels, "tz", None) is not None:
-            return "dates with a time zone"
-        return {"M": "dates", "m": "time spans"}.get(self.values.dtype.kind, "numbers")
+            return ZONED_DATES
+        return {"M": DATES, "m": SPANS}.get(self.values.dtype.kind, NUMBERS)
 
     @property
     def are_dates(self) -> bool:
@@ -141,16 +143,22 @@ def ambiguous(name: str, first: Times, second: Times) -> ValueError:
     )
 
 
-def one_time(name: str, value: object) -> Numbers:
-    """One date or number, as `Times.as_numbers` gives it. The usual ones are read quickly, for live data."""
+def one_time(name: str, value: object) -> tuple[Numbers, str | None]:
+    """One date or number, as `Times.as_numbers` gives it, and its kind unless it is traced.
+
+    The usual ones are read quickly, for live data.
+    """
     if isinstance(value, datetime.datetime) and not is_missing(value):
         utc = value if value.tzinfo is None else value.astimezone(datetime.UTC).replace(tzinfo=None)
-        return np.float64((utc - datetime.datetime(1970, 1, 1)) / datetime.timedelta(days=1))  # type: ignore[return-value]
-    is_plain = isinstance(value, float) and np.isfinite(value)
-    found = np.float64(value) if is_plain else read_times(name, value if is_traced(value) else [value]).as_numbers()  # type: ignore[arg-type]
-    if not is_plain and (found.size != 1 or not (is_traced(found) or np.isfinite(found).all())):
+        days = (utc - datetime.datetime(1970, 1, 1)) / datetime.timedelta(days=1)
+        return np.float64(days), DATES if value.tzinfo is None else ZONED_DATES  # type: ignore[return-value]
+    if isinstance(value, float) and np.isfinite(value):
+        return np.float64(value), NUMBERS  # type: ignore[return-value]
+    times = read_times(name, value if is_traced(value) else [value])
+    found = times.as_numbers()
+    if found.size != 1 or not (is_traced(found) or np.isfinite(found).all()):
         raise ValueError(f"{name} is {value!r}. Pass one date or one finite number.")
-    return found.reshape(())  # type: ignore[return-value]
+    return found.reshape(()), None if is_traced(found) else times.kind
 
 
 def read_spans(name: str, value: Any) -> Numbers:

@@ -25,6 +25,7 @@ from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
 from jswitch.series.categories import Factor
 from jswitch.series.names import COLUMNS, Names
+from jswitch.series.times import KINDS
 from jswitch.storage.archive import Node, Refusal
 from jswitch.storage.describing import (
     argument_names,
@@ -112,7 +113,9 @@ def _rebuild_recipe(node: Node, members: Members, model: Model) -> Recipe | None
 def rebuild_names(node: Node) -> Names:
     labels: Node = {part: tuple(map(str, node[part])) for part in (*COLUMNS, "regimes", "chosen") if part in node}
     factors = (Factor(str(of), str(column), tuple(map(str, levels))) for of, column, levels in node.get("factors", ()))
-    return Names(**labels, factors=tuple(factors))
+    if (times := node.get("times")) not in (None, *KINDS):
+        raise ValueError(f"its times are of the unknown kind {times!r}.")
+    return Names(**labels, times=times, factors=tuple(factors))
 
 
 def rebuild_part(node: Node, name: str, members: Members) -> Any:

@@ -72,7 +72,9 @@ def _is_record(name: str, value: object) -> bool:
 
 
 def describe_names(names: Names) -> Node:
-    return {part: labels for part in (*COLUMNS, "regimes", "factors", "chosen") if (labels := getattr(names, part))}
+    return {
+        part: labels for part in (*COLUMNS, "regimes", "times", "factors", "chosen") if (labels := getattr(names, part))
+    }
 
 
 def _arguments(component: Component | Method | MomentRule) -> dict[str, Any]:

@@ -28,9 +28,10 @@ from jswitch.recursions.logspace import normalize
 from jswitch.recursions.regimes import Weights
 from jswitch.recursions.scans import prepend, take
 from jswitch.recursions.trellis import Trellis
-from jswitch.series.arrays import Numbers, Table, Values, is_traced
-from jswitch.series.data import Series, bucket
-from jswitch.series.keywords import Data, Dates, takes_data
+from jswitch.series.arrays import Numbers, Table, Values, namespace
+from jswitch.series.data import Series, bucket, without_spares
+from jswitch.series.groups import grouping_of
+from jswitch.series.keywords import Data, Dates, Groups, takes_data
 from jswitch.series.matching import check_trusted, matched
 from jswitch.series.reading import read
 from jswitch.series.tables import names_of
@@ -45,6 +46,7 @@ def sample(
     inputs: Table | None = None,
     regimes: Table | None = None,
     auxiliary: Table | None = None,
+    groups: Groups | None = None,
     times: Dates | None = None,
     history: Values | None = None,
     method: Exact | None = None,
@@ -58,9 +60,10 @@ def sample(
         inputs: `(T, n)`.
         regimes: `(T,)` labels that the path must pass through, with -1 where it is free.
         auxiliary: `(T,)` auxiliary states, likewise.
+        groups: `(T,)` ids, to simulate the series of a long table of T rows. The result is a batch, as any verb's is.
         times: `(T,)` dates or numbers, for a model that reads the time between rows.
         history: The first rows that an autoregression conditions on, oldest first. By default each is the level of
-            row 0's regime.
+            row 0's regime. All of a table's series start from them.
         method: An `Exact`, only to raise its `max_size`.
 
     Example:
@@ -74,21 +77,25 @@ def sample(
     structure.require(Sampler, "model cannot be sampled")
     check_total(f"num_steps is {num_steps:,}", num_steps * (2 + structure.z_size) * math.prod(structure.batch_shape))
     y: Numbers = np.full((num_steps, q), np.nan, model._dtype)
+    if groups is not None and (isinstance(groups, str) or len(groups) != num_steps):  # type: ignore[arg-type]
+        raise ValueError(f"groups must have an id for each of the {num_steps} rows that num_steps asks for.")
     if history is not None:
         check_trusted("y", names_of(history), model._expected.names)
         history = matched("history", history, model._expected.names.y, model._names.factors_of("y"))
         history = history[:, None] if history.ndim == 1 and q == 1 else history
         if history.shape != (wanted := (structure.history_rows, q)) or not wanted[0]:
             raise ValueError(f"history has shape {history.shape}, but this model starts from {wanted[0]} rows of {q}.")
-        y = (jnp if is_traced(history) else np).concatenate([history.astype(y.dtype), y])[:num_steps]
+        places = np.arange(num_steps) if groups is None else grouping_of(groups).places
+        y = namespace(history).concatenate([history.astype(y.dtype), y])[places]
     elif structure.history_rows > structure.conditioned_rows:
         raise UnsupportedError(
             "history is missing: this model has a density for row 0, but cannot draw it. Pass that row."
         )
-    data: Data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "times": times}
+    data: Data = {"inputs": inputs, "regimes": regimes, "auxiliary": auxiliary, "groups": groups, "times": times}
     series, extent = read(y, model._expected._replace(min_steps=1), **data)
     model.chain._check_data(series)
-    check_span(model, num_steps)
+    check_span(model, extent.num_steps)
+    series = without_spares(series, extent) if structure.batch_shape else series
     request = Request(model, series, extent, method or Exact()).padded(others=key)
     return request.run(_sample_one, per_series=request.keys(key))
 
@@ -163,7 +170,7 @@ def _sample_one(model: Model, series: Series, method: Method, key: PRNGKeyArray)
     if series.regimes is not None or series.auxiliary is not None:
         path, log_probability = _path_through_labels(model, trellis, series, path_key)
     draw = simulation.simulate(model, trellis, series, path, key)
-    return to_trajectory(model, draw, jnp.array(True)), log_probability
+    return blank_padding(to_trajectory(model, draw, jnp.array(True)), series), log_probability
 
 
 def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PRNGKeyArray) -> tuple[paths.Path, Array]:

@@ -42,7 +42,7 @@ from jswitch.series.arrays import Values, is_traced
 from jswitch.series.data import Series
 from jswitch.series.padding import is_small_work
 from jswitch.series.timeline import Interval, Row, shift
-from jswitch.series.times import Times
+from jswitch.series.times import KINDS, Times, one_time
 
 
 class _Known(NamedTuple):
@@ -94,7 +94,7 @@ class _Memory(NamedTuple):
     recent: _Known  # the last `lag + 1` rows, oldest first
     complete_run: Int[Array, ""]
     risks: MergeRisks
-    time: Float[Array, " parts"] | None  # of the last row, for a model that reads time
+    time: Float[Array, " stamp"] | None  # of the last row, for a model that reads time
 
 
 class LiveFilter(eqx.Module):
@@ -193,10 +193,13 @@ def update_filter(
     updated, now = _update(model, live, reading, eager, effort=Effort.SOME if quick else Effort.FULL)
     if (eager or not is_traced(now.log_likelihood)) and not math.isfinite(np.asarray(now.log_likelihood)):
         model._check_values()
-        if (last := last_time(live)) is not None and reading.split(model)[2].sum(dtype=float) < last.values[0]:
-            raise ValueError(
-                f"time is {time}, which is before that of the last row. Pass the rows in the order of time."
-            )
+        if time is not None and (last := last_time(live)) is not None:
+            now_number, kind = one_time("time", time)
+            check_kind_of_time("time", kind, live)
+            if now_number < last.values[0] and int(live.num_steps):
+                raise ValueError(
+                    f"time is {time}, which is before that of the last row. Pass the rows in the order of time."
+                )
         model._check_data(reading.as_series(model), model._expected.names, int(live.num_steps))
         if structure.nonlinear and not is_from_user(type(live._method)):
             refuse_faults(model, _faults_of(model, live, reading, int(live.num_steps) == 0), int(live.num_steps))
@@ -235,6 +238,14 @@ def last_time(live: LiveFilter) -> Times | None:
     # The time is the last of the memory's floats.
     parts = live._rest.floats if is_traced(live) else np.asarray(live._rest.floats, float)
     return Times(parts[-TIME_PARTS:].sum(keepdims=True))
+
+
+def check_kind_of_time(name: str, kind: str | None, live: LiveFilter) -> None:
+    if kind is None or not live._shape.reads_time or is_traced(live):
+        return
+    number = int(np.asarray(live._rest.floats)[-TIME_PARTS - 1])
+    if number and (before := KINDS[number - 1]) != kind:
+        raise TypeError(f"{name} holds {kind}, but this filter's rows came with {before}. Pass the same kind.")
 
 
 def check_forecast(model: Model, live: LiveFilter, horizon: int) -> None:
@@ -305,7 +316,7 @@ def _start(model: Model, lag: int, method: Method) -> LiveFilter:
     recent = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lag + 1, *leaf.shape)), entry)
     nothing = jnp.zeros((), dtype)
     # Rows that come with no time count from 0.
-    time = jnp.zeros(TIME_PARTS, dtype).at[-1].set(-1) if model._structure.reads_time else None
+    time = jnp.zeros(1 + TIME_PARTS, dtype).at[-1].set(-1) if model._structure.reads_time else None
     memory = _Memory(zero, nothing, nothing, recent, zero, MergeRisks.none(), time)
     return _stored(model, memory, method, is_small_work(method._numbers_per_row(model)))
 
@@ -317,7 +328,10 @@ def _next_row(model: Model, memory: _Memory, reading: Reading) -> tuple[Row, Int
     regime, auxiliary = jnp.full(2, -1, jnp.int32) if reading.labels is None else reading.labels
     if memory.time is not None:
         time = jnp.where(jnp.isnan(time), memory.time.at[-1].add(1), time)
-        elapsed = jnp.where(is_first, 1, functools.reduce(jnp.add, time - memory.time))
+        # A time of another kind is refused as one that runs backwards is.
+        is_other_kind = (memory.time[0] > 0) & (time[0] != memory.time[0])
+        elapsed = jnp.where(is_other_kind, -1, functools.reduce(jnp.add, (time - memory.time)[1:]))
+        elapsed = jnp.where(is_first, 1, elapsed)
         interval = Interval(elapsed, last.row.inputs, ~jnp.isnan(y).all() | (regime >= 0))
     scored = memory.complete_run >= structure.conditioned_rows
     run = jnp.where(scored, memory.complete_run, jnp.where(jnp.isnan(y).any(), 0, memory.complete_run + 1))

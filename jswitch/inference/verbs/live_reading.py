@@ -14,16 +14,17 @@ from jswitch.inference.methods.base import Method
 from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.series.arrays import Numbers, Values, is_traced, namespace
-from jswitch.series.clocks import NO_TIMES
+from jswitch.series.clocks import NO_TIMES, check_unit
 from jswitch.series.data import Series
 from jswitch.series.labels import numbered, regime_names
 from jswitch.series.matching import check_trusted, matched_row
 from jswitch.series.reading import read
 from jswitch.series.spacing import Spacing
 from jswitch.series.tables import names_of
-from jswitch.series.times import one_time
+from jswitch.series.times import KINDS, one_time
 
-# A time is kept as the sum of this many floats, so that float32 holds all the digits of a date.
+# A time is kept as a stamp: the number of its kind from 1, and then this many floats that add up to it, so that float32
+# holds all the digits of a date. What is not known is NaN in a row, and in a filter a kind of 0.
 TIME_PARTS = 3
 # A Markov model with a longer z than this steps faster by its own recursion, which takes no gaps.
 _LARGEST_FOR_GAPS = 64
@@ -32,7 +33,7 @@ _LARGEST_FOR_GAPS = 64
 class Reading(NamedTuple):
     """One row of data, in two arrays since each one slows a call."""
 
-    numbers: Float[Array, " q+n+parts"]  # y, then the inputs, then any parts of its time, which are NaN if it has none
+    numbers: Float[Array, " q+n+parts"]  # y, then the inputs, then any stamp of its time
     labels: Int[Array, " 2"] | None  # the regime and the auxiliary state
 
     def split(self, model: Model) -> list[Array]:
@@ -59,7 +60,10 @@ def with_time(reading: Reading, model: Model, time: object) -> Reading:
         return reading
     if time is None:
         warn(f"time is missing, but {NO_TIMES}. Pass time=.")
-    rest, dtype, parts = np.float64(np.nan) if time is None else one_time("time", time), reading.numbers.dtype, []
+    rest, kind = (np.float64(np.nan), None) if time is None else one_time("time", time)
+    check_unit("time", kind, model._names.times)
+    dtype = reading.numbers.dtype
+    parts = [dtype.type(np.nan if kind is None else KINDS.index(kind) + 1)]
     for _ in range(TIME_PARTS):
         parts.append(rest.astype(dtype))
         rest = rest - parts[-1].astype(rest.dtype)

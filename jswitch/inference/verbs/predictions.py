@@ -19,7 +19,7 @@ from jswitch.inference.predictive import Predictive, mix_observations, predict_a
 from jswitch.inference.results import Forecast, Imputation, Origin, Prediction, Trajectory
 from jswitch.inference.verbs.ahead import inputs_ahead, times_ahead
 from jswitch.inference.verbs.draws import draw_futures, read_future
-from jswitch.inference.verbs.live import LiveFilter, check_forecast, last_time, origin_of
+from jswitch.inference.verbs.live import LiveFilter, check_forecast, check_kind_of_time, last_time, origin_of
 from jswitch.inference.verbs.quantiles import quantiles_ahead, residuals_of
 from jswitch.inference.verbs.request import Request, blank_padding, prepare, resolved
 from jswitch.limits import UnsupportedError, check_count, check_total
@@ -128,6 +128,11 @@ def impute(
             Exact().build_filter(model, Needs(gaps=True))._why_no_imputation(), "imputation", "Use sample_posterior"
         )
     request = prepare(model, y, method, Task.PREDICT, looks_back=True, **data).padded()
+    for column in request.extent.names.unordered_columns[:1]:
+        warn(
+            f"{column or 'y'} is text, so its mean is only that of the numbers of its levels, and to_frame leaves it "
+            "out. Draw its missing values with sample_posterior."
+        )
     return _checked(request.model, request.method, request.run(_imputation_of_one))
 
 
@@ -207,9 +212,10 @@ def _forecast_from_live(
     check_forecast(model, live, horizon)
     check_total(f"horizon is {horizon:,}", horizon * model._structure.numbers_per_row)
     extent, dtype = Extent(None, 0, model._expected.names), live.log_likelihood.dtype
-    # A live filter keeps its time as a number, whether or not that was a date.
+    # A live filter keeps a date as a number.
     later = None if times is None else read_future_times(times, horizon, None, NO_LAYOUT)
     numbers = None if later is None else later[0].as_numbers()
+    check_kind_of_time("future_times", None if later is None or is_traced(numbers) else later[0].kind, live)
     elapsed, _ = times_ahead(model, extent, horizon, numbers, last_time(live))
     known = inputs_ahead(model, extent, horizon, inputs, [], None).astype(dtype)
     result = _from_live(model, live, Ahead(known, None if elapsed is None else elapsed.astype(dtype)))  # type: ignore[arg-type]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jswitch.alerts import warn
 from jswitch.compiling import Program
 from jswitch.inference.filters.base import Filter
 from jswitch.inference.methods.base import Method
@@ -45,6 +46,11 @@ def residuals_of(request: Request, key: PRNGKeyArray | None) -> tuple[Float[Arra
         # The same numbers with more axes would take XLA seconds to compile.
         drawn = _uniforms(key, math.prod(shape), series.y.dtype, effort=series.effort)
         uniforms = (np.asarray(drawn) if series.checked else drawn).reshape(shape)
+    if request.model.chain._timed_regimes:
+        warn(
+            "model has timed entries, whose rows occur because of what they show. A residual takes each row's time as "
+            "set beforehand, so these are not normal even under the true model. Compare its forecasts with the data."
+        )
     return request.run(_residuals_of_one, per_series=uniforms, use=Use.ONCE, in_tails=True)
 
 

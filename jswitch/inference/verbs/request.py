@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jswitch.chains.base import UNIT_OF_RATES
 from jswitch.chains.markov import MarkovChain
 from jswitch.compiling import Effort, Program, is_eager, precision
 from jswitch.inference.batches import batch_shape, cast, map_series
@@ -187,7 +188,7 @@ class Request(NamedTuple):
             raise ValueError(
                 f"y is impossible under this model{where}, so it has no posterior. Check that known regimes need no "
                 "move of probability zero, that every value is in the density's support, and that noise reaches all "
-                "that is seen."
+                "that is seen." + f" {UNIT_OF_RATES}" * self.model.chain._reads_time
             )
 
 
@@ -239,6 +240,8 @@ def prepare(
     it asks about earlier rows given later ones.
     """
     model = resolved(model)
+    if hasattr(y, "num_steps") and hasattr(y, "log_likelihood"):
+        raise TypeError("y is a LiveFilter, which only forecast and smooth_recent take. Pass the series itself.")
     series, extent = read(y, model._expected, **data)
     if burn_in := check_burn_in(burn_in, extent.num_steps):
         series = dataclasses.replace(series, burn_in=burn_in)

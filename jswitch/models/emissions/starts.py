@@ -1,5 +1,6 @@
 """`HiddenMarkov.from_data`."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -12,6 +13,7 @@ from jaxtyping import Float
 from numpyro.distributions.conjugate import NegativeBinomial, NegativeBinomialProbs
 
 from jswitch.alerts import warn
+from jswitch.chains.base import Chain
 from jswitch.chains.markov import MarkovChain
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
@@ -203,6 +205,8 @@ def start_of(
     def plain(parts: list[_Columns], labels: np.ndarray) -> Started:
         emissions = [part.emission(soften(labels, count), table.dtype) for part in parts]
         moves = table.chain_for(labels)
+        if _shows_regimes(parts, moves):
+            emissions = [_without_doubt_of(emissions[0], moves._timed_regimes)]
         return cls(moves, dict(zip(keys, emissions, strict=True)) if keys else emissions[0])
 
     def with_inputs(start: Started) -> Started:
@@ -224,9 +228,27 @@ def start_of(
             lambda: with_inputs(plain(parts, labels)), log_densities(errors, scatter(errors, weights, features))
         )
 
+    if _shows_regimes(parts, form.chain):
+        shown = np.where(table.regimes >= 0, table.regimes, values[:, 0].astype(int))
+        return dataclasses.replace(table, regimes=shown).best(build, [shown])
     steps = np.diff(features, axis=0, prepend=features[:1])
     labellings = by_level(features, count), by_level(features[:, :1], count), by_noise(steps, count)
     return table.best(build, [_by_increasing(features[:, 0], labels, count) for labels in labellings])
+
+
+def _shows_regimes(parts: list[_Columns], chain: Chain) -> bool:
+    """Whether y is one category for each regime, and so tells the rows that enter a timed one."""
+    (first, *others), count = parts, chain.num_regimes
+    is_one_for_each = first.family is dist.CategoricalProbs and first.y.shape[1] == 1 and first.size == count
+    return is_one_for_each and not others and bool(chain._timed_regimes)
+
+
+def _without_doubt_of(emission: Emission, timed: tuple[int, ...]) -> Emission:
+    """A row whose moment is that of an entry is known to be one: only a timed regime shows its category, and always."""
+    probs = emission.arguments["probs"]
+    is_timed = np.isin(np.arange(len(probs)), timed)
+    probs = np.where(is_timed[:, None] | is_timed, np.eye(len(probs), dtype=probs.dtype), probs)
+    return Emission(emission.family, {"probs": probs / probs.sum(1, keepdims=True)})
 
 
 def _by_increasing(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:

@@ -169,6 +169,11 @@ class StartTable:
                 "takes one step for each row, however long. To accept that, pass chain=ContinuousTimeChain. Otherwise "
                 "put the rows on a regular grid, or write a NonlinearSwitching that reads step.elapsed."
             )
+        if unmarked := sorted(set(model.chain._timed_regimes) - set(np.unique(self.regimes).tolist())):
+            warn(
+                f"chain times the entries into regime {unmarked[0]}, but nothing says which rows those are, so a fit "
+                "would take any. Mark them in regimes=, with -1 for the other rows, both here and in fit."
+            )
         return model._named(self.names)
 
     def _log_likelihood(self, labels: np.ndarray, log_densities: np.ndarray) -> float:
