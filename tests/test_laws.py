@@ -47,6 +47,7 @@ CASES = [
         "soundness",
         *(("autoregression", "markov", kind) for kind in ("halt", "huge")),
         ("garch", "markov", "zeros"),
+        ("multivariate", "continuous_time", "redundant"),
         offset=1,
     ),
     *cases("verbs", every=2),

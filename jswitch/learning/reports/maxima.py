@@ -1,5 +1,6 @@
 """The maxima that a fit met on its way."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -65,7 +66,12 @@ def list_maxima(job: Job, runs: Sequence[Result], height: float, fitted: Maximum
     own = [group for group in groups if abs(-num_rows * group.run.loss - height) <= SAME_MAXIMUM]
     others = [group for group in groups if abs(-num_rows * group.run.loss - height) > SAME_MAXIMUM]
     fitted = dataclasses.replace(fitted, num_runs=max(sum(group.num_runs for group in own), 1))
-    return fitted, *(_maximum(job, *group, fitted.model) for group in others[: _MOST_LISTED - 1])
+    listed = [fitted]
+    for group in others[: _MOST_LISTED - 1]:
+        # A run can end so far out that rounding leaves no valid model, as with a covariance that has become singular.
+        with contextlib.suppress(ValueError):
+            listed.append(_maximum(job, *group, fitted.model))
+    return tuple(listed)
 
 
 def _grouped(groups: list[_Group], height: float, num_rows: float) -> list[_Group]:
