@@ -315,3 +315,13 @@ def test_a_plot_does_not_join_the_series_of_a_table():
     y, data = FORMS["columns"]
     with pytest.raises(ValueError, match="3 series, and a plot shows one"):
         js.plot.regimes(js.decode(MODEL, y, **data), y)
+
+
+@pytest.mark.slow
+def test_series_of_a_row_or_two_do_not_stop_the_fits_of_the_others():
+    lengths = [1, 2, 3, 4, 80]
+    y = np.random.default_rng(0).normal(size=sum(lengths)) + 4 * (np.arange(sum(lengths)) // 15 % 2)
+    with pytest.warns(UserWarning, match="have a warning"):
+        fits = js.fit_each(AR.from_data(y, 2), y, groups=np.repeat(list("abcde"), lengths), progress=False)
+    alone = js.fit(AR.from_data(y[-80:], 2), y[-80:], progress=False)
+    assert fits["e"].log_likelihood == pytest.approx(alone.log_likelihood)

@@ -108,7 +108,9 @@ def search_for(job: Job, pace: Pace) -> Search[Searched]:
 
 
 def _has_choice(job: Job) -> bool:
-    return job.objective.space._model.num_regimes > 1 and not job.objective.series.regimes_known
+    """Whether there are regimes to guess, and rows enough to share among them."""
+    objective = job.objective
+    return 1 < objective.space._model.num_regimes < objective.num_rows and not objective.series.regimes_known
 
 
 class _Explorer:
