@@ -102,6 +102,16 @@ def test_rare_moves_keep_their_digits_and_repeated_rates_are_no_trouble(dtype, t
     assert not np.tril(found, -1).any()
 
 
+@pytest.mark.parametrize("is_shared", [False, True])
+@pytest.mark.parametrize("rates", [RATES, ILLNESS, np.array([[0, 50, 1e-4], [80, 0, 0], [1e-5, 0, 0]])])
+def test_the_derivative_is_scipys_long_after_the_chain_has_mixed(rates, is_shared):
+    change = rates * RNG.normal(size=rates.shape)
+    for gap in (3.0, 100.0, 1e4):
+        found = jax.jvp(lambda rates, gap=gap: exponential(rates, gap, is_shared), (rates,), (change,))[1]
+        expected = linalg.expm_frechet(gap * generator(rates), gap * generator(change))[1]
+        np.testing.assert_allclose(found, expected, atol=1e-8)
+
+
 def test_transition_probabilities_and_sojourn_times():
     chain, grid = js.ContinuousTimeChain(generator(RATES), weights=WEIGHTS), np.array([-1.0, 0.5, 2])
     own = [RATES * np.exp(WEIGHTS[..., 0] * value) for value in grid]

@@ -152,7 +152,8 @@ class Batch:
 
     def __init__(self, objectives: Sequence[Objective], sharding: NamedSharding | None) -> None:
         self._first, self._numbers = objectives[0], {objective: n for n, objective in enumerate(objectives)}
-        numbers = self._first.inference._numbers_per_row(self._first.relevant(self._first.space._model))
+        model = self._first.relevant(self._first.space._model)
+        numbers = self._first.inference._numbers_per_row(model) + model.chain._numbers_for_a_move
         lanes = count_lanes(self._first.series, numbers, sharding)
         self._stack = Stack([one.with_series(quick=False, side_by_side=lanes) for one in objectives], lanes, sharding)
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,12 @@ MOST_JUMPS = 2.0**31
 # A gap is halved until it has no more jumps than this. A long series costs little where many gaps share its terms.
 _JUMPS_ALONE, _JUMPS_SHARED = 2.0**-4, 2.0**5
 _USUAL_DOUBLINGS = 4
+_ROUNDINGS_APART = 8  # within which two probabilities are the same
+
+
+class _Squaring(NamedTuple):
+    moves: Float[Array, "n n"]
+    left: Float[Array, ""]  # how many more times
 
 
 def transition_over(
@@ -48,17 +55,7 @@ def transition_over(
     terms, mean = scan(next_term, most * jump, jnp.asarray(orders))[1], jumps * jnp.exp2(-halvings)
     series = identity + einsum("nf,nfjk->jk", outer(_powers(mean / most, orders.astype(int)), choice), terms)
     moves = _normalized(series * lax.stop_gradient(jnp.exp(-mean)))
-
-    def next_double(moves: Array, count: Array) -> tuple[Array, None]:
-        def double(moves: Array) -> Array:
-            return jnp.where(count < halvings, _normalized(matmul(moves, moves)), moves)
-
-        return _if_anywhere(count < halvings, double, moves), None
-
-    # A loop of fixed length has a gradient. Its steps are skipped once no gap needs them, and often all are.
-    counts = np.arange(round(math.log2(MOST_JUMPS / most)), dtype=halvings.dtype)
-    doubled = jax.checkpoint(lambda moves: scan(next_double, moves, jnp.asarray(counts))[0])
-    moves = _if_anywhere(halvings > 0, doubled, moves)
+    moves = _squared(moves, halvings, round(math.log2(MOST_JUMPS / most)))
     return jnp.where(jumps <= MOST_JUMPS, moves, jnp.nan)
 
 
@@ -87,8 +84,26 @@ def _powers(base: Float[Array, ""], exponents: Int[np.ndarray, " n"]) -> Float[A
     return powers
 
 
-def _if_anywhere(flag: Bool[Array, ""], change: Callable[[Array], Array], moves: Array) -> Array:
-    return cond(anywhere(flag), change, lambda moves: moves, moves)
+def _squared(moves: Float[Array, "n n"], times: Float[Array, ""], most: int) -> Float[Array, "n n"]:
+    """A loop of fixed length has a gradient. Its steps are skipped once no gap of a `vmap` needs them."""
+
+    def if_needed(change: Callable[[_Squaring], _Squaring], state: _Squaring) -> _Squaring:
+        return cond(anywhere(state.left > 0), change, lambda state: state, state)
+
+    def once(state: _Squaring) -> _Squaring:
+        moves = jnp.where(state.left > 0, _normalized(matmul(state.moves, state.moves)), state.moves)
+        return _Squaring(moves, jnp.where(_has_mixed(moves), 0, state.left - 1))
+
+    @jax.checkpoint
+    def to_the_end(state: _Squaring) -> _Squaring:
+        return scan(lambda state, _: (if_needed(once, state), None), state, jnp.arange(most))[0]
+
+    return if_needed(to_the_end, _Squaring(moves, times)).moves
+
+
+def _has_mixed(moves: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether all rows are alike, so that more time changes neither them nor their derivatives."""
+    return (abs(moves - moves[:1]) <= _ROUNDINGS_APART * jnp.finfo(moves.dtype).eps * moves).all()
 
 
 def _normalized(moves: Float[Array, "n n"]) -> Float[Array, "n n"]:
