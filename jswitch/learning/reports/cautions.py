@@ -153,7 +153,7 @@ def _cause_of_rounding(fitted: Model, returned: Model) -> str:
     double = "or call jax.config.update('jax_enable_x64', True) first."
     for entry, rounded in zip(fitted._declared(), returned._declared(), strict=True):
         if entry.kind.is_covariance and not entry.varies:
-            before, after = (np.max(one.value, initial=0) for one in (entry, rounded))
+            before, after = (np.asarray(one.value).max(initial=0) for one in (entry, rounded))
             if after < before / 2:
                 return f"{entry.name} left its range, as it can at an outlier. Make any such row NaN, {double}"
     return (
