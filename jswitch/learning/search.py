@@ -110,7 +110,7 @@ def search_for(job: Job, pace: Pace) -> Search[Searched]:
 def _has_choice(job: Job) -> bool:
     """Whether there are regimes to guess, and rows enough to share among them."""
     objective = job.objective
-    return 1 < objective.space._model.num_regimes < objective.num_rows and not objective.series.regimes_known
+    return 1 < objective.space._model.num_regimes < float(objective.num_rows) and not objective.series.regimes_known
 
 
 class _Explorer:
