@@ -571,3 +571,41 @@ def test_a_long_table_is_simulated_on_its_own_rows():
     drawn = js.sample(model, KEY, len(table), groups=table.id, times=table.time).to_frame(table)
     expected = [0, *(linalg.expm(generator(RATES) * gap)[0, 1] for gap in gaps)]
     np.testing.assert_allclose(drawn.regime.groupby(table.time).mean(), expected, atol=0.04)
+
+
+@pytest.mark.parametrize("gap", [6.0, 44.0, 50.0, 1e5])
+def test_a_live_filter_in_float32_takes_a_long_gap(gap):
+    expected = js.filter(MODEL, Y[:2], times=[0, gap]).regime_probs[-1]
+    with enable_x64(False):
+        model = levels(js.ContinuousTimeChain(RATES))
+        first, _ = js.update_filter(model, js.start_filter(model), Y[0], time=0.0)
+        update = functools.partial(js.update_filter, model, first, Y[1])
+        for _, now in (update(time=gap), jax.jit(update)(time=gap)):
+            np.testing.assert_allclose(now.regime_probs, expected, atol=1e-5)
+
+
+def test_with_labels_only_a_labelled_row_is_a_timed_entry():
+    """That is the law of a model with one more column, which says whether each row is one."""
+    chain, dead = js.ContinuousTimeChain(ILLNESS, [1, 0, 0], timed=2), VISITS.state == 2
+    marker, y = dist.Normal(np.array([0, 1.0, 1.5]), 1.0), VISITS.dose.where(~dead | (VISITS.patient % 2 == 0))
+    flagged = js.HiddenMarkov(chain, {"dose": marker, "state": dist.Bernoulli(np.array([0, 0, 1.0]))})
+    expected = js.log_likelihood(flagged, pd.concat([y, 1.0 * dead], axis=1), **BY_PATIENT)
+    model, labels = js.HiddenMarkov(chain, marker), np.where(dead, 2, -1)
+    np.testing.assert_allclose(js.log_likelihood(model, y, regimes=labels, **BY_PATIENT), expected)
+    patient = VISITS.patient[dead].iloc[0]
+    live = js.start_filter(model)
+    for row in np.flatnonzero(VISITS.patient == patient):
+        live, _ = js.update_filter(model, live, y[row], regime=labels[row], time=VISITS.years[row])
+    assert live.log_likelihood == pytest.approx(expected[patient])
+
+
+def test_text_grades_in_another_order_than_the_regimes_are_named():
+    grades = VISITS.state.map({0: "mild", 1: "severe", 2: "dead"})
+    with pytest.raises(ValueError, match="rows after the category 'severe'"):
+        js.HiddenMarkov.from_data(grades, 3, family=dist.Categorical, chain=TIMED, **BY_PATIENT)
+
+
+def test_a_chain_that_was_made_from_numbers_doubts_a_timedelta():
+    AR.from_data(Y, 2, times=DATES).chain.transition_over(pd.Timedelta(hours=12))
+    with pytest.warns(UserWarning, match="the model was made from numbers"):
+        AR.from_data(Y, 2, times=TIMES).chain.transition_over(pd.Timedelta(hours=12))

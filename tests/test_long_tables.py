@@ -277,6 +277,9 @@ FUTURES = {
     "table": (AHEAD[["id", "price"]], AHEAD[["id", "day"]]),
     "groupby": (AHEAD.groupby("id")[["price"]], AHEAD.groupby("id").day),
     "index": (AHEAD.set_index(["id", "day"]), AHEAD.set_index(["id", AHEAD.index]).day),
+    "ids as the index": (AHEAD.set_index("id")[["price"]], AHEAD.set_index("id").day),
+    "a column's name": (AHEAD, "day"),
+    "a level's name": (AHEAD.set_index(["id", "day"]), "day"),
     "polars": (pl.from_pandas(AHEAD), pl.from_pandas(AHEAD)["id", "day"]),
 }
 
@@ -295,6 +298,8 @@ CALENDARS = {
     "month ends": pd.date_range("2023-01-31", periods=14, freq="ME"),
     "weekdays": pd.bdate_range("2024-03-04", periods=14),
     "quarters": pd.period_range("2020Q1", periods=14, freq="Q"),
+    "mid-months": pd.date_range("2021-07-15", periods=14, freq=pd.DateOffset(months=1)),
+    "anniversaries": pd.date_range("2021-03-10", periods=14, freq=pd.DateOffset(years=1)),
     "years": pd.Index(1990 + np.arange(14)),
 }
 
@@ -302,7 +307,10 @@ CALENDARS = {
 @pytest.mark.parametrize("calendar", CALENDARS)
 @pytest.mark.parametrize("as_index", [False, True])
 def test_a_short_series_goes_on_by_its_panels_calendar(calendar, as_index):
-    times, rows = CALENDARS[calendar], {"long": range(12), "one": [11], "two": [1, 2], "week": range(5)}
+    times, rows = (
+        CALENDARS[calendar],
+        {"long": range(12), "one": [11], "two": [1, 2], "three": range(3), "week": range(5), "weekend": [4, 5]},
+    )
     ids, places = np.repeat(list(rows), list(map(len, rows.values()))), np.concatenate(list(rows.values()))
     table = pd.DataFrame({"id": ids, "when": times[places], "level": RNG.normal(size=len(ids))})
     y, data = (table.set_index(["id", "when"]), {}) if as_index else (table, {"groups": "id", "times": "when"})
@@ -325,3 +333,21 @@ def test_series_of_a_row_or_two_do_not_stop_the_fits_of_the_others():
         fits = js.fit_each(AR.from_data(y, 2), y, groups=np.repeat(list("abcde"), lengths), progress=False)
     alone = js.fit(AR.from_data(y[-80:], 2), y[-80:], progress=False)
     assert fits["e"].log_likelihood == pytest.approx(alone.log_likelihood)
+
+
+@pytest.mark.parametrize("form", ["columns", "index"])
+def test_inputs_ahead_must_have_the_dates_of_the_rows_ahead(form):
+    y, data = FORMS[form]
+    early = AHEAD.assign(day=AHEAD.day - pd.Timedelta(days=35))
+    for future in (early.set_index(["id", "day"]), AHEAD[::-1].reset_index(drop=True)):
+        with pytest.raises(ValueError, match="out of order, or not after the last row of id 'a'"):
+            js.forecast(MODEL, y, 2, **data, future_inputs=future)
+    with pytest.raises(ValueError, match="other dates than the rows ahead"):
+        js.forecast(MODEL, y, 2, **data, future_inputs=AHEAD, future_times=pd.date_range("2025-01-01", periods=2))
+
+
+@pytest.mark.parametrize("calendar", ["mid-months", "anniversaries"])
+def test_three_dates_on_one_day_of_the_month_go_on_by_months(calendar):
+    y = pd.Series([0.1, 0.2, 0.4], list(CALENDARS[calendar][:3]))
+    frame = js.forecast(AR(MODEL.chain, mean=[[-1], [1]], noise_cov=[[1.0]]), y, 3).to_frame(y)
+    assert list(frame.index) == list(CALENDARS[calendar][3:6])

@@ -29,10 +29,6 @@ from jswitch.series.timeline import Row
 _MOST_FOR_TREES = 4
 
 
-# A long stay in a quick regime has a probability that rounds to zero.
-UNIT_OF_RATES = "Give the rates in the unit of the times, which for dates is a day."
-
-
 class ChainSketch(NamedTuple):
     """What the data says roughly of a chain, from which one of any class can be started."""
 
@@ -95,6 +91,11 @@ class Chain(Component):
     def _numbers_for_a_move(self) -> int:
         """About how many it holds, beside the result, while it finds the moves of one step."""
         return 0
+
+    @property
+    def _advice_if_impossible(self) -> str:
+        """Sentences, each after a space, for a message that the data has no probability."""
+        return ""
 
     @property
     def _timed_regimes(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jswitch.chains.base import UNIT_OF_RATES, ChainSketch, reachable, stationary, stationary_rule
+from jswitch.chains.base import ChainSketch, reachable, stationary, stationary_rule
 from jswitch.chains.with_inputs import ChainWithInputs, read_allowed
 from jswitch.limits import check_count
 from jswitch.parameters import Kind, PerStep, parameter
@@ -19,9 +19,12 @@ from jswitch.recursions.exponential import MOST_JUMPS, count_numbers, exponentia
 from jswitch.recursions.linalg import aligned
 from jswitch.recursions.logspace import safe_log
 from jswitch.series.arrays import Numbers, Values, as_floats, inspectable, is_traced, namespace
+from jswitch.series.clocks import check_unit
 from jswitch.series.data import Series
 from jswitch.series.timeline import Interval, Row
-from jswitch.series.times import read_spans
+from jswitch.series.times import SPANS, read_spans, read_times
+
+_UNIT_OF_RATES = "Give the rates in the unit of the times, which for dates is a day."
 
 
 class ContinuousTimeChain(ChainWithInputs):
@@ -38,7 +41,8 @@ class ContinuousTimeChain(ChainWithInputs):
         regressors: The inputs that act on the rates, by number or by name, if not all. With names, `weights` has a
             column for each, and may be left out to start at zero.
         timed: The regimes, such as death, each entry into which has a row of its own at that very moment. Such a row
-            has a density in time. Forecasts and simulations only say which regime holds at each of their times.
+            has a density in time. Where `regimes` is given, it must have that label. Forecasts and
+            simulations only say which regime holds at each of their times.
         allowed: `(K, K)` flags. The rates of the other moves are made zero.
 
     Example:
@@ -85,6 +89,8 @@ class ContinuousTimeChain(ChainWithInputs):
         A timedelta counts in days. `inputs` is one row `(n,)`, or a grid `(..., n)` that broadcasts against `elapsed`.
         """
         spans, rates = read_spans("elapsed", elapsed), self._rates_on_a_grid(inputs)
+        if not is_traced(spans) and read_times("elapsed", np.ravel(elapsed)).in_days:
+            check_unit("elapsed", SPANS, self._names.times)
         if not is_traced((spans, rates)):
             _check_jumps("elapsed", np.max(spans), np.asarray(rates).sum(-1).max())
         return _on_a_grid(rates, spans.astype(rates.dtype))
@@ -114,6 +120,11 @@ class ContinuousTimeChain(ChainWithInputs):
     @property
     def _timed_regimes(self) -> tuple[int, ...]:
         return self.timed
+
+    @property
+    def _advice_if_impossible(self) -> str:
+        """A long stay in a quick regime has a probability that rounds to zero."""
+        return f" {_UNIT_OF_RATES}" + " If regimes is given, label each timed entry in it." * bool(self.timed)
 
     def _log_moves(self, inputs: Array) -> Array:
         """Over one unit of time."""
@@ -154,7 +165,6 @@ class ContinuousTimeChain(ChainWithInputs):
         if interval.is_seen is None or not is_timed.any():
             return moves
         into_timed = (choice[:, None, None] * rates[..., np.array(self.timed)]).sum(0)
-        # A row with no data records no entry.
         entries = jnp.where(interval.is_seen, linalg.matmul(moves, into_timed), 0)
         for place, regime in enumerate(self.timed):
             is_entry = (np.arange(count) == regime)[None] & ~np.eye(count, dtype=bool)
@@ -223,7 +233,7 @@ def _listed(timed: Iterable[int] | int) -> list[int]:
 def _check_jumps(name: str, longest: Numbers | float, quickest: Numbers | float) -> None:
     if (jumps := float(longest) * float(quickest)) > MOST_JUMPS:
         raise ValueError(
-            f"{name} has a gap of {longest:.3g}, in which the chain would move {jumps:.1e} times. {UNIT_OF_RATES}"
+            f"{name} has a gap of {longest:.3g}, in which the chain would move {jumps:.1e} times. {_UNIT_OF_RATES}"
         )
 
 

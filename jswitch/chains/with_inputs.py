@@ -66,8 +66,10 @@ class ChainWithInputs(Chain):
         return self.regressors if self.regressors and isinstance(self.regressors[0], str) else None  # type: ignore[return-value]
 
     def _with_input_names(self, names: Names) -> Self:
-        own = Names(inputs=names.inputs, factors=names.factors_of("inputs"), is_traced=names.is_traced)
-        return self._setting(_names=own if names.inputs else UNNAMED)
+        own = Names(
+            inputs=names.inputs, times=names.times, factors=names.factors_of("inputs"), is_traced=names.is_traced
+        )
+        return self._setting(_names=own if names.inputs or names.times else UNNAMED)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some constructor arguments changed, checked like any other."""

@@ -53,7 +53,9 @@ def transition_over(
 
     # The terms are those of the longest piece, and this gap's piece is a share of that.
     terms, mean = scan(next_term, most * jump, jnp.asarray(orders))[1], jumps * jnp.exp2(-halvings)
-    series = identity + einsum("nf,nfjk->jk", outer(_powers(mean / most, orders.astype(int)), choice), terms)
+    # The share is at most about 1. Without the bound, XLA would raise `mean` and `most` to powers apart, and overflow.
+    share = jnp.minimum(mean / most, 2)
+    series = identity + einsum("nf,nfjk->jk", outer(_powers(share, orders.astype(int)), choice), terms)
     moves = _normalized(series * lax.stop_gradient(jnp.exp(-mean)))
     moves = _squared(moves, halvings, round(math.log2(MOST_JUMPS / most)))
     return jnp.where(jumps <= MOST_JUMPS, moves, jnp.nan)

@@ -53,7 +53,7 @@ def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
     is_by_the_hour = isinstance(dates.freq, pd.offsets.Tick) and not isinstance(dates.freq, pd.offsets.Day)
     if dates.tz is not None and len(dates) > 1 and not is_by_the_hour and _is_on_whole_days(dates):
         return _of_local_days(dates)
-    if (known := dates.freq or pd.DatetimeIndex(dates, freq="infer").freq) is not None:
+    if (known := dates.freq or _whole_months(dates) or pd.DatetimeIndex(dates, freq="infer").freq) is not None:
         return Calendar(dates[:0], lambda count: pd.date_range(dates[-1], periods=count + 1, freq=known)[1:])
     if len(dates) < 3:
         return None
@@ -61,6 +61,14 @@ def _of_dates(dates: pd.DatetimeIndex) -> Calendar | None:
     if span / typical > 20 * len(dates):
         return None
     return next(filter(None, (_on_grid(dates, step, typical, span) for step in _steps_near(typical))), None)
+
+
+def _whole_months(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
+    """The step of dates on one day of the month. Pandas would count the days, if those months are equally long."""
+    if len(dates) < 3 or not 1 < dates[0].day <= 28 or (dates.day != dates[0].day).any():
+        return None
+    steps = np.unique(np.diff(12 * dates.year + dates.month))
+    return pd.DateOffset(months=int(steps[0])) if len(steps) == 1 and steps[0] > 0 else None
 
 
 def _is_on_whole_days(dates: pd.DatetimeIndex) -> bool:

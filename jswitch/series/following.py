@@ -15,8 +15,17 @@ def labels_ahead(y: Any, layout: Layout, series: int, horizon: int) -> "pandas.I
     """Those of the rows after one series: the times that were given for them, or else those that follow its own."""
     if layout.future is not None:
         return layout.future[series if len(layout.future) > 1 else 0].as_index()
-    if y is None or layout.clock is None:
-        return None if y is None else future_index(y, horizon)
+    try:
+        return None if y is None else _after_own_times(y, layout, series, horizon)
+    except ValueError as error:
+        if layout.ids is None:
+            raise
+        raise ValueError(f"For {layout.title(series)}: {error}") from None
+
+
+def _after_own_times(y: Any, layout: Layout, series: int, horizon: int) -> "pandas.Index | np.ndarray":
+    if layout.clock is None:
+        return future_index(y, horizon)
     from jswitch.series.calendars import calendar_of
 
     times = own_times(y, layout, series)
@@ -34,7 +43,7 @@ def own_times(y: Any, layout: Layout, series: int) -> "pandas.Index | None":
 
 
 def on_shared_calendar(each: "list[pandas.Index | None]", horizon: int) -> "list[pandas.Index | None]":
-    """The next times of each series that takes every step of a calendar that its panel fills; otherwise `None`.
+    """The next times of each series that takes every step of a calendar that its panel shares; otherwise `None`.
 
     One or two rows of its own tell no calendar, and a Monday to a Friday do not tell that weekends are left out.
     """
@@ -50,8 +59,9 @@ def on_shared_calendar(each: "list[pandas.Index | None]", horizon: int) -> "list
         return unknown
     found = time_index(whole := whole.sort_values())
     calendar = None if found.times is None else calendar_of(found.times)
-    if calendar is None or len(calendar.missing):
+    if calendar is None or (len(calendar.missing) and not whole.equals(found.times)):
         return unknown
+    whole = whole.union(calendar.missing) if len(calendar.missing) else whole
     grid, places = whole.append(found.following(horizon)), [whole.get_indexer(times) for times in known]
     return [grid[own[-1] + 1 :][:horizon] if (np.diff(own) == 1).all() else None for own in places]
 

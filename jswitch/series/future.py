@@ -1,6 +1,6 @@
 """The inputs and the times of the rows ahead, matched to the data by name and by date."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,19 @@ from jaxtyping import Float
 
 from jswitch.series.arrays import Numbers, Table, is_list_of_series, is_traced, namespace
 from jswitch.series.clocks import check_order
-from jswitch.series.groups import for_each_id, take_groups, without_id_levels
+from jswitch.series.groups import for_each_id, take_groups, time_level, without_id_levels
 from jswitch.series.keywords import Dates
 from jswitch.series.layout import Layout
 from jswitch.series.matching import check_overlap, has_all, matched, names_in
 from jswitch.series.names import Names
-from jswitch.series.tables import column_labels, is_pandas, is_table, names_of, rows_of
-from jswitch.series.times import Times, between, read_times
+from jswitch.series.tables import column_labels, index_of, is_pandas, is_table, names_of, rows_of
+from jswitch.series.times import Times, between, of_labels, read_times
 
 
 def read_future_inputs(future: Table, y: Table, inputs: Table | None, names: Names, layout: Layout) -> Numbers:
     """`(horizon, n)`, or that for each series."""
     future = _for_each_series("future_inputs", future, layout)
+    _check_times(future if is_list_of_series(future) else [future], layout)
     pasts = [list(value) if is_list_of_series(value) else [value] for value in (y, inputs)]
     # The dates of a long table are those of many series, and times that were given replace those of an index.
     dated = pasts if layout.grouping is None and layout.clock is None else []
@@ -36,13 +37,74 @@ def _for_each_series(name: str, future: Any, layout: Layout) -> Any:
     """A dict by id, a groupby or a long table, as a list in the order of the series. Anything else as it is."""
     if layout.grouping is None or layout.ids is None or isinstance(future, Mapping):
         return for_each_id(name, future, layout.ids)
-    labels = column_labels(future) or ()
-    ids = {"groups": layout.grouping.name} if layout.grouping.name in labels and len(labels) > 1 else {}
-    table, grouping = take_groups({"y": future} | ids, None)
+    labels, index, given = column_labels(future) or (), index_of(future), {"y": future}
+    if layout.grouping.name in labels and len(labels) > 1:
+        given["groups"] = layout.grouping.name
+    elif index is not None and index.names == [layout.grouping.name]:
+        given = {"y": future.reset_index(drop=True), "groups": index.to_numpy()}
+    table, grouping = take_groups(given, None)
     if grouping is None or grouping.ids is None:
         return future
     rows = without_id_levels(table["y"])
     return for_each_id(name, {one: rows_of(rows, grouping.rows(i)) for i, one in enumerate(grouping.ids)}, layout.ids)
+
+
+def _check_times(tables: Sequence[Any], layout: Layout) -> None:
+    """Inputs with dates of their own must be those of the rows ahead. `tables` has one for each series, or for all."""
+    if (last := _last_dates(layout)) is None or len(tables) not in (1, len(last.values)):
+        return
+    each = [_dates_in(table, last.as_index().name) for table in tables]
+    for series in range(len(last.values)):
+        own, whose = each[series % len(each)], f" of {layout.title(series)}" * (len(last.values) > 1)
+        if own is None or own.kind != last.kind:
+            continue
+        if layout.future is not None and not np.array_equal(
+            own.values, layout.future[series % len(layout.future)].values
+        ):
+            raise ValueError(
+                f"future_inputs has other dates than the rows ahead{whose}. Give it theirs, in their order."
+            )
+        if layout.future is None and not (between(np.r_[last.values[series], own.values[:-1]], own.values) > 0).all():
+            raise ValueError(
+                f"future_inputs has dates that are out of order, or not after the last row{whose}, "
+                f"{last.shown(series)}. Pass the inputs of the rows ahead, sorted by date."
+            )
+
+
+def _last_dates(layout: Layout) -> Times | None:
+    """Of each series, if it was given dates or is part of a long table with an index of them."""
+    if layout.clock is not None:
+        return layout.clock.last if layout.clock.times.labels is not None and layout.clock.times.are_dates else None
+    if layout.grouping is None or layout.index is None:
+        return None
+    labels = layout.index.get_level_values(time_level(layout.index))
+    return of_labels(labels[layout.grouping.last_rows]) if labels.dtype.kind == "M" else None
+
+
+def _dates_in(table: Any, name: Hashable) -> Times | None:
+    """Those of a pandas table: in the column of this name, or else in its index."""
+    if not is_pandas(table):
+        return None
+    found = table[name] if table.ndim == 2 and name in table.columns else table.index
+    return read_times("future_inputs", found) if found.dtype.kind == "M" else None
+
+
+def times_named(name: str, future_inputs: Table | None, layout: Layout) -> Dates:
+    """`future_times` that are text: the column or the index of `future_inputs` of that name, or else one date."""
+
+    def of(table: Any) -> Any:
+        index = index_of(table)
+        return (
+            table[name]
+            if name in (column_labels(table) or ())
+            else index
+            if index is not None and index.name == name
+            else None
+        )
+
+    future = None if future_inputs is None else _for_each_series("future_inputs", future_inputs, layout)
+    each = [of(table) for table in (future if is_list_of_series(future) else [future])]
+    return name if any(one is None for one in each) else each
 
 
 def _read_one(future: Table, pasts: Sequence[object], inputs: object, names: Names) -> Numbers:

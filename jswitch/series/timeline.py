@@ -22,7 +22,8 @@ class Interval(NamedTuple):
     Attributes:
         elapsed: Its length.
         inputs: Those of the row that begins it.
-        is_seen: Whether the row that ends it has any data; `None` if that row is being predicted or simulated.
+        is_seen: Whether the row that ends it can record a timed entry: by its label if the data has labels, and
+            otherwise by any value. It is `None` if that row is being predicted or simulated.
     """
 
     elapsed: Float[Array, ""]
@@ -178,7 +179,7 @@ class Timeline:
 
         def intervals(elapsed: Array) -> Interval:
             is_seen = ~jnp.isnan(series.y).all(1) if self.skipped is None else ~self.skipped
-            is_seen = is_seen if series.regimes is None else is_seen | (series.regimes >= 0)
+            is_seen = is_seen if series.regimes is None else series.regimes >= 0
             # Row 0 ends no interval. It is given real inputs, since rates can overflow at inputs of zero.
             before = inputs if series.inputs is None else at(prepend(series.inputs[0], series.inputs[:-1]))
             return Interval(at(elapsed), before, at(is_seen))

@@ -233,6 +233,12 @@ class Clock:
             return uneven
         from jswitch.series.calendars import calendar_of
 
+        # A short series has no calendar of its own, but may take every step of its panel's.
+        _, firsts, slots = np.unique(self.times.values, return_index=True, return_inverse=True)
+        if len(firsts) < len(slots) and (slots - slots[self.grouping.before])[self._steps].max() == 1:
+            shared = calendar_of(self.times.at(firsts).as_index())
+            if shared is not None and not len(shared.missing):
+                return None
         oddest = owners[is_odd][np.argsort(-abs(np.log(gaps[is_odd] / usual)), kind="stable")]
         for series in list(dict.fromkeys(oddest.tolist()))[:_MOST_CALENDARS]:
             calendar = calendar_of(self.times.at(self.grouping.rows(series)).as_index())

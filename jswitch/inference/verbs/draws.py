@@ -30,11 +30,12 @@ from jswitch.recursions.scans import prepend, take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.arrays import Numbers, Table, Values, namespace
 from jswitch.series.data import Series, bucket, without_spares
+from jswitch.series.future import times_named
 from jswitch.series.groups import grouping_of
 from jswitch.series.keywords import Data, Dates, Groups, takes_data
 from jswitch.series.matching import check_trusted, matched
 from jswitch.series.reading import read
-from jswitch.series.tables import names_of
+from jswitch.series.tables import index_of, names_of
 from jswitch.series.timeline import Ahead, Row, Timeline
 
 
@@ -78,7 +79,9 @@ def sample(
     check_total(f"num_steps is {num_steps:,}", num_steps * (2 + structure.z_size) * math.prod(structure.batch_shape))
     y: Numbers = np.full((num_steps, q), np.nan, model._dtype)
     if groups is not None and (isinstance(groups, str) or len(groups) != num_steps):  # type: ignore[arg-type]
-        raise ValueError(f"groups must have an id for each of the {num_steps} rows that num_steps asks for.")
+        raise ValueError(
+            f"groups must have an id for each of the {num_steps} rows. Pass the column itself, not its name."
+        )
     if history is not None:
         check_trusted("y", names_of(history), model._expected.names)
         history = matched("history", history, model._expected.names.y, model._names.factors_of("y"))
@@ -95,6 +98,8 @@ def sample(
     series, extent = read(y, model._expected._replace(min_steps=1), **data)
     model.chain._check_data(series)
     check_span(model, extent.num_steps)
+    if groups is not None:
+        extent = extent._replace(layout=dataclasses.replace(extent.layout, index=index_of(groups)))
     series = without_spares(series, extent) if structure.batch_shape else series
     request = Request(model, series, extent, method or Exact()).padded(others=key)
     return request.run(_sample_one, per_series=request.keys(key))
@@ -158,10 +163,12 @@ def read_future(
     model, series, extent, _ = request
     check_span(model, extent.num_steps + horizon)
     sizes = len(series.y), request.round_up(horizon), request.shape, series.y.dtype
+    times = times_named(times, inputs, extent.layout) if isinstance(times, str) else times
     elapsed, layout = times_ahead(model, extent, horizon, times)
+    extent = extent._replace(layout=layout)
     known = filled(inputs_ahead(model, extent, horizon, inputs, y, past_inputs), 2, *sizes)
     ahead = Ahead(known, None if elapsed is None else filled(elapsed, 1, *sizes))  # type: ignore[arg-type]
-    return request._replace(extent=extent._replace(layout=layout)), ahead
+    return request._replace(extent=extent), ahead
 
 
 def _sample_one(model: Model, series: Series, method: Method, key: PRNGKeyArray) -> tuple[Trajectory, Array]:

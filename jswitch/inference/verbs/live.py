@@ -332,7 +332,7 @@ def _next_row(model: Model, memory: _Memory, reading: Reading) -> tuple[Row, Int
         is_other_kind = (memory.time[0] > 0) & (time[0] != memory.time[0])
         elapsed = jnp.where(is_other_kind, -1, functools.reduce(jnp.add, (time - memory.time)[1:]))
         elapsed = jnp.where(is_first, 1, elapsed)
-        interval = Interval(elapsed, last.row.inputs, ~jnp.isnan(y).all() | (regime >= 0))
+        interval = Interval(elapsed, last.row.inputs, ~jnp.isnan(y).all() if reading.labels is None else regime >= 0)
     scored = memory.complete_run >= structure.conditioned_rows
     run = jnp.where(scored, memory.complete_run, jnp.where(jnp.isnan(y).any(), 0, memory.complete_run + 1))
     if structure.skips_gaps and not structure.takes_gaps:

@@ -62,8 +62,9 @@ def forecast(
     Args:
         y: The data, or a `LiveFilter` that has taken it.
         future_inputs: `(horizon, n)`, for a model that takes inputs; or that for each series.
-        future_times: `(horizon,)` dates or numbers, or that for each series. A model that reads the time between rows
-            needs them, unless its rows are all the same time apart.
+        future_times: `(horizon,)` dates or numbers, or that for each series; or the name of their column in
+            `future_inputs`. A model that reads the time between rows needs them, unless its rows are all the same
+            time apart.
 
     Example:
         >>> ar = js.SwitchingAutoregression(js.MarkovChain([[1.0]]), coefficients=[[[0.5]]], noise_cov=[[1.0]])

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jswitch.chains.base import UNIT_OF_RATES
 from jswitch.chains.markov import MarkovChain
 from jswitch.compiling import Effort, Program, is_eager, precision
 from jswitch.inference.batches import batch_shape, cast, map_series
@@ -188,7 +187,7 @@ class Request(NamedTuple):
             raise ValueError(
                 f"y is impossible under this model{where}, so it has no posterior. Check that known regimes need no "
                 "move of probability zero, that every value is in the density's support, and that noise reaches all "
-                "that is seen." + f" {UNIT_OF_RATES}" * self.model.chain._reads_time
+                "that is seen." + self.model.chain._advice_if_impossible
             )
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Float, PRNGKeyArray
 
-from jswitch.chains.base import UNIT_OF_RATES
 from jswitch.learning.evaluators import by_row
 from jswitch.learning.freedom.holds import Constraints
 from jswitch.learning.methods.convergence import Result, Run, Status, Stopping
@@ -166,7 +165,7 @@ def refuse_start(objective: Objective) -> None:
         raise ValueError(
             f"model gives the data no finite likelihood{_first_place(objective)}, so there is nowhere to start. Check "
             "that the data needs no move that the chain forbids, and no value that the model cannot give. Calling "
-            "filter on it may name the cause." + f" {UNIT_OF_RATES}" * space._model.chain._reads_time
+            "filter on it may name the cause." + space._model.chain._advice_if_impossible
         )
     cause = "penalty is not finite" if objective.penalty is not None else "fixed holds dynamics that are not stable"
     raise ValueError(f"{cause} at the start, so there is nowhere to go. Start from a model that it allows.")

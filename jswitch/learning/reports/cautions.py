@@ -117,8 +117,10 @@ def about_rounding(fitted: Model, returned: Model, loss: float, soundness: Sound
         error = np.maximum(abs(np.asarray(rounded.value) - value), np.finfo(value.dtype).eps * value)
         if (error > 1e-3 * np.minimum(value - lower, upper - value)).any():
             cautions.append(
-                f"{entry.name} is the value at inputs of zero, where it is so near its bound that rounding spoils the "
-                "model. Subtract each input's mean, or for a probability regress on 'logits'."
+                f"{entry.name} is the value at inputs of zero, where it is so extreme that rounding spoils the model. "
+                "Subtract each input's mean, and fit again."
+                + " Or regress on 'logits'."
+                * bool(np.isfinite(upper).all())
             )
     if not cautions and not abs(loss) < _NOTABLE_LOSS:
         cause = "That comes of the collapse." if soundness.has_collapsed else _cause_of_rounding(fitted, returned)

@@ -27,7 +27,7 @@ from jswitch.models.starts.regressions import log_densities, regress, scatter, s
 from jswitch.models.starts.table import Candidate, tabulate_series
 from jswitch.parameters.component import Regressors
 from jswitch.series.arrays import Table, Values
-from jswitch.series.data import Expected, without_spares
+from jswitch.series.data import Expected, Series, without_spares
 from jswitch.series.keywords import Data
 from jswitch.series.names import UNNAMED, Names
 from jswitch.series.reading import read
@@ -229,8 +229,8 @@ def start_of(
         )
 
     if _shows_regimes(parts, form.chain):
-        shown = np.where(table.regimes >= 0, table.regimes, values[:, 0].astype(int))
-        return dataclasses.replace(table, regimes=shown).best(build, [shown])
+        _check_entries(without_spares(series, extent), form.chain, extent.names)
+        return dataclasses.replace(table, marks_entries=True).best(build, [values[:, 0].astype(int)])
     steps = np.diff(features, axis=0, prepend=features[:1])
     labellings = by_level(features, count), by_level(features[:, :1], count), by_noise(steps, count)
     return table.best(build, [_by_increasing(features[:, 0], labels, count) for labels in labellings])
@@ -241,6 +241,19 @@ def _shows_regimes(parts: list[_Columns], chain: Chain) -> bool:
     (first, *others), count = parts, chain.num_regimes
     is_one_for_each = first.family is dist.CategoricalProbs and first.y.shape[1] == 1 and first.size == count
     return is_one_for_each and not others and bool(chain._timed_regimes)
+
+
+def _check_entries(series: Series, chain: Chain, names: Names) -> None:
+    """Text is numbered by the alphabet, in which "dead" is seldom the last."""
+    y, levels = np.asarray(series.y)[..., 0], [level for one in names.factors_of("y") for level in one.levels]
+    for regime in chain._timed_regimes:
+        goes_on = (y[..., :-1] == regime) & (abs(y[..., 1:] - regime) > 0) & np.asarray(series.real_rows)[..., 1:]
+        if goes_on.any() and chain._support()[0][regime].sum() == 1:
+            raise ValueError(
+                f"y has rows after the category {levels[regime] if levels else regime!r}, which goes with regime "
+                f"{regime}, but that timed regime is never left. Number the categories as the regimes are, or for "
+                "text pass a pandas.Categorical with its categories in that order."
+            )
 
 
 def _without_doubt_of(emission: Emission, timed: tuple[int, ...]) -> Emission:

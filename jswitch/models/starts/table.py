@@ -57,6 +57,7 @@ class StartTable:
     names: Names = UNNAMED
     usual_gap: float | None = None  # the time between rows, if the chain is to read it
     switching_inputs: np.ndarray | None = None  # which of `inputs` have weights that switch, if only some do
+    marks_entries: bool = False  # whether the data tells which rows enter a timed regime
 
     @property
     def num_inputs(self) -> int:
@@ -169,9 +170,9 @@ class StartTable:
                 "takes one step for each row, however long. To accept that, pass chain=ContinuousTimeChain. Otherwise "
                 "put the rows on a regular grid, or write a NonlinearSwitching that reads step.elapsed."
             )
-        if unmarked := sorted(set(model.chain._timed_regimes) - set(np.unique(self.regimes).tolist())):
+        if (timed := model.chain._timed_regimes) and not self.marks_entries:
             warn(
-                f"chain times the entries into regime {unmarked[0]}, but nothing says which rows those are, so a fit "
+                f"chain times the entries into regime {timed[0]}, but nothing says which rows those are, so a fit "
                 "would take any. Mark them in regimes=, with -1 for the other rows, both here and in fit."
             )
         return model._named(self.names)
@@ -269,7 +270,9 @@ def table_of(series: Series, count: int, lags: int, chain: ChainPlan | None = No
     parts = y, past_y, x, np.roll(x, 1, 0), rows(series.inputs), regimes, seen
     facts = count, chain or ChainPlan(), jnp.result_type(series.y), present.size // series.num_steps
     gap = None if series.elapsed is None else usual_gap(series)
-    return StartTable(*(part[usable] for part in parts), *facts, usual_gap=gap)  # type: ignore[call-arg,misc,arg-type]
+    return StartTable(
+        *(part[usable] for part in parts), *facts, usual_gap=gap, marks_entries=series.regimes is not None
+    )  # type: ignore[call-arg,misc,arg-type]
 
 
 def _interpolate(name: str, values: np.ndarray) -> np.ndarray:
