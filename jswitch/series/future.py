@@ -53,18 +53,15 @@ def _check_times(tables: Sequence[Any], layout: Layout) -> None:
     """Inputs with dates of their own must be those of the rows ahead. `tables` has one for each series, or for all."""
     if (last := _last_dates(layout)) is None or len(tables) not in (1, len(last.values)):
         return
-    each = [_dates_in(table, last.as_index().name) for table in tables]
+    each = [_dates_in(table, getattr(last.labels, "name", None)) for table in tables]
     for series in range(len(last.values)):
         own, whose = each[series % len(each)], f" of {layout.title(series)}" * (len(last.values) > 1)
         if own is None or own.kind != last.kind:
             continue
-        if layout.future is not None and not np.array_equal(
-            own.values, layout.future[series % len(layout.future)].values
-        ):
-            raise ValueError(
-                f"future_inputs has other dates than the rows ahead{whose}. Give it theirs, in their order."
-            )
-        if layout.future is None and not (between(np.r_[last.values[series], own.values[:-1]], own.values) > 0).all():
+        if layout.future is not None:
+            if not np.array_equal(own.values, layout.future[series % len(layout.future)].values):
+                raise ValueError(f"future_inputs has other dates than the rows ahead{whose}. Give it theirs, in order.")
+        elif not (between(np.r_[last.values[series], own.values[:-1]], own.values) > 0).all():
             raise ValueError(
                 f"future_inputs has dates that are out of order, or not after the last row{whose}, "
                 f"{last.shown(series)}. Pass the inputs of the rows ahead, sorted by date."
@@ -74,7 +71,7 @@ def _check_times(tables: Sequence[Any], layout: Layout) -> None:
 def _last_dates(layout: Layout) -> Times | None:
     """Of each series, if it was given dates or is part of a long table with an index of them."""
     if layout.clock is not None:
-        return layout.clock.last if layout.clock.times.labels is not None and layout.clock.times.are_dates else None
+        return layout.clock.last if layout.clock.times.are_dates else None
     if layout.grouping is None or layout.index is None:
         return None
     labels = layout.index.get_level_values(time_level(layout.index))
@@ -93,14 +90,9 @@ def times_named(name: str, future_inputs: Table | None, layout: Layout) -> Dates
     """`future_times` that are text: the column or the index of `future_inputs` of that name, or else one date."""
 
     def of(table: Any) -> Any:
-        index = index_of(table)
-        return (
-            table[name]
-            if name in (column_labels(table) or ())
-            else index
-            if index is not None and index.name == name
-            else None
-        )
+        if name in (column_labels(table) or ()):
+            return table[name]
+        return table.index if getattr(index_of(table), "name", None) == name else None
 
     future = None if future_inputs is None else _for_each_series("future_inputs", future_inputs, layout)
     each = [of(table) for table in (future if is_list_of_series(future) else [future])]
