@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from jswitch.series.data import Expected
-from jswitch.series.placing import future_index
+from jswitch.series.following import future_index
 from jswitch.series.reading import read
 
 pytestmark = pytest.mark.filterwarnings("error")
