@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jswitch.compiling import anywhere
 from jswitch.recursions.linalg import einsum, matmul, outer
@@ -53,9 +53,9 @@ def transition_over(
 
     # The terms are those of the longest piece, and this gap's piece is a share of that.
     terms, mean = scan(next_term, most * jump, jnp.asarray(orders))[1], jumps * jnp.exp2(-halvings)
-    # The share is at most about 1. Without the bound, XLA would raise `mean` and `most` to powers apart, and overflow.
+    # The share is at most about 1. Without the bound, XLA may raise `mean` and `most` to powers apart, and overflow.
     share = jnp.minimum(mean / most, 2)
-    series = identity + einsum("nf,nfjk->jk", outer(_powers(share, orders.astype(int)), choice), terms)
+    series = identity + einsum("nf,nfjk->jk", outer(_powers(share, len(orders)), choice), terms)
     moves = _normalized(series * lax.stop_gradient(jnp.exp(-mean)))
     moves = _squared(moves, halvings, round(math.log2(MOST_JUMPS / most)))
     return jnp.where(jumps <= MOST_JUMPS, moves, jnp.nan)
@@ -78,12 +78,12 @@ def _count_terms(jumps: float, rounding: float) -> int:
     return next(count for count, log in enumerate(logs) if count > jumps and log < math.log(rounding))
 
 
-def _powers(base: Float[Array, ""], exponents: Int[np.ndarray, " n"]) -> Float[Array, " n"]:
-    """By the exponents' binary digits, which is several times quicker than `power` or `cumprod`."""
-    powers = jnp.ones(len(exponents), base.dtype)
-    for digit in range(int(exponents.max()).bit_length()):
-        powers, base = powers * jnp.where((exponents >> digit) % 2 == 1, base, 1), base * base
-    return powers
+def _powers(base: Float[Array, ""], count: int) -> Float[Array, " count"]:
+    """From the first on. A table of products is several times quicker than `power`, or one long `cumprod`."""
+    side = math.isqrt(count - 1) + 1
+    low = jnp.cumprod(jnp.full(side, base))
+    high = jnp.cumprod(jnp.where(np.arange(side) > 0, low[-1], 1))
+    return outer(high, low).ravel()[:count]
 
 
 def _squared(moves: Float[Array, "n n"], times: Float[Array, ""], most: int) -> Float[Array, "n n"]:
