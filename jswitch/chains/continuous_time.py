@@ -22,7 +22,7 @@ from jswitch.series.arrays import Numbers, Values, as_floats, inspectable, is_tr
 from jswitch.series.clocks import check_unit
 from jswitch.series.data import Series
 from jswitch.series.timeline import Interval, Row
-from jswitch.series.times import SPANS, read_spans, read_times
+from jswitch.series.times import SPANS, read_spans
 
 _UNIT_OF_RATES = "Give the rates in the unit of the times, which for dates is a day."
 
@@ -88,8 +88,8 @@ class ContinuousTimeChain(ChainWithInputs):
 
         A timedelta counts in days. `inputs` is one row `(n,)`, or a grid `(..., n)` that broadcasts against `elapsed`.
         """
-        spans, rates = read_spans("elapsed", elapsed), self._rates_on_a_grid(inputs)
-        if not is_traced(spans) and read_times("elapsed", np.ravel(elapsed)).in_days:
+        (spans, in_days), rates = read_spans("elapsed", elapsed), self._rates_on_a_grid(inputs)
+        if in_days:
             check_unit("elapsed", SPANS, self._names.times)
         if not is_traced((spans, rates)):
             _check_jumps("elapsed", np.max(spans), np.asarray(rates).sum(-1).max())

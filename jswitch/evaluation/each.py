@@ -28,7 +28,7 @@ from jswitch.recursions.scans import take
 from jswitch.series.arrays import Table, is_traced
 from jswitch.series.frames import import_pandas
 from jswitch.series.keywords import Data, takes_data
-from jswitch.series.names import COLUMNS, Names
+from jswitch.series.names import LASTING, Names
 
 if TYPE_CHECKING:
     import pandas
@@ -187,10 +187,7 @@ def stacked(models: Sequence[Model]) -> Model:
         raise ValueError("The models differ in class or in shape, so they make no batch. Take each fit's own model.")
     batch = jax.tree.map(lambda *leaves: jax.device_put(np.array(leaves)), *models)
     # A batch has one set of names, by which every model in it would read the same column of a frame.
-    each = {
-        part: {getattr(model._names, part) for model in models}
-        for part in (*COLUMNS, "regimes", "times", "factors", "chosen")
-    }
+    each = {part: {getattr(model._names, part) for model in models} for part in LASTING}
     return batch._named(Names(**{part: labels.pop() for part, labels in each.items() if len(labels) == 1}))
 
 

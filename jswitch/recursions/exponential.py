@@ -19,7 +19,7 @@ from jswitch.recursions.scans import cond, scan
 MOST_JUMPS = 2.0**31
 # A gap is halved until it has no more jumps than this. A long series costs little where many gaps share its terms.
 _JUMPS_ALONE, _JUMPS_SHARED = 2.0**-4, 2.0**5
-_USUAL_DOUBLINGS = 4
+_USUAL_DOUBLINGS = 4  # of a piece, back to its whole gap, as an estimate of the work counts them
 _ROUNDINGS_APART = 8  # within which two probabilities are the same
 
 

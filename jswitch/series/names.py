@@ -11,6 +11,8 @@ from jswitch.series.categories import Factor
 from jswitch.series.tables import Labels
 
 COLUMNS = "y", "states", "inputs"
+# The fields of `Names` that last in a file, and in a batch whose models agree on them.
+LASTING = *COLUMNS, "regimes", "times", "factors", "chosen"
 
 
 @dataclasses.dataclass(frozen=True)

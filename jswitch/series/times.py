@@ -161,13 +161,13 @@ def one_time(name: str, value: object) -> tuple[Numbers, str | None]:
     return found.reshape(()), None if is_traced(found) else times.kind
 
 
-def read_spans(name: str, value: Any) -> Numbers:
-    """Lengths of time, as numbers."""
+def read_spans(name: str, value: Any) -> tuple[Numbers, bool]:
+    """Lengths of time as numbers, and whether they were timedeltas, which count in days."""
     found = read_times(name, value if is_traced(value) or np.ndim(value) else [value])
     spans = found.as_numbers().reshape(np.shape(value))
     if found.are_dates or not (is_traced(spans) or ((spans >= 0) & np.isfinite(spans)).all()):
         raise ValueError(f"{name} must hold lengths of time. Pass finite numbers or timedeltas, from zero up.")
-    return spans
+    return spans, found.in_days
 
 
 def between(earlier: Numbers, later: Numbers) -> Numbers:

@@ -15,7 +15,7 @@ from jswitch.models.base import Model
 from jswitch.models.emissions.emission import Emission
 from jswitch.parameters import PerStep
 from jswitch.parameters.component import Component
-from jswitch.series.names import COLUMNS, Names
+from jswitch.series.names import LASTING, Names
 from jswitch.storage.archive import Node
 
 
@@ -72,9 +72,7 @@ def _is_record(name: str, value: object) -> bool:
 
 
 def describe_names(names: Names) -> Node:
-    return {
-        part: labels for part in (*COLUMNS, "regimes", "times", "factors", "chosen") if (labels := getattr(names, part))
-    }
+    return {part: labels for part in LASTING if (labels := getattr(names, part))}
 
 
 def _arguments(component: Component | Method | MomentRule) -> dict[str, Any]:
