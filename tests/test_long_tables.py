@@ -265,7 +265,9 @@ def test_a_level_that_is_named_like_ids_is_not_the_time():
 
 def test_every_series_of_a_simulated_table_starts_from_the_history():
     model = AR(js.MarkovChain([[1.0]]), coefficients=[[[0.5]]], noise_cov=[[1e-12]])
-    drawn = js.sample(model, KEY, len(IDS), groups=TABLE.id, history=[8.0]).to_frame(Y)
+    simulated = js.sample(model, KEY, len(IDS), groups=TABLE.id, history=[8.0])
+    drawn = simulated.to_frame(Y)
+    pd.testing.assert_frame_equal(simulated.to_frame(Y.sort_index()), drawn.sort_index())
     np.testing.assert_allclose(drawn.level, 8 * 0.5 ** TABLE.groupby("id").cumcount(), atol=1e-4)
     with pytest.raises(ValueError, match="groups must have an id for each of the 4 rows"):
         js.sample(model, KEY, 4, groups=IDS)
