@@ -9,6 +9,7 @@ from jswitch.chains.continuous_time import ContinuousTimeChain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
 from jswitch.chains.semi_markov import SemiMarkovChain
+from jswitch.chains.state_driven import StateDrivenChain
 from jswitch.evaluation.backtest_report import Backtest
 from jswitch.evaluation.backtests import backtest
 from jswitch.evaluation.bootstrap import LikelihoodRatioTest, likelihood_ratio_test
@@ -68,6 +69,7 @@ __all__ = [  # noqa: RUF022 (the order of the API reference)
     "AuxiliaryChain",
     "JointChain",
     "SemiMarkovChain",
+    "StateDrivenChain",
     "InputDrivenChain",
     "ContinuousTimeChain",
     # Models

@@ -36,6 +36,7 @@ class ChainSketch(NamedTuple):
     initial: Float[np.ndarray, " K"] | None
     usual_gap: float
     num_inputs: int
+    state_dim: int = 0
 
     def initial_for(self, allowed: Bool[np.ndarray, "K K"]) -> Float[np.ndarray, " K"] | None:
         """Where some regimes cannot be reached from others, the long run says nothing of the first."""
@@ -71,6 +72,11 @@ class Chain(Component):
     def _log_moves_into(self, row: Row) -> Float[Array, "edges states"]:
         """The same for the step into a row. A chain that reads more than the row's inputs overrides it."""
         return self._log_moves(row.inputs)
+
+    @property
+    def _gates(self) -> Float[Array, "edges states m"] | None:
+        """If the moves read the last state, its weights on their log-odds."""
+        return None
 
     @abc.abstractmethod
     def _log_initial(self, inputs: Float[Array, " n"]) -> Float[Array, " states"]: ...

@@ -5,9 +5,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jswitch.chains.base import ChainSketch, log_stationary, stationary_rule
+from jswitch.chains.softmax import SoftmaxChain, logits_of
 from jswitch.chains.with_inputs import ChainWithInputs, read_allowed
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors
@@ -19,7 +20,7 @@ from jswitch.recursions.logspace import safe_log
 from jswitch.series.arrays import Values, as_floats, namespace
 
 
-class InputDrivenChain(ChainWithInputs):
+class InputDrivenChain(SoftmaxChain, ChainWithInputs):
     """Transition probabilities are a logistic function of the inputs.
 
     `p(k at row t | j at row t - 1) = softmax over k of (logits[j, k] + weights[j, k] . inputs[t])`
@@ -82,43 +83,16 @@ class InputDrivenChain(ChainWithInputs):
     def _log_initial(self, inputs: Array) -> Array:
         return log_stationary(self._log_moves(inputs)) if self.initial is None else safe_log(self.initial)
 
-    @property
-    def _offsets(self) -> Array:
-        return self.logits
-
-    def _shifted(self, change: Array) -> Self:
-        return self._with({"logits": self.logits + change})
-
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         if self.initial is None and not isinstance(self.logits, PerStep):
             (rule,) = stationary_rule("logits")
             yield rule._replace(holds=lambda xp, logits: rule.holds(xp, logits > -np.inf))
 
-    @property
-    def _possible_moves(self) -> Bool[np.ndarray, "K K"]:
-        return np.asarray(array_of(self.logits)).reshape(-1, self.num_regimes, self.num_regimes).max(0) > -np.inf
-
-    @property
-    def _references(self) -> Bool[np.ndarray, "K K"]:
-        """The last possible move out of each regime, to which the others are relative."""
-        possible = self._possible_moves
-        return possible & (np.cumsum(possible, 1) == possible.sum(1, keepdims=True))
-
-    def _structural(self) -> dict[str, np.ndarray]:
-        held = self._references | ~self._possible_moves
-        return {"logits": self._references, "weights": held[..., None] | self._unread_inputs().get("weights", False)}
-
-    def _support(self) -> tuple[Bool[np.ndarray, "K K"], Bool[np.ndarray, " K"]]:
-        return self._possible_moves, super()._support()[1]
-
     @classmethod
     def _from_sketch(cls, sketch: ChainSketch, **options: Any) -> Self:
         """One that ignores its inputs."""
         moves = sketch.transition
         allowed = read_allowed(options.get("allowed"), len(moves))
-        last = np.take_along_axis(moves, np.cumsum(allowed, 1).argmax(1)[:, None], 1)
-        weights = np.zeros((*moves.shape, sketch.num_inputs), moves.dtype)
-        return cls(
-            **{"logits": np.log(moves / last), "weights": weights, "initial": sketch.initial_for(allowed)} | options
-        )
+        weights, logits = np.zeros((*moves.shape, sketch.num_inputs), moves.dtype), logits_of(moves, allowed)
+        return cls(**{"logits": logits, "weights": weights, "initial": sketch.initial_for(allowed)} | options)

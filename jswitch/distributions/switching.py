@@ -293,7 +293,7 @@ def _log_prob(model: Model, y: Numbers, method: Method | None, burn_in: int, **d
     request = prepare(model, y, method, of_y_alone=True, burn_in=burn_in, **data)
     if (method is None or not method._plan.may_approximate) and (cause := _why_approximate(request)):
         whose, remedy = ("Collapse()'s", "Pass method=js.Collapse() to accept that")
-        if not (request.model._structure.linear or request.model._structure.nonlinear):
+        if request.model._structure.markov and not request.model._structure.linear:
             whose, remedy = "an", "Drop those rows if they are days with no trading"
         warn(
             f"The density of this Switching is {whose} approximation, because {cause}. A posterior built on it is "
@@ -305,7 +305,9 @@ def _log_prob(model: Model, y: Numbers, method: Method | None, burn_in: int, **d
 def _why_approximate(request: Request) -> str | None:
     """What can be told before any parameter has a value."""
     model, series, structure = request.model, request.series, request.model._structure
-    if structure.linear and (structure.num_labels == 1 or series.all_labelled is not False):
+    if structure.has_gates and series.states is None:
+        return "its moves depend on its hidden state"
+    if structure.is_gaussian_given_regimes and (structure.num_labels == 1 or series.all_labelled is not False):
         return None
     if not is_markov(model, series) and not _is_memoryless(request):
         return f"the observations of a {type(model).__name__} depend on its hidden state"

@@ -156,7 +156,7 @@ def _origins(whole: Request, first: int, horizon: int, window: int | None) -> np
         and structure.varies_with_time
     ):
         raise ValueError("window would shift the rows of the model's PerStep parameters. Leave it out, or use inputs.")
-    stops_at_gaps = structure.markov and not (structure.linear or structure.passes_gaps)
+    stops_at_gaps = structure.y_ignores_state and not (structure.linear or structure.passes_gaps)
     if horizon > 1 and (stops_at_gaps or structure.traits.observing.needs_previous):
         raise ValueError(
             f"horizon is {horizon}, but this {structure.name} has a law in closed form only one row ahead. Pass "

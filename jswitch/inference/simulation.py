@@ -82,7 +82,7 @@ def picker(model: Model, trellis: Trellis, edge: Array | None, node: Array) -> P
 def row_noise(model: Model, key: PRNGKeyArray, dtype: jnp.dtype) -> tuple[PyTree, Float[Array, " m"] | None]:
     """One row's randomness: the sampler's, and that of a state which is drawn from its `StateLaw`."""
     sampler, of_state = model._parts._get(Sampler), None
-    if model.state_dim and model._structure.markov:
+    if model.state_dim and model._structure.y_ignores_state:
         key, state_key = jax.random.split(key)
         of_state = jax.random.normal(state_key, (model.state_dim,), dtype)
     return key if sampler is None or sampler.noise is None else sampler.noise(key, dtype), of_state

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jswitch.compiling import static
 from jswitch.inference.rules import MomentRule
 from jswitch.models.base import Model
-from jswitch.models.observing import Cells, ObservationLaw
+from jswitch.models.observing import Cells, ObservationLaw, RowLaw
 from jswitch.models.parts import NonlinearForm
 from jswitch.problems.nonlinear import on_each_edge, regimes_of, unwound
 from jswitch.recursions import tails
@@ -36,7 +36,7 @@ class ThroughState:
     states: Gaussian  # on each edge, before the row is seen
     rule: MomentRule = static()
 
-    def at(self, model: Model, trellis: Trellis, row: Row) -> "_OnEdges":
+    def at(self, model: Model, trellis: Trellis, row: Row) -> RowLaw:
         return _OnEdges(self, model._part(NonlinearForm), regimes_of(model, trellis), row)
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.chains.softmax import SoftmaxChain
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.methods.base import Job
@@ -23,7 +23,7 @@ def renumber(model: Model, order: Int[np.ndarray, " K"]) -> Model:
     for entry in model._declared():
         old, varies = np.asarray(entry.array), entry.varies
         value = entry.renumbered(old, order)
-        if isinstance(model.chain, InputDrivenChain) and entry.path[-2:] in (("chain", "logits"), ("chain", "weights")):
+        if isinstance(model.chain, SoftmaxChain) and entry.path[-2:] in (("chain", "logits"), ("chain", "weights")):
             # Only differences between destinations matter, and the last possible one stays their reference.
             is_reference = model.chain._references.reshape(order.shape * 2 + (1,) * (old.ndim - 2 - varies))
             ours, theirs = (np.where(is_reference, own, 0).sum(1 + varies, keepdims=True) for own in (old, value))

@@ -218,6 +218,12 @@ class Model(Component):
     ) -> None:
         self._names, self._origin = UNNAMED, NO_ORIGIN
         super()._store(sizes, label_counts, **values)
+        # A model with no state may yet become the observation model of one that has.
+        if self.state_dim and (read := self.chain._size("x")) not in (0, self.state_dim):
+            raise ValueError(
+                f"chain has weights for a state of size {read}, but the model's has size {self.state_dim}. Give the "
+                "weights a last axis of that size."
+            )
 
     def _build(self, chain: Chain, sizes: dict[str, int], **values: Parameter | None) -> None:
         """Check and set the chain and the parameters."""
@@ -309,5 +315,6 @@ def _structure_of(model: Model) -> Structure:
         any(entry.regime_axes == 2 for entry in model._declared()),
         model._varies_with_time,
         dependence.reads_elapsed or model.chain._reads_time,
+        model.chain._gates is not None,
         inspect,
     )

@@ -93,7 +93,7 @@ def linear_sampler(form: LinearForm, structure: Structure) -> JointSampler:
         if not (first and structure.conditioned_rows):
             z += linalg.matvec(step.loading, linalg.matvec(linalg.root(step.noise_cov), noise))
         # A state with a law of its own is drawn from that, so that it follows a y that is given.
-        return None if structure.markov else z[:m], z[-q:]
+        return None if structure.y_ignores_state else z[:m], z[-q:]
 
     return JointSampler(draw, noise)
 

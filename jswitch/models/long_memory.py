@@ -226,7 +226,7 @@ class LongMemorySwitching(Model):
 
     @property
     def _observed_part(self) -> Model:
-        return self.observation_model
+        return self if self._structure.has_gates else self.observation_model
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
         self.observation_model._check_data(series, names, first_row)

@@ -39,6 +39,11 @@ def check_parts(model: Model) -> None:
         _check(model._structure, has_released_law(model))
     if model._structure.reads_time:
         _check_moves(model)
+    if model._structure.has_gates and not model.state_dim:
+        raise ValueError(
+            f"chain is driven by the state, but this {model._structure.name} has none. Use a SwitchingStateSpace; or "
+            "to drive the moves by the last y, pass that as inputs to an InputDrivenChain."
+        )
 
 
 @functools.lru_cache(_MOST_REMEMBERED)
@@ -71,7 +76,7 @@ def _tables(structure: Structure, parts: Parts) -> Iterator[_Table]:
             )
         return found
 
-    if (density := parts._get(Density)) is not None and structure.markov:
+    if (density := parts._get(Density)) is not None and structure.y_ignores_state:
         lacks = None if density.initial_log_density else "initial_log_density"
         yield _Table("log_density", density.log_density, (), lacks)
     if (moments := parts._get(ObservationMoments)) is not None:

@@ -11,8 +11,9 @@ from typing import ClassVar, Literal, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jswitch.models.families import Family
 from jswitch.models.observing import ObservationLaw
-from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.moments import StateStep
@@ -215,6 +216,22 @@ class Observing(NamedTuple):
     discrete_columns: tuple[int, ...] = ()
 
 
+class ColumnTables(NamedTuple):
+    """Given the state x, each column has the linear predictor `offsets + loadings x`."""
+
+    loadings: Float[Array, "#labels q m"]
+    offsets: Float[Array, "#labels q"]
+    dispersion: Float[Array, "#labels q"] | None
+
+
+class Columns(NamedTuple):
+    """A nonlinear form in tables, where the state is linear and the columns of y are independent given it."""
+
+    family: Family
+    tables: Callable[[Row], ColumnTables]
+    step: Callable[[Row], Affine]  # a table
+
+
 @dataclasses.dataclass(frozen=True)
 class NonlinearForm(Part):
     """A state with Gaussian noise about any function of the last one, and any law for y given the state.
@@ -228,6 +245,7 @@ class NonlinearForm(Part):
     dynamics: Callable[[Row, Int[Array, ""], Float[Array, " m"]], Gaussian]
     emission: Callable[[Row, Int[Array, ""], Float[Array, " m"]], ObservationLaw]
     observing: Observing
+    columns: Columns | None = None
 
 
 @dataclasses.dataclass(frozen=True)

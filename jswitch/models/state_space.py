@@ -9,12 +9,14 @@ from jaxtyping import Array, Bool, Float
 
 from jswitch.chains.base import Chain
 from jswitch.compiling import Program
-from jswitch.limits import check_total
+from jswitch.limits import UnsupportedError, check_total
 from jswitch.models.base import Model
+from jswitch.models.families import Family, FamilyChoice, check_support, read_family
 from jswitch.models.hints import FitHints
+from jswitch.models.nonlinear_parts import form_of
 from jswitch.models.observed import ObservedSwitching
 from jswitch.models.origin import start_from_data
-from jswitch.models.parts import Dependence, Equation, LinearForm, Missing, Parts, Regressions
+from jswitch.models.parts import Columns, ColumnTables, Dependence, Equation, LinearForm, Missing, Parts, Regressions
 from jswitch.models.projections import nearest
 from jswitch.models.projections.stationary import long_run
 from jswitch.models.starts.chains import ChainChoice
@@ -24,12 +26,14 @@ from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
 from jswitch.recursions import linalg, projection
-from jswitch.recursions.gaussian import Affine, Gaussian, whitener
+from jswitch.recursions.gaussian import Affine, Gaussian, certain, whitener
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import LinearStep, observed_step
 from jswitch.recursions.linalg import matmul, matvec
 from jswitch.series.arrays import Table, Values, is_traced
+from jswitch.series.data import Series
 from jswitch.series.keywords import Data, Dates, Groups
+from jswitch.series.names import Names
 from jswitch.series.timeline import Row
 
 _COLUMNS_FOR_A_FACTOR = 2
@@ -88,11 +92,15 @@ class SwitchingStateSpace(Model):
         Kind.LEVEL, "y", regime_axes=1, slopes=("emission", "emission_input_weights")
     )
     emission_input_weights: Float[Array, "... q n"] | None = parameter(Kind.SLOPE, "y", "input", regime_axes=1)
-    emission_cov: Float[Array, "... q q"] = parameter(Kind.COVARIANCE, "y", "y", regime_axes=1)
+    emission_cov: Float[Array, "... q q"] | None = parameter(Kind.COVARIANCE, "y", "y", regime_axes=1)
+    emission_scale: Float[Array, "... q"] | None = parameter(Kind.SCALE, "y", regime_axes=1)
+    emission_concentration: Float[Array, "... q"] | None = parameter(Kind.DEGREES_OF_FREEDOM, "y", regime_axes=1)
     initial_mean: Float[Array, "... m"] | None = parameter(Kind.LEVEL, "x", regime_axes=1, initial=True)
     initial_cov: Float[Array, "... m m"] | None = parameter(Kind.COVARIANCE, "x", "x", regime_axes=1, initial=True)
     regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
     shared_regressors: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    family: str | None = eqx.field(static=True, default=None)
+    link: str | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -101,7 +109,7 @@ class SwitchingStateSpace(Model):
         dynamics: Parameter,
         dynamics_cov: Parameter,
         emission: Parameter,
-        emission_cov: Parameter,
+        emission_cov: Parameter | None = None,
         initial_mean: Values | None = None,
         initial_cov: Values | None = None,
         dynamics_offset: Parameter | None = None,
@@ -110,7 +118,16 @@ class SwitchingStateSpace(Model):
         emission_input_weights: Parameter | None = None,
         regressors: Regressors | None = None,
         shared_regressors: Iterable[int] | None = None,
+        family: FamilyChoice = None,
+        link: str | None = None,
+        emission_scale: Parameter | None = None,
+        emission_concentration: Parameter | None = None,
     ) -> None:
+        chosen = read_family(family, link)
+        self.family, self.link = (None, None) if chosen is None else (type(chosen).__name__, chosen.link)
+        noises = {"cov": emission_cov, "scale": emission_scale, "concentration": emission_concentration}
+        noises = {f"emission_{name}": value for name, value in noises.items()}
+        _check_noises(chosen, [name for name in noises if noises[name] is not None])
         self.regressors, self.shared_regressors = read_regressors(regressors), read_regressors(shared_regressors)
         self._build(
             chain,
@@ -122,7 +139,7 @@ class SwitchingStateSpace(Model):
             emission=emission,
             emission_offset=emission_offset,
             emission_input_weights=emission_input_weights,
-            emission_cov=emission_cov,
+            **noises,
             initial_mean=initial_mean,
             initial_cov=initial_cov,
         )
@@ -184,10 +201,22 @@ class SwitchingStateSpace(Model):
 
     def parts(self) -> Parts:
         no_m_step = Missing("Its stationary start moves with its other parameters")
-        return Parts(
-            linear_form=LinearForm(self._first_step, self._later_step, _whitened=self._whitened_step),
-            regressions=no_m_step if self._starts_stationary else Regressions(self._regressions),
-        )
+        regressions = no_m_step if self._starts_stationary else Regressions(self._regressions)
+        if (family := self._family) is not None:
+            columns = Columns(family, self._column_tables, self._state_step)
+            return Parts(
+                _nonlinear_form=form_of(columns, self._first_state, self.observation_dim), regressions=regressions
+            )
+        form = LinearForm(self._first_step, self._later_step, _whitened=self._whitened_step)
+        return Parts(linear_form=form, regressions=regressions)
+
+    @property
+    def _family(self) -> Family | None:
+        return read_family(self.family, self.link)
+
+    def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
+        if self.family is not None:
+            check_support(self._family, series, names, first_row)
 
     @property
     def _fit_hints(self) -> FitHints:
@@ -199,18 +228,25 @@ class SwitchingStateSpace(Model):
         )
         return self._observe(dynamics, *map(self.table, ("dynamics_offset", "dynamics_input_weights", "dynamics_cov")))
 
-    def _whitened_step(self, row: Row) -> WhiteStep:
-        def offset(prefix: str) -> Array:
-            constant = self.table(f"{prefix}_offset")
-            return constant + matvec(self.table(f"{prefix}_input_weights"), row.inputs) if self.input_dim else constant
+    def _offset(self, prefix: str, row: Row) -> Array:
+        """The table of an equation's constant, with what the row's inputs add."""
+        constant = self.table(f"{prefix}_offset")
+        if getattr(self, f"{prefix}_input_weights") is None:
+            return constant
+        return constant + matvec(self.table(f"{prefix}_input_weights"), row.inputs)
 
+    def _state_step(self, row: Row) -> Affine:
+        return Affine(self.table("dynamics"), self._offset("dynamics", row), self.table("dynamics_cov"))
+
+    def _column_tables(self, row: Row) -> ColumnTables:
+        name = self._family and self._family.dispersion
+        return ColumnTables(self.table("emission", 1), self._offset("emission", row)[0], name and self.table(name, 1))
+
+    def _whitened_step(self, row: Row) -> WhiteStep:
         whiten, peaks = whitener(self.table("emission_cov"))
-        emission, values = (
-            matmul(whiten, self.table("emission")),
-            matvec(whiten, row.y[None, None] - offset("emission")),
-        )
-        move = Affine(self.table("dynamics"), offset("dynamics"), self.table("dynamics_cov"))
-        return WhiteStep(move, emission, matmul(emission.mT, emission), values, peaks.sum(-1))
+        emission = matmul(whiten, self.table("emission"))
+        values = matvec(whiten, row.y[None, None] - self._offset("emission", row))
+        return WhiteStep(self._state_step(row), emission, matmul(emission.mT, emission), values, peaks.sum(-1))
 
     def _anchors(self) -> dict[str, np.ndarray]:
         """In a factor model, the loadings and offsets of the columns that read the state best.
@@ -228,6 +264,14 @@ class SwitchingStateSpace(Model):
         return {"emission": is_anchor[:, None].repeat(self.state_dim, 1), "emission_offset": is_anchor}
 
     def _first_step(self) -> LinearStep:
+        weights, mean, cov = self._first_law()
+        return self._observe(weights[..., :0], mean, weights, cov)
+
+    def _first_state(self, row: Row) -> Gaussian:
+        return self._first_law().move(certain(row.inputs))
+
+    def _first_law(self) -> Affine:
+        """The table of x[0], as a step from the inputs of its row."""
         weights = jnp.zeros((1, self.state_dim, self.input_dim), self._dtype)
         mean, cov = self.table("initial_mean", 1), self.table("initial_cov", 1)
         if self._starts_stationary:
@@ -237,7 +281,7 @@ class SwitchingStateSpace(Model):
         if self.initial_mean is None and self.dynamics_input_weights is not None:
             pull = jnp.eye(self.state_dim, dtype=self._dtype)[None] - self.table("dynamics", 1)
             weights = jnp.linalg.solve(pull, self.table("dynamics_input_weights", 1))
-        return self._observe(weights[..., :0], mean, weights, cov)
+        return Affine(weights, mean, cov)
 
     @property
     def _starts_stationary(self) -> bool:
@@ -260,6 +304,10 @@ class SwitchingStateSpace(Model):
         if self._state_switches and (self.chain._size("input") or self.dynamics_input_weights is not None):
             raise ValueError(
                 f"A state that switches and that inputs drive has no stationary law to start from. {remedy}."
+            )
+        if self._state_switches and self.chain._gates is not None:
+            raise ValueError(
+                f"A state that drives its own regimes has no known stationary law to start from. {remedy}."
             )
         size = self.chain._num_states**self._state_switches * self.state_dim**2
         check_total(f"initial_cov is left out, for a state of size {self.state_dim}", size**2)
@@ -305,9 +353,10 @@ class SwitchingStateSpace(Model):
             mean = matmul(self.table(prefix), regressor) + matmul(self.table(f"{prefix}_input_weights"), inputs)
             return mean + matmul(self.table(f"{prefix}_offset")[..., None], one)
 
+        of_y = [] if self.family else [Equation(y[None, None] - less("emission", x), "emission_cov", rows="all")]
         return [
             Equation(x[None, None] - less("dynamics", previous), "dynamics_cov"),
-            Equation(y[None, None] - less("emission", x), "emission_cov", rows="all"),
+            *of_y,
             Equation(x[None] - self.table("initial_mean", 1)[..., None] * one[None], "initial_cov", rows="first"),
         ]
 
@@ -321,6 +370,9 @@ class SwitchingStateSpace(Model):
         """
         if keep not in (None, "moments", "physics"):
             raise ValueError(f"keep is {keep!r}. Pass 'moments', 'physics' or None.")
+        if self.family is not None:
+            remedy = "Build it with emission_cov=" if self.emission_scale is not None else "Fit one to js.sample of it"
+            raise UnsupportedError(f"to_observed takes no model with a family. {remedy}.")
         step = nearest.constant_step(self, "to_observed")
         if keep is None:
             stable = nearest.stationary_moments(self, step)[1]
@@ -339,6 +391,18 @@ class SwitchingStateSpace(Model):
                 f"to_observed: no exact model has this model's physics, as {cause}. Use method=Collapse()."
             )
         return ObservedSwitching(self.chain, **nearest.joint_arguments(self, step))
+
+
+def _check_noises(family: Family | None, given: list[str]) -> None:
+    """Each law for y takes one of the parameters for its noise, or none."""
+    wanted = "emission_cov" if family is None else family.dispersion
+    whose = "a model with no family" if family is None else f"the family {type(family).__name__}"
+    for name in given:
+        if name != wanted:
+            raise ValueError(f"{name} was given, but {whose} takes {wanted or 'no such parameter'}. Leave it out.")
+    if wanted is not None and not given:
+        shape = "(q, q), or a family= such as dist.Poisson" if family is None else "(q,), with one for each column"
+        raise TypeError(f"{wanted} is missing, which {whose} needs. Pass one of shape {shape}.")
 
 
 @Program

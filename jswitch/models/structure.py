@@ -11,6 +11,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jswitch.adapters import Description as Description  # for the released hook `_describe`
 from jswitch.limits import UnsupportedError, check_size
+from jswitch.models.families import Family, Normal
 from jswitch.models.parts import (
     FIELDS,
     Density,
@@ -53,6 +54,7 @@ class _Traits(NamedTuple):
     has_whitened_step: bool
     forgets_state: bool | None  # `None` if that depends on the values
     observing: Observing  # of a model with a nonlinear form
+    family: Family | None  # if its columns are independent given a linear state
 
     @classmethod
     def of(cls, parts: Parts) -> "_Traits":
@@ -71,6 +73,7 @@ class _Traits(NamedTuple):
             form is not None and form._whitened is not None,
             None if callable(forgets) else forgets,
             observing,
+            nonlinear and nonlinear.columns and nonlinear.columns.family,
         )
 
 
@@ -92,6 +95,7 @@ class Structure:
     has_pairs: bool  # whether any parameter belongs to a pair of regimes
     varies_with_time: bool
     reads_time: bool  # whether its parts or its chain read the time since the row before
+    has_gates: bool  # whether its chain reads the last state
     inspect: Inspector
 
     # Sizes.
@@ -135,6 +139,8 @@ class Structure:
     def numbers_per_row(self) -> int:
         """A rough measure of the work of one step."""
         edges = self.num_labels ** max(self.table_axes - 2, 0) * self.sources.size
+        if self.family is not None:
+            return (edges * (1 + self.state_dim) + self.observation_dim) * (1 + self.state_dim)
         return edges * (1 + self.z_size) ** 2 + self.num_values * (not self.linear)
 
     def trellis(self, max_size: int, depth: int = 1, numbers_per_edge: int = 1) -> Trellis:
@@ -179,19 +185,38 @@ class Structure:
         return self.has(NonlinearForm)
 
     @property
+    def family(self) -> Family | None:
+        """That of all the columns of y, if they are independent given a linear state."""
+        return self.traits.family
+
+    @property
+    def is_gaussian_given_regimes(self) -> bool:
+        return self.linear or isinstance(self.family, Normal)
+
+    @property
     def moves_read_y(self) -> bool:
         """Whether the moves have weights from the past, which in a nonlinear model may also read the state."""
         return self.has(MoveWeights)
 
     @property
-    def markov(self) -> bool:
-        """Whether regimes and observations form a Markov chain, which makes inference exact: no density sees x."""
+    def moves_read_past(self) -> bool:
+        """Whether the regimes have no law of their own, apart from the observations and the state."""
+        return self.moves_read_y or self.has_gates
+
+    @property
+    def y_ignores_state(self) -> bool:
+        """Whether no density of y sees x, so that a state is drawn after y, from its `StateLaw`."""
         return not self.state_dim or self.has(StateLaw)
+
+    @property
+    def markov(self) -> bool:
+        """Whether regimes and observations form a Markov chain, which makes inference exact: nothing else sees x."""
+        return self.y_ignores_state and not self.has_gates
 
     @property
     def is_memoryless(self) -> bool:
         """Whether, for all values, x[t] follows from its own regime and the observations alone."""
-        return self.traits.forgets_state is True
+        return self.traits.forgets_state is True and not self.has_gates
 
     @property
     def prefers_double(self) -> bool:
@@ -217,7 +242,9 @@ class Structure:
         return self.inspect(reads)
 
     @functools.cached_property
-    def moves_read_state(self) -> bool:
+    def weights_read_state(self) -> bool:
+        """Whether its `MoveWeights` do."""
+
         def reads(parts: Parts, row: Row) -> bool:
             weights, past_x = parts._get(MoveWeights), jnp.ones((1, self.state_dim), row.y.dtype)
             return reads_argument(lambda x: weights and weights.log_weights(dataclasses.replace(row, past_x=x)), past_x)

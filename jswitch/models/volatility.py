@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jswitch.chains.base import Chain
 from jswitch.models.hints import FitHints
+from jswitch.models.nonlinear_parts import of_regime
 from jswitch.models.origin import start_from_data
 from jswitch.models.parts import Dependence, NonlinearForm, Observing, Parts
 from jswitch.models.stand_in import HasStandIn
@@ -208,7 +209,7 @@ class StochasticVolatility(HasStandIn):
             yield Rule("df", lambda _, value: value > 2, "is 2, so the noise has no variance. Raise it")
 
     def _of(self, regime: Array, *names: str) -> list[Array]:
-        return [table[regime if len(table) > 1 else 0] for table in (self.table(name, 1) for name in names)]
+        return of_regime([self.table(name, 1) for name in names], regime)
 
     def _initial(self, row: Row, regime: Array) -> Gaussian:
         level, persistence, scale = self._of(regime, "level", "persistence", "scale")

@@ -13,19 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 from jswitch.chains.weights import log_labels, log_start
 from jswitch.compiling import Answer, anywhere
 from jswitch.models.base import Model
-from jswitch.models.parts import Density, LinearForm
+from jswitch.models.linear import linear_step
+from jswitch.models.parts import Density, LinearForm, StateLaw
 from jswitch.problems.plan import Plan
-from jswitch.problems.regimes import log_moves
+from jswitch.problems.regimes import first_moments, first_weights, gated_moves, log_density, state_step
 from jswitch.recursions import collapse, gaussian, paths, settled, tuning
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter
-from jswitch.recursions.gaussian import Gaussian
+from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.information import WhiteStep
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep
 from jswitch.recursions.kernels import Workload
+from jswitch.recursions.linalg import matmul, matvec
 from jswitch.recursions.paths import Path
 from jswitch.recursions.propagation import propagate
 from jswitch.recursions.regimes import Weights
-from jswitch.recursions.scans import Blocks, History, Present, RowIndex, cond, over_steps, prepend, take
+from jswitch.recursions.scans import Blocks, History, Present, RowIndex, cond, history, over_steps, prepend, take
 from jswitch.recursions.trellis import SINGLE_PATH
 from jswitch.series.data import Series
 from jswitch.series.timeline import Row, Timeline
@@ -34,11 +36,19 @@ from jswitch.series.timeline import Row, Timeline
 def merging_filter(model: Model, plan: Plan, *, gaps: bool, has_states: bool, carry_all: bool = False) -> MergingFilter:
     """Observations are carried along with the state only where they may be missing and matter later."""
     structure, size = model._structure, model._structure.z_size
+    if has_steps_of_state_alone(model):
+        trellis = structure.trellis(plan.max_size, plan.depth, structure.state_size**2)
+        return MergingFilter(trellis, Layout(structure.state_size, ()), plan.mix_first)
     carried = size if carry_all or (gaps and structure.reads_observations) else structure.state_size
     measured = (*range(model.state_dim * has_states), *range(size - model.observation_dim, size))
     return MergingFilter(
         structure.trellis(plan.max_size, plan.depth, size**2), Layout(carried, measured), plan.mix_first
     )
+
+
+def has_steps_of_state_alone(model: Model) -> bool:
+    """Whether they come from a `StateLaw`, and are weighed by a `Density`. Only gates make such steps necessary."""
+    return not model._structure.linear and model._structure.has(StateLaw)
 
 
 def on_z(model: Model, x: Array | None, y: Array, fill: float) -> Float[Array, " d"]:
@@ -65,6 +75,10 @@ class FirstStep(NamedTuple):
 
 def first_step(model: Model, recursion: MergingFilter, row: Row) -> FirstStep:
     model, trellis = model._at(row.time), recursion.trellis
+    if has_steps_of_state_alone(model):
+        mean, cov = first_moments(model, trellis, row, True).law
+        start = linear_step(None, mean, cov[..., :0], cov)
+        return FirstStep(first_weights(model, trellis, row), start, evidence_of(model, row, row.y[:0]), row.scored)
     start, log_initial = model._part(LinearForm).initial(), log_start(model.chain, trellis, row)
     if model._structure.moves_read_y:
         # Such a model's first row is a mixture, which its linear form only matches in moments.
@@ -78,16 +92,31 @@ def first_step(model: Model, recursion: MergingFilter, row: Row) -> FirstStep:
 
 def later_step(model: Model, recursion: MergingFilter, row: Row, white: bool = False) -> KalmanStep:
     model, structure, (trellis, layout, _) = model._at(row.time), model._structure, recursion
+    moves, gates = gated_moves(model, trellis, row, layout.carried)
+    labels = log_labels(model.chain, trellis, row)[None]
+    if has_steps_of_state_alone(model):
+        weights = Weights(moves, labels + trellis.on_edges(log_density(model, row, False), structure.table_axes))
+        linear = _of_all_lags(Affine(*state_step(model, trellis, row)))
+        return KalmanStep(weights, linear, evidence_of(model, row, row.y[:0]), row.scored, gates=gates)
     reads_rest = structure.reads_observations and layout.carried < structure.z_size
     form = model._part(LinearForm)
     linear = form._whitened(row) if white and form._whitened else form.step().carrying(layout.carried, reads_rest)
     covariates = jnp.concatenate([row.past_y[::-1].ravel(), row.inputs]) if reads_rest else row.inputs
     return KalmanStep(
-        Weights(log_moves(model, trellis, row), log_labels(model.chain, trellis, row)[None]),
+        Weights(moves, labels),
         jax.tree.map(lambda table: trellis.on_edges(table, structure.table_axes), linear),
         evidence_of(model, row, covariates),
         row.scored,
+        gates=gates,
     )
+
+
+def _of_all_lags(step: Affine) -> LinearStep:
+    """From the step to the newest state, that to all which are remembered. The others move down one place."""
+    size, dtype = step.dynamics.shape[-1], step.offset.dtype
+    newest = jnp.eye(size, step.offset.shape[-1], dtype=dtype)[None, None]
+    dynamics = matmul(newest, step.dynamics) + jnp.eye(size, k=-step.offset.shape[-1], dtype=dtype)[None, None]
+    return LinearStep(dynamics, matvec(newest, step.offset), newest[..., :0], newest, step.noise_cov)
 
 
 class Filtered(NamedTuple):
@@ -131,15 +160,26 @@ def _may_settle(recursion: MergingFilter, steps: KalmanStep) -> bool:
     return is_large and len(steps.linear.information) == 1 and settled.applies(recursion, steps)
 
 
-def _filter(recursion: MergingFilter, belief: Belief, steps: KalmanStep, present: Present) -> History[Belief]:
-    return (settled.filter if _may_settle(recursion, steps) else MergingFilter.filter)(
-        recursion, belief, steps, present
-    )
+def _filter(
+    recursion: MergingFilter, belief: Belief, steps: KalmanStep, present: Present
+) -> tuple[History[Belief], KalmanStep]:
+    """The run, and the steps with the stand-ins that it found for any gates."""
+    if steps.gates is None:
+        run = settled.filter if _may_settle(recursion, steps) else MergingFilter.filter
+        return run(recursion, belief, steps, present), steps
+
+    def advance(belief: Belief, step: KalmanStep) -> tuple[Belief, tuple]:
+        step = recursion.ungated(belief, step)
+        belief, results = recursion.advance(belief, step)
+        return belief, (results, (step.weights.moves, step.on_previous))
+
+    last, beliefs, (results, stand_ins) = history(advance, belief, steps, present)
+    return History(last, beliefs, results), steps.past_gates(*stand_ins)
 
 
 def run_filter(recursion: MergingFilter, first: FirstStep, steps: KalmanStep, present: Present) -> Filtered:
     belief, log_first = recursion.start(*first)
-    _, beliefs, (log_likelihoods, log_densities) = _filter(recursion, belief, steps, present)
+    (_, beliefs, (log_likelihoods, log_densities)), steps = _filter(recursion, belief, steps, present)
     log_likelihoods, beliefs = prepend((log_first, belief), (log_likelihoods, beliefs))
     return Filtered(recursion, steps, present, log_likelihoods, beliefs, log_densities)
 
@@ -175,7 +215,7 @@ class KalmanProblem(NamedTuple):
         blocks = Blocks.plan(self.timeline.series.num_steps - 1, numbers + self.model._structure.z_size)
 
         def visit(belief: Belief, first: RowIndex, _: None) -> tuple[Belief, Array]:
-            run = _filter(
+            run, _ = _filter(
                 self.recursion, belief, self.steps(first, blocks.size), self.timeline.present(first, blocks.size)
             )
             return run.last, run.results[0].sum()
@@ -187,11 +227,12 @@ class KalmanProblem(NamedTuple):
         return run_filter(self.recursion, self.first(), self.steps(), self.present)
 
     def filter_along(self, path: Path) -> Filtered:
-        """The exact Kalman filter, given a path."""
+        """The Kalman filter given a path, which is exact unless the moves have gates."""
         log_initial, start, *rest = self.first()
         first = FirstStep(*take((log_initial, start), path.nodes[:1]), *rest)
         single = MergingFilter(SINGLE_PATH, self.recursion.layout)
-        return run_filter(single, first, collapse.along(self.steps(), path), self.present)
+        steps = self.filter().steps if self.model._structure.has_gates else self.steps()
+        return run_filter(single, first, collapse.along(steps, path), self.present)
 
 
 def at_its_quickest(problem: KalmanProblem, work: Callable[[KalmanProblem], Answer]) -> Answer:

@@ -22,7 +22,8 @@ from jswitch.series.timeline import Row
 
 
 def regimes_of(model: Model, trellis: Trellis) -> Int[np.ndarray, " nodes"]:
-    return trellis.chain_states % np.int32(model.num_regimes)
+    """The regime of each node, with any auxiliary state that the parameters tell apart."""
+    return trellis.chain_states % np.int32(model._structure.num_labels)
 
 
 def on_each_edge(function: Callable[..., PyTree], regimes: Int[Numbers, " nodes"], *tables: PyTree) -> PyTree:
@@ -41,7 +42,8 @@ def log_move_from(
     model: Model, trellis: Trellis, row: Row, edge: Int[Array, ""], state: Float[Array, " m"]
 ) -> Float[Array, ""]:
     """The same for one edge, by its flat number. It weighs only the edges out of the same node."""
-    weights = model._part(MoveWeights).log_weights(dataclasses.replace(row, past_x=state[None]))
+    row = dataclasses.replace(row, past_x=state[None])
+    weights = model._part(MoveWeights).log_weights(row)
     logs = (trellis.moves(model.chain._log_moves_into(row)) + trellis.on_edges(weights, 2)).ravel()
     rivals = jnp.asarray(trellis.successors[trellis.sources.ravel()])[edge]
     return logs[edge] - as_shift(logsumexp(jnp.where(rivals >= 0, logs[rivals], -jnp.inf), 0))

@@ -34,6 +34,17 @@ def log_moves(model: Model, trellis: Trellis, row: Row) -> Float[Array, "edges n
     return trellis.normalize_leaving(moves + trellis.on_edges(model._part(MoveWeights).log_weights(row), 2))
 
 
+def gated_moves(
+    model: Model, trellis: Trellis, row: Row, size: int
+) -> tuple[Float[Array, "edges nodes"], Float[Array, "edges nodes size"] | None]:
+    """`log_moves` from a state of zero, and the weights of any gates on `size` numbers that begin with the state."""
+    if (gates := model.chain._gates) is None:
+        return log_moves(model, trellis, row), None
+    origin = jnp.zeros((model._structure.lags[1], model.state_dim), row.y.dtype)
+    gates = trellis.on_edges(jnp.pad(gates, ((0, 0), (0, 0), (0, size - model.state_dim))), 2)
+    return log_moves(model, trellis, dataclasses.replace(row, past_x=origin)), gates
+
+
 def state_law(model: Model, row: Row, first: bool, pick: Pick = lambda tables: tables) -> Gaussian:
     """The law of x[t] given y[t] and the states before it, which the row holds."""
     assert row.past_x is not None

@@ -23,8 +23,8 @@ class MergeRisks(NamedTuple):
 
     reads_hidden: Bool[Array, "..."]  # what was seen depends on what was not, a row earlier
     unlabelled: Bool[Array, "..."]
-    blind_move: Bool[Array, "..."]  # the move depends on an observation that is missing
-    blind_past: Bool[Array, "..."]  # a state or a summary reads a missing observation, whose law is not carried
+    blind_move: Bool[Array, "..."]  # the move depends on a state or an observation that is not known
+    blind_past: Bool[Array, "..."]  # something reads a hidden value whose law is not carried, or is not Gaussian
     remembers: Bool[Array, "..."]  # what is hidden may depend on earlier regimes
 
     @classmethod
@@ -32,7 +32,7 @@ class MergeRisks(NamedTuple):
         return cls(*[jnp.zeros((), bool)] * len(cls._fields))
 
     def lose_nothing(self, model: Model, plan: Plan, num_steps: RowIndex) -> Bool[Array, ""]:
-        if model._structure.nonlinear:
+        if model._structure.nonlinear and model._structure.family is None:
             return jnp.array(False)
         regimes_known = ~self.unlabelled.any()
         is_exact_family = ~self.reads_hidden.any() | ~self.remembers.any()
@@ -57,16 +57,22 @@ def _forgets_state(model: Model) -> Bool[Array, ""]:
 
 def risks_at(model: Model, row: Row) -> MergeRisks:
     structure, later = model._structure, row.time > 0
+    past_x = jnp.full((structure.lags[1], model.state_dim), jnp.nan) if row.past_x is None else row.past_x
+    blind_gate = structure.has_gates & jnp.isnan(past_x[:1]).any() & later
+    if structure.family is not None:
+        is_hidden, is_any = jnp.array(True) if row.x is None else jnp.isnan(row.x).any(), jnp.array(True)
+        unlabelled, is_blind = is_unlabelled(model, row.regime, row.auxiliary), not structure.is_gaussian_given_regimes
+        return MergeRisks(jnp.isnan(past_x).any() & later, unlabelled, blind_gate, is_hidden & is_blind, is_any)
     if not structure.linear:
         is_bridged = structure.takes_gaps and structure.reads_observations
-        return MergeRisks.none()._replace(blind_past=is_bridged & jnp.isnan(row.y).any() & row.scored)
-    past_x = jnp.full((structure.lags[1], model.state_dim), jnp.nan) if row.past_x is None else row.past_x
+        blind_past = is_bridged & jnp.isnan(row.y).any() & row.scored
+        return MergeRisks.none()._replace(blind_move=blind_gate, blind_past=blind_past)
     reads = (model._at(row.time)._part(LinearForm).step().dynamics != 0).any(tuple(range(structure.table_axes)))
     seen, hidden = ~jnp.isnan(on_z(model, row.x, row.y, jnp.nan)), jnp.isnan(stack_z(past_x, row.past_y))
     return MergeRisks(
         (seen[:, None] & reads & hidden[None]).any() & later & row.scored,
         is_unlabelled(model, row.regime, row.auxiliary),
-        structure.moves_read_y & jnp.isnan(row.past_y[0]).any() & later,
+        (structure.moves_read_y & jnp.isnan(row.past_y[0]).any() & later) | blind_gate,
         (model.state_dim > 0) & jnp.isnan(row.y).any() & ~row.scored,
         jnp.isnan(row.y).any() | (row.x is not None) | ~_forgets_state(model._at(row.time)),
     )
@@ -93,7 +99,7 @@ def _always_forgets(model: Model) -> Bool[Array, ""]:
 
 def may_be_memoryless(model: Model) -> bool:
     """Whether a model is of the second exact family. If it is traced, whether its shapes allow that."""
-    if model._structure.traits.forgets_state is False:
+    if model._structure.traits.forgets_state is False or model._structure.has_gates:
         return False
     if model._structure.is_memoryless or is_traced(model):
         return not model._structure.reads_past_labels

@@ -3,6 +3,7 @@
 On a trellis of one node this is the exact Kalman filter and smoother.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jswitch.recursions import kalman, regimes
+from jswitch.recursions import gates, kalman, regimes
 from jswitch.recursions.gaussian import Gaussian, merge
 from jswitch.recursions.kalman import Evidence, Layout, LinearStep, Neighbours
 from jswitch.recursions.logspace import normalize, share
@@ -31,6 +32,14 @@ class KalmanStep(NamedTuple):
     # What stands in for the factors that are not Gaussian: one of the state before the step, and one of that after it.
     on_previous: Potential | None = None
     on_current: Potential | None = None
+    # The last state's weights on the log-odds of the moves, which are then those at a state of zero.
+    gates: Float[Array, "edges nodes n"] | None = None
+
+    def past_gates(self, log_moves: Array, potential: Potential) -> "KalmanStep":
+        """The step with the result of `through_gates` in place of its gates."""
+        return self._replace(
+            weights=dataclasses.replace(self.weights, moves=log_moves), on_previous=potential, gates=None
+        )
 
 
 class Belief(NamedTuple):
@@ -84,10 +93,20 @@ class MergingFilter(NamedTuple):
         log_probs, log_likelihood = normalize(log_initial + jnp.where(scored, log_density, 0))
         return Belief(log_probs, law), log_likelihood
 
+    def ungated(self, belief: Belief, step: KalmanStep) -> KalmanStep:
+        """The step with stand-ins for any gates, which suit this belief. The other methods take only such steps."""
+        if step.gates is None:
+            return step
+        return step.past_gates(*through_gates(self.trellis, belief.law, step.weights.moves, step.gates))
+
+    def leaving(self, law: Gaussian, step: KalmanStep) -> tuple[Gaussian, Array | int]:
+        """From a law at each node, that given each move out of it, and the log-weight which that has gained."""
+        return _times(jax.tree.map(self.trellis.leaving, law), step.on_previous)
+
     def _branch(
         self, update: Callable[..., tuple[Updated, Array]], law: Gaussian, step: KalmanStep
     ) -> tuple[Updated, Array]:
-        before, log_gain = _times(jax.tree.map(self.trellis.leaving, law), step.on_previous)
+        before, log_gain = self.leaving(law, step)
         result, log_density = update(before, step.linear, step.evidence, self.layout)
         return result, jnp.where(step.scored, log_density, 0) + log_gain
 
@@ -113,11 +132,12 @@ class MergingFilter(NamedTuple):
     def advance(self, belief: Belief, step: KalmanStep) -> tuple[Belief, tuple[Array, Array]]:
         """The next belief, the step's log-likelihood, and the log-density on each edge."""
         if self.mix_first:
-            origin, arriving = regimes.arrive(self.trellis, belief.log_probs, step.weights.total)
-            prior = merge(origin, jax.tree.map(self.trellis.leaving, belief.law))
+            before, log_gain = self.leaving(belief.law, step)
+            origin, arriving = regimes.arrive(self.trellis, belief.log_probs, step.weights.total + log_gain)
+            prior = merge(origin, before)
             law, log_density = kalman.update(prior, take(step.linear, 0), step.evidence, self.layout)
             log_density = jnp.where(step.scored, log_density, 0)[None]
-            arriving += log_density[0]
+            arriving, log_density = arriving + log_density[0], log_density + log_gain
         else:
             laws, log_density = self.branch(belief.law, step)
             if self.trellis.sources.size == 1:
@@ -160,6 +180,19 @@ class MergingFilter(NamedTuple):
         last = take(beliefs.law, (-1, 0)).draw(noises[last_row(present)])
         inputs = steps, take(beliefs.law, slice(-1)), noises[:-1]
         return append(history(step, last, inputs, present, reverse=True).carries, last)
+
+
+def through_gates(
+    trellis: Trellis, law: Gaussian, log_moves: Float[Array, "edges nodes"], weights: Float[Array, "edges nodes n"]
+) -> tuple[Float[Array, "edges nodes"], Potential]:
+    """From a law at each node, each move as a Gaussian factor of the last state: its constant, and its potential."""
+    log_moves, potential = gates.weigh(trellis.by_source(log_moves), trellis.by_source(weights), law)
+
+    def on_edges(values: Array) -> Array:
+        return values.reshape(trellis.sources.shape + values.shape[2:])
+
+    potential = jax.tree.map(on_edges, potential._replace(noise_cov=None))._replace(noise_cov=potential.noise_cov)
+    return on_edges(log_moves) - multiply(jax.tree.map(trellis.leaving, law), potential)[1], potential
 
 
 def _times(law: Gaussian, potential: Potential | None) -> tuple[Gaussian, Array | int]:

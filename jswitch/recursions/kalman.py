@@ -169,6 +169,8 @@ def _look_back_informed(prior: Gaussian, step: WhiteStep) -> tuple[Joint, Array]
 
 def _condition(joint: Joint, evidence: Evidence, layout: Layout, kept: list[slice]) -> tuple[Joint, Array]:
     law, sources = joint.law, (joint.prior_cov, joint.noise_cov)
+    if not layout.measured:
+        return joint._replace(law=_rows(law, kept)), jnp.zeros_like(law.mean[..., 0])
 
     # Factored whole, the predicted covariance loses a small noise to rounding: in float32, and beside a vague prior.
     if len(layout.measured) > tuning.SMALL_MATRIX and joint.prior_cov.shape[-1] and law.mean.dtype == np.float64:

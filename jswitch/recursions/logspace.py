@@ -13,6 +13,12 @@ def safe_log(probs: Array) -> Array:
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, probs)))
 
 
+def safe_sqrt(values: Array) -> Array:
+    """`sqrt`, which is zero, with finite derivatives, where a value is next to nothing or was rounded to less."""
+    is_nothing = values < negligible(values.dtype) ** 2
+    return jnp.where(is_nothing, 0, jnp.sqrt(jnp.where(is_nothing, 1, values)))
+
+
 def as_shift(logs: Array) -> Array:
     """Zero in place of `-inf`, so that subtracting it makes no NaN."""
     return jnp.where(logs == -jnp.inf, 0, logs)

@@ -123,4 +123,4 @@ def _trace_back(
 
 def pick(values: Float[Array, "#edges nodes ..."], edge: Array, node: Array) -> Array:
     """The value on one edge."""
-    return values[edge if len(values) > 1 else 0, node]
+    return values[edge if len(values) > 1 else 0, node if values.shape[1] > 1 else 0]

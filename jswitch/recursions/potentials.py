@@ -25,8 +25,8 @@ class Potential(NamedTuple):
 
     centre: Float[Array, "... n"]
     slope: Float[Array, "... n"]
-    loading: Float[Array, "... n n"]
-    noise_cov: Float[Array, "... n n"]
+    loading: Float[Array, "... r n"]
+    noise_cov: Float[Array, "... r r"]
     own_pull: Float[Array, "..."]  # the square of the standard deviations by which it moved its own prior
 
     def to_power(self, power: float) -> "Potential":
@@ -55,7 +55,7 @@ def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array
     gap = subtract(law.mean, centre)
     errors = matvec(factors.inverse, matvec(loading, gap))
     gain = matmul(matmul(factors.inverse, measured).mT * factors.precisions[..., None, :], factors.inverse)
-    kept = linalg.identity_like(gain) - matmul(gain, loading)
+    kept = linalg.identity_like(measured) - matmul(gain, loading)
     cov = linalg.symmetric(sandwich(kept, law.cov) + sandwich(gain, noise_cov))
     gap, shift = matvec(kept, gap), matvec(cov, slope)
     # A slope holds only near its centre. Followed to the end of a far wider law, it would outweigh all others.
@@ -64,8 +64,8 @@ def multiply(law: Gaussian, potential: Potential) -> tuple[Gaussian, Float[Array
     slope, shift = share * slope, share * shift
     # No pivot is truly under the noise's margin, so one that comes out as zero was lost in rounding.
     pivots = jnp.where(factors.pivots == 0, jnp.finfo(cov.dtype).eps, factors.pivots)
-    terms = slope * (gap + shift / 2) - (errors**2 * factors.precisions + jnp.log(pivots)) / 2
-    return Gaussian(add(centre, gap + shift), cov), terms.sum(-1)
+    log_gain = (slope * (gap + shift / 2)).sum(-1) - (errors**2 * factors.precisions + jnp.log(pivots)).sum(-1) / 2
+    return Gaussian(add(centre, gap + shift), cov), log_gain
 
 
 def _whitener(cov: Float[Array, "... n n"]) -> Float[Array, "... n n"]:

@@ -103,6 +103,20 @@ def gamma(value: Array, shape: Array) -> Tails:
     )
 
 
+def whole(value: Array) -> Array:
+    """The largest count that is no more than a value, within what the type can tell apart."""
+    return jnp.clip(jnp.floor(value), 0, 0.1 / jnp.finfo(value.dtype).eps)
+
+
+def poisson(value: Array, rate: Array) -> Tails:
+    return gamma(rate, whole(value) + 1).mirrored().within(value < 0)
+
+
+def negative_binomial(value: Array, mean: Array, concentration: Array) -> Tails:
+    total = mean + concentration
+    return beta(concentration / total, concentration, whole(value) + 1, mean / total).within(value < 0)
+
+
 def von_mises(value: Array, centre: Array, concentration: Array) -> Tails:
     """The tails of a von Mises law from -pi, by Gauss-Legendre quadrature over the stretch where the density counts."""
     nodes, weights = (np.asarray(part / 2, value.dtype) for part in (_NODES + 1, _WEIGHTS))

@@ -71,10 +71,15 @@ class Trellis:
             return jnp.repeat(values, self.num_edges, axis=0).reshape(self.sources.shape + values.shape[1:])
         return values[self.sources]
 
+    def by_source(self, values: Shaped[Array, "edges nodes ..."]) -> Shaped[Array, "nodes edges ..."]:
+        """The edges out of each node, for a chain that has every move. A reshape takes them back."""
+        assert self.regular
+        return values.reshape(self.num_nodes, self.num_edges, *values.shape[2:])
+
     def sum_leaving(self, values: Float[Array, "edges nodes ..."]) -> Float[Array, "nodes ..."]:
         """Sum over the edges that leave each node."""
         if self.regular:
-            return values.reshape(self.num_nodes, self.num_edges, *values.shape[2:]).sum(1)
+            return self.by_source(values).sum(1)
         return jnp.zeros(values.shape[1:], values.dtype).at[self.sources].add(values)
 
     def normalize_leaving(self, logs: Float[Array, "edges nodes"]) -> Float[Array, "edges nodes"]:

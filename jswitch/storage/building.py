@@ -87,7 +87,7 @@ def _bytes_of_moves(cls: type[Chain], arguments: dict[str, Any]) -> int:
 
     def moves(arguments: dict[str, Any]) -> jax.Array:
         chain = cls(**arguments)._at(jnp.zeros((), int))
-        return chain._log_moves(jnp.zeros(chain._size("input")))
+        return chain._log_moves(jnp.zeros(chain._size("input"))) if chain._gates is None else chain._gates
 
     with default_promotion():
         return _num_bytes(eqx.filter_eval_shape(moves, arguments))

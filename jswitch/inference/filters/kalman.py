@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jswitch.chains.weights import log_labels
 from jswitch.compiling import Answer
 from jswitch.inference.filters.base import (
     Expectations,
@@ -34,7 +35,7 @@ from jswitch.problems.kalman import (
     merging_filter,
 )
 from jswitch.problems.plan import Plan
-from jswitch.problems.regimes import RegimeProblem, regime_timeline
+from jswitch.problems.regimes import RegimeProblem, gated_moves, regime_timeline
 from jswitch.recursions import gaussian, linalg, passes, paths
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter, Mixture, Pair
 from jswitch.recursions.gaussian import Affine, Gaussian
@@ -87,7 +88,7 @@ class _KalmanFilter(GaussianSumFilter):
         return self._recursion.start(*self._first_step(row))
 
     def update(self, belief: Belief, row: Row) -> tuple[Belief, Float[Array, ""], PyTree]:
-        step = self._later_step(belief, row)
+        step = self._recursion.ungated(belief, self._later_step(belief, row))
         belief, (log_likelihood, _) = self._recursion.advance(belief, step)
 
         def on_every_edge(table: Array) -> Array:
@@ -97,22 +98,26 @@ class _KalmanFilter(GaussianSumFilter):
         return belief, log_likelihood, step._replace(linear=jax.tree.map(on_every_edge, step.linear))
 
     def predict(self, belief: Belief | None, row: Row) -> Predicted:
+        has_y = bool(self._recursion.layout.measured)
         if belief is None:
             _, linear, evidence, _ = self._first_step(row)
             linear = take(linear.last_rows(len(row.y)), None)
-            return Predicted(
-                self.log_initial(row)[None], Gaussian(linear.mean(row.y[:0], evidence.covariates), linear.cov)
-            )
-        step, before = self._later_step(belief, row), jax.tree.map(self._trellis.leaving, belief)
+            law = Gaussian(linear.mean(row.y[:0], evidence.covariates), linear.cov)
+            return Predicted(self.log_initial(row)[None], law if has_y else None)
+        step = self._recursion.ungated(belief, self._later_step(belief, row))
+        before, log_gain = self._recursion.leaving(belief.law, step)
+        log_probs = self._trellis.leaving(belief.log_probs) + step.weights.moves + log_gain
+        if not has_y:
+            return Predicted(log_probs, None)
         linear = step.linear.last_rows(len(row.y))
         cov = (
-            Affine(linear.dynamics, linear.offset, linear.cov).move_cov(before.law.cov)
-            if self._num_carried
-            else linear.cov
+            Affine(linear.dynamics, linear.offset, linear.cov).move_cov(before.cov) if self._num_carried else linear.cov
         )
-        return Predicted(
-            before.log_probs + step.weights.total, Gaussian(linear.mean(before.law.mean, step.evidence.covariates), cov)
-        )
+        law = Gaussian(linear.mean(before.mean, step.evidence.covariates), cov)
+        return Predicted(log_probs + step.weights.densities, law)
+
+    def _why_no_forecast(self) -> str | None:
+        return None if self._recursion.layout.measured else f"this {self.model._structure.name} is not linear-Gaussian"
 
 
 class LinearizingFilter(_KalmanFilter):
@@ -166,8 +171,9 @@ class LinearizingFilter(_KalmanFilter):
 
         before = take(belief.law.part(slice(model.state_dim)), trellis.sources)
         linear = jax.vmap(jax.vmap(of_move), (None, 0))(self._regimes, before)
-        weights = Weights(self.log_moves(row), jnp.zeros((1, trellis.num_nodes), row.y.dtype))
-        return KalmanStep(weights, linear, evidence_of(model, row, row.y[:0]), row.scored)
+        moves, gates = gated_moves(model, trellis, row, self._num_carried)
+        weights = Weights(moves, log_labels(model.chain, trellis, row)[None])
+        return KalmanStep(weights, linear, evidence_of(model, row, row.y[:0]), row.scored, gates=gates)
 
     @property
     def _regimes(self) -> Int[Array, " nodes"]:
@@ -231,7 +237,7 @@ class LinearFilter(_KalmanFilter):
             run = filtered.step_log_likelihoods, filtered.beliefs, filtered.steps
             return expect_by_steps_back(self.step_back, *run, timeline, statistics, hidden)
 
-        if timeline.series.all_labelled and self._trellis.dense:
+        if timeline.series.all_labelled and self._trellis.dense and not self.model._structure.has_gates:
             return self._solve(timeline, lambda problem: _expect_along_labels(problem, statistics, hidden))
         return self._solve(timeline, over_edges)
 
@@ -261,7 +267,8 @@ def draw_along(problem: KalmanProblem, path: Path, key: PRNGKeyArray) -> Draw:
     # Drawn for all of z, so that the states do not depend on whether y is carried in case of gaps.
     noises = jax.random.normal(key, (len(y), model._structure.z_size), y.dtype)[:, : problem.recursion.layout.carried]
     z = filtered.recursion.draw(filtered.beliefs, filtered.steps, filtered.present, noises)
-    y = jnp.where(jnp.isnan(y), z[:, -model.observation_dim :], y) if problem.timeline.gaps else y
+    if problem.timeline.gaps and problem.recursion.layout.measured:
+        y = jnp.where(jnp.isnan(y), z[:, -model.observation_dim :], y)
     return Draw(jnp.asarray(problem.recursion.trellis.chain_states)[path.nodes], z[:, : model.state_dim], y)
 
 

@@ -7,6 +7,7 @@ Those steps suit where the filter believed the state to be, which after a sudden
 expectation propagation smooths twice, the second time with lines about its first result (posterior linearisation).
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,8 +27,9 @@ from jswitch.models.base import Model
 from jswitch.models.linear import linear_step
 from jswitch.models.parts import NonlinearForm, ObservationMoments
 from jswitch.problems.kalman import Filtered, evidence_of
-from jswitch.problems.nonlinear import fill_gaps, log_move_from, log_moves_from, on_each_edge, regimes_of, unwound
+from jswitch.problems.nonlinear import fill_gaps, log_move_from, on_each_edge, regimes_of, unwound
 from jswitch.problems.plan import Plan
+from jswitch.problems.regimes import gated_moves
 from jswitch.recursions import circular, collapse, gaussian, kalman, linalg, paths, regimes
 from jswitch.recursions.anchors import Anchor, Anchors
 from jswitch.recursions.collapse import Belief, KalmanStep, MergingFilter, Mixture
@@ -57,17 +59,19 @@ class Faults(NamedTuple):
     emission: Bool[Array, "... nodes"]
 
 
-class _Weighed(NamedTuple):
+class Weighed(NamedTuple):
     """A law of the state once something has weighed it, and the logarithm of the weight that it got."""
 
     law: Gaussian
     log_weight: Float[Array, "..."]
     prior: Gaussian | None = None  # if it was weighed by a factor that is no part of the linear step
     log_linear: Float[Array, "..."] | None = None  # then any share of the weight that is the linear step's own
+    factor: tuple[Potential, Float[Array, "..."]] | None = None  # in place of those two, if that factor was Gaussian
 
-    def as_potential(self) -> tuple[Potential, Float[Array, "..."]]:
-        """The potential that does as the factor did, and the logarithm of the constant that it lacks."""
-        assert self.prior is not None
+    def as_potential(self) -> tuple[Potential, Float[Array, "..."]] | None:
+        """The potential that does as any factor did, and the logarithm of the constant that it lacks."""
+        if self.prior is None:
+            return self.factor
         potential = quotient(self.law, self.prior)
         log_factor = self.log_weight if self.log_linear is None else self.log_weight - as_shift(self.log_linear)
         return potential, log_factor - multiply(self.prior, potential)[1]
@@ -98,8 +102,7 @@ class NonlinearFilter(GaussianSumFilter):
         structure, m = model._structure, model.state_dim
         self._rule, self._observing, self._mixes_first = rule, structure.traits.observing, plan.mix_first
         columns = range(m, structure.z_size) if self._observing.is_gaussian else ()
-        numbers = structure.z_size * (structure.z_size + rule._num_points(m))
-        trellis = structure.trellis(plan.max_size, plan.depth, numbers)
+        trellis = structure.trellis(plan.max_size, plan.depth, self._numbers_per_edge(model))
         layout = Layout(m, (*range(m * needs.states), *columns))
         super().__init__(model, needs, MergingFilter(trellis, layout), plan.sweeps)
         self._regimes, self._integrator = jnp.asarray(regimes_of(model, trellis)), rule._integrator(m)
@@ -117,15 +120,21 @@ class NonlinearFilter(GaussianSumFilter):
         else:
             moved = self._moves(belief, row)
             log_probs = self._trellis.leaving(belief.log_probs) + moved.log_weight
-            states = on_each_edge(lambda k, law: self._dynamics(row, k, law).step.move(law), self._regimes, moved.law)
-        laws = ThroughState(states, self._rule)
+            states = self._lines(row, moved.law).step.move(moved.law)
+        laws = self._through(states, log_probs)
         if not self._observing.is_gaussian:
             return Predicted(log_probs, laws)  # type: ignore[arg-type]
         return Predicted(log_probs, laws.at(self.model._at(row.time), self._trellis, row).moments())
 
+    def _through(self, states: Gaussian, log_probs: Float[Array, "#edges nodes"]) -> ThroughState:
+        return ThroughState(states, self._rule)
+
     def faults(self, belief: Belief | None, row: Row) -> Faults:
         """Of one row, from the belief before it."""
         return (self._first_step(row) if belief is None else self._step(belief, row)).faults
+
+    def _numbers_per_edge(self, model: Model) -> int:
+        return model._structure.z_size * (model._structure.z_size + self._rule._num_points(model.state_dim))
 
     def _form(self, row: Row) -> NonlinearForm:
         return self.model._at(row.time)._part(NonlinearForm)
@@ -217,14 +226,13 @@ class NonlinearFilter(GaussianSumFilter):
             if anchors is None
             else (jax.tree.map(trellis.leaving, anchors.before), take(anchors.after, None))
         )
-        line = on_each_edge(functools.partial(self._dynamics, moving), self._regimes, before, leaving)
+        line = self._lines(moving, before, leaving)
         move, is_wrong_move = line.step, _is_wrong(line)
         if opening is not None:
             first = take(Line(Affine(jnp.zeros_like(opening.law.cov), *opening.law), opening.law.cov), None)
             move, is_wrong_move = select(opening.applies, (first.step, _is_wrong(first)), (move, is_wrong_move))
-        seen, linear, is_wrong = on_each_edge(
-            functools.partial(self._observe, row), self._regimes, before, move, arrived
-        )
+        log_edges = trellis.leaving(belief.log_probs) + moved.log_weight + labels
+        seen, linear, is_wrong = self._observe_on_edges(row, log_edges, before, move, arrived)
         law, arriving = self._mix(belief, moved.log_weight + labels + seen.log_weight, seen.law)
         log_probs, log_likelihood = normalize(arriving)
 
@@ -236,9 +244,9 @@ class NonlinearFilter(GaussianSumFilter):
         kept = self._kept(row, moved, seen, linear, labels) if keeps else None
         return _Stepped(Belief(log_probs, take(law, 0)), log_likelihood, kept, faults)
 
-    def _kept(self, row: Row, moved: _Weighed, seen: _Weighed, linear: LinearStep, labels: Array) -> KalmanStep:
-        on_previous, moves = (None, moved.log_weight) if moved.prior is None else moved.as_potential()
-        on_current, densities = (None, 0) if seen.prior is None else seen.as_potential()
+    def _kept(self, row: Row, moved: Weighed, seen: Weighed, linear: LinearStep, labels: Array) -> KalmanStep:
+        on_previous, moves = moved.as_potential() or (None, moved.log_weight)
+        on_current, densities = seen.as_potential() or (None, 0)
         evidence = evidence_of(self.model, row, row.y[:0])
         return KalmanStep(Weights(moves, labels + densities), linear, evidence, row.scored, on_previous, on_current)
 
@@ -251,12 +259,18 @@ class NonlinearFilter(GaussianSumFilter):
         origin = jnp.where(arriving[None] == -jnp.inf, 1 / len(origin), origin)
         return take(gaussian.merge(origin, laws), None), arriving
 
-    def _moves(self, belief: Belief, row: Row) -> _Weighed:
+    def _moves(self, belief: Belief, row: Row) -> Weighed:
         """The law of the last state given each move, and that move's log-probability."""
         model, trellis = self.model._at(row.time), self._trellis
         before = jax.tree.map(trellis.leaving, belief.law)
-        if not model._structure.moves_read_state:
-            return _Weighed(before, log_moves_from(model, trellis, row, belief.law.mean[0]))
+        if not model._structure.weights_read_state:
+            row = dataclasses.replace(row, past_x=belief.law.mean[:1])
+            log_moves, gates = gated_moves(model, trellis, row, model.state_dim)
+            if gates is None:
+                return Weighed(before, log_moves)
+            log_constants, potential = collapse.through_gates(trellis, belief.law, log_moves, gates)
+            laws, log_gains = multiply(before, potential)
+            return Weighed(laws, log_constants + log_gains, factor=(potential, log_constants))
 
         def of_edge(edge: Array, law: Gaussian) -> tuple[Gaussian, Array]:
             return tilt(law, functools.partial(log_move_from, model, trellis, row, edge), self._integrator)
@@ -264,30 +278,51 @@ class NonlinearFilter(GaussianSumFilter):
         edges = jnp.arange(trellis.sources.size, dtype=np.int32).reshape(trellis.sources.shape)
         laws, log_moves = jax.vmap(jax.vmap(of_edge))(edges, take(belief.law, trellis.sources))
         # Each move has its own error of quadrature, so they do not quite add up to one.
-        return _Weighed(laws, trellis.normalize_leaving(once(log_moves)), before)
+        return Weighed(laws, trellis.normalize_leaving(once(log_moves)), before)
 
-    def _dynamics(self, row: Row, regime: Array, before: Gaussian, anchor: Anchor | None = None) -> Line:
-        about = before if anchor is None else anchor.pull_on(before)
-        return self._rule._linearize(functools.partial(self._form(row).dynamics, row, regime), about)
+    def _lines(self, row: Row, before: Gaussian, anchors: Anchor | None = None) -> Line:
+        """What stands in for the dynamics on each edge."""
+
+        def of_edge(regime: Array, before: Gaussian, anchor: Anchor | None) -> Line:
+            about = before if anchor is None else anchor.pull_on(before)
+            return self._rule._linearize(functools.partial(self._form(row).dynamics, row, regime), about)
+
+        return on_each_edge(of_edge, self._regimes, before, anchors)
+
+    def _moved(self, row: Row, before: Gaussian, move: Affine) -> tuple[Gaussian, Array, LinearStep]:
+        """The state's law given any part of it that is recorded, the log-density of that part, and the linear step."""
+        linear, m = (
+            linear_step(move.dynamics, move.offset, move.dynamics[..., :0], move.noise_cov),
+            self.model.state_dim,
+        )
+        if not self.needs.states:
+            return move.move(before), jnp.zeros((), row.y.dtype), linear
+        evidence = evidence_of(self.model, row, row.y[:0])
+        return *kalman.update(before, linear, evidence, Layout(m, tuple(range(m)))), linear
+
+    def _observe_on_edges(
+        self, row: Row, log_edges: Float[Array, "edges nodes"], before: Gaussian, move: Affine, anchors: Anchor | None
+    ) -> tuple[Weighed, LinearStep, Array]:
+        """`log_edges` has their log-probabilities before the row is seen."""
+        return on_each_edge(functools.partial(self._observe, row), self._regimes, before, move, anchors)
 
     def _observe(
         self, row: Row, regime: Array, before: Gaussian, move: Affine, anchor: Anchor | None
-    ) -> tuple[_Weighed, LinearStep, Array]:
+    ) -> tuple[Weighed, LinearStep, Array]:
         """Take the move, and weigh the new state by whatever the row has. Also whether the emission has a fault."""
-        emission, m = functools.partial(self._form(row).emission, row, regime), self.model.state_dim
-        evidence = evidence_of(self.model, row, row.y[:0])
-        linear = linear_step(move.dynamics, move.offset, move.dynamics[:, :0], move.noise_cov)
-        predicted, log_recorded = move.move(before), jnp.zeros((), row.y.dtype)
-        if self.needs.states:
-            predicted, log_recorded = kalman.update(before, linear, evidence, Layout(m, tuple(range(m))))
+        emission = functools.partial(self._form(row).emission, row, regime)
+        evidence, (predicted, log_recorded, linear) = (
+            evidence_of(self.model, row, row.y[:0]),
+            self._moved(row, before, move),
+        )
         if self._observing.is_gaussian:
             line_about = functools.partial(self._emission_as_line, lambda state: emission(state).moments(), row.y)
             line = line_about(predicted) if anchor is None else anchor.sensor_line(line_about, predicted)
             linear = observed_step(move, line.step)
-            return _Weighed(*kalman.update(before, linear, evidence, self._recursion.layout)), linear, _is_wrong(line)
+            return Weighed(*kalman.update(before, linear, evidence, self._recursion.layout)), linear, _is_wrong(line)
         is_smooth = self._observing.is_smooth
         law, log_density = tilt(predicted, lambda x: emission(x).log_density(row.y), self._integrator, is_smooth)
-        return _Weighed(law, log_density + log_recorded, predicted, log_recorded), linear, ~(log_density < jnp.inf)
+        return Weighed(law, log_density + log_recorded, predicted, log_recorded), linear, ~(log_density < jnp.inf)
 
     def _emission_as_line(self, moments: Conditional, y: Float[Array, " q"], about: Gaussian) -> Line:
         """Each angle is predicted at the turn nearest to its value in y."""
@@ -312,16 +347,19 @@ class NonlinearFilter(GaussianSumFilter):
             return found
 
         def with_y(row: Row, regime: Array, law: Gaussian) -> Gaussian:
-            def given_seen(state: Array) -> Gaussian:
-                return self._form(row).emission(row, regime, state).given_seen(row.y)
-
-            of_y = circular.wind(moments_under(law, given_seen, self._rule, angles), angles)
+            of_y = self._missing_values(row, regime, law)
             # Only the margin of y is read from these.
             return Gaussian(jnp.concatenate([law.mean, of_y.mean]), linalg.block_diagonal(law.cov, of_y.cov))
 
-        angles, by_node = self._observing.angles, jax.vmap(with_y, (None, 0, 0))
+        by_node = jax.vmap(with_y, (None, 0, 0))
         laws = jax.vmap(by_node, (0, None, 0))(timeline.all_rows, self._regimes, found.moments.law)
         return found._replace(moments=Moments(*laws))
+
+    def _missing_values(self, row: Row, regime: Array, law: Gaussian) -> Gaussian:
+        def given_seen(state: Array) -> Gaussian:
+            return self._form(row).emission(row, regime, state).given_seen(row.y)
+
+        return circular.wind(moments_under(law, given_seen, self._rule, self._observing.angles), self._observing.angles)
 
     def _filtered(self, timeline: Timeline) -> Filtered:
         log_likelihoods, beliefs, steps = self._run(timeline)

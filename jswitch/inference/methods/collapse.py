@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jswitch.inference.filters.base import Filter, Needs
+from jswitch.inference.filters.columns import ColumnFilter
 from jswitch.inference.filters.kalman import LinearFilter
 from jswitch.inference.filters.nonlinear import NonlinearFilter
 from jswitch.inference.methods.base import FilterMethod, Task, require_linear
 from jswitch.inference.rules import MomentRule, check_rule, default_rule
-from jswitch.limits import MAX_SIZE, check_count, check_size
+from jswitch.limits import MAX_SIZE, UnsupportedError, check_count, check_size
 from jswitch.models.base import Model
+from jswitch.models.parts import StateLaw
 from jswitch.problems.kalman import Filtered, KalmanProblem, run_filter
 from jswitch.problems.plan import Plan
 from jswitch.problems.regimes import first_weights, regime_timeline, step_weights
@@ -19,11 +21,16 @@ from jswitch.recursions.scans import RowIndex, over_steps
 from jswitch.series.data import Series
 from jswitch.series.timeline import Timeline
 
+# With fewer counts than this in a row, each edge can afford to integrate their density by itself.
+_FEWEST_COLUMNS_TO_SHARE = 10
+
 
 class _Merging(FilterMethod):
     moments: eqx.AbstractVar[MomentRule | None]
 
     def build_filter(self, model: Model, needs: Needs) -> Filter:
+        if model._structure.family is not None:
+            return ColumnFilter(model, needs, self._plan, self._rule(model), self._shares_factor(model))
         if model._structure.nonlinear:
             return NonlinearFilter(model, needs, self._plan, self._rule(model))
         return LinearFilter(model, needs, self._plan)
@@ -31,8 +38,18 @@ class _Merging(FilterMethod):
     def _rule(self, model: Model) -> MomentRule:
         return self.moments or default_rule(model.state_dim, model._structure.traits.observing.is_gaussian)
 
+    def _shares_factor(self, model: Model) -> bool:
+        """Whether the edges share one Gaussian factor for a row's columns. For normal ones that loses nothing."""
+        structure = model._structure
+        is_wide = self.moments is None and model.observation_dim >= _FEWEST_COLUMNS_TO_SHARE
+        return structure.family is not None and (is_wide or structure.is_gaussian_given_regimes)
+
     def _check(self, model: Model, series: Series) -> None:
-        if not model._structure.nonlinear:
+        structure = model._structure
+        if structure.has_gates and structure.has(StateLaw) and not structure.linear and series.states is None:
+            if series.gaps:
+                raise UnsupportedError("y has gaps that this model's state depends on. Use method=Particles(key, n).")
+        elif not structure.nonlinear:
             require_linear(self, model)
         elif self.moments is not None:
             m, count = model.state_dim, self.moments._num_points(model.state_dim)
@@ -42,7 +59,8 @@ class _Merging(FilterMethod):
             check_size(count * model._structure.z_size, self._plan.max_size, cause, "Use Unscented()")
 
     def _numbers_per_row(self, model: Model) -> int:
-        points = self._rule(model)._num_points(model.state_dim) if model._structure.nonlinear else 0
+        has_points = model._structure.nonlinear and not self._shares_factor(model)
+        points = self._rule(model)._num_points(model.state_dim) if has_points else 0
         return super()._numbers_per_row(model) + points * model._structure.sources.size * model._structure.z_size
 
     def _is_exact(self, model: Model, series: Series) -> Array:
@@ -125,6 +143,8 @@ class Collapse(_Merging):
         if (other := self.regime_model) is None:
             return
         require_linear(self, model)
+        if model._structure.has_gates:
+            raise ValueError("regime_model would stand in for moves that depend on the state. Leave it out.")
         if not other._structure.markov or other._structure.table_axes > 2 or other._structure.lags[0] > 1:
             raise ValueError("regime_model must be an exact model of order at most 1, such as a PairwiseChain.")
         if (other.chain._sources().shape, other.observation_dim) != (

@@ -32,7 +32,7 @@ def default_method(model: Model, series: Series, looks_back: bool = False) -> Me
     is_labelled = series.all_labelled or (series.regimes_known and structure.num_labels == model.num_regimes)
     may_gain = looks_back and structure.linear and structure.num_labels > 1 and not is_labelled
     may_have_gaps = series.gaps is not False
-    if structure.nonlinear:
+    if structure.nonlinear or (structure.has_gates and series.states is None):
         return _PROPAGATION if looks_back else _COLLAPSE
     if structure.linear and not is_markov(model, series):
         return _PROPAGATION if may_gain and (may_have_gaps or not structure.is_memoryless) else _COLLAPSE

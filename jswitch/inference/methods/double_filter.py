@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jswitch.chains.weights import log_labels
 from jswitch.inference.methods.base import Method, by_gaps, posterior_from_nodes, require_linear
 from jswitch.inference.results import Posterior
-from jswitch.limits import MAX_SIZE, check_size
+from jswitch.limits import MAX_SIZE, UnsupportedError, check_size
 from jswitch.models.base import Model
 from jswitch.models.linear import linear_step
 from jswitch.models.parts import LinearForm
@@ -74,6 +74,8 @@ class DoubleFilter(Method):
 
     def _check(self, model: Model, series: Series) -> None:
         require_linear(self, model)
+        if model._structure.has_gates:
+            raise UnsupportedError("method DoubleFilter cannot reverse moves that depend on the state. Use Collapse().")
         if model._structure.markov:
             raise ValueError(f"method DoubleFilter approximates, and a {type(model).__name__} is exact. Use Exact().")
 

@@ -47,10 +47,20 @@ class Exact(FilterMethod):
 
     def _check(self, model: Model, series: Series) -> None:
         structure = model._structure
+        if structure.family is not None:
+            raise ValueError(
+                "method Exact does not apply to columns of a family. Use the default method, whose result says when it "
+                "is exact: with recorded states, and for normal columns with one regime or with known regimes."
+            )
         if structure.nonlinear:
             raise ValueError(
                 f"method Exact does not apply to a {structure.name}, which has no exact filter. Use the default method "
                 "or Particles(key, n); or learn an exact model that stands in for it, with model.to_observed(key)."
+            )
+        if structure.has_gates and series.states is None:
+            raise ValueError(
+                "method Exact does not apply where the moves depend on a hidden state. Use the default method or "
+                "Particles(key, n); or give states=."
             )
         needs_more = structure.num_labels > model.num_regimes or series.regimes_known is False
         if not structure.linear and not is_markov(model, series):

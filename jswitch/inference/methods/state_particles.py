@@ -109,7 +109,8 @@ class StateRun:
         def of_particle(node: Int[Array, ""], state: Array, memory: _Memory) -> Array:
             own = _after(memory, row)
             # For every regime, so that what does not read the target is done once for all paths.
-            laws = jax.vmap(form.dynamics, (None, 0, None))(own, jnp.arange(model.num_regimes, dtype=np.int32), state)
+            regimes = jnp.arange(model._structure.num_labels, dtype=np.int32)
+            laws = jax.vmap(form.dynamics, (None, 0, None))(own, regimes, state)
             mean, factors = take((laws.mean, linalg.ldl(laws.cov)), regime)
             moves = jnp.where(trellis.sources == node, log_moves_from(model, trellis, own, state), -jnp.inf)
             log_chance = moves.max(0)[target.nodes] + gaussian.log_density_on_support(target.law.mean, mean, factors)

@@ -181,7 +181,7 @@ def _sample_one(model: Model, series: Series, method: Method, key: PRNGKeyArray)
 
 
 def _path_through_labels(model: Model, trellis: Trellis, series: Series, key: PRNGKeyArray) -> tuple[paths.Path, Array]:
-    if model._structure.moves_read_y:
+    if model._structure.moves_read_past:
         raise ValueError("regimes cannot be imposed where moves depend on the observations or the state. Leave it out.")
     timeline = Timeline.of(series, model._structure.lags, 0, gaps=False)
     first = timeline.first_row

@@ -69,6 +69,7 @@ class _Shape(NamedTuple):
     is_linear: bool
     is_gaussian_given_the_state: bool
     has_moves_that_read_the_state: bool
+    has_a_chain_that_reads_the_state: bool
     has_summary: bool
     reads_time: bool
 
@@ -77,7 +78,8 @@ class _Shape(NamedTuple):
         structure = model._structure
         q, m, n, count, auxiliary = map(int, structure.expected[:5])  # type: ignore[arg-type]
         sizes = count, auxiliary, structure.num_labels, q, m, n, structure.lags, structure.table_axes - 1
-        forms = structure.linear, structure.traits.observing.is_gaussian, structure.moves_read_state
+        moves = structure.weights_read_state, structure.has_gates
+        forms = structure.linear, structure.traits.observing.is_gaussian, *moves
         return cls(
             *sizes,
             structure.linear and structure.reads_observations,

@@ -50,7 +50,9 @@ def is_too_large_for_gaps(model: Model) -> bool:
 
 def takes_gaps(model: Model) -> bool:
     structure = model._structure
-    return not is_too_large_for_gaps(model) and (structure.linear or structure.passes_gaps or not structure.markov)
+    return not is_too_large_for_gaps(model) and (
+        structure.linear or structure.passes_gaps or not structure.y_ignores_state
+    )
 
 
 def with_time(reading: Reading, model: Model, time: object) -> Reading:

@@ -123,7 +123,7 @@ def impute(
     """
     model = resolved(model)
     model = model._observed_part if data.get("states") is None else model
-    if model._structure.markov and not model._structure.linear:
+    if model._structure.y_ignores_state and not model._structure.linear:
         # A method's own refusal of these gaps would not say what to use in place of this verb.
         _refuse_if(
             Exact().build_filter(model, Needs(gaps=True))._why_no_imputation(), "imputation", "Use sample_posterior"
@@ -140,7 +140,7 @@ def impute(
 def _with_origin(result: Moment, request: Request, ask: Callable) -> Moment:
     """Let a plot ask later for what the moments cannot tell."""
     structure = request.model._structure
-    has_tails = structure.linear or not structure.markov or structure.has(DistributionFunction)
+    has_tails = structure.linear or not structure.y_ignores_state or structure.has(DistributionFunction)
     can_answer = has_tails or request.method._forecast_keys() is not None
     is_one = request.series.checked and not request.shape
     return dataclasses.replace(result, _origin=Origin(ask)) if can_answer and is_one else result  # type: ignore[call-arg]
@@ -200,7 +200,7 @@ def _forecast_of_one(model: Model, series: Series, method: Method, ahead: Ahead)
 def _as_forecast(laws: Predictive, beliefs: Belief, filter_is_exact: Array) -> Forecast:
     model, (log_probs, law) = laws.model, take(beliefs, slice(1, None))
     # The moments of a mixture are exact, so regimes that are unknown only ahead cost nothing. Moves that read y do.
-    exact = filter_is_exact & (not model._structure.moves_read_y or model._structure.num_labels == 1)
+    exact = filter_is_exact & (not model._structure.moves_read_past or model._structure.num_labels == 1)
     # Only a filter with no state may have left out the covariances.
     law = law.part(slice(model.state_dim)) if model.state_dim else gaussian.certain(law.mean[..., :0])
     state = mixture(jnp.exp(log_probs), Moments(*law)).law

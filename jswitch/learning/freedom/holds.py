@@ -94,6 +94,11 @@ def hides_state(model: Model, series: Series | None) -> bool:
     return series is not None and series.states is None and model.state_dim > 0
 
 
+def ignores_state(model: Model, series: Series | None) -> bool:
+    """Whether the state is hidden, and no move tells of it."""
+    return hides_state(model, series) and not model._structure.has_gates
+
+
 def has_few_series(model: Model, series: Series | None) -> bool:
     """Whether there are too few series to learn the law of row 0.
 
@@ -119,7 +124,7 @@ def holds_of(model: Model, series: Series | None, fixed: Selection | Fixed) -> d
     fixed, few_series = fixed if isinstance(fixed, Fixed) else Fixed(fixed, {}), has_few_series(model, series)
     masks = {
         **fixed.by_fit,
-        Hold.STATE: model._fit_hints.unlearnable() if hides_state(model, series) else {},
+        Hold.STATE: model._fit_hints.unlearnable() if ignores_state(model, series) else {},
         Hold.USER: select("fixed", fixed.by_user, model),
         Hold.FORM: model._structural(),
     }

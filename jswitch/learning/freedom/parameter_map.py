@@ -186,7 +186,7 @@ class ParameterMap(eqx.Module):
 
     @property
     def _keeps_state_law(self) -> bool:
-        return self._model._fit_hints.keeping_state_law is not None
+        return self._model._fit_hints.keeping_state_law is not None and not self._model._structure.has_gates
 
     @property
     def _is_always_valid(self) -> bool:

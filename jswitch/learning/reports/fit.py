@@ -112,7 +112,7 @@ class Fit:
         It counts rows, or for a `ContinuousTimeChain` units of time.
         """
         chain = self.model.chain
-        if self.model._structure.moves_read_y or chain._varies_with_time:
+        if self.model._structure.moves_read_past or chain._varies_with_time:
             return None
         return chain._expected_durations()
 

@@ -24,26 +24,13 @@ from jswitch.recursions.tails import Tails
 _MOST_TERMS = 10**6
 
 
-def _count(y: Array) -> Array:
-    return jnp.clip(jnp.floor(y), 0, 0.1 / jnp.finfo(y.dtype).eps)
-
-
-def _poisson(y: Array, rate: Array) -> Tails:
-    return tails.gamma(rate, _count(y) + 1).mirrored().within(y < 0)
-
-
 def _successes(y: Array, yes: Array, no: Array, total: Array) -> Tails:
-    count = jnp.minimum(_count(y), jnp.maximum(total - 1, 0))
+    count = jnp.minimum(tails.whole(y), jnp.maximum(total - 1, 0))
     return tails.beta(no, jnp.maximum(total - count, 1), count + 1, yes).within(y < 0, y >= total)
 
 
 def _by_logits(y: Array, logits: Array, total_count: Array) -> Tails:
     return _successes(y, jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits), total_count)
-
-
-def _negative_binomial(y: Array, mean: Array, concentration: Array) -> Tails:
-    total = mean + concentration
-    return tails.beta(concentration / total, concentration, _count(y) + 1, mean / total).within(y < 0)
 
 
 def _category(y: Array, logs: Array) -> Tails:
@@ -97,8 +84,8 @@ _TAILS: dict[type, Callable[..., Tails]] = {
     ZeroInflatedGamma: lambda y, gate, concentration, rate: _inflated(y, gate, tails.gamma(rate * y, concentration)),
     dist.Beta: lambda y, concentration1, concentration0: tails.beta(y, concentration1, concentration0),
     dist.VonMises: lambda y, loc, concentration: tails.von_mises(y, loc, concentration),
-    dist.Poisson: _poisson,
-    dist.ZeroInflatedPoisson: lambda y, gate, rate: _inflated(y, gate, _poisson(y, rate)),
+    dist.Poisson: tails.poisson,
+    dist.ZeroInflatedPoisson: lambda y, gate, rate: _inflated(y, gate, tails.poisson(y, rate)),
     ZeroInflatedProbs: lambda y, base_dist, gate: _inflated(y, gate, tails_of(base_dist, y)),
     dist.BernoulliProbs: lambda y, probs: _category(y, safe_log(jnp.stack([1 - probs, probs], -1))),
     dist.BernoulliLogits: lambda y, logits: _category(y, jax.nn.log_sigmoid(jnp.stack([-logits, logits], -1))),
@@ -106,13 +93,13 @@ _TAILS: dict[type, Callable[..., Tails]] = {
     dist.BinomialLogits: _by_logits,
     dist.CategoricalProbs: lambda y, probs: _category(y, safe_log(probs)),
     dist.CategoricalLogits: lambda y, logits: _category(y, normalize(logits)[0]),
-    dist.GeometricProbs: lambda y, probs: _decaying(-(_count(y) + 1) * jnp.log1p(-probs)).within(y < 0),
-    dist.NegativeBinomial2: _negative_binomial,
-    dist.GammaPoisson: lambda y, concentration, rate: _negative_binomial(y, concentration / rate, concentration),
-    NegativeBinomialProbs: lambda y, total_count, probs: _negative_binomial(
+    dist.GeometricProbs: lambda y, probs: _decaying(-(tails.whole(y) + 1) * jnp.log1p(-probs)).within(y < 0),
+    dist.NegativeBinomial2: tails.negative_binomial,
+    dist.GammaPoisson: lambda y, concentration, rate: tails.negative_binomial(y, concentration / rate, concentration),
+    NegativeBinomialProbs: lambda y, total_count, probs: tails.negative_binomial(
         y, total_count * probs / (1 - probs), total_count
     ),
-    NegativeBinomialLogits: lambda y, total_count, logits: _negative_binomial(
+    NegativeBinomialLogits: lambda y, total_count, logits: tails.negative_binomial(
         y, total_count * jnp.exp(logits), total_count
     ),
     dist.MultivariateNormal: lambda y, loc, covariance_matrix: tails.normal(

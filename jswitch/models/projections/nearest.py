@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jswitch.alerts import warn
+from jswitch.limits import UnsupportedError
 from jswitch.models.linear import LinearModel
 from jswitch.models.observed import ObservedSwitching
 from jswitch.models.parts import LinearForm
@@ -23,6 +24,10 @@ def constant_step(model: LinearModel, verb: str) -> Affine:
         raise ValueError(
             f"{verb} needs a model with no inputs and no PerStep parameter, since its moments would change with time. "
             "Use method=DoubleFilter(), which projects step by step, or Collapse()."
+        )
+    if model._structure.has_gates:
+        raise UnsupportedError(
+            f"{verb} needs moves that ignore the state, and those of a StateDrivenChain do not. Use method=Collapse()."
         )
     step = model._part(LinearForm).step()
     return Affine(step.dynamics, step.offset, step.cov)

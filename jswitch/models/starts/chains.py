@@ -9,13 +9,14 @@ from jswitch.chains.base import Chain, ChainSketch
 from jswitch.chains.continuous_time import ContinuousTimeChain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
+from jswitch.chains.state_driven import StateDrivenChain
 from jswitch.limits import check_count
 from jswitch.series.spacing import Spacing
 from jswitch.series.tables import Labels
 
 # A chain; or its class, which `functools.partial` may give some of its arguments; or `None` to suit the data.
 ChainChoice: TypeAlias = Chain | Callable[..., Chain] | None
-_WITH_A_START = MarkovChain, InputDrivenChain, ContinuousTimeChain
+_WITH_A_START = MarkovChain, InputDrivenChain, StateDrivenChain, ContinuousTimeChain
 
 
 class ChainPlan(NamedTuple):
@@ -60,5 +61,7 @@ class ChainPlan(NamedTuple):
         sketch = sketch if self.takes_inputs else sketch._replace(num_inputs=0)
         if not sketch.num_inputs and (self.kind is InputDrivenChain or self.options.get("regressors")):
             raise ValueError("inputs is missing, but the chain is to be driven by some. Pass inputs=.")
+        if self.kind is StateDrivenChain and not sketch.state_dim:
+            raise ValueError("chain is to be driven by the state, but this model has none. Use another chain.")
         suited = ContinuousTimeChain if is_uneven else InputDrivenChain if sketch.num_inputs else MarkovChain
         return (self.kind or suited)._from_sketch(sketch, **self.options)._for_inputs(inputs, may_widen=True)

@@ -99,7 +99,8 @@ class StartTable:
     def chain_for(self, labels: np.ndarray) -> Chain:
         # One series says almost nothing of its first regime, but many do, and they need not start from the long run.
         initial = np.full(self.count, 1 / self.count, self.dtype) if self.num_series >= 5 * self.count > 5 else None
-        sketch = ChainSketch(self._transition(labels).astype(self.dtype), initial, self.usual_gap or 1, self.num_inputs)
+        sizes = self.num_inputs, self.x.shape[1]
+        sketch = ChainSketch(self._transition(labels).astype(self.dtype), initial, self.usual_gap or 1, *sizes)
         return self.chain.chain(sketch, self.names.inputs, is_uneven=self.usual_gap is not None)
 
     def _transition(self, labels: np.ndarray) -> np.ndarray:
