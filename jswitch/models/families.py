@@ -17,6 +17,7 @@ from jswitch.recursions.tails import Tails
 from jswitch.series.arrays import Numbers, inspectable, is_traced, namespace
 from jswitch.series.data import Series
 from jswitch.series.names import Names
+from jswitch.series.scales import Scale
 
 Cells = Float[Array, "... q"]
 # A scale or a concentration for each column, for a family that has one.
@@ -57,9 +58,15 @@ class Family(abc.ABC):
     def allows(self, xp: ModuleType, y: Numbers) -> Numbers:
         return (y >= 0) & (y == xp.floor(y))
 
-    def predictor_for(self, mean: np.ndarray) -> np.ndarray:
-        """The one that gives this mean."""
+    def predictor_for(self, mean: np.ndarray, num_rows: np.ndarray | int) -> np.ndarray:
+        """The one that gives the mean of so many rows. A column of zeros is taken to have had half a count."""
+        mean = np.maximum(mean, 0.5 / (num_rows + 1))
         return np.log(mean) if self.link == "log" else mean + np.log(-np.expm1(-mean))
+
+    def predictor_scale(self, columns: Scale, num_rows: int) -> Scale:
+        """The units of the predictors, from those of the columns."""
+        spread = np.maximum(columns.spread, 1) if self.link == "softplus" else np.ones_like(columns.spread)
+        return Scale(self.predictor_for(columns.centre, num_rows), spread, spread)
 
     def rate(self, predictor: Numbers) -> Numbers:
         xp = namespace(predictor)
@@ -144,8 +151,8 @@ class Bernoulli(Family):
     def allows(self, xp: ModuleType, y: Numbers) -> Numbers:
         return (y == 0) | (y == 1)
 
-    def predictor_for(self, mean: np.ndarray) -> np.ndarray:
-        return super().predictor_for(mean / (1 - mean))
+    def predictor_for(self, mean: np.ndarray, num_rows: np.ndarray | int) -> np.ndarray:
+        return super().predictor_for(mean / np.maximum(1 - mean, 0.5 / (num_rows + 1)), num_rows)
 
 
 class Normal(Family):
@@ -168,8 +175,11 @@ class Normal(Family):
     def draw(self, key: PRNGKeyArray, predictor: Cells, dispersion: Dispersion) -> Cells:
         return predictor + dispersion * jax.random.normal(key, predictor.shape, predictor.dtype)
 
-    def predictor_for(self, mean: np.ndarray) -> np.ndarray:
+    def predictor_for(self, mean: np.ndarray, num_rows: np.ndarray | int) -> np.ndarray:
         return mean
+
+    def predictor_scale(self, columns: Scale, num_rows: int) -> Scale:
+        return columns
 
 
 _SOFTPLUS = Poisson("softplus")

@@ -1,10 +1,10 @@
-"""A model with independent columns, and one row: the Gaussian factor that the edges of a trellis share for it."""
+"""A model with independent columns, and one row: the Gaussian factor that the edges into a node share for it."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jswitch.models.families import SeenCells
+from jswitch.models.families import Normal, SeenCells
 from jswitch.models.parts import Columns, ColumnTables
 from jswitch.recursions import columns
 from jswitch.recursions.gaussian import Gaussian, merge
@@ -13,12 +13,6 @@ from jswitch.recursions.potentials import Potential
 from jswitch.recursions.scans import take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.timeline import Row
-
-
-def tables_by_group(part: Columns, trellis: Trellis, row: Row) -> ColumnTables:
-    """The columns' parameters at each node; or just once, if all regimes share them."""
-    tables = part.tables(row)
-    return tables if max(map(len, jax.tree.leaves(tables))) == 1 else jax.tree.map(trellis.on_nodes, tables)
 
 
 def merged(log_weights: Float[Array, "edges nodes"], laws: Gaussian, num_groups: int) -> Gaussian:
@@ -35,15 +29,17 @@ def merged(log_weights: Float[Array, "edges nodes"], laws: Gaussian, num_groups:
 def shared_factor(
     part: Columns, trellis: Trellis, row: Row, log_weights: Float[Array, "edges nodes"], predicted: Gaussian
 ) -> tuple[Potential, Float[Array, "1 #nodes"]]:
-    """What the row says of the state, and the logarithm of its constant. It suits the mixture of the edges' laws."""
+    """What the row says of the state, and the logarithm of its constant. At each node, it suits the edges into that."""
 
     def of_group(law: Gaussian, own: ColumnTables) -> tuple[Potential, Array]:
         cells = SeenCells.of(part.family, row.y, own.dispersion)
         potential, log_constant = columns.stand_in(law, own.loadings, own.offsets, cells.kernel)
         return potential, log_constant + cells.constant().sum()
 
-    tables = tables_by_group(part, trellis, row)
-    laws = merged(log_weights, predicted, count := len(tables.offsets))
-    if count == 1:
-        return take(of_group(*take((laws, tables), 0)), (None, None))
-    return take(jax.vmap(of_group)(laws, tables), None)
+    tables, count = part.tables(row), trellis.num_nodes
+    # Normal columns give the same factor about any law.
+    if max(map(len, jax.tree.leaves(tables))) == 1 and (count == 1 or isinstance(part.family, Normal)):
+        return take(of_group(*take((merged(log_weights, predicted, 1), tables), 0)), (None, None))
+    axes = jax.tree.map(lambda table: None if len(table) == 1 else 0, tables)
+    tables = jax.tree.map(lambda table: table[0] if len(table) == 1 else trellis.on_nodes(table), tables)
+    return take(jax.vmap(of_group, (0, axes))(merged(log_weights, predicted, count), tables), None)

@@ -13,16 +13,18 @@ from jaxtyping import Array, Float, PyTree
 
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Gaussian
-from jswitch.recursions.linalg import matmul
+from jswitch.recursions.linalg import matvec, vector_product
 from jswitch.recursions.linearizing import gauss_hermite
 from jswitch.recursions.logspace import safe_sqrt
+from jswitch.recursions.modes import find_mode
 from jswitch.recursions.potentials import Potential
-from jswitch.recursions.tilting import at_the_mode, tilt
 
 # From each column's linear predictor to a number for that column, along the last axis.
 ByColumn = Callable[[Float[Array, "... q"]], Float[Array, "... q"]]
 # Gauss-Hermite points for the mean of a log-density. Three are right to its fifth derivative.
 POINTS_FOR_A_DENSITY = 3
+# In standard deviations. A last step of Newton's that is this short leaves its square, which hardly moves the factor.
+_NEAR_ENOUGH = 1e-3
 
 
 class Predictors(NamedTuple):
@@ -33,10 +35,8 @@ class Predictors(NamedTuple):
 
     @classmethod
     def of(cls, law: Gaussian, loadings: Float[Array, "q m"], offsets: Float[Array, "... q"]) -> "Predictors":
-        """For a law, or for a stack of them."""
-        squares = linalg.outer(loadings, loadings).reshape(len(loadings), -1)
-        covs = law.cov.reshape(*law.cov.shape[:-2], -1)
-        return cls(linalg.add(offsets, _on_columns(loadings, law.mean)), _on_columns(squares, covs))
+        variance = vector_product(law.cov.ravel(), _squares(loadings).T)
+        return cls(offsets + vector_product(law.mean, loadings.T), variance)
 
     def average(self, function: Callable[[Array], PyTree], count: int = POINTS_FOR_A_DENSITY) -> PyTree:
         """The mean of what a function gives for each column."""
@@ -44,6 +44,11 @@ class Predictors(NamedTuple):
         deviation = safe_sqrt(self.variance)
         found = [function(self.mean + float(place) * deviation) for place in places[:, 0]]
         return jax.tree.map(lambda *values: sum(map(jnp.multiply, weights.tolist(), values)), *found)
+
+    def expansion(self, function: ByColumn) -> tuple[Array, Array, Array]:
+        """The means of `with_derivatives`. A column that is not concave on average is given no curvature."""
+        values, slopes, curvatures = self.average(lambda at: with_derivatives(function, at))
+        return values, slopes, jnp.maximum(curvatures, 0)
 
 
 def with_derivatives(function: ByColumn, at: Float[Array, "... q"]) -> tuple[Array, Array, Array]:
@@ -64,16 +69,25 @@ def stand_in(
     Its logarithm has the same mean, slope and curvature as theirs, on average over Laplace's approximation to the law
     times that density. For normal columns it is their density itself.
     """
-    about = tilt(law, lambda state: log_densities(offsets + _on_columns(loadings, state)).sum(), at_the_mode)[0]
+    root, origin, squares = linalg.root(law.cov), jnp.zeros_like(law.mean), _squares(loadings)
+
+    def of_state(values: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array, Array]:
+        return values.sum(), vector_product(slopes, loadings), vector_product(curvatures, squares).reshape(root.shape)
+
+    def survey(white: Array) -> tuple[Array, Array, Array]:
+        at = offsets + vector_product(law.mean + matvec(root, white), loadings.T)
+        value, slope, information = of_state(*with_derivatives(log_densities, at))
+        precision = linalg.identity_like(root) + linalg.sandwich(root.T, information)
+        return value - (white**2).sum() / 2, matvec(root.T, slope) - white, precision
+
+    mode, (_, _, precision) = find_mode(survey, origin, _NEAR_ENOUGH)
+    about = Gaussian(law.mean + matvec(root, mode), linalg.sandwich(root, linalg.inverse(precision)))
     predictors = Predictors.of(about, loadings, offsets)
-    values, slopes, curvatures = predictors.average(lambda at: with_derivatives(log_densities, at))
-    # A column whose density is not log-concave there moves the state, and leaves its variance.
-    curvatures = jnp.maximum(curvatures, 0)
-    information = linalg.sum_of_outers(loadings, curvatures[:, None] * loadings)
-    slope, root = (slopes[:, None] * loadings).sum(0), linalg.root(information)
-    potential = Potential(about.mean, slope, root.mT, linalg.identity_like(root), jnp.full((), jnp.inf, root.dtype))
-    return potential, (values + curvatures * predictors.variance / 2).sum()
+    value, slope, information = of_state(*predictors.expansion(log_densities))
+    no_limit = jnp.full((), jnp.inf, root.dtype)
+    potential = Potential(about.mean, slope, linalg.root(information).T, linalg.identity_like(root), no_limit)
+    return potential, value + (information * about.cov).sum() / 2
 
 
-def _on_columns(matrix: Float[Array, "q n"], values: Float[Array, "... n"]) -> Float[Array, "... q"]:
-    return (matrix * values[None]).sum(1) if values.ndim == 1 else matmul(values, matrix.T)
+def _squares(loadings: Float[Array, "q m"]) -> Float[Array, "q m*m"]:
+    return linalg.outer(loadings, loadings).reshape(len(loadings), -1)

@@ -5,23 +5,21 @@ about that Gaussian then corrects it.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jswitch.compiling import vary_like
 from jswitch.recursions import linalg
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.linalg import matmul, matvec
 from jswitch.recursions.linearizing import gauss_hermite
 from jswitch.recursions.logspace import as_shift, softmax
-from jswitch.recursions.scans import WORTH_STORING, select
+from jswitch.recursions.modes import find_mode, traced_once
+from jswitch.recursions.scans import select
 from jswitch.recursions.spectral import clip_eigenvalues
 
 LogFunction = Callable[[Float[Array, " n"]], Float[Array, ""]]
@@ -29,10 +27,6 @@ LogFunction = Callable[[Float[Array, " n"]], Float[Array, ""]]
 # a standard normal law times that factor, and the logarithm of their integral.
 Integrator = Callable[[LogFunction, Float[Array, " n"], bool], tuple[Gaussian, Float[Array, ""]]]
 
-# On an exponential wall, as under a wild return, each of Newton's steps gains only one unit.
-_MOST_STEPS = 200
-# A step that leads downhill is tried again at this share of its length.
-_SHRINKAGE = 0.25
 # Where the factor is not log-concave, the points keep at least this share of the law's own precision.
 _LEAST_PRECISION = 0.5
 # Quadrature corrects Laplace's approximation only while rounding moves a log-density by less than this.
@@ -50,13 +44,8 @@ def tilt(
     def of_white(white: Array) -> Array:
         return log_factor(law.mean + matvec(root, white)) - (white**2).sum() / 2
 
-    height, constants = _with_constants_apart(of_white, origin)
-
-    def log_product(white: Array) -> Array:
-        return height(white, *constants)
-
-    mode = _mode(height, origin, *constants)
-    top, _, precision = _survey(height, mode, constants)
+    log_product = traced_once(of_white, origin)
+    mode, (top, _, precision) = find_mode(functools.partial(_survey, log_product), origin)
     spread = _spread(precision) if is_smooth else _by_falls(log_product, mode, _spread(precision))
     # Past a hard threshold the factor is zero, with no slope to climb. The law's own points may still reach over it.
     top = jnp.where(top == -jnp.inf, 0, top)
@@ -103,65 +92,9 @@ def _standard(origin: Float[Array, " n"]) -> Gaussian:
     return Gaussian(origin, jnp.eye(len(origin), dtype=origin.dtype))
 
 
-def _with_constants_apart(function: LogFunction, example: Array) -> tuple[Callable[..., Array], list[Array]]:
-    """The function of its argument and of all the arrays that it closes over, and those. It is traced only once."""
-    closed = jax.make_jaxpr(function)(example)
-    jaxpr = closed.jaxpr
-
-    def opened(place: Array, *constants: Array) -> Array:
-        return jax.core.eval_jaxpr(jaxpr, constants, place)[0]
-
-    return opened, closed.consts
-
-
-class _Climb(NamedTuple):
-    place: Float[Array, " n"]
-    height: Float[Array, ""]
-    step: Float[Array, " n"]
-    reach: Float[Array, ""]  # that step's length, in standard deviations
-    tries: Int[Array, ""]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _mode(height: Callable[..., Array], start: Float[Array, " n"], *constants: Array) -> Float[Array, " n"]:
-    """A maximum of `height(place, *constants)` near the start."""
-    eps = float(jnp.finfo(start.dtype).eps)
-
-    def advance(last: _Climb) -> _Climb:
-        place, tries = last.place + last.step, last.tries + 1
-        value, gradient, precision = _survey(height, place, constants)
-        factors = linalg.ldl(precision)
-        newtons = matvec(factors.inverse.mT, factors.precisions * matvec(factors.inverse, gradient))
-        step = jnp.where((factors.pivots > 0).all(), newtons, gradient)
-        trial = _Climb(place, value, step, jnp.sqrt((step * gradient).sum()), tries)
-        shorter = last._replace(step=_SHRINKAGE * last.step, reach=_SHRINKAGE * last.reach, tries=tries)
-        is_no_lower = value >= last.height - 4 * eps * abs(last.height)
-        return select((is_no_lower & jnp.isfinite(trial.reach)) | (last.tries == 0), trial, shorter)
-
-    def is_far(last: _Climb) -> Array:
-        """Newton's last step, which is not tried first, squares the error that is left."""
-        return (last.reach > eps ** (1 / 3)) & (last.tries < _MOST_STEPS)
-
-    # The first step has no length, so that the loop also surveys the start, and holds the only copy of that work.
-    one = jnp.ones((), start.dtype)
-    first = vary_like(_Climb(start, one, jnp.zeros_like(start), one, jnp.zeros((), np.int32)), constants)
-    last = lax.while_loop(is_far, advance, first)
-    return last.place + last.step
-
-
-@_mode.defjvp
-def _mode_jvp(height: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The mode moves so that the gradient there stays zero."""
-    mode = checkpoint_name(_mode(height, *primals), WORTH_STORING)
-    change = jax.jvp(functools.partial(jax.grad(height), mode), primals[1:], tangents[1:])[1]
-    return mode, matvec(linalg.inverse(_survey(height, mode, primals[1:])[2]), change)
-
-
-def _survey(height: Callable[..., Array], place: Array, constants: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """The height, its gradient, and minus its Hessian."""
-
+def _survey(height: LogFunction, place: Array) -> tuple[Array, Array, Array]:
     def slope(place: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(height)(place, *constants)
+        value, gradient = jax.value_and_grad(height)(place)
         return gradient, (value, gradient)
 
     hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(place)

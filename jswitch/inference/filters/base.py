@@ -66,6 +66,8 @@ class SmoothedSteps(NamedTuple):
     probs: Float[Array, "steps #edges nodes"]  # by node alone, where no density tells a node's edges apart
     means: Float[Array, "steps #edges #nodes h"] | None = None  # of the hidden values that were asked for
     cov_sums: Float[Array, "#edges nodes h h"] | None = None  # over the scored rows, weighted by `probs`
+    before: Gaussian | None = None  # the last state's law on each edge, where a filter carries one
+    after: Gaussian | None = None  # that of the row's own state at each node
 
 
 class Expectations(NamedTuple):
@@ -231,23 +233,23 @@ def expect_by_steps_back(
 ) -> Expectations:
     """The E-step from a filter's run. Covariances are summed in the loop, since each row's would be many numbers."""
 
-    def add(cov_sums: Array, pair: Pair | None, scored: Array) -> tuple[Array, tuple[Array, Array]]:
+    def add(cov_sums: Array, pair: Pair | None, scored: Array) -> tuple[Array, PyTree]:
         if pair is None:
             raise UnsupportedError(
                 "method cannot give the E-step of EM, since its step_back returns no Pair. Use Gradient()."
             )
         mean, cov = hidden(pair)
-        return cov_sums + jnp.where(scored, pair.probs, 0)[..., None, None] * cov, (pair.probs, mean)
+        return cov_sums + jnp.where(scored, pair.probs, 0)[..., None, None] * cov, (pair.probs, mean, pair.before)
 
     def first_sums(step: PyTree, belief: Belief) -> Array:
         pair = step_back(Mixture(belief.log_probs, belief.law), step, belief, belief)[1]
         return add(jnp.zeros((), belief.log_probs.dtype), pair, jnp.array(True))[0]
 
     rows, nothing = timeline.later_rows, jnp.zeros_like(jax.eval_shape(first_sums, *take((steps, beliefs), 0)))
-    smoothed, cov_sums, (probs, means) = collapse.smooth(
+    smoothed, cov_sums, (probs, means, before) = collapse.smooth(
         step_back, beliefs, steps, timeline.series.present, add, nothing, rows.scored
     )
-    later = statistics(SmoothedSteps(rows, probs, probs, means, cov_sums))
+    later = statistics(SmoothedSteps(rows, probs, probs, means, cov_sums, before, take(smoothed.law, slice(1, None))))
     return Expectations(
         log_likelihoods.sum(), first_row_as_step(timeline, take(smoothed, 0), hidden), take(later, None)
     )
@@ -258,4 +260,4 @@ def first_row_as_step(timeline: Timeline, smoothed: Mixture, hidden: HiddenValue
     rows, probs, zeros = timeline.rows(0, 1), smoothed.probs[None, None], jax.tree.map(jnp.zeros_like, smoothed.law)
     mean, cov = hidden(Pair(smoothed.probs, zeros, smoothed.law, zeros.cov))
     cov_sums = jnp.where(rows.scored[0], probs[0], 0)[..., None, None] * cov[None]
-    return SmoothedSteps(rows, probs, probs, mean[None, None], cov_sums)
+    return SmoothedSteps(rows, probs, probs, mean[None, None], cov_sums, after=take(smoothed.law, None))

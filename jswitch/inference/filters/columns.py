@@ -1,7 +1,7 @@
 """The merging filter of a linear state whose columns are independent given it, such as the counts of many neurons.
 
-A row of many columns says much the same of the state on every edge. So they can share one Gaussian factor for it, and a
-step then costs the number of columns plus the number of edges, and not their product.
+A row of many columns says much the same of the state on all the edges into a node. So those share one Gaussian factor
+for it, which takes a few evaluations of each column, where a rule of quadrature would take dozens on every edge.
 """
 
 import jax.numpy as jnp

@@ -22,7 +22,7 @@ from jswitch.series.data import Series
 from jswitch.series.timeline import Timeline
 
 # With fewer counts than this in a row, each edge can afford to integrate their density by itself.
-_FEWEST_COLUMNS_TO_SHARE = 10
+_FEWEST_COLUMNS_TO_SHARE = 4
 
 
 class _Merging(FilterMethod):

@@ -7,7 +7,7 @@ from jswitch.parameters.declared import Units
 from jswitch.series.data import Series
 from jswitch.series.packing import Packing
 from jswitch.series.scales import Scale, measure
-from jswitch.series.scored import usual_gap
+from jswitch.series.scored import count_scored, usual_gap
 
 
 def units_of(model: Model, series: Series | None) -> Units:
@@ -19,6 +19,8 @@ def units_of(model: Model, series: Series | None) -> Units:
         if series.elapsed is not None:
             units["elapsed"] = Scale(np.zeros(()), gap := np.asarray(usual_gap(series)), gap)
     units |= {dim: _from_model(model, dim) for dim in ("x", "y", "input") if dim not in units}
+    if (family := model._resolved._structure.family) is not None and series is not None:
+        units["y"] = family.predictor_scale(units["y"], count_scored(series, 0))
     return units | {"z": Scale(*map(np.concatenate, zip(units["x"], units["y"], strict=True)))}
 
 

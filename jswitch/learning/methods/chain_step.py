@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jswitch.chains.base import Chain
 from jswitch.chains.continuous_time import ContinuousTimeChain
 from jswitch.chains.input_driven import InputDrivenChain
+from jswitch.chains.softmax import SoftmaxChain
 from jswitch.chains.with_inputs import ChainWithInputs
 from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.freedom.parameter_map import ParameterMap
@@ -123,7 +124,7 @@ class ChainStep(MStep):
         """The expected log-probability of the path, as far as it depends on the chain's probabilities."""
         inputs = jnp.zeros(len(self.input_centre), counts.moves.dtype)
         logs, uses = self.trellis.start(chain._log_initial(inputs))[None], counts.first_probs[None]
-        if not isinstance(chain, ChainWithInputs):
+        if not isinstance(chain, ChainWithInputs | SoftmaxChain):
             logs = jnp.vstack([self.trellis.moves(chain._log_moves(inputs)), logs])
             uses = jnp.vstack([counts.moves, uses])
         return (uses * jnp.where(uses > 0, logs, 0)).sum()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jswitch.chains.softmax import SoftmaxChain
 from jswitch.chains.with_inputs import ChainWithInputs
 from jswitch.compiling import Program
 from jswitch.inference.filters.base import Filter, SmoothedSteps
@@ -25,8 +26,10 @@ from jswitch.learning.methods.base import (
     check_stopping,
 )
 from jswitch.learning.methods.chain_step import ChainStep
+from jswitch.learning.methods.column_step import ColumnStep
 from jswitch.learning.methods.convergence import Result, Run, Status, Stopping
 from jswitch.learning.methods.emission_step import EmissionStep
+from jswitch.learning.methods.gate_step import GateStep
 from jswitch.learning.methods.gradient import Gradient
 from jswitch.learning.methods.m_step import MStep
 from jswitch.learning.methods.regression_step import RegressionStep
@@ -120,6 +123,12 @@ def _step_for(objective: Objective) -> type[EmissionStep | RegressionStep]:
     return EmissionStep if isinstance(objective.space._model, HiddenMarkov) else RegressionStep
 
 
+def _parts_of(objective: Objective) -> tuple[MStep, ...]:
+    structure = objective.relevant(objective.space._model)._structure
+    kinds = [_step_for(objective), ChainStep, *[ColumnStep] * bool(structure.family), *[GateStep] * structure.has_gates]
+    return tuple(kind.of(objective) for kind in kinds)
+
+
 def has_closed_form(objective: Objective) -> bool:
     """Whether EM applies, with an M-step that needs no search."""
     return obstacle(objective) is None and _step_for(objective).has_closed_form(objective.space)
@@ -128,7 +137,9 @@ def has_closed_form(objective: Objective) -> bool:
 def obstacle(objective: Objective) -> str | None:
     """What keeps EM from this fit, if anything does."""
     model, inference = objective.relevant(objective.space._model), objective.inference
-    has_counts = isinstance(model.chain, ChainWithInputs) or all(e.kind.sums_to_one for e in model.chain._declared())
+    has_counts = isinstance(model.chain, ChainWithInputs | SoftmaxChain) or all(
+        e.kind.sums_to_one for e in model.chain._declared()
+    )
     obstacles = {
         "a Parametric model": objective.space._model._resolved is not objective.space._model,
         "burn_in": objective.series.burn_in > 0,
@@ -145,7 +156,7 @@ class _Steps:
     """An objective's compiled step. Its E-step also serves the search and the report, which thus need no gradient."""
 
     def __init__(self, objective: Objective) -> None:
-        parts, series = (_step_for(objective).of(objective), ChainStep.of(objective)), objective.series
+        parts, series = _parts_of(objective), objective.series
         self._program = _step.bind(parts, objective.for_a_program(), effort=series.effort)
         self._nothing, self._num_rows = on_device(None, series), float(objective.num_rows)
         self._series = series
@@ -166,7 +177,7 @@ class _Steps:
 
 @Program
 def _step(
-    parts: tuple[MStep, ChainStep], objective: Objective, vector: Float[Array, " size"], hints: Int[Array, "..."] | None
+    parts: tuple[MStep, ...], objective: Objective, vector: Float[Array, " size"], hints: Int[Array, "..."] | None
 ) -> tuple[Float[Array, " 1+size"], Float[Array, "... time K"]]:
     """The loss and the next vector as one array, since each result costs a transfer; and the smoothed probabilities."""
     objective, model = objective.with_series(hints=hints), objective.space.constrain(vector)
@@ -179,7 +190,7 @@ def _step(
 
 
 def _expect(
-    parts: tuple[MStep, ChainStep], model: Model, series: Series, method: Method
+    parts: tuple[MStep, ...], model: Model, series: Series, method: Method
 ) -> tuple[Array, list[PyTree], Float[Array, "time K"]]:
     """The E-step on one series: its log-likelihood, each part's sufficient statistics, and the regimes' chances."""
 

@@ -1,6 +1,7 @@
 """What each part of a model gives EM: its sufficient statistics, and the step that maximises on them."""
 
 import abc
+from typing import Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
@@ -17,6 +18,10 @@ class MStep(eqx.Module):
 
     It raises the expected log-likelihood in its own parameters, given the others, which keeps EM monotone.
     """
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, objective: Objective) -> Self: ...
 
     def hidden_values(self, filter: Filter, pair: Pair) -> Gaussian:
         """The law of whatever its statistics need of the hidden state."""

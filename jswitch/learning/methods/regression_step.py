@@ -13,6 +13,7 @@ from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.freedom.holds import Hold
 from jswitch.learning.freedom.parameter_map import ParameterMap
 from jswitch.learning.freedom.units import units_of
+from jswitch.learning.methods.column_step import is_of_columns
 from jswitch.learning.methods.least_squares import Weighting, best_move, score, suits_dense
 from jswitch.learning.methods.m_step import MStep
 from jswitch.learning.methods.newton import FEWEST_ROWS, ascend
@@ -59,9 +60,13 @@ class RegressionStep(MStep):
         units, (y_lags, x_lags) = units_of(model, objective.series), model._structure.lags
         z = np.concatenate([np.tile(units["x"].centre, x_lags), np.tile(units["y"].centre, y_lags)])
         own = {name: entry for name, entry in space._entries().items() if not entry.is_of_chain}
+        if model._structure.family is not None:
+            own = {name: entry for name, entry in own.items() if not is_of_columns(entry)}
         linear_places = space._places_of(name for name in own if not own[name].kind.is_covariance)
         centre = np.concatenate([z, z, units["input"].centre, [0]]).astype(space.start.dtype)
         entries = model._structure.num_labels * (model.state_dim + model.observation_dim) * len(centre)
+        if model._structure.family is not None:
+            entries = model._structure.num_labels * model.state_dim * len(used_columns(model, False))
         return cls(
             centre,
             linear_places,
