@@ -76,7 +76,9 @@ class FitOptions(NamedTuple):
         tied = select("tied", constraints.tied, start) if references else {}
         references = {name: np.array(True) if name in tied else mask for name, mask in references.items()}
         constraints, is_guess = constraints._replace(held={Hold.FIRST_ROW: references}), start._is_guess
-        anchors = anchors_of(start) if not constraints.fixed and hides_state(start, request.series) else {}
+        anchors = (
+            anchors_of(start, request.series) if not constraints.fixed and hides_state(start, request.series) else {}
+        )
         constraints = constraints._replace(fixed=anchors or constraints.fixed)
         objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
         search, recipe = is_guess if self.search is None else self.search, start._origin.recipe if is_guess else None

@@ -63,10 +63,22 @@ class Family(abc.ABC):
         mean = np.maximum(mean, 0.5 / (num_rows + 1))
         return np.log(mean) if self.link == "log" else mean + np.log(-np.expm1(-mean))
 
+    def features(self, y: np.ndarray) -> np.ndarray:
+        """The values on a scale where they are about linear in the predictor."""
+        return np.log(y + 0.5) if self.link == "log" else y
+
     def predictor_scale(self, columns: Scale, num_rows: int) -> Scale:
         """The units of the predictors, from those of the columns."""
         spread = np.maximum(columns.spread, 1) if self.link == "softplus" else np.ones_like(columns.spread)
         return Scale(self.predictor_for(columns.centre, num_rows), spread, spread)
+
+    def information(self, predictor: np.ndarray, dispersion: np.ndarray | float | None) -> np.ndarray:
+        """Fisher's, in the predictor."""
+        return self.slope(predictor) ** 2 / np.maximum(self.moments(predictor, dispersion)[1], np.finfo(float).tiny)
+
+    def slope(self, predictor: np.ndarray) -> np.ndarray:
+        """That of the mean."""
+        return self.rate(predictor) if self.link == "log" else np.exp(-_SOFTPLUS.rate(-predictor))
 
     def rate(self, predictor: Numbers) -> Numbers:
         xp = namespace(predictor)
@@ -151,6 +163,13 @@ class Bernoulli(Family):
     def allows(self, xp: ModuleType, y: Numbers) -> Numbers:
         return (y == 0) | (y == 1)
 
+    def slope(self, predictor: np.ndarray) -> np.ndarray:
+        variance = self.moments(predictor, None)[1]
+        return variance if self.link == "log" else super().slope(predictor) / (1 + self.rate(predictor)) ** 2
+
+    def features(self, y: np.ndarray) -> np.ndarray:
+        return y
+
     def predictor_for(self, mean: np.ndarray, num_rows: np.ndarray | int) -> np.ndarray:
         return super().predictor_for(mean / np.maximum(1 - mean, 0.5 / (num_rows + 1)), num_rows)
 
@@ -180,6 +199,9 @@ class Normal(Family):
 
     def predictor_scale(self, columns: Scale, num_rows: int) -> Scale:
         return columns
+
+    def slope(self, predictor: np.ndarray) -> np.ndarray:
+        return np.ones_like(predictor)
 
 
 _SOFTPLUS = Poisson("softplus")

@@ -24,8 +24,11 @@ class StateRegression(NamedTuple):
 class FitHints:
     # The observations on a scale where regimes are clusters, for a search's guesses.
     features: Callable[[Float[np.ndarray, "rows q"]], Float[np.ndarray, "rows features"]] = np.asarray
-    # The entries that, if held, set the origin and the scale of a state that is never recorded.
-    anchors: Callable[[], Masks] = dict
+    # The entries that, if held, set the origin and the scale of a state that is never recorded. It is told which share
+    # of each column's cells are seen.
+    anchors: Callable[[Float[np.ndarray, " q"]], Masks] = lambda shares_seen: {}
+    # Whether a start from `from_data` is already the best of many guesses at the regimes, if the state is hidden.
+    guess_is_searched: bool = False
     # The entries that the likelihood of y alone does not depend on.
     unlearnable: Callable[[], Masks] = dict
     # From a start, the model with those entries set so that x follows from y as it did in that start.

@@ -12,6 +12,7 @@ from jswitch.models.origin import start_from_data
 from jswitch.models.pairwise import PairwiseSwitching
 from jswitch.models.parts import Equation, LinearForm, Parts, Regressions
 from jswitch.models.starts.chains import ChainChoice
+from jswitch.models.starts.factors import components_of
 from jswitch.models.starts.regressions import columns, regress, scatter, soften
 from jswitch.models.starts.table import Candidate, tabulate
 from jswitch.parameters import Kind, parameter
@@ -138,7 +139,7 @@ class MemorylessSwitching(Model):
         """A start for `fit`, as for `PairwiseSwitching`, in which every parameter switches."""
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         data |= {"groups": groups, "times": times}
-        table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
+        table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, guess_state=components_of, **data)
         now, past_y, names = columns(table.x, table.y), table.past_y[:, 0], list(cls._specs())
         of_y = {"observation_dynamics": columns(table.past_x, past_y), "observation_input_weights": table.inputs}
         of_x = {"gain": table.y, "previous_gain": past_y, "state_input_weights": table.inputs}

@@ -19,7 +19,9 @@ from jswitch.limits import is_key
 from jswitch.models.hints import Masks
 from jswitch.parameters.component import Component, inputs_named, read_regressors
 from jswitch.series.arrays import Table, is_traced
+from jswitch.series.data import Series
 from jswitch.series.keywords import Data
+from jswitch.series.scored import shares_seen
 
 Builder = TypeVar("Builder", bound=Callable)
 SomeModel = TypeVar("SomeModel", bound=Component)
@@ -75,11 +77,11 @@ def as_anchored(model: SomeModel, anchors: Masks) -> SomeModel:
     return model._setting(_origin=Origin(_digest(model), None, anchors) if anchors else NO_ORIGIN)
 
 
-def anchors_of(model: Any) -> Masks:
+def anchors_of(model: Any, series: Series) -> Masks:
     """The entries that set the scale of a state which is never recorded. A model of the user's own values has none."""
     if not model._origin.describes(model):
         return {}
-    return model._origin.anchors or model._fit_hints.anchors()
+    return model._origin.anchors or model._fit_hints.anchors(shares_seen(series))
 
 
 def recipe_of(model: Any) -> Recipe | None:
@@ -123,6 +125,8 @@ def _by_number(options: dict[str, Any], start: Any, parameters: Container[str]) 
         wanted = [switching] if isinstance(switching, str) else list(switching)
         each = ([one] if one in parameters else inputs_named(str(one), inputs) or [one] for one in wanted)
         found["switching"] = tuple(itertools.chain.from_iterable(each))
+    if options.get("family") is not None and isinstance(getattr(start, "family", None), str):
+        found["family"] = start.family  # by its name, which a file can hold
     if isinstance(chain, functools.partial) and chain.keywords.get("regressors") is not None:
         found["chain"] = functools.partial(chain, regressors=start.chain.regressors)
     elif isinstance(chain, Chain) and chain._named_regressors:

@@ -15,6 +15,7 @@ from jswitch.models.parts import LinearForm, Parts
 from jswitch.models.projections import nearest
 from jswitch.models.projections.pairs import from_pair_moments
 from jswitch.models.starts.chains import ChainChoice
+from jswitch.models.starts.factors import components_of
 from jswitch.models.starts.table import tabulate
 from jswitch.parameters.component import Regressors
 from jswitch.parameters.declared import Parameter
@@ -89,7 +90,7 @@ class PairwiseSwitching(JointModel):
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         data |= {"groups": groups, "times": times}
-        table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
+        table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, guess_state=components_of, **data)
         return table.best(functools.partial(start_from_pairs, cls, table, by_pair, False), table.labellings())
 
     def to_observed(self) -> ObservedSwitching:

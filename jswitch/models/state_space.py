@@ -1,3 +1,4 @@
+import functools
 from collections.abc import Iterable
 from typing import Literal, Self
 
@@ -20,8 +21,8 @@ from jswitch.models.parts import Columns, ColumnTables, Dependence, Equation, Li
 from jswitch.models.projections import nearest
 from jswitch.models.projections.stationary import long_run
 from jswitch.models.starts.chains import ChainChoice
-from jswitch.models.starts.regressions import scatter
-from jswitch.models.starts.table import Candidate, Switching, tabulate
+from jswitch.models.starts.state_space import guess_state, has_factors, start_of
+from jswitch.models.starts.table import Switching, tabulate
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
@@ -36,7 +37,8 @@ from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.names import Names
 from jswitch.series.timeline import Row
 
-_COLUMNS_FOR_A_FACTOR = 2
+# A column's claim to set the state's scale falls with this power of the share of its cells that are seen.
+_DISLIKE_OF_GAPS = 8
 
 
 class SwitchingStateSpace(Model):
@@ -162,6 +164,8 @@ class SwitchingStateSpace(Model):
         lengths: Values | None = None,
         groups: Groups | None = None,
         times: Dates | None = None,
+        family: FamilyChoice = None,
+        link: str | None = None,
     ) -> Self:
         """A start for `fit`. Inputs drive the state. `switching` names the parameters, and the inputs, that switch.
 
@@ -172,29 +176,16 @@ class SwitchingStateSpace(Model):
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         data |= {"groups": groups, "times": times}
-        table = tabulate(y, num_regimes, 1, chain, regressors, state_dim=state_dim, invent_states=True, **data)
-        # Many columns show the state by themselves, and their past would only blur it.
-        are_factors = states is None and table.y.shape[1] >= _COLUMNS_FOR_A_FACTOR * table.x.shape[1]
-        table = table.with_factors() if are_factors else table
-        names = [name for name in cls._specs() if not name.startswith("initial") and name != "emission_input_weights"]
-        table, switching = table.with_switching(switching, names)
-
-        def build(labels: np.ndarray) -> Candidate:
-            state = {"dynamics": table.past_x, "dynamics_input_weights": table.inputs}
-            values, of_x = table.equation(labels, switching, table.x, "dynamics_offset", state, "dynamics_cov")
-            more, of_y = table.equation(
-                labels, switching, table.y, "emission_offset", {"emission": table.x}, "emission_cov"
-            )
-            values |= more
-            if are_factors:
-                # The factors leave no noise in their own directions, and EM would take very long to bring it back.
-                values["emission_cov"] = values["emission_cov"] * np.eye(table.y.shape[1])
-            everything = np.ones((len(table.x), 1))
-            values["initial_mean"] = table.x.mean(0)
-            values["initial_cov"] = scatter((table.x - table.x.mean(0))[None], everything, table.x)[0]
-            return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), of_x + of_y)
-
-        return table.best(build, table.labellings())
+        chosen = read_family(family, link)
+        guess, check = functools.partial(guess_state, chosen), chosen and functools.partial(check_support, chosen)
+        table = tabulate(
+            y, num_regimes, 1, chain, regressors, state_dim=state_dim, guess_state=guess, check=check, **data
+        )
+        names = ["dynamics", "dynamics_offset", "dynamics_input_weights", "dynamics_cov", "emission", "emission_offset"]
+        noise = "emission_cov" if chosen is None else chosen.dispersion
+        table, switching = table.with_switching(switching, names + [noise] * bool(noise))
+        build = cls if chosen is None else functools.partial(cls, family=family, link=link)
+        return start_of(build, table, switching, chosen, is_hidden=states is None)
 
     def dependence(self) -> Dependence:
         return Dependence(reads_observations=False)
@@ -220,7 +211,15 @@ class SwitchingStateSpace(Model):
 
     @property
     def _fit_hints(self) -> FitHints:
-        return FitHints(anchors=self._anchors)
+        features = np.asarray if self._family is None else self._family.features
+        switches = any(self._regime_axes(name) for name, _ in self._shapes if name.startswith("emission"))
+        if switches or not has_factors(self.observation_dim, self.state_dim):
+            return FitHints(anchors=self._anchors, features=features)
+
+        def factors(y: np.ndarray) -> np.ndarray:
+            return guess_state(self._family, y, np.arange(len(y)) == 0, self.state_dim)
+
+        return FitHints(anchors=self._anchors, features=factors, guess_is_searched=True)
 
     def _later_step(self) -> LinearStep:
         dynamics = linalg.block(
@@ -248,8 +247,8 @@ class SwitchingStateSpace(Model):
         values = matvec(whiten, row.y[None, None] - self._offset("emission", row))
         return WhiteStep(self._state_step(row), emission, matmul(emission.mT, emission), values, peaks.sum(-1))
 
-    def _anchors(self) -> dict[str, np.ndarray]:
-        """In a factor model, the loadings and offsets of the columns that read the state best.
+    def _anchors(self, shares_seen: Float[np.ndarray, " q"]) -> dict[str, np.ndarray]:
+        """In a factor model, the loadings and offsets of the columns that read the state best, and have few gaps.
 
         Left free, the state grows without end beside the held law of row 0, which thus shrinks onto that row.
         """
@@ -258,10 +257,17 @@ class SwitchingStateSpace(Model):
         names = "emission", "emission_offset"
         if self.observation_dim <= self.state_dim or any(map(self._regime_axes, names)):
             return {}
-        variances = np.diagonal(np.asarray(self.emission_cov), 0, -2, -1).reshape(-1, self.observation_dim).mean(0)
-        order = qr(np.asarray(self.emission).T / variances**0.5, mode="r", pivoting=True)[-1]
+        weights = (shares_seen / shares_seen.max()) ** _DISLIKE_OF_GAPS * self._precisions() ** 0.5
+        order = qr(np.asarray(self.emission).T * weights, mode="r", pivoting=True)[-1]
         is_anchor = np.isin(np.arange(self.observation_dim), order[: self.state_dim])
         return {"emission": is_anchor[:, None].repeat(self.state_dim, 1), "emission_offset": is_anchor}
+
+    def _precisions(self) -> Float[np.ndarray, " q"]:
+        """With which one row of each column tells its predictor, at a state of zero."""
+        if (family := self._family) is None:
+            return 1 / np.diagonal(np.asarray(self.emission_cov), 0, -2, -1).reshape(-1, self.observation_dim).mean(0)
+        dispersion = family.dispersion and np.asarray(getattr(self, family.dispersion), float)
+        return np.atleast_2d(family.information(np.asarray(self.emission_offset, float), dispersion)).mean(0)
 
     def _first_step(self) -> LinearStep:
         weights, mean, cov = self._first_law()

@@ -140,7 +140,7 @@ class Structure:
         """A rough measure of the work of one step."""
         edges = self.num_labels ** max(self.table_axes - 2, 0) * self.sources.size
         if self.family is not None:
-            return (edges * (1 + self.state_dim) + self.observation_dim) * (1 + self.state_dim)
+            return (2 + self.state_dim) * (2 * edges * (1 + self.state_dim) + self.num_labels * self.observation_dim)
         return edges * (1 + self.z_size) ** 2 + self.num_values * (not self.linear)
 
     def trellis(self, max_size: int, depth: int = 1, numbers_per_edge: int = 1) -> Trellis:

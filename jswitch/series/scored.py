@@ -1,7 +1,7 @@
 """Which rows count toward the likelihood: not those that a model conditions on, nor those of a burn-in."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jswitch.alerts import warn
 from jswitch.limits import check_count
@@ -34,6 +34,15 @@ def scored_when_packed(series: Series, conditioned_rows: int) -> Bool[Numbers, "
 
 def scored_rows(series: Series, conditioned_rows: int) -> Bool[Numbers, "... time"]:
     return Packing(series).unpack(scored_when_packed(series, conditioned_rows), False)
+
+
+def shares_seen(series: Series) -> Float[np.ndarray, " q"]:
+    """The share of each column's cells that are not missing."""
+    if not series.gaps:
+        return np.ones(series.y.shape[-1])
+    xp, y = inspectable(series.y)
+    is_seen = ~xp.isnan(y) & series.real_rows[..., None]
+    return np.asarray(is_seen.sum(tuple(range(y.ndim - 1))), float) / int(series.real_rows.sum())
 
 
 def usual_gap(series: Series) -> float:

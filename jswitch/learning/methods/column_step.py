@@ -38,7 +38,7 @@ def is_of_columns(entry: Declared) -> bool:
 
 
 class ColumnStep(SeparableStep):
-    """For each column and group, its coefficients are the loadings, any on inputs, the offset and any log-dispersion."""
+    """A column's coefficients in each group are its loadings, any on inputs, its offset and any log-dispersion."""
 
     family: Family = eqx.field(static=True)
     num_groups: int = eqx.field(static=True)

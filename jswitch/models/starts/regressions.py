@@ -11,7 +11,7 @@ from jswitch.series.scales import measure, redundant_columns
 _DOUBT = 0.05
 # The least share of a variance that float32 can add to it.
 _NEAR_FLOOR = 1e-5
-_ROWS_TO_COMPARE = 2000
+ROWS_TO_COMPARE = 2000
 
 
 def columns(*parts: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ def scatter(residuals: np.ndarray, weights: np.ndarray, data: np.ndarray) -> np.
 
 def log_densities(residuals: np.ndarray, covs: np.ndarray) -> np.ndarray:
     """The first rows' log-densities under each regression, up to a constant: `(rows, regressions)`."""
-    residuals = residuals[:, :_ROWS_TO_COMPARE]
+    residuals = residuals[:, :ROWS_TO_COMPARE]
     covs = np.broadcast_to(covs, (len(residuals), *covs.shape[-2:]))
     squares = (residuals * np.linalg.solve(covs, residuals.mT).mT).sum(-1)
     return -(squares.T + np.linalg.slogdet(covs)[1]) / 2

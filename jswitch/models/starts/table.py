@@ -12,8 +12,9 @@ from jswitch.chains.base import Chain, ChainSketch
 from jswitch.limits import check_count, check_total
 from jswitch.models.base import Model
 from jswitch.models.starts.chains import ChainChoice, ChainPlan
-from jswitch.models.starts.labellings import by_level, by_noise, cheapest_order, standardize
-from jswitch.models.starts.regressions import columns, log_densities, regress, scatter, soften
+from jswitch.models.starts.factors import components_of, interpolated
+from jswitch.models.starts.labellings import by_level, by_noise, cheapest_order
+from jswitch.models.starts.regressions import log_densities, regress, scatter, soften
 from jswitch.parameters.component import Regressors, inputs_named, read_regressors
 from jswitch.series.arrays import Numbers, Table
 from jswitch.series.data import Expected, Series, without_spares
@@ -29,6 +30,8 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 Arguments = dict[str, Any]
 # The names of parameters, and the names or the numbers of inputs.
 Switching = Iterable[str | int]
+# From the rows of y with their gaps, flags on the first row of each series and the state's size, to a state for each.
+GuessState = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 
 
 class Candidate(NamedTuple, Generic[AnyModel]):
@@ -86,12 +89,6 @@ class StartTable:
         overlap = np.zeros((self.count, self.count))
         np.add.at(overlap, (labels[known], self.regimes[known]), 1)
         return np.where(known, self.regimes, cheapest_order(-overlap)[labels])
-
-    def with_factors(self) -> "StartTable":
-        """The same rows, with a state that is the main components of each row alone."""
-        both = standardize(np.concatenate([self.y, self.past_y[:, 0]]))
-        x, past_x = np.split(_main_components(both, self.x.shape[1], self.y.shape[1]), 2)
-        return dataclasses.replace(self, x=x, past_x=past_x)
 
     def labellings(self) -> list[np.ndarray]:
         return [by_level(self.y, self.count), by_noise(self.y - self.past_y[:, 0], self.count)]
@@ -206,20 +203,26 @@ def tabulate(
     *,
     has_equation: bool = True,
     state_dim: int | None = None,
-    invent_states: bool = False,
+    guess_state: GuessState | None = None,
+    check: Callable[[Series, Names], None] | None = None,
     **data: Unpack[Data],
 ) -> StartTable:
-    """Without `has_equation`, the model has none that reads inputs, so any are for its chain."""
+    """Without `has_equation`, the model has none that reads inputs, so any are for its chain.
+
+    `guess_state` stands in for states that are not given, and `check` may refuse the data once it is read.
+    """
     plan = ChainPlan.of(chain, takes_inputs=not has_equation)
     count = plan.num_regimes(num_regimes)
     expected = Expected(state_dim=state_dim, num_regimes=count, min_steps=lags + 1, spacing=plan.spacing)
     series, extent = read(y, expected, **data)
+    if check is not None:
+        with extent.layout.errors_with_ids():
+            check(series, extent.names)
     invented = (
-        check_count("state_dim", 1 if state_dim is None else state_dim)
-        if invent_states and series.states is None
-        else 0
+        check_count("state_dim", 1 if state_dim is None else state_dim) if guess_state and series.states is None else 0
     )
-    return tabulate_series(without_spares(series, extent), extent.names, count, lags, plan, regressors, invented)
+    series = without_spares(series, extent)
+    return tabulate_series(series, extent.names, count, lags, plan, regressors, invented, guess_state or components_of)
 
 
 def tabulate_series(
@@ -230,13 +233,14 @@ def tabulate_series(
     chain: ChainPlan,
     regressors: Regressors | None,
     invented: int = 0,
+    guess_state: GuessState = components_of,
 ) -> StartTable:
     width = (lags + 1) * series.y.shape[-1]
     rows = series.y.size // series.y.shape[-1]
     cause = f"num_regimes is {count:,}" + (f" and order is {lags:,}" if lags > 1 else "")
     check_total(cause, count * (width * (rows + width) + count))
     check_total(f"state_dim is {invented:,}", invented * (count + series.y.shape[-1]) * (rows + invented))
-    table = table_of(series, count, lags, chain, invented)
+    table = table_of(series, count, lags, chain, invented, guess_state)
     table, chosen = dataclasses.replace(table, names=names), read_regressors(regressors, names.inputs)
     if chosen is None:
         return table
@@ -248,7 +252,14 @@ def tabulate_series(
     return dataclasses.replace(table, inputs=table.inputs[:, read_by_y], regressors=read_by_y)
 
 
-def table_of(series: Series, count: int, lags: int, chain: ChainPlan | None = None, invented: int = 0) -> StartTable:
+def table_of(
+    series: Series,
+    count: int,
+    lags: int,
+    chain: ChainPlan | None = None,
+    invented: int = 0,
+    guess_state: GuessState = components_of,
+) -> StartTable:
     present = np.asarray(series.real_rows)
     usable = (present & (np.arange(series.num_steps) >= lags))[present]
 
@@ -264,8 +275,12 @@ def table_of(series: Series, count: int, lags: int, chain: ChainPlan | None = No
         )
     if invented >= len(y):
         raise ValueError(f"state_dim is {invented}, but {len(y)} rows cannot start so large a state. Lower it.")
-    y, x = _interpolate("y", y), _interpolate("states", x)
-    x = _components(y, invented) if invented and not x.size else x
+    for name, values in (("y", y), ("states", x)):
+        for column in np.flatnonzero(np.isnan(values).all(0))[:1]:
+            raise ValueError(f"{name} has no value at all in column {column}. Drop that column.")
+    is_first = np.broadcast_to(np.arange(series.num_steps) == 0, present.shape)[present]
+    x = guess_state(y, is_first, invented) if invented and not x.size else interpolated(x)
+    y = interpolated(y)
     past_y = np.stack([np.roll(y, lag, 0) for lag in range(lags + 1)], 1)[:, 1:]
     regimes = np.full(len(y), -1) if series.regimes is None else rows(series.regimes).astype(int)
     parts = y, past_y, x, np.roll(x, 1, 0), rows(series.inputs), regimes, seen
@@ -274,28 +289,6 @@ def table_of(series: Series, count: int, lags: int, chain: ChainPlan | None = No
     return StartTable(
         *(part[usable] for part in parts), *facts, usual_gap=gap, marks_entries=series.regimes is not None
     )  # type: ignore[call-arg,misc,arg-type]
-
-
-def _interpolate(name: str, values: np.ndarray) -> np.ndarray:
-    for i, column in enumerate(values.T):
-        seen = ~np.isnan(column)
-        if not seen.any():
-            raise ValueError(f"{name} has no value at all in column {i}. Drop that column.")
-        column[~seen] = np.interp(np.flatnonzero(~seen), np.flatnonzero(seen), column[seen])
-    return values
-
-
-def _components(y: np.ndarray, size: int) -> np.ndarray:
-    """A stand-in for a hidden state: the main components of a window of rows, each of unit variance."""
-    padded = np.pad(standardize(y), ((size + 1, 0), (0, 0)), mode="edge")
-    window = columns(*(padded[lag : lag + len(y)] for lag in range(size + 2)))
-    return _main_components(window, size, y.shape[1])
-
-
-def _main_components(window: np.ndarray, size: int, num_columns: int) -> np.ndarray:
-    """Each has the sign of its weight on the first column of the latest row."""
-    directions = np.linalg.svd(window, full_matrices=False)[2][:size]
-    return standardize(window @ (directions.T * np.where(directions[:, -num_columns] < 0, -1, 1)))
 
 
 def check_switching(
