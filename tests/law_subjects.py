@@ -119,18 +119,13 @@ def _from_data(cls, options=None, **facts):
     return Subject(cls, functools.partial(cls.from_data, **options or {}), facts)
 
 
+_OF_COUNTS = {"has_level": False, "has_units": False, "prepare": lambda y: np.round(np.minimum(abs(y), 1e4))}
 SUBJECTS = {
     "autoregression": _from_data(js.SwitchingAutoregression, {"order": 1}, max_columns=3),
     "hamilton": _from_data(js.SwitchingAutoregression, {"order": 1, "form": "mean"}),
     "student": _from_data(js.HiddenMarkov, {"family": dist.StudentT}, max_columns=2),
     "multivariate": _from_data(js.HiddenMarkov, {"family": dist.MultivariateNormal}, max_columns=3),
-    "counts": _from_data(
-        js.HiddenMarkov,
-        {"family": dist.Poisson},
-        has_level=False,
-        has_units=False,
-        prepare=lambda y: np.round(np.minimum(abs(y), 1e4)),
-    ),
+    "counts": _from_data(js.HiddenMarkov, {"family": dist.Poisson}, **_OF_COUNTS),
     "garch": _from_data(js.SwitchingGARCH, {"mean": "shared"}),
     "volatility": _from_data(js.StochasticVolatility, {"mean": "shared"}),
     "pairwise_chain": _from_data(js.PairwiseChain),
@@ -142,7 +137,22 @@ SUBJECTS = {
     "custom": Subject(js.CustomSwitching, _custom, {}),
     "nonlinear": Subject(js.NonlinearSwitching, _nonlinear, {}),
     "parametric": Subject(js.Parametric, _parametric, {}),
+    "spikes": _from_data(js.SwitchingStateSpace, {"family": dist.Poisson}, max_columns=2, **_OF_COUNTS),
+    "factors": _from_data(
+        js.SwitchingStateSpace, {"family": dist.Normal, "switching": "emission_scale"}, max_columns=2
+    ),
 }
+WITH_A_STATE = [
+    "state_space",
+    "observed",
+    "memoryless",
+    "pairwise",
+    "long_memory",
+    "volatility",
+    "nonlinear",
+    "spikes",
+    "factors",
+]
 
 
 def public_classes(*members):

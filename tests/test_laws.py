@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from law_subjects import SUBJECTS, public_classes
+from law_subjects import SUBJECTS, WITH_A_STATE, public_classes
 
 import jswitch as js
 from jswitch.laws import awkward
@@ -31,12 +31,20 @@ def release_programs(request, last=[None]):  # noqa: B006
     last[0] = name
 
 
+FOR_ALL = [chain for chain in CHAINS if chain != "state_driven"]
+
+
+def chains_of(name):
+    return CHAINS if name in WITH_A_STATE else FOR_ALL
+
+
 def cases(law, *quick, every=1, offset=0, names=tuple(SUBJECTS)):
     """The whole product; or else one in `every` of the models, with the chains and kinds of series taken in turn."""
-    chosen = list(itertools.product(names, CHAINS, LAWS[law].series))
+    chosen = [case for case in itertools.product(names, CHAINS, LAWS[law].series) if case[1] in chains_of(case[0])]
     if not EVERYTHING:
-        turns = (itertools.islice(itertools.cycle(values), offset, None) for values in (CHAINS, LAWS[law].series))
-        chosen = sorted({*zip(names[offset % every :: every], *turns, strict=False), *quick})
+        turns = (itertools.islice(itertools.cycle(values), offset, None) for values in (FOR_ALL, LAWS[law].series))
+        gated = [(name, "state_driven", LAWS[law].series[-1]) for name in names if name in WITH_A_STATE]
+        chosen = sorted({*zip(names[offset % every :: every], *turns, strict=False), *gated[offset::4], *quick})
     return [pytest.param(law, *case, marks=() if case in quick else pytest.mark.slow) for case in chosen]
 
 

@@ -95,4 +95,5 @@ class InputDrivenChain(SoftmaxChain, ChainWithInputs):
         moves = sketch.transition
         allowed = read_allowed(options.get("allowed"), len(moves))
         weights, logits = np.zeros((*moves.shape, sketch.num_inputs), moves.dtype), logits_of(moves, allowed)
-        return cls(**{"logits": logits, "weights": weights, "initial": sketch.initial_for(allowed)} | options)
+        arguments: dict[str, Any] = {"logits": logits, "weights": weights, "initial": sketch.initial_for(allowed)}
+        return cls(**arguments | options)

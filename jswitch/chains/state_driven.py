@@ -89,4 +89,5 @@ class StateDrivenChain(SoftmaxChain):
         moves = sketch.transition
         weights = np.zeros((*moves.shape, sketch.state_dim), moves.dtype)
         logits = logits_of(moves, np.ones(moves.shape, bool))
-        return cls(**{"logits": logits, "weights": weights, "initial": sketch.initial} | options)
+        arguments: dict[str, Any] = {"logits": logits, "weights": weights, "initial": sketch.initial}
+        return cls(**arguments | options)

@@ -34,7 +34,7 @@ _TERMS = 6
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ThroughColumns(ThroughState):
     log_probs: Float[Array, "#edges nodes"]
     shares_factor: bool = static()
@@ -93,8 +93,8 @@ def moments_of(family: Family, law: Gaussian, own: ColumnTables) -> Gaussian:
     coefficients = linalg.matmul(
         jnp.asarray(_hermite_polynomials(), cov.dtype), weights[:, None] * (means - mean[None])
     )
-    cov = sum(linalg.outer(own, own) * correlations ** (power + 1) for power, own in enumerate(coefficients))
-    return Gaussian(mean, jnp.where(np.eye(len(mean), dtype=bool), variance[None], cov))
+    between = sum(linalg.outer(terms, terms) * correlations ** (power + 1) for power, terms in enumerate(coefficients))
+    return Gaussian(mean, jnp.where(np.eye(len(mean), dtype=bool), variance[None], between))
 
 
 def _tails_of(family: Family, values: Cells, law: Gaussian, own: ColumnTables) -> Tails:

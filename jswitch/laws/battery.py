@@ -58,7 +58,8 @@ def check_laws(
         start: `start(y, chain=chain)` gives a start of two regimes for a `(T, q)` array, or for a list of them.
         laws: The names of the laws to check. By default all.
         series: The kinds of series to try. By default all that each law applies to.
-        chains: Any of `"markov"`, `"auxiliary"`, `"joint"`, `"semi_markov"`, `"input_driven"` and `"continuous_time"`.
+        chains: Any of `"markov"`, `"auxiliary"`, `"joint"`, `"semi_markov"`, `"input_driven"` and `"continuous_time"`;
+            and for a state of size one, `"state_driven"`.
         method: The inference method, if the model needs one of its own.
         prepare: Takes a series of real numbers and NaN to values that the model can take, such as counts.
         has_level: Whether the model can follow a shift of the data.

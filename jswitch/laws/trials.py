@@ -25,6 +25,7 @@ CHAINS: dict[str, Callable[[], Chain]] = {
     "joint": lambda: js.JointChain(np.einsum("ujv,vjk->ujvk", [_CALM, _RESTLESS], [_CALM, _RESTLESS])),
     "semi_markov": lambda: js.SemiMarkovChain(_RESTLESS, [[0.2, 0.3, 0.5], [0.3, 0.3, 0.4]]),
     "input_driven": lambda: js.InputDrivenChain(np.array([[3.0, 0], [-3, 0]]), np.zeros((2, 2, 1))),
+    "state_driven": lambda: js.StateDrivenChain(np.array([[3.0, 0], [-3, 0]]), np.zeros((2, 2, 1))),
     "continuous_time": lambda: js.ContinuousTimeChain([[0, 0.04], [0.04, 0]]),
 }
 

@@ -82,7 +82,9 @@ class FitOptions(NamedTuple):
         constraints = constraints._replace(fixed=anchors or constraints.fixed)
         objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
         search, recipe = is_guess if self.search is None else self.search, start._origin.recipe if is_guess else None
-        return Job(objective, constraints, self.restarts, search, self.key, progress, is_guess, recipe, anchors)
+        job = Job(objective, constraints, self.restarts, search, self.key, progress, is_guess, recipe, anchors)
+        was_searched = self.search is None and hides_state(start, request.series) and start._fit_hints.guess_is_searched
+        return job._replace(was_searched=was_searched)
 
 
 def default_fit_method(objective: Objective) -> FitMethod:

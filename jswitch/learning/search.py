@@ -31,6 +31,9 @@ _PRICE_OF_A_KALMAN_STEP = 16  # in time for each number, beside a step of the re
 # What a run is expected to take, which sets the size of a wave for a large problem.
 _USUAL_ITERATIONS = 60
 _SMALLEST_WAVE, _WAVE = 4, 12
+# A guess that is already the best of many gets only the small waves that fit in this many numbers, each of which takes
+# about that many iterations. They add some seconds to a small fit, and nothing to a large one.
+_BUDGET_AFTER_A_SEARCH, _ITERATIONS_OF_A_SMALL_WAVE = _BUDGET // 4, 120
 # The runs in a row that must bring nothing better, for each distinct maximum that was met. Once there are two, a few
 # more are assumed, since a dozen runs miss one that draws a sixth of all starts about one time in nine.
 _PATIENCE, _UNSEEN_MAXIMA = 6, 3
@@ -98,7 +101,7 @@ def run_searches(jobs: Sequence[Job], run: Runner, pace: Pace) -> list[Searched]
 def search_for(job: Job, pace: Pace) -> Search[Searched]:
     """Climb from the job's start, look for a better maximum if it asks for that, and then run its restarts."""
     (best,) = yield [Run(job.objective, np.asarray(job.objective.space.start))]
-    explores = job.search and _has_choice(job) and np.isfinite(best.loss)
+    explores = job.search and _has_choice(job) and np.isfinite(best.loss) and _most_iterations(job) > 0
     if not (explores or job.restarts):
         return Searched([best], [])
     explorer = _Explorer(job, pace)
@@ -111,6 +114,13 @@ def _has_choice(job: Job) -> bool:
     """Whether there are regimes to guess, and rows enough to share among them."""
     objective = job.objective
     return 1 < objective.space._model.num_regimes < float(objective.num_rows) and not objective.series.regimes_known
+
+
+def _most_iterations(job: Job) -> float:
+    """After which no wave begins, however few runs agree."""
+    if job.was_searched:
+        return _BUDGET_AFTER_A_SEARCH / job.objective.work - _ITERATIONS_OF_A_SMALL_WAVE
+    return _BUDGET / job.objective.work
 
 
 class _Explorer:
@@ -200,8 +210,8 @@ class _Explorer:
         """How many a search may take once two runs have met its best maximum, and how many until then."""
         objective, limit = self.job.objective, _MOST_LONG_RUNS * self.pace.max_iterations
         price = 1 if is_markov(objective.relevant(self.space._model), objective.series) else _PRICE_OF_A_KALMAN_STEP
-        usual, most = np.clip(_BUDGET / objective.work / np.array([price, 1]), 1, limit)
-        return int(usual), int(most)
+        usual, most = np.clip([_BUDGET / objective.work / price, _most_iterations(self.job)], 1, limit)
+        return int(min(usual, most)), int(most)
 
     def _wave(self, maxima: list[_Rated], count: int) -> Search[list[_Rated]]:
         shares = _SHARES_VARIED_WITH_INTERVALS if len(self.in_intervals) else _SHARES_VARIED

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 # Masks of entries, by the name of their parameter.
 Masks = dict[str, np.ndarray]
@@ -27,6 +27,8 @@ class FitHints:
     # The entries that, if held, set the origin and the scale of a state that is never recorded. It is told which share
     # of each column's cells are seen.
     anchors: Callable[[Float[np.ndarray, " q"]], Masks] = lambda shares_seen: {}
+    # From a model, another, and flags on the columns that are anchors: the first with its state on the other's scale.
+    rescaled: Callable[[PyTree, PyTree, Bool[np.ndarray, " q"]], PyTree] | None = None
     # Whether a start from `from_data` is already the best of many guesses at the regimes, if the state is hidden.
     guess_is_searched: bool = False
     # The entries that the likelihood of y alone does not depend on.

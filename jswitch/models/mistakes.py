@@ -40,7 +40,7 @@ def check_parts(model: Model) -> None:
     if model._structure.reads_time:
         _check_moves(model)
     if model._structure.has_gates and not model.state_dim:
-        raise ValueError(
+        raise UnsupportedError(
             f"chain is driven by the state, but this {model._structure.name} has none. Use a SwitchingStateSpace; or "
             "to drive the moves by the last y, pass that as inputs to an InputDrivenChain."
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from jswitch.models.families import ColumnLaw
+from jswitch.models.column_law import ColumnLaw
 from jswitch.models.parts import Columns, JointSampler, NonlinearForm, Observing, Parts, Pick
 from jswitch.models.structure import Structure
 from jswitch.recursions.gaussian import Gaussian

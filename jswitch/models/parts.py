@@ -221,7 +221,7 @@ class ColumnTables(NamedTuple):
 
     loadings: Float[Array, "#labels q m"]
     offsets: Float[Array, "#labels q"]
-    dispersion: Float[Array, "#labels q"] | None
+    dispersion: Float[Array, "#labels #q"]
 
 
 class Columns(NamedTuple):

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Literal, Self
@@ -12,7 +13,8 @@ from jswitch.chains.base import Chain
 from jswitch.compiling import Program
 from jswitch.limits import UnsupportedError, check_total
 from jswitch.models.base import Model
-from jswitch.models.families import Family, FamilyChoice, check_support, read_family
+from jswitch.models.column_law import check_support
+from jswitch.models.families import Family, FamilyChoice, read_family
 from jswitch.models.hints import FitHints
 from jswitch.models.nonlinear_parts import form_of
 from jswitch.models.observed import ObservedSwitching
@@ -23,6 +25,7 @@ from jswitch.models.projections.stationary import long_run
 from jswitch.models.starts.chains import ChainChoice
 from jswitch.models.starts.state_space import guess_state, has_factors, start_of
 from jswitch.models.starts.table import Switching, tabulate
+from jswitch.models.state_scale import can_be_rescaled, choose_anchors, rescaled
 from jswitch.parameters import Kind, PerStep, parameter
 from jswitch.parameters.component import Regressors, read_regressors
 from jswitch.parameters.declared import Parameter
@@ -36,9 +39,6 @@ from jswitch.series.data import Series
 from jswitch.series.keywords import Data, Dates, Groups
 from jswitch.series.names import Names
 from jswitch.series.timeline import Row
-
-# A column's claim to set the state's scale falls with this power of the share of its cells that are seen.
-_DISLIKE_OF_GAPS = 8
 
 
 class SwitchingStateSpace(Model):
@@ -177,13 +177,14 @@ class SwitchingStateSpace(Model):
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         data |= {"groups": groups, "times": times}
         chosen = read_family(family, link)
-        guess, check = functools.partial(guess_state, chosen), chosen and functools.partial(check_support, chosen)
+        guess = functools.partial(guess_state, chosen)
+        check = None if chosen is None else functools.partial(check_support, chosen)
         table = tabulate(
             y, num_regimes, 1, chain, regressors, state_dim=state_dim, guess_state=guess, check=check, **data
         )
         names = ["dynamics", "dynamics_offset", "dynamics_input_weights", "dynamics_cov", "emission", "emission_offset"]
         noise = "emission_cov" if chosen is None else chosen.dispersion
-        table, switching = table.with_switching(switching, names + [noise] * bool(noise))
+        table, switching = table.with_switching(switching, names if noise is None else [*names, noise])
         build = cls if chosen is None else functools.partial(cls, family=family, link=link)
         return start_of(build, table, switching, chosen, is_hidden=states is None)
 
@@ -206,20 +207,24 @@ class SwitchingStateSpace(Model):
         return read_family(self.family, self.link)
 
     def _check_data(self, series: Series, names: Names, first_row: int = 0) -> None:
-        if self.family is not None:
+        if self._family is not None:
             check_support(self._family, series, names, first_row)
 
     @property
     def _fit_hints(self) -> FitHints:
-        features = np.asarray if self._family is None else self._family.features
+        hints = FitHints(
+            features=np.asarray if self._family is None else self._family.features,
+            anchors=functools.partial(choose_anchors, self),
+            rescaled=rescaled if can_be_rescaled(self) else None,
+        )
         switches = any(self._regime_axes(name) for name, _ in self._shapes if name.startswith("emission"))
         if switches or not has_factors(self.observation_dim, self.state_dim):
-            return FitHints(anchors=self._anchors, features=features)
+            return hints
 
         def factors(y: np.ndarray) -> np.ndarray:
             return guess_state(self._family, y, np.arange(len(y)) == 0, self.state_dim)
 
-        return FitHints(anchors=self._anchors, features=factors, guess_is_searched=True)
+        return dataclasses.replace(hints, features=factors, guess_is_searched=True)
 
     def _later_step(self) -> LinearStep:
         dynamics = linalg.block(
@@ -238,36 +243,15 @@ class SwitchingStateSpace(Model):
         return Affine(self.table("dynamics"), self._offset("dynamics", row), self.table("dynamics_cov"))
 
     def _column_tables(self, row: Row) -> ColumnTables:
-        name = self._family and self._family.dispersion
-        return ColumnTables(self.table("emission", 1), self._offset("emission", row)[0], name and self.table(name, 1))
+        name = None if self._family is None else self._family.dispersion
+        dispersion = jnp.ones((1, 1), row.y.dtype) if name is None else self.table(name, 1)
+        return ColumnTables(self.table("emission", 1), self._offset("emission", row)[0], dispersion)
 
     def _whitened_step(self, row: Row) -> WhiteStep:
         whiten, peaks = whitener(self.table("emission_cov"))
         emission = matmul(whiten, self.table("emission"))
         values = matvec(whiten, row.y[None, None] - self._offset("emission", row))
         return WhiteStep(self._state_step(row), emission, matmul(emission.mT, emission), values, peaks.sum(-1))
-
-    def _anchors(self, shares_seen: Float[np.ndarray, " q"]) -> dict[str, np.ndarray]:
-        """In a factor model, the loadings and offsets of the columns that read the state best, and have few gaps.
-
-        Left free, the state grows without end beside the held law of row 0, which thus shrinks onto that row.
-        """
-        from scipy.linalg import qr
-
-        names = "emission", "emission_offset"
-        if self.observation_dim <= self.state_dim or any(map(self._regime_axes, names)):
-            return {}
-        weights = (shares_seen / shares_seen.max()) ** _DISLIKE_OF_GAPS * self._precisions() ** 0.5
-        order = qr(np.asarray(self.emission).T * weights, mode="r", pivoting=True)[-1]
-        is_anchor = np.isin(np.arange(self.observation_dim), order[: self.state_dim])
-        return {"emission": is_anchor[:, None].repeat(self.state_dim, 1), "emission_offset": is_anchor}
-
-    def _precisions(self) -> Float[np.ndarray, " q"]:
-        """With which one row of each column tells its predictor, at a state of zero."""
-        if (family := self._family) is None:
-            return 1 / np.diagonal(np.asarray(self.emission_cov), 0, -2, -1).reshape(-1, self.observation_dim).mean(0)
-        dispersion = family.dispersion and np.asarray(getattr(self, family.dispersion), float)
-        return np.atleast_2d(family.information(np.asarray(self.emission_offset, float), dispersion)).mean(0)
 
     def _first_step(self) -> LinearStep:
         weights, mean, cov = self._first_law()

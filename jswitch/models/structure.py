@@ -34,6 +34,8 @@ from jswitch.series.spacing import Spacing
 from jswitch.series.timeline import Row
 
 Fact = TypeVar("Fact")
+# The work of weighing one move against one rival, where the moves have gates.
+_NUMBERS_OF_A_CONTEST = 16
 
 
 class Inspector(Protocol):
@@ -73,7 +75,7 @@ class _Traits(NamedTuple):
             form is not None and form._whitened is not None,
             None if callable(forgets) else forgets,
             observing,
-            nonlinear and nonlinear.columns and nonlinear.columns.family,
+            None if nonlinear is None or nonlinear.columns is None else nonlinear.columns.family,
         )
 
 
@@ -139,9 +141,12 @@ class Structure:
     def numbers_per_row(self) -> int:
         """A rough measure of the work of one step."""
         edges = self.num_labels ** max(self.table_axes - 2, 0) * self.sources.size
+        gates = edges * self.num_regimes * _NUMBERS_OF_A_CONTEST * self.has_gates
         if self.family is not None:
-            return (2 + self.state_dim) * (2 * edges * (1 + self.state_dim) + self.num_labels * self.observation_dim)
-        return edges * (1 + self.z_size) ** 2 + self.num_values * (not self.linear)
+            return gates + (2 + self.state_dim) * (
+                2 * edges * (1 + self.state_dim) + self.num_labels * self.observation_dim
+            )
+        return gates + edges * (1 + self.z_size) ** 2 + self.num_values * (not self.linear)
 
     def trellis(self, max_size: int, depth: int = 1, numbers_per_edge: int = 1) -> Trellis:
         """The trellis that tells the last `depth` regimes apart, or as many as the model's tables need."""

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jswitch.models.families import Normal, SeenCells
+from jswitch.models.column_law import SeenCells
+from jswitch.models.families import Normal
 from jswitch.models.parts import Columns, ColumnTables
 from jswitch.recursions import columns
 from jswitch.recursions.gaussian import Gaussian, merge

@@ -96,8 +96,8 @@ def later_step(model: Model, recursion: MergingFilter, row: Row, white: bool = F
     labels = log_labels(model.chain, trellis, row)[None]
     if has_steps_of_state_alone(model):
         weights = Weights(moves, labels + trellis.on_edges(log_density(model, row, False), structure.table_axes))
-        linear = _of_all_lags(Affine(*state_step(model, trellis, row)))
-        return KalmanStep(weights, linear, evidence_of(model, row, row.y[:0]), row.scored, gates=gates)
+        of_state = _of_all_lags(Affine(*state_step(model, trellis, row)))
+        return KalmanStep(weights, of_state, evidence_of(model, row, row.y[:0]), row.scored, gates=gates)
     reads_rest = structure.reads_observations and layout.carried < structure.z_size
     form = model._part(LinearForm)
     linear = form._whitened(row) if white and form._whitened else form.step().carrying(layout.carried, reads_rest)
@@ -215,7 +215,7 @@ class KalmanProblem(NamedTuple):
         blocks = Blocks.plan(self.timeline.series.num_steps - 1, numbers + self.model._structure.z_size)
 
         def visit(belief: Belief, first: RowIndex, _: None) -> tuple[Belief, Array]:
-            run, _ = _filter(
+            run, _steps = _filter(
                 self.recursion, belief, self.steps(first, blocks.size), self.timeline.present(first, blocks.size)
             )
             return run.last, run.results[0].sum()

@@ -189,9 +189,9 @@ def through_gates(
     log_moves, potential = gates.weigh(trellis.by_source(log_moves), trellis.by_source(weights), law)
 
     def on_edges(values: Array) -> Array:
-        return values.reshape(trellis.sources.shape + values.shape[2:])
+        return values if len(values) == 1 else values.reshape(trellis.sources.shape + values.shape[2:])
 
-    potential = jax.tree.map(on_edges, potential._replace(noise_cov=None))._replace(noise_cov=potential.noise_cov)
+    potential = jax.tree.map(on_edges, potential)
     return on_edges(log_moves) - multiply(jax.tree.map(trellis.leaving, law), potential)[1], potential
 
 

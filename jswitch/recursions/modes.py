@@ -49,7 +49,7 @@ def _with_constants_apart(function: Callable[[Array], PyTree], example: Array) -
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def opened(place: Array, *constants: Array) -> PyTree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, place))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, place))
 
     return opened, closed.consts
 

@@ -57,7 +57,7 @@ class ColumnFilter(NonlinearFilter):
         return Weighed(law, log_density + log_recorded, factor=factor), linear, ~(log_density < jnp.inf)
 
     def _through(self, states: Gaussian, log_probs: Float[Array, "#edges nodes"]) -> ThroughColumns:
-        return ThroughColumns(states, self._rule, log_probs, self._shares_factor)
+        return ThroughColumns(states, self._rule, log_probs=log_probs, shares_factor=self._shares_factor)
 
     def _missing_values(self, row: Row, regime: Array, law: Gaussian) -> Gaussian:
         columns = self._columns(row)

@@ -21,6 +21,7 @@ from jswitch.inference.simulation import Finish
 from jswitch.limits import UnsupportedError
 from jswitch.models.base import Model
 from jswitch.models.parts import Sampler
+from jswitch.problems.kalman import has_steps_of_state_alone
 from jswitch.problems.plan import Plan
 from jswitch.problems.risks import MergeRisks, if_allowed
 from jswitch.recursions.gaussian import merge
@@ -204,6 +205,14 @@ def require_linear(method: Method, model: Model) -> None:
         raise ValueError(
             f"method {method._name} needs a linear-Gaussian model, which this {type(model).__name__} is not. "
             f"Use {'Collapse()' if model._structure.nonlinear else 'Exact()'}, or Particles."
+        )
+
+
+def refuse_gaps_behind_gates(model: Model, series: Series) -> None:
+    if series.gaps and model._structure.has_gates and has_steps_of_state_alone(model):
+        raise UnsupportedError(
+            f"y has gaps, but the state of this {model._structure.name} follows from y, and drives its moves. No "
+            "method sums out both. Cut the series at its gaps, and pass the pieces as a list."
         )
 
 

@@ -8,12 +8,11 @@ from jswitch.inference.filters.base import Filter, Needs
 from jswitch.inference.filters.columns import ColumnFilter
 from jswitch.inference.filters.kalman import LinearFilter
 from jswitch.inference.filters.nonlinear import NonlinearFilter
-from jswitch.inference.methods.base import FilterMethod, Task, require_linear
+from jswitch.inference.methods.base import FilterMethod, Task, refuse_gaps_behind_gates, require_linear
 from jswitch.inference.rules import MomentRule, check_rule, default_rule
-from jswitch.limits import MAX_SIZE, UnsupportedError, check_count, check_size
+from jswitch.limits import MAX_SIZE, check_count, check_size
 from jswitch.models.base import Model
-from jswitch.models.parts import StateLaw
-from jswitch.problems.kalman import Filtered, KalmanProblem, run_filter
+from jswitch.problems.kalman import Filtered, KalmanProblem, has_steps_of_state_alone, run_filter
 from jswitch.problems.plan import Plan
 from jswitch.problems.regimes import first_weights, regime_timeline, step_weights
 from jswitch.problems.risks import MergeRisks, risks_of
@@ -45,11 +44,9 @@ class _Merging(FilterMethod):
         return structure.family is not None and (is_wide or structure.is_gaussian_given_regimes)
 
     def _check(self, model: Model, series: Series) -> None:
-        structure = model._structure
-        if structure.has_gates and structure.has(StateLaw) and not structure.linear and series.states is None:
-            if series.gaps:
-                raise UnsupportedError("y has gaps that this model's state depends on. Use method=Particles(key, n).")
-        elif not structure.nonlinear:
+        if model._structure.has_gates and has_steps_of_state_alone(model) and series.states is None:
+            refuse_gaps_behind_gates(model, series)
+        elif not model._structure.nonlinear:
             require_linear(self, model)
         elif self.moments is not None:
             m, count = model.state_dim, self.moments._num_points(model.state_dim)

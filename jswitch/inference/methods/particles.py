@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jswitch.inference.filters.kalman import draw_along
-from jswitch.inference.methods.base import Method, Task, posterior_from_nodes
-from jswitch.inference.methods.state_particles import StateRun
+from jswitch.inference.methods.base import Method, Task, posterior_from_nodes, refuse_gaps_behind_gates
+from jswitch.inference.methods.gated_particles import GatedRun
+from jswitch.inference.methods.state_particles import PointRun, StateRun
 from jswitch.inference.results import Posterior
 from jswitch.inference.simulation import Draw, Finish, Past, draw_row, map_keys, picker, redraw, row_noise
 from jswitch.limits import MAX_SIZE, check_count, check_key, check_total
@@ -37,7 +38,8 @@ class Particles(Method):
     """A particle filter and smoother. Its error vanishes as the number of particles grows.
 
     For a linear model, the smoother draws regime paths by backward simulation and runs a Kalman smoother along each.
-    For a nonlinear one, particles also draw the state from its dynamics, and backward simulation draws paths of both.
+    For a nonlinear one, or where the state drives the chain, particles also draw the state, and backward simulation
+    draws paths of both.
     For any other, or where moves depend on the observations, particles also draw the missing rows, which must be
     missing whole. The smoother then follows their ancestry, which thins out far from the end of the series.
 
@@ -77,6 +79,7 @@ class Particles(Method):
         self._check_size(model, series, "num_particles", self.num_particles, model._structure.numbers_per_row)
         if not _is_gaussian(model) and series.states is not None:
             raise ValueError("method Particles takes recorded states only for a linear model. Use the default.")
+        refuse_gaps_behind_gates(model, series)
         if series.gaps:
             model._structure.require(Sampler, "y has gaps to fill")
 
@@ -87,14 +90,18 @@ class Particles(Method):
     def _check_history(self, model: Model, series: Series) -> None:
         """Going back in time needs every row's particles, which a filter lets go."""
         size = 1 + model._structure.z_size
-        numbers = series.num_steps * (2 + size if model._structure.nonlinear else size**2)
+        numbers = series.num_steps * (2 + size if model._structure.nonlinear or model._structure.has_gates else size**2)
         self._check_size(model, series, "num_particles", self.num_particles, numbers)
         self._check_size(model, series, "num_paths", self.num_paths, numbers)
 
-    def _run(self, model: Model, series: Series, fill: bool = False) -> "_KalmanRun | _MarkovRun | StateRun":
+    def _run(self, model: Model, series: Series, fill: bool = False) -> "_KalmanRun | _MarkovRun | PointRun":
         keys = jax.random.split(jax.random.fold_in(self.key, 0), series.num_steps)
         if model._structure.nonlinear:
             return StateRun(model, series, keys, self.num_particles, self.max_size)
+        if model._structure.has_gates:
+            gaps = series.gaps is not False and model._structure.linear
+            problem = KalmanProblem.of(model, series, self._plan, gaps, carry_all=fill and gaps)
+            return GatedRun(problem, keys, self.num_particles)
         return (_KalmanRun if _is_gaussian(model) else _MarkovRun)(self, model, series, keys, fill)
 
     def _posterior(self, model: Model, series: Series, smooth: bool) -> Posterior:

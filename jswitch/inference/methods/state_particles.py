@@ -1,12 +1,14 @@
-"""The particles of a nonlinear model, which each draw a state: a bootstrap filter, and backward simulation."""
+"""Particles that each draw a state, with backward simulation; and for a nonlinear model, the bootstrap filter."""
 
+import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jswitch.chains.weights import log_labels, log_start
 from jswitch.inference.simulation import Draw
@@ -18,6 +20,7 @@ from jswitch.recursions.collapse import Mixture
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.particles import Cloud
 from jswitch.recursions.scans import take
+from jswitch.recursions.trellis import Trellis
 from jswitch.series.data import Series
 from jswitch.series.timeline import Row
 
@@ -25,33 +28,63 @@ from jswitch.series.timeline import Row
 _Memory = Float[Array, " q"] | None
 
 
-class StateRun:
-    def __init__(self, model: Model, series: Series, keys: PRNGKeyArray, count: int, max_size: int) -> None:
-        structure, gaps = model._structure, series.gaps is not False
-        self.model, self.series, self._draws_gaps = model, series, gaps and structure.reads_observations
-        self.trellis = structure.trellis(max_size, numbers_per_edge=structure.z_size**2)
-        self.regimes, self.rows = jnp.asarray(regimes_of(model, self.trellis)), model._timeline(series, gaps).all_rows
-        nodes = jnp.repeat(jnp.arange(self.trellis.num_nodes, dtype=np.int32), count)
-        first_keys = jax.random.split(jax.random.fold_in(keys[0], 1), len(nodes))
-        law, memory, gains = jax.vmap(self._start, (0, None, 0))(nodes, take(self.rows, 0), first_keys)
-        first, later = Cloud(nodes, nodes, nodes, law, memory), take(self.rows, slice(1, None))
+class PointRun(abc.ABC):
+    """A filter's run. `start` gives a particle of row 0 at a node, and `steps` has what `_move` reads of each row."""
+
+    def __init__(
+        self,
+        model: Model,
+        series: Series,
+        trellis: Trellis,
+        steps: PyTree,
+        start: Callable[[Array, PRNGKeyArray], tuple[Gaussian, PyTree, Array]],
+        keys: PRNGKeyArray,
+        count: int,
+    ) -> None:
+        self.model, self.series, self.trellis, self._steps = model, series, trellis, steps
+        nodes = jnp.repeat(jnp.arange(trellis.num_nodes, dtype=np.int32), count)
+        law, memory, gains = jax.vmap(start)(nodes, jax.random.split(jax.random.fold_in(keys[0], 1), len(nodes)))
+        first, log_first = Cloud(nodes, nodes, nodes, law, memory), gains - np.log(count).item()
         self.log_likelihoods, self.summary, self.clouds = particles.filter(
-            self.trellis,
-            first,
-            gains - np.log(count).item(),
-            self._move,
-            later,
-            series.present,
-            keys,
-            count,
-            model.state_dim,
+            trellis, first, log_first, self._move, steps, series.present, keys, count, model.state_dim
         )
 
     def smooth(self, keys: PRNGKeyArray) -> Mixture:
         lines = jax.vmap(self._line)(keys)
         weights = jnp.full(len(keys), 1 / len(keys), self.series.y.dtype)
         summarize = functools.partial(particles.summarize, self.trellis.num_nodes)
-        return jax.vmap(summarize, (1, None, 1))(lines.nodes, weights, lines.law)
+        return jax.vmap(summarize, (1, None, 1))(lines.nodes, weights, lines.law.part(slice(self.model.state_dim)))
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray) -> Draw: ...
+
+    @abc.abstractmethod
+    def _move(
+        self, law: Gaussian, memory: PyTree, edge: Array, node: Array, step: PyTree, key: PRNGKeyArray
+    ) -> tuple[Gaussian, PyTree, Array]: ...
+
+    @abc.abstractmethod
+    def _log_chances(self, cloud: Cloud, step: PyTree, target: Cloud) -> Float[Array, " particles"]:
+        """The log-density with which each particle of the row before would lead to one of this row."""
+
+    def _line(self, key: PRNGKeyArray) -> Cloud:
+        """One particle of each row, as a draw of the whole path."""
+        places = particles.choose_back(self.clouds, self._log_chances, self._steps, self.series.present, key)
+        return take(self.clouds, (jnp.arange(len(places)), places))
+
+
+def as_point(state: Float[Array, " n"]) -> Gaussian:
+    """One zero stands for the whole covariance, of which every row would otherwise keep one for each particle."""
+    return Gaussian(state, jnp.zeros((1, 1), state.dtype))
+
+
+class StateRun(PointRun):
+    def __init__(self, model: Model, series: Series, keys: PRNGKeyArray, count: int, max_size: int) -> None:
+        structure, gaps = model._structure, series.gaps is not False
+        trellis = structure.trellis(max_size, numbers_per_edge=structure.z_size * (1 + model.state_dim))
+        self._draws_gaps, self.regimes = gaps and structure.reads_observations, jnp.asarray(regimes_of(model, trellis))
+        self.rows = model._timeline(series, gaps).all_rows
+        super().__init__(model, series, trellis, take(self.rows, slice(1, None)), self._start, keys, count)
 
     def draw(self, key: PRNGKeyArray) -> Draw:
         line_key, gap_key = jax.random.split(key)
@@ -65,7 +98,8 @@ class StateRun:
     def _form(self, row: Row) -> NonlinearForm:
         return self.model._at(row.time)._part(NonlinearForm)
 
-    def _start(self, node: Array, row: Row, key: PRNGKeyArray) -> tuple[Gaussian, _Memory, Array]:
+    def _start(self, node: Array, key: PRNGKeyArray) -> tuple[Gaussian, _Memory, Array]:
+        row = take(self.rows, 0)
         log_initial = log_start(self.model._at(row.time).chain, self.trellis, row)[node]
         return self._arrive(self._form(row).initial(row, self.regimes[node]), log_initial, node, row, key)
 
@@ -87,18 +121,9 @@ class StateRun:
             y = jnp.where(jnp.isnan(row.y), emission.draw(jax.random.fold_in(key, 1), row.y), row.y)
         # A negative variance would pass for zero in the draw.
         is_valid = jnp.isfinite(state).all() & (linalg.diagonal(law.cov) >= 0).all()
-        # One zero stands for the whole covariance, of which every row would otherwise keep one for each particle.
-        point = Gaussian(state, jnp.zeros((1, 1), state.dtype))
-        return point, y, jnp.where(is_valid, log_move + emission.log_density(row.y), jnp.nan)
-
-    def _line(self, key: PRNGKeyArray) -> Cloud:
-        """One particle of each row, as a draw of the whole path."""
-        later = take(self.rows, slice(1, None))
-        places = particles.choose_back(self.clouds, self._log_chances, later, self.series.present, key)
-        return take(self.clouds, (jnp.arange(len(places)), places))
+        return as_point(state), y, jnp.where(is_valid, log_move + emission.log_density(row.y), jnp.nan)
 
     def _log_chances(self, cloud: Cloud, row: Row, target: Cloud) -> Float[Array, " particles"]:
-        """The log-density with which each particle of the row before would lead to one of this row."""
         model, form, trellis, regime = (
             self.model._at(row.time),
             self._form(row),

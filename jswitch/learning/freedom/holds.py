@@ -105,7 +105,9 @@ def has_few_series(model: Model, series: Series | None) -> bool:
     From few series, the law of row 0 would shrink onto those rows, and the likelihood would have no maximum.
     """
     num_series = len(series.y) if series is not None and series.batched else 1
-    return num_series < 5 * model._structure.num_labels * (model.state_dim + model.observation_dim + 1)
+    dims = {entry.spec.dims[-1:] for entry in model._declared() if entry.spec.initial and not entry.is_of_chain}
+    size = model.state_dim + (0 if dims == {("x",)} else model.observation_dim)
+    return num_series < 5 * model._structure.num_labels * (size + 1)
 
 
 def first_row_references(model: Model, series: Series) -> dict[str, np.ndarray]:

@@ -50,6 +50,7 @@ class Job(NamedTuple):
     recipe: Recipe | None = None  # how it came from the data, where that is known
     anchors: Masks | None = None  # the entries that are fixed only to set the state's scale
     leads: tuple[Model, ...] = ()  # the best maxima of a whole search on much the same data, which need only a check
+    was_searched: bool = False  # whether the start is already the best of many guesses, and no more was asked for
 
     def key(self) -> PRNGKeyArray:
         """Made only on demand, since that compiles."""

@@ -13,7 +13,8 @@ from jswitch.inference.filters.base import Filter, SmoothedSteps
 from jswitch.learning.methods.separable import Coefficients, SeparableStep, places_by_block
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
-from jswitch.models.families import Family, SeenCells
+from jswitch.models.column_law import SeenCells
+from jswitch.models.families import Family
 from jswitch.parameters.declared import Declared
 from jswitch.recursions import linalg
 from jswitch.recursions.collapse import Mixture
@@ -67,8 +68,8 @@ class ColumnStep(SeparableStep):
 
     def rows(self, objective: Objective, statistics: Mixture) -> tuple[_Rows, int]:
         series, model = objective.series, objective.space._model
-        reads_inputs = series.inputs is not None and "emission_input_weights" in model._declared_by_name
-        rows = _Rows(statistics, series.y, series.inputs if reads_inputs else series.y[..., :0])
+        inputs = series.inputs if "emission_input_weights" in model._declared_by_name else None
+        rows = _Rows(statistics, series.y, series.y[..., :0] if inputs is None else inputs)
         if series.batched:
             rows = jax.tree.map(lambda values: values.reshape(len(values) * values.shape[1], *values.shape[2:]), rows)
         return rows, _NUMBERS_OF_A_CELL * self.num_groups * model.observation_dim
@@ -84,7 +85,7 @@ class ColumnStep(SeparableStep):
         def of_group(own: Float[Array, "q f"], probs: Float[Array, " rows"], law: Gaussian) -> Array:
             cells, predictors = self._cells(own, probs, law, rows)
             logs = predictors.average(cells.kernel)
-            return (probs[:, None] * (logs if cells.dispersion is None else logs + cells.constant())).sum(0)
+            return (probs[:, None] * (logs if self.family.dispersion is None else logs + cells.constant())).sum(0)
 
         return jax.vmap(of_group, 1)(self._by_group(coefficients), *rows.states).sum(0)
 
@@ -95,7 +96,7 @@ class ColumnStep(SeparableStep):
             rest = (0, features.shape[1] - law.mean.shape[1])
             squares = linalg.outer(features, features) + jnp.pad(law.cov, ((0, 0), rest, rest))
             found = linalg.einsum("tq,tfg->qfg", probs[:, None] * predictors.expansion(cells.kernel)[2], squares)
-            if cells.dispersion is None:
+            if self.family.dispersion is None:
                 return found
             # That of a normal law with the same variance, whose logarithm changes so much with the dispersion's.
             variances = functools.partial(self.family.moments, predictors.mean)
@@ -118,5 +119,5 @@ class ColumnStep(SeparableStep):
         offsets = offset.T + linalg.matmul(rows.inputs, on_inputs.T)
         # A row that this group cannot have given may have no finite density.
         y = jnp.where(probs[:, None] > 0, rows.y, jnp.nan)
-        cells = SeenCells.of(self.family, y, jnp.exp(log_dispersion.T) if log_dispersion.size else None)
+        cells = SeenCells.of(self.family, y, jnp.exp(log_dispersion.sum(1))[None])
         return cells, jax.vmap(Predictors.of, (0, None, 0))(law, loadings, offsets)

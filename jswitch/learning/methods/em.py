@@ -4,17 +4,12 @@ import dataclasses
 import functools
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
 
 from jswitch.chains.softmax import SoftmaxChain
 from jswitch.chains.with_inputs import ChainWithInputs
-from jswitch.compiling import Program
-from jswitch.inference.filters.base import Filter, SmoothedSteps
-from jswitch.inference.methods.base import Method, Task
-from jswitch.learning.evaluators import Hints, on_device
-from jswitch.learning.methods.acceleration import Step, climb_by_em
+from jswitch.inference.methods.base import Task
+from jswitch.learning.methods.acceleration import climb_by_em
 from jswitch.learning.methods.base import (
     ROUGHLY_LEFT,
     SAME_MAXIMUM,
@@ -25,22 +20,12 @@ from jswitch.learning.methods.base import (
     best_of,
     check_stopping,
 )
-from jswitch.learning.methods.chain_step import ChainStep
-from jswitch.learning.methods.column_step import ColumnStep
 from jswitch.learning.methods.convergence import Result, Run, Status, Stopping
-from jswitch.learning.methods.emission_step import EmissionStep
-from jswitch.learning.methods.gate_step import GateStep
+from jswitch.learning.methods.em_steps import RescalingSteps, Steps, step_for
 from jswitch.learning.methods.gradient import Gradient
-from jswitch.learning.methods.m_step import MStep
-from jswitch.learning.methods.regression_step import RegressionStep
 from jswitch.learning.objective import Objective
 from jswitch.learning.search import Pace, run_searches
 from jswitch.limits import UnsupportedError
-from jswitch.models.base import Model
-from jswitch.models.hidden_markov import HiddenMarkov
-from jswitch.series.arrays import Numbers
-from jswitch.series.data import Series
-from jswitch.series.packing import Packing
 
 # How many iterations suit a start to a guess at the regimes.
 EM_ITERATIONS_TO_SUIT = 2
@@ -72,7 +57,7 @@ class EM(FitMethod):
         check_stopping(self.max_iterations, self.tolerance)
 
     def _adapted(self, job: Job) -> Job:
-        return job._replace(objective=dataclasses.replace(job.objective, smoother=_Steps))
+        return job._replace(objective=dataclasses.replace(job.objective, smoother=_steps_for(job)))
 
     def _fit(self, job: Job) -> Outcome:
         if reason := obstacle(job.objective):
@@ -83,7 +68,7 @@ class EM(FitMethod):
         outcome = best_of(objective, searched, "EM")
         if outcome.status is Status.FAILED or (left := self.max_iterations + 1 - len(outcome.history)) < 1:
             return outcome
-        if _step_for(objective).ends_at_maximum(objective, outcome.model):
+        if step_for(objective).ends_at_maximum(objective, outcome.model):
             if objective.is_exact(outcome.model):
                 return outcome
             if is_dear_to_finish(objective):
@@ -102,7 +87,7 @@ class EM(FitMethod):
         )
 
     def _runner(self, job: Job, name: str) -> Runner:
-        steps, stopping = functools.cache(_Steps), Stopping(self.max_iterations, self.tolerance)
+        steps, stopping = functools.cache(_steps_for(job)), Stopping(self.max_iterations, self.tolerance)
 
         def one(run: Run) -> Result:
             def report(loss: float) -> None:
@@ -118,20 +103,9 @@ def is_dear_to_finish(objective: Objective) -> bool:
     return objective.work * len(objective.space.start) > _MOST_WORK_TO_FINISH
 
 
-def _step_for(objective: Objective) -> type[EmissionStep | RegressionStep]:
-    """The M-step of all but the chain."""
-    return EmissionStep if isinstance(objective.space._model, HiddenMarkov) else RegressionStep
-
-
-def _parts_of(objective: Objective) -> tuple[MStep, ...]:
-    structure = objective.relevant(objective.space._model)._structure
-    kinds = [_step_for(objective), ChainStep, *[ColumnStep] * bool(structure.family), *[GateStep] * structure.has_gates]
-    return tuple(kind.of(objective) for kind in kinds)
-
-
 def has_closed_form(objective: Objective) -> bool:
     """Whether EM applies, with an M-step that needs no search."""
-    return obstacle(objective) is None and _step_for(objective).has_closed_form(objective.space)
+    return obstacle(objective) is None and step_for(objective).has_closed_form(objective.space)
 
 
 def obstacle(objective: Objective) -> str | None:
@@ -149,62 +123,9 @@ def obstacle(objective: Objective) -> str | None:
         "PerStep parameters": model._varies_with_time,
         f"this {type(model.chain).__name__}": not has_counts,
     }
-    return next((reason for reason in obstacles if obstacles[reason]), None) or _step_for(objective).obstacle(objective)
+    return next((reason for reason in obstacles if obstacles[reason]), None) or step_for(objective).obstacle(objective)
 
 
-class _Steps:
-    """An objective's compiled step. Its E-step also serves the search and the report, which thus need no gradient."""
-
-    def __init__(self, objective: Objective) -> None:
-        parts, series = _parts_of(objective), objective.series
-        self._program = _step.bind(parts, objective.for_a_program(), effort=series.effort)
-        self._nothing, self._num_rows = on_device(None, series), float(objective.num_rows)
-        self._series = series
-
-    def favouring(self, hints: Hints | None) -> Step:
-        own = self._nothing if hints is None else on_device(hints, self._series)
-
-        def step(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            packed = np.asarray(self._program(vector, own)[0])
-            return packed[0], packed[1:]
-
-        return step
-
-    def smooth(self, vector: Float[np.ndarray, " size"]) -> tuple[float, Float[Numbers, "... packed K"]]:
-        packed, probs = self._program(vector, self._nothing)
-        return -self._num_rows * float(np.asarray(packed)[0]), Packing(self._series).pack(probs, 0)
-
-
-@Program
-def _step(
-    parts: tuple[MStep, ...], objective: Objective, vector: Float[Array, " size"], hints: Int[Array, "..."] | None
-) -> tuple[Float[Array, " 1+size"], Float[Array, "... time K"]]:
-    """The loss and the next vector as one array, since each result costs a transfer; and the smoothed probabilities."""
-    objective, model = objective.with_series(hints=hints), objective.space.constrain(vector)
-    log_likelihoods, statistics, probs = objective.each_series(functools.partial(_expect, parts), model)
-    loss = -objective.total(log_likelihoods) / objective.num_rows
-    for part, own in zip(parts, statistics, strict=True):
-        vector = part.maximize(objective, vector, own)
-    loss = loss if objective.space._is_always_valid else jnp.where(model._is_valid(), loss, jnp.inf)
-    return jnp.append(loss.astype(vector.dtype), vector), probs
-
-
-def _expect(
-    parts: tuple[MStep, ...], model: Model, series: Series, method: Method
-) -> tuple[Array, list[PyTree], Float[Array, "time K"]]:
-    """The E-step on one series: its log-likelihood, each part's sufficient statistics, and the regimes' chances."""
-
-    def by_regime(steps: SmoothedSteps) -> Float[Array, "steps K"]:
-        return steps.probs.reshape(len(steps.probs), -1, model.num_regimes).sum(1)
-
-    def work(filter: Filter) -> tuple[Array, list[PyTree], Array]:
-        log_likelihood, first, (blocks, probs) = filter._expect(
-            filter._timeline(series),
-            lambda steps: ([part.statistics(filter, steps) for part in parts], by_regime(steps)),
-            functools.partial(parts[0].hidden_values, filter),
-        )
-        statistics = [part.of_series(filter, series, first, own) for part, own in zip(parts, blocks, strict=True)]
-        probs = jnp.concatenate([by_regime(first), probs.reshape(-1, model.num_regimes)])
-        return log_likelihood, statistics, probs[: series.num_steps]
-
-    return method._with_filter(model, series, work, fills_gaps=True)
+def _steps_for(job: Job) -> type[Steps]:
+    can_rescale = job.anchors and not job.constraints.tied and job.objective.space._model._fit_hints.rescaled
+    return RescalingSteps if can_rescale and is_dear_to_finish(job.objective) else Steps

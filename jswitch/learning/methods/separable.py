@@ -1,6 +1,7 @@
 """The M-step of many small regressions that share no parameter and have no closed form: one Newton step in each."""
 
 import abc
+import functools
 from collections.abc import Iterable
 from typing import ClassVar
 
@@ -68,7 +69,7 @@ class SeparableStep(MStep):
             einsum("nbp,bp->bn", jacobian, slope),
             einsum("nbp,bpr,kbr->bnk", jacobian, information, jacobian),
         )
-        move = jax.vmap(lambda *own: newton_move(*own, self.longest))(slope, information)
+        move = jax.vmap(functools.partial(newton_move, longest=self.longest))(slope, information)
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             move, _, tries = carry

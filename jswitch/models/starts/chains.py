@@ -10,7 +10,7 @@ from jswitch.chains.continuous_time import ContinuousTimeChain
 from jswitch.chains.input_driven import InputDrivenChain
 from jswitch.chains.markov import MarkovChain
 from jswitch.chains.state_driven import StateDrivenChain
-from jswitch.limits import check_count
+from jswitch.limits import UnsupportedError, check_count
 from jswitch.series.spacing import Spacing
 from jswitch.series.tables import Labels
 
@@ -62,6 +62,6 @@ class ChainPlan(NamedTuple):
         if not sketch.num_inputs and (self.kind is InputDrivenChain or self.options.get("regressors")):
             raise ValueError("inputs is missing, but the chain is to be driven by some. Pass inputs=.")
         if self.kind is StateDrivenChain and not sketch.state_dim:
-            raise ValueError("chain is to be driven by the state, but this model has none. Use another chain.")
+            raise UnsupportedError("chain is to be driven by the state, but this model has none. Use another chain.")
         suited = ContinuousTimeChain if is_uneven else InputDrivenChain if sketch.num_inputs else MarkovChain
         return (self.kind or suited)._from_sketch(sketch, **self.options)._for_inputs(inputs, may_widen=True)

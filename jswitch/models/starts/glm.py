@@ -59,7 +59,7 @@ class Glm(NamedTuple):
             (weights * squares).sum(0) / np.maximum(weights.sum(0), 1) + (_LEAST_NOISE * measure(y).noise) ** 2
         )
 
-    def log_densities(self, y: np.ndarray, features: np.ndarray, dispersion: np.ndarray | float) -> np.ndarray:
+    def log_densities(self, y: np.ndarray, features: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """Roughly, and up to a constant: those of normal laws with the same moments."""
         means, variances = self.family.moments(features @ self.coefficients.T, dispersion)
         variances = variances + (0 if isinstance(self.family, Normal) else 0.1)
@@ -67,4 +67,4 @@ class Glm(NamedTuple):
 
     def _moments(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance is a Poisson's for a negative binomial, and 1 for a normal law."""
-        return self.family.moments(predictors, np.inf if isinstance(self.family, NegativeBinomial) else 1.0)
+        return self.family.moments(predictors, np.array(np.inf if isinstance(self.family, NegativeBinomial) else 1))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jswitch.models.starts.labellings import MOST_ROWS, by_noise, standardize
+from jswitch.models.starts.labellings import by_noise, standardize
 
-_ROWS_OF_A_PIECE = 50
+_ROWS_OF_A_PIECE, _MOST_ROWS = 50, 20_000
 # Each round takes so many iterations. The best runs go on, and variations of them replace the others.
 _RUNS, _KEPT, _ROUNDS, _ITERATIONS = 16, 4, 4, 10
 # Every regime also has this many rows' worth of all the data, so that none can collapse.
@@ -33,7 +33,7 @@ def by_dynamics(
     size, generator = x.shape[1], np.random.default_rng(0)
     values = np.concatenate([standardize(x - past_x), standardize(past_x), np.ones((len(x), 1))], 1)
     pieces = _pieces(values)
-    sample = pieces[:: pieces[..., 0].size // MOST_ROWS + 1]
+    sample = pieces[:: pieces[..., 0].size // _MOST_ROWS + 1]
     rows = sample.reshape(-1, values.shape[1])
     squares = _squares(sample)
     labels = np.stack([_guess(rows, size, count, number, generator) for number in range(_RUNS)])
