@@ -37,6 +37,14 @@ def chains():
     }
 
 
+def gated(m=1, count=2, steepness=1.0, seed=9):
+    rng = np.random.default_rng(seed)
+    logits = rng.normal(size=(count, count)) + np.eye(count)
+    return js.StateDrivenChain(
+        steepness * logits, steepness * rng.normal(size=(count, count, m)), probabilities(rng, count)
+    )
+
+
 def _chain_and_lead(chain, axes=1, labels=None):
     chain = markov() if chain is None else chain
     return chain, (labels or chain.num_regimes,) * axes
@@ -109,6 +117,14 @@ def state_space(chain=None, *, m=2, q=1, inputs=0, seed=3, **changes):
         arguments["dynamics_input_weights"] = rng.normal(size=(*lead, m, inputs))
         arguments["emission_input_weights"] = rng.normal(size=(q, inputs))
     return js.SwitchingStateSpace(chain, **arguments | changes)
+
+
+def of_family(family, link=None, chain=None, *, m=2, q=5, inputs=0, seed=3, **changes):
+    """A state space with independent columns, whose loadings all regimes share."""
+    rng, name = np.random.default_rng(seed), {dist.Normal: "scale", dist.NegativeBinomial2: "concentration"}.get(family)
+    arguments = {"emission": 0.4 * rng.normal(size=(q, m)), "emission_offset": 0.5 * rng.normal(size=q)}
+    arguments |= {"emission_cov": None} | ({f"emission_{name}": rng.uniform(0.5, 2, q)} if name else {})
+    return state_space(chain, m=m, q=q, inputs=inputs, seed=seed, family=family, link=link, **arguments | changes)
 
 
 def autoregression(chain=None, *, order=1, form="intercept", q=1, inputs=0, labels=None, seed=4):

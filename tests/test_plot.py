@@ -237,3 +237,30 @@ def test_without_matplotlib_the_message_says_what_to_install(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ImportError, match="pip install matplotlib"):
         patch.setitem(sys.modules, "matplotlib", None)
         js.plot.regime_probs(POSTERIOR)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [None, "Poisson"])
+def test_a_flow_has_each_regimes_mean_step_and_its_states(family):
+    chain, options = builders.gated(3), {"m": 3, "q": 5}
+    model = builders.of_family(family, None, chain, **options) if family else builders.state_space(chain, **options)
+    run = js.sample(model.with_names(states=list("abc")), jax.random.key(0), 50)
+    panels = js.plot.flow(model.with_names(states=list("abc")), run, coordinates=(2, 0), names=["rest", "run"])
+    assert [(panel.get_title(), panel.get_xlabel()) for panel in panels] == [("rest", "c"), ("run", "c")]
+    for regime, panel in enumerate(panels):
+        own, arrows = np.asarray(run.states)[np.asarray(run.regimes) == regime], panel.collections[-1]
+        np.testing.assert_allclose(panel.lines[0].get_xydata(), own[:, [2, 0]])
+        tails = np.c_[arrows.Y, np.full(arrows.N, own[:, 1].mean()), arrows.X]
+        steps = tails @ np.asarray(model.dynamics[regime]).T + np.asarray(model.dynamics_offset[regime]) - tails
+        np.testing.assert_allclose(np.c_[arrows.U, arrows.V], steps[:, [2, 0]], atol=1e-9)
+
+
+def test_a_flow_needs_two_coordinates_that_move_by_themselves():
+    refusals = {
+        "a flow needs two": (builders.state_space(m=1), (0, 1)),
+        "has no flow": (builders.pairwise(m=2), (0, 1)),
+        "coordinates is": (builders.state_space(), (0, 2)),
+    }
+    for message, (model, coordinates) in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            js.plot.flow(model, coordinates=coordinates)

@@ -113,6 +113,9 @@ def kept():
         "observed_lags": builders.observed().replace(lag_weights=[[[0.3], [-0.2]], [[0.1], [0.1]]]),
         "memoryless": builders.memoryless(),
         "stationary": builders.state_space(initial_mean=None, initial_cov=None),
+        "state_driven": builders.state_space(builders.gated(2)),
+        "negative_binomial": builders.of_family(dist.NegativeBinomial2, "softplus", q=1),
+        "normal_columns": builders.of_family(dist.Normal, q=1),
         "parametric": js.Parametric(mirrored, {"size": 2.0}),
         "per_step": js.SwitchingAutoregression(builders.markov(), mean=[[0], [3]], noise_cov=varying),
     } | {f"{name}_chain": builders.autoregression(chain, order=0) for name, chain in builders.chains().items()}

@@ -62,6 +62,7 @@ def conclude(
     error = state_error(fitted._resolved, own_series(request), trained == "smoother")
     warnings = [
         *cautions.about_columns(job, names),
+        *cautions.about_silent_columns(job, names),
         *collapses.about_floors(at_fit, soundness),
         *collapses.about_laws_with_no_floor(at_fit, soundness),
         *collapses.about_vanishing_variances(at_fit),

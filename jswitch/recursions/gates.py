@@ -2,7 +2,7 @@
 
 A logistic curve is a mixture of normal distribution functions, whose means under a Gaussian have closed forms. That
 gives the odds between any two moves, however steep the gate. The odds against all of a move's rivals are then added up,
-which is right for two moves, and for a state that is known. Otherwise it errs where three moves compete at once.
+with a correction for their overlap. That is right for two moves, and otherwise to first order in the state's variance.
 """
 
 import math
@@ -53,7 +53,8 @@ def weigh(
 
     log_odds = jnp.where(is_allowed[..., rivals], losses.value - wins.value, -jnp.inf)
     shares, log_total = softmax(jnp.pad(log_odds, [(0, 0)] * (log_odds.ndim - 1) + [(0, 1)]), -1)
-    slope = ((shares[..., :-1] * (wins.slope + losses.slope))[..., None] * directions).sum(-2)
+    shares, steepness = shares[..., :-1], wins.slope + losses.slope
+    slope = ((shares * steepness)[..., None] * directions).sum(-2)
     # Each rival narrows the law as it would alone, as far as no other has already ruled the move out.
     precisions = wins.curvature / jnp.maximum(1 - wins.curvature * variances, _LEAST_KEPT)
     precisions *= jnp.where(is_allowed[..., rivals], jnp.exp(-log_total[..., None] - wins.value), 0)
@@ -63,7 +64,9 @@ def weigh(
 
     shift, noise_cov = matvec(law.cov[..., None, :, :], slope), linalg.identity_like(loading.mT)
     potential = Potential(law.mean[..., None, :] + shift, slope, loading, noise_cov, (slope * shift).sum(-1))
-    return normalize(jnp.where(is_allowed, -log_total, -jnp.inf))[0], potential
+    # Rivals that gain on the same side of the state take less than their sum, and those on opposite sides more.
+    overlap = potential.own_pull - (shares * jnp.exp(losses.value) * steepness**2 * variances).sum(-1)
+    return normalize(jnp.where(is_allowed, overlap - log_total, -jnp.inf))[0], potential
 
 
 def _contest(leads: Array, variances: Array) -> tuple[_LogChance, _LogChance]:

@@ -238,7 +238,7 @@ class ParameterMap(eqx.Module):
         model = self._model
         is_pinned = any(np.isin(holds, (Hold.USER, Hold.STATE)).any() for holds in self._holds.values())
         # A model that is built from parameters of its own, or by its own functions, may well pin it down.
-        is_built = model._resolved is not model or model._structure.nonlinear
+        is_built = model._resolved is not model or (model._structure.nonlinear and model._structure.family is None)
         return self._hides_state and not (is_pinned or model._structure.markov or is_built)
 
     def _sheared(

@@ -11,6 +11,7 @@ from jswitch.learning.reports.state_error import StateError
 from jswitch.learning.soundness import Soundness, Usage
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.base import Model
+from jswitch.models.families import Bernoulli
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.user_params import UserParamsModel
 from jswitch.parameters.kinds.numbers import LARGEST_TAIL
@@ -21,6 +22,7 @@ from jswitch.series.scales import redundant_columns
 _NOTABLE_LOSS = 0.05
 _ROUNDING_OF_A_ROW = 1e-4  # of its log-density in float32, which is harmless
 _FEWEST_ROWS_OF_A_COMPONENT = 5
+_MOST_NAMED = 10  # columns in one warning
 # A negative binomial's variance exceeds a Poisson's by its mean over its concentration. A fit feels this much.
 _NOTABLE_EXCESS = 0.03
 
@@ -174,6 +176,7 @@ def about_columns(job: Job, names: Names) -> list[str]:
     has_intercept = any(entry.spec.slopes for entry in entries.values() if entry.path[0] != "chain")
     can_lose_it = has_intercept and isinstance(space._model, SwitchingAutoregression)
     has_covariance = space._model._structure.linear or any(entry.kind.is_covariance for entry in entries.values())
+    has_covariance = has_covariance and space._model._structure.family is None
     for name, centre in (("y", True), ("states", True), ("inputs", has_intercept)):
         values = getattr(series, name)
         if values is None or (name != "inputs" and (values.shape[-1] == 1 or not has_covariance)):
@@ -190,6 +193,23 @@ def about_columns(job: Job, names: Names) -> list[str]:
             effect = "its weights cannot be told apart" if name == "inputs" else "the likelihood and AIC mean little"
             instead = ", or pass from_data constant=False" if name == "inputs" and is_constant and can_lose_it else ""
             cautions.append(f"Column {label} of {name} {cause}, so {effect}. Drop it{instead}.")
+    return cautions
+
+
+def about_silent_columns(job: Job, names: Names) -> list[str]:
+    """Name the columns of a family that have one value throughout, for which no finite predictor is the best."""
+    series, family = job.objective.series, job.objective.space._model._resolved._structure.family
+    if family is None or family.support is None or series.sharding is not None:
+        return []
+    rows, cautions = np.asarray(series.y)[np.asarray(series.real_rows)], []
+    for value in (0, 1) if isinstance(family, Bernoulli) else (0,):
+        columns = np.flatnonzero(((rows == value) | np.isnan(rows)).all(0) & ~np.isnan(rows).all(0)).tolist()
+        labels = ", ".join(repr(names.y[column] if names.y else column) for column in columns[:_MOST_NAMED])
+        labels += f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
+        cautions += [
+            f"{'Columns' if columns[1:] else 'Column'} {labels} of y {'are' if columns[1:] else 'is'} always {value}. "
+            "That does the other estimates no harm, but makes any other value there all but impossible."
+        ] * bool(columns)
     return cautions
 
 
