@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -128,9 +129,13 @@ def markers(rng):
     return x @ rng.standard_normal((4, 9)) + rng.normal(0, 0.5, (2000, 9)), x, path
 
 
-def pose(js, data):
+def start_of_a_pose(js, y):
+    return js.SwitchingStateSpace.from_data(y, 3, state_dim=4)
+
+
+def smoothed(start, js, data):
     y = data[0]
-    fit = js.fit(js.SwitchingStateSpace.from_data(y, 3, state_dim=4), y)
+    fit = js.fit(start(js, y), y)
     np.asarray(js.smooth(fit.model, y).regime_probs)
     return fit.log_likelihood
 
@@ -140,6 +145,43 @@ def labelled(js, data):
     fit = js.fit(js.SwitchingStateSpace.from_data(y, 3, **known), y, **known)
     np.asarray(js.filter(fit.model, y).mean)
     return fit.log_likelihood
+
+
+def oval(rng, rows=3000, columns=10):
+    """Sensors on a car that circles a track, where its place decides its regime; that place; and the regimes."""
+    cos, sin = np.cos(0.13), np.sin(0.13)
+    bend, x, path = np.array([[cos, sin], [-sin, cos]]), np.tile([0.0, 1.0], (rows, 1)), np.full(rows, 2)
+    for row in range(1, rows):
+        east, north = last = x[row - 1]
+        path[row] = regime = 0 if east > 2 else 1 if east < -2 else 2 if north > 0 else 3
+        if regime < 2:
+            centre = np.array([2 - 4 * regime, 0])
+            x[row] = centre + bend @ (last - centre)
+        else:
+            # The pull toward each straight keeps a long run on the track.
+            x[row] = east + (0.1, -0.25)[regime - 2], north + 0.002 * (np.sign(north) - north)
+        x[row] += rng.normal(0, 0.01, 2)
+    return x @ rng.standard_normal((2, columns)) + rng.normal(0, 0.1, (rows, columns)), x, path
+
+
+def start_of_a_track(js, y):
+    return js.SwitchingStateSpace.from_data(y, 4, state_dim=2, chain=js.StateDrivenChain)
+
+
+def firing(rng, rows=1000, columns=100):
+    """The spikes of neurons that follow a state which circles one of five centres; that state; and the regimes."""
+    path, x = visits(rng, rows, 5, 12), np.zeros((rows, 2))
+    angles, centres = 0.15 * np.arange(1, 6), rng.normal(0, 4, (5, 2))
+    dynamics = 0.95 * np.array([[np.cos(angles), np.sin(angles)], [-np.sin(angles), np.cos(angles)]]).T
+    for row, regime in enumerate(path[1:], 1):
+        x[row] = centres[regime] + dynamics[regime] @ (x[row - 1] - centres[regime]) + rng.standard_normal(2)
+    return rng.poisson(np.logaddexp(0, x @ rng.normal(0, 0.1, (2, columns)) + rng.normal(0, 1, columns))), x, path
+
+
+def start_of_neurons(js, y):
+    from numpyro.distributions import Poisson
+
+    return js.SwitchingStateSpace.from_data(y, 5, state_dim=2, family=Poisson, link="softplus")
 
 
 def growth(rng):
@@ -191,6 +233,7 @@ class Job(NamedTuple):
     ours: Callable
     peer: str = ""
     theirs: Callable | None = None
+    is_new: bool = False  # whether the release could not do it
 
 
 JOBS = {
@@ -200,8 +243,12 @@ JOBS = {
     "choices": Job("A GLM-HMM of 50,000 trials, with standard errors", trials, choices),
     "dives": Job("Eleven streams of six families, decoded and checked", tags, dives),
     "risk": Job("A GARCH backtest: 2,500 origins, ten days ahead", daily_returns, risk),
-    "pose": Job("A switching linear system of nine columns, smoothed", markers, pose),
+    "pose": Job("A switching linear system of nine columns, smoothed", markers, partial(smoothed, start_of_a_pose)),
     "labelled": Job("The same with recorded states and regimes, filtered", markers, labelled),
+    "track": Job(
+        "Ten sensors on a state that decides its regime", oval, partial(smoothed, start_of_a_track), is_new=True
+    ),
+    "neurons": Job("A hundred neurons with five regimes", firing, partial(smoothed, start_of_neurons), is_new=True),
 }
 MODULES = {"hmmlearn": "hmmlearn.hmm", "statsmodels": "statsmodels.api"}
 
@@ -218,7 +265,8 @@ def timed(name, side, folder=ROOT):
 
 
 def measure(name, release):
-    job, (seconds, score), (before, old_score) = JOBS[name], timed(name, "jswitch"), timed(name, "jswitch", release)
+    job, (seconds, score) = JOBS[name], timed(name, "jswitch")
+    before, old_score = (None, None) if job.is_new else timed(name, "jswitch", release)
     result = {"work": job.title, "ours": seconds, "release": before, "peer": job.peer, "theirs": None}
     result["gain"] = None if old_score is None else score - old_score
     if job.peer:

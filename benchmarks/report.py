@@ -52,7 +52,7 @@ def write_jobs(results):
         return [
             r["work"],
             amount(r["ours"]),
-            "over " * was_stopped + times(r["release"] / r["ours"]),
+            "" if r["release"] is None else "over " * was_stopped + times(r["release"] / r["ours"]),
             "" if was_stopped else f"{round(r['gain'], 1) + 0:+.1f}",
             r["peer"],
             times(ratio_of(r)) if r["peer"] else "",

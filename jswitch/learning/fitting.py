@@ -70,7 +70,8 @@ def fit(
             usual step in the data. By default 1e-6, or 1e-4 in float32.
         restarts: How many more starts to run to the end, each from a random guess at the regimes.
         search: Whether to look for a higher maximum than the one nearest the start. By default only for a start from
-            `from_data`: one that you built, changed or fitted is refined.
+            `from_data`: one that you built, changed or fitted is refined. For a hidden state behind many columns, the
+            default is a short search, and `True` a whole one.
         key: A JAX random key, for the search, restarts and minibatches. There is a fixed default.
         progress: Whether to show a bar once the fit has run for two seconds.
 

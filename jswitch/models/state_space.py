@@ -48,16 +48,19 @@ class SwitchingStateSpace(Model):
 
     `y[t] = emission x[t] + emission_offset + emission_input_weights u[t] + N(0, emission_cov)`
 
+    With a `family`, the columns of y are independent given the state, and the same sum without its noise is each one's
+    linear predictor.
+
     A parameter is shared, or has one leading axis for the arriving regime. Either noise may be singular, as long as y
-    keeps some variance. Inference is exact with known regimes, with one regime or with recorded states; otherwise
-    `Collapse()` filters and `ExpectationPropagation()` smooths.
+    keeps some variance. Inference is exact with recorded states, and for Gaussian columns also with known regimes or
+    with one; otherwise `Collapse()` filters and `ExpectationPropagation()` smooths.
 
     Args:
         chain: How regimes move.
         dynamics: `(m, m)`.
         dynamics_cov: `(m, m)`.
         emission: `(q, m)`.
-        emission_cov: `(q, q)`.
+        emission_cov: `(q, q)`, unless there is a `family`.
         initial_mean: `(m,)`, the mean of `x[0]`, which `y[0]` measures with no step before it. By default the
             state's long-run mean in each regime, also while fitting. The dynamics must then be stable.
         initial_cov: `(m, m)`. By default the long-run covariance, likewise.
@@ -67,6 +70,12 @@ class SwitchingStateSpace(Model):
         emission_input_weights: `(q, n)`.
         regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
         shared_regressors: The numbers of the inputs whose weights are the same in all regimes, and stay so.
+        family: NumPyro's `Poisson`, `Bernoulli`, `NegativeBinomial` or `Normal`, or that name, which is what the model
+            keeps. `Normal` gives Gaussian columns a diagonal covariance.
+        link: `"log"`, the default for counts, or `"softplus"`. The predictor's exponential or its softplus is then the
+            mean count, or a Bernoulli's odds.
+        emission_scale: `(q,)`, the standard deviations of `Normal` columns.
+        emission_concentration: `(q,)`, for `NegativeBinomial`, whose variance is `mean + mean ** 2 / concentration`.
 
     Example:
         >>> level = js.SwitchingStateSpace(
@@ -169,10 +178,11 @@ class SwitchingStateSpace(Model):
     ) -> Self:
         """A start for `fit`. Inputs drive the state. `switching` names the parameters, and the inputs, that switch.
 
-        Without `states`, a state of size `state_dim` (1 by default) starts as the main components of y and its past.
-        Regimes begin as clusters of the level or as grades of the noise, whichever fits better, in increasing order.
-        If y has more columns than the state, a fit with nothing `fixed` then holds the emission of `state_dim` of
-        them, which sets the state's scale.
+        Without `states`, a state of size `state_dim` (1 by default) starts as the main components of y, and with few
+        columns of its past too. With at least twice the state's columns, regimes begin as the best of many
+        segmentations of that state by its dynamics. Otherwise they are clusters of the level or grades of the noise,
+        whichever fits better. If y has more columns than the state, a fit with nothing `fixed` holds the emission of
+        `state_dim` of them, which sets the state's scale. `family` and `link` are those of the model.
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         data |= {"groups": groups, "times": times}

@@ -40,9 +40,10 @@ def flow(
 ) -> np.ndarray:
     """A panel for each regime, with arrows for the state's mean step in two of its coordinates.
 
-    Dots show the states of `result` that the regime most probably took, from one series or from many. Without a result,
-    they are simulated. Other coordinates are held at their mean in the regime, and any inputs at zero. All the panels'
-    arrows have one scale. With a `StateDrivenChain`, a panel is shaded where its regime is likelier to last than to end.
+    Dots show the states of `result` that the regime most probably took, from one series or from many. Without a
+    result, they are simulated. Other coordinates are held at their mean in the regime, and any inputs at zero. A
+    panel's corner says how many times a step its arrows are. With a `StateDrivenChain`, a panel is shaded where its
+    regime is likelier to last than to end.
 
     Example:
         >>> turns = [[[0.95, -0.2], [0.2, 0.95]], [[0.95, 0.2], [-0.2, 0.95]]]
@@ -65,8 +66,9 @@ def flow(
     steps = (np.asarray(_next_means(model, tails.reshape(count, -1, model.state_dim))).reshape(tails.shape) - tails)[
         ..., shown
     ]
-    # In cells of the grid, so that few arrows are longer than one.
-    longest = np.nanquantile(np.linalg.norm(steps / (sides[_FINER] - sides[0]), axis=-1), 0.9) or 1
+    # So that few of a panel's arrows are longer than a cell of the grid.
+    lengths = np.nanquantile(np.linalg.norm(steps / (sides[_FINER] - sides[0]), axis=-1), 0.8, axis=(1, 2))
+    gains = [float(f"{1 / length:.2g}") if length > 0 else 1 for length in lengths]
 
     panels = _panels(ax, count)
     titles = read_names(known.regimes if names is None else names, count)
@@ -76,10 +78,11 @@ def flow(
             stays = np.asarray(model.chain.transition_at(grids[k]))[..., k, k]
             panel.contourf(*sides.T, stays, [0.5, 1.5], colors=[color], alpha=0.15)
         dots = states[regimes == k][:, shown]
-        panel.plot(*dots[:: len(dots) // _MOST_DOTS + 1].T, ".", color=color, markersize=3, alpha=0.7, mew=0)
-        style = {"angles": "xy", "scale_units": "xy", "scale": longest, "color": INK, "width": 0.005, "zorder": 3}
+        panel.plot(*dots[:: len(dots) // _MOST_DOTS + 1].T, ".", color=color, markersize=5, mew=0)
+        style = {"angles": "xy", "scale_units": "xy", "scale": 1 / gains[k], "color": INK, "width": 0.005, "zorder": 3}
         panel.quiver(*np.moveaxis(tails[k][..., shown], -1, 0), *np.moveaxis(steps[k], -1, 0), **style)
         panel.set(xlim=sides[[0, -1], 0], ylim=sides[[0, -1], 1], title=titles[k])
+        panel.set_title(f"arrows \N{MULTIPLICATION SIGN}{gains[k]:g}", loc="right", fontsize="x-small")
         panel.set_xlabel(labels[shown[0]], parse_math=False)
         panel.set_ylabel(labels[shown[1]], parse_math=False)
     return panels

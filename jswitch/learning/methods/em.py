@@ -38,7 +38,7 @@ _SHORT_OF_THE_MAXIMUM = (
 
 
 class EM(FitMethod):
-    """Maximise the likelihood by expectation and maximisation, for the linear models and `HiddenMarkov`.
+    """Maximise the likelihood by expectation and maximisation, for `HiddenMarkov` and the models of a linear state.
 
     Where its steps shrink slowly, it extrapolates them. Its fixed point is not the maximum when moves depend on the
     observations, when a covariance is singular or partly fixed, or when an emission may have a kink. L-BFGS then

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jswitch.alerts import warn
 from jswitch.models.families import Family, Normal
 from jswitch.models.starts.factors import components_of, factors_of
 from jswitch.models.starts.glm import Glm
@@ -17,6 +18,8 @@ from jswitch.series.scales import measure
 
 # With so many columns for each coordinate, a row shows the state by itself, and its past would only blur it.
 _COLUMNS_FOR_A_FACTOR = 2
+# From so many columns a full covariance makes a fit slow: if all are seen, and if each row has its own to factor.
+_TOO_MANY_COLUMNS, _TOO_MANY_WITH_GAPS = 100, 30
 
 
 def has_factors(num_columns: int, state_dim: int) -> bool:
@@ -39,6 +42,11 @@ def start_of(
 ) -> AnyModel:
     """`build` takes a chain and the parameters."""
     are_factors = is_hidden and has_factors(table.y.shape[1], table.x.shape[1])
+    if family is None and (q := table.y.shape[1]) >= (_TOO_MANY_COLUMNS if table.seen.all() else _TOO_MANY_WITH_GAPS):
+        warn(
+            f"y has {q} columns, so emission_cov has {q * (q + 1) // 2:,} numbers to fit, which is slow"
+            f"{'' if table.seen.all() else ', and with gaps very slow'}. For a diagonal one, pass family=dist.Normal."
+        )
     everything, centred = np.ones((len(table.x), 1)), table.x - table.x.mean(0)
     first = {"initial_mean": table.x.mean(0), "initial_cov": scatter(centred[None], everything, table.x)[0]}
 
