@@ -31,15 +31,16 @@ def shared_factor(
     part: Columns, trellis: Trellis, row: Row, log_weights: Float[Array, "edges nodes"], predicted: Gaussian
 ) -> tuple[Potential, Float[Array, "1 #nodes"]]:
     """What the row says of the state, and the logarithm of its constant. At each node, it suits the edges into that."""
+    is_normal = isinstance(part.family, Normal)
 
     def of_group(law: Gaussian, own: ColumnTables) -> tuple[Potential, Array]:
         cells = SeenCells.of(part.family, row.y, own.dispersion)
-        potential, log_constant = columns.stand_in(law, own.loadings, own.offsets, cells.kernel)
+        potential, log_constant = columns.stand_in(law, own.loadings, own.offsets, cells.kernel, is_normal)
         return potential, log_constant + cells.constant().sum()
 
     tables, count = part.tables(row), trellis.num_nodes
     # Normal columns give the same factor about any law.
-    if max(map(len, jax.tree.leaves(tables))) == 1 and (count == 1 or isinstance(part.family, Normal)):
+    if max(map(len, jax.tree.leaves(tables))) == 1 and (count == 1 or is_normal):
         return take(of_group(*take((merged(log_weights, predicted, 1), tables), 0)), (None, None))
     axes = jax.tree.map(lambda table: None if len(table) == 1 else 0, tables)
     tables = jax.tree.map(lambda table: table[0] if len(table) == 1 else trellis.on_nodes(table), tables)

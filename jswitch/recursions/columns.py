@@ -16,7 +16,7 @@ from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.linalg import matvec, vector_product
 from jswitch.recursions.linearizing import gauss_hermite
 from jswitch.recursions.logspace import safe_sqrt
-from jswitch.recursions.modes import find_mode
+from jswitch.recursions.modes import Surveyed, find_mode
 from jswitch.recursions.potentials import Potential
 
 # From each column's linear predictor to a number for that column, along the last axis.
@@ -62,31 +62,42 @@ def with_derivatives(function: ByColumn, at: Float[Array, "... q"]) -> tuple[Arr
 
 
 def stand_in(
-    law: Gaussian, loadings: Float[Array, "q m"], offsets: Float[Array, " q"], log_densities: ByColumn
+    law: Gaussian,
+    loadings: Float[Array, "q m"],
+    offsets: Float[Array, " q"],
+    log_densities: ByColumn,
+    is_quadratic: bool,
 ) -> tuple[Potential, Float[Array, ""]]:
     """The Gaussian factor that stands in for the columns' density, and the logarithm of its constant.
 
     Its logarithm has the same mean, slope and curvature as theirs, on average over Laplace's approximation to the law
-    times that density. For normal columns it is their density itself.
+    times that density. A log-density that `is_quadratic` is its own stand-in, and its mode is one step away.
     """
     root, origin, squares = linalg.root(law.cov), jnp.zeros_like(law.mean), _squares(loadings)
 
     def of_state(values: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array, Array]:
         return values.sum(), vector_product(slopes, loadings), vector_product(curvatures, squares).reshape(root.shape)
 
-    def survey(white: Array) -> tuple[Array, Array, Array]:
-        at = offsets + vector_product(law.mean + matvec(root, white), loadings.T)
-        value, slope, information = of_state(*with_derivatives(log_densities, at))
+    def at(white: Array) -> tuple[Array, Array, Array]:
+        predictors = offsets + vector_product(law.mean + matvec(root, white), loadings.T)
+        return of_state(*with_derivatives(log_densities, predictors))
+
+    def survey(white: Array) -> Surveyed:
+        value, slope, information = at(white)
         precision = linalg.identity_like(root) + linalg.sandwich(root.T, information)
         return value - (white**2).sum() / 2, matvec(root.T, slope) - white, precision
 
-    mode, (_, _, precision) = find_mode(survey, origin, _NEAR_ENOUGH)
-    about = Gaussian(law.mean + matvec(root, mode), linalg.sandwich(root, linalg.inverse(precision)))
-    predictors = Predictors.of(about, loadings, offsets)
-    value, slope, information = of_state(*predictors.expansion(log_densities))
-    no_limit = jnp.full((), jnp.inf, root.dtype)
-    potential = Potential(about.mean, slope, linalg.root(information).T, linalg.identity_like(root), no_limit)
-    return potential, value + (information * about.cov).sum() / 2
+    if is_quadratic:
+        # Any centre would do but for rounding, and so it needs no derivative.
+        _, gradient, precision = jax.lax.stop_gradient(survey(origin))
+        value, slope, information = at(mode := matvec(linalg.inverse(precision), gradient))
+    else:
+        mode, (_, _, precision) = find_mode(survey, origin, _NEAR_ENOUGH)
+        about = Gaussian(law.mean + matvec(root, mode), linalg.sandwich(root, linalg.inverse(precision)))
+        value, slope, information = of_state(*Predictors.of(about, loadings, offsets).expansion(log_densities))
+        value += (information * about.cov).sum() / 2
+    centre, no_limit = law.mean + matvec(root, mode), jnp.full((), jnp.inf, root.dtype)
+    return Potential(centre, slope, linalg.root(information).T, linalg.identity_like(root), no_limit), value
 
 
 def _squares(loadings: Float[Array, "q m"]) -> Float[Array, "q m*m"]:
