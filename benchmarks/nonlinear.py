@@ -1,4 +1,4 @@
-"""Nonlinear filters. Name any of `accuracy`, `turns` and `speed`; by default it runs all three."""
+"""Nonlinear filters. Name any of `accuracy`, `counts_and_gates`, `turns` and `speed`; by default it runs them all."""
 
 import sys
 import warnings
@@ -22,7 +22,7 @@ PUBLISHED = {"Extended": ("0.0179", "0.0039"), "Unscented": ("0.0155", "0.0036")
 
 
 def accuracy():
-    from benchmarks.systems import NONLINEAR, extra_error, nonlinear_model
+    from benchmarks.systems import NONLINEAR, nonlinear_model
 
     methods = {
         f"`{rule.__name__}()`": js.ExpectationPropagation(moments=rule()) for rule in (js.Quadrature, js.Extended)
@@ -31,16 +31,33 @@ def accuracy():
     methods["`Particles`, 1,000 and 300 paths"] = js.Particles(jax.random.key(0), 1000, num_paths=300)
     rows = [[name] for name in methods]
     for system, emission in NONLINEAR.values():
-        model, series = nonlinear_model(system, emission), [system.simulate(seed, 800)[2] for seed in range(4)]
-        optima = [system.optimum(y, 600) for y in series]
-        for row, method in zip(rows, methods.values(), strict=True):
-            errors = []
-            for y, best in zip(series, optima, strict=True):
-                found = js.filter(model, y, method=method), js.smooth(model, y, method=method)
-                extra = [extra_error(a.mean[:, 0], b.mean, b.variance) for a, b in zip(found, best[1:], strict=True)]
-                errors.append([abs(found[0].log_likelihood - best.log_likelihood), *extra])
-            row.append("{:.2f}; {:.2%}, {:.2%}".format(*np.mean(errors, 0)))
+        for row, cell in zip(
+            rows, beside_the_grid(system, nonlinear_model(system, emission), methods.values()), strict=True
+        ):
+            row.append(cell)
     publish("reproductions.md", "nonlinear", ["Method", *NONLINEAR], rows)
+
+
+def counts_and_gates():
+    from benchmarks.systems import counts_and_gates
+
+    rows = [[name, *beside_the_grid(system, model, [None])] for name, (system, model) in counts_and_gates().items()]
+    publish("reproductions.md", "counts_and_gates", ["System", "The default methods"], rows)
+
+
+def beside_the_grid(system, model, methods):
+    """A cell of a table for each method."""
+    from benchmarks.systems import extra_error
+
+    series = [system.simulate(seed, 800)[2] for seed in range(4)]
+    optima = [system.optimum(y, 600) for y in series]
+    for method in methods:
+        errors = []
+        for y, best in zip(series, optima, strict=True):
+            found = js.filter(model, y, method=method), js.smooth(model, y, method=method)
+            extra = [extra_error(a.mean[:, 0], b.mean, b.variance) for a, b in zip(found, best[1:], strict=True)]
+            errors.append([abs(found[0].log_likelihood - best.log_likelihood), *extra])
+        yield "{:.2f}; {:.2%}, {:.2%}".format(*np.mean(errors, 0))
 
 
 def turned(xp, state, rate):
@@ -168,5 +185,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["first_fit"]:
         first_fit(*sys.argv[2:])
     else:
-        for part in sys.argv[1:] or ("accuracy", "turns", "speed"):
-            {"accuracy": accuracy, "turns": turns, "speed": speed}[part]()
+        parts = {part.__name__: part for part in (accuracy, counts_and_gates, turns, speed)}
+        for name in sys.argv[1:] or parts:
+            parts[name]()

@@ -1,5 +1,6 @@
 """Switching systems with one hidden number, whose optimal filter a grid gives."""
 
+import dataclasses
 import runpy
 from pathlib import Path
 
@@ -54,6 +55,37 @@ def nonlinear_model(system, emission):
         emission=lambda params, step: emission(step.state),
         log_transition=(lambda _, step: np.array(system.push) * step.state[0]) if np.any(system.push) else None,
     )
+
+
+def counts_and_gates():
+    """Systems that a `SwitchingStateSpace` takes with no functions, each with its model."""
+    rng, thermostat = np.random.default_rng(26), NONLINEAR["Thermostat"][0]
+    loadings, bases = rng.normal(0, 0.6, 50), rng.normal(-2, 0.5, 50)
+
+    def counted(system, family, law, **more):
+        model = dataclasses.replace(system, observation=stats.norm).linear_model()
+        arguments = {"emission": loadings[:, None], "emission_offset": bases, "emission_cov": None, "family": family}
+        system = dataclasses.replace(system, observation=lambda x: law(np.exp(bases + loadings * x)))
+        return system, model.replace(**arguments, **more)
+
+    def gated(steepness):
+        logits, push = steepness * np.log(thermostat.transition), steepness * np.array(thermostat.push)
+        system = dataclasses.replace(thermostat, transition=special.softmax(logits, 1), push=push)
+        chain = js.StateDrivenChain(logits, push[..., None], [0.5, 0.5])
+        return system, system.linear_model().replace(chain=chain)
+
+    smooth, dispersed = NONLINEAR["Three counts"][0], {"emission_concentration": np.ones(50)}
+    leaps = dataclasses.replace(LINEAR["Jumps"], scale=[0.06, 1.5], reach=9)
+    return {
+        "Fifty sparse Poisson columns": counted(smooth, dist.Poisson, stats.poisson),
+        "The same as Bernoulli": counted(smooth, dist.Bernoulli, lambda odds: stats.bernoulli(odds / (1 + odds))),
+        "As negative binomial": counted(
+            smooth, dist.NegativeBinomial, lambda mean: stats.nbinom(1, 1 / (1 + mean)), **dispersed
+        ),
+        "As Poisson, of a state with rare leaps": counted(leaps, dist.Poisson, stats.poisson),
+        "The thermostat": gated(1),
+        "The same, a hundred times as steep": gated(100),
+    }
 
 
 def extra_error(mean, best_mean, best_variance):

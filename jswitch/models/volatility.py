@@ -187,7 +187,7 @@ class StochasticVolatility(HasStandIn):
                 for name, value in values.items()
             }
             values |= {"df": np.array(_DF) if noise == "student" else None, "mean": means}
-            return Candidate(lambda: cls(table.chain_for(labels), **table.cast(values)), weights)
+            return Candidate(lambda: cls(table.chain_for(labels, state_dim=1), **table.cast(values)), weights)
 
         return table.best(build, [by_noise(table.y, table.count)])
 

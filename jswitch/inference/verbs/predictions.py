@@ -80,6 +80,7 @@ def forecast(
     model = request.model
     horizon, paths = check_count("horizon", horizon), request.method._forecast_keys()
     numbers = model._structure.numbers_per_row if paths is None else len(paths) * (2 + model._structure.z_size)
+    numbers = max(numbers, model.observation_dim**2)
     request.check_rows(f"horizon is {horizon:,}", horizon, numbers)
     request, future = read_future(request, horizon, future_inputs, future_times, y, data.get("inputs"))
     result = _checked(
@@ -102,6 +103,7 @@ def predict(
     of `pseudo_residuals` are. Arguments are as in `log_likelihood`.
     """
     request = prepare(model, y, method, Task.PREDICT, of_y_alone=True, **data).padded()
+    _check_covariances(request)
     result = _checked(
         request.model, request.method, request.run(_prediction_of_one), request.model._structure.history_rows
     )
@@ -129,12 +131,18 @@ def impute(
             Exact().build_filter(model, Needs(gaps=True))._why_no_imputation(), "imputation", "Use sample_posterior"
         )
     request = prepare(model, y, method, Task.PREDICT, looks_back=True, **data).padded()
+    _check_covariances(request)
     for column in request.extent.names.unordered_columns[:1]:
         warn(
             f"{column or 'y'} is text, so its mean is only that of the numbers of its levels, and to_frame leaves it "
             "out. Draw its missing values with sample_posterior."
         )
     return _checked(request.model, request.method, request.run(_imputation_of_one))
+
+
+def _check_covariances(request: Request) -> None:
+    rows, q = request.extent.num_steps, request.model.observation_dim
+    request.check_rows(f"y has {q:,} columns, and their covariance at each of {rows:,} rows", rows, q**2)
 
 
 def _with_origin(result: Moment, request: Request, ask: Callable) -> Moment:

@@ -175,8 +175,9 @@ def about_columns(job: Job, names: Names) -> list[str]:
     # A constant input stands in for an intercept, unless what reads it has one already. A chain always has.
     has_intercept = any(entry.spec.slopes for entry in entries.values() if entry.path[0] != "chain")
     can_lose_it = has_intercept and isinstance(space._model, SwitchingAutoregression)
-    has_covariance = space._model._structure.linear or any(entry.kind.is_covariance for entry in entries.values())
-    has_covariance = has_covariance and space._model._structure.family is None
+    structure = space._model._structure
+    has_covariance = structure.linear or any(entry.kind.is_covariance for entry in entries.values())
+    has_covariance = has_covariance and (structure.family is None or structure.is_gaussian_given_regimes)
     for name, centre in (("y", True), ("states", True), ("inputs", has_intercept)):
         values = getattr(series, name)
         if values is None or (name != "inputs" and (values.shape[-1] == 1 or not has_covariance)):

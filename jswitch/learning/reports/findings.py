@@ -34,6 +34,8 @@ _LEVEL = 1e-4
 # A fit that can still gain more than this was not near a maximum, so its errors are taken where it ended.
 _MOST_TO_POLISH = 0.5
 _ITERATIONS_TO_POLISH = 200
+# The work of a pass times the number of parameters, beyond which standard errors take minutes.
+_MOST_WORK_UNASKED = 2**26
 
 
 class Attempts(NamedTuple):
@@ -50,6 +52,10 @@ class KeptFindings(NamedTuple):
     found: dict[str, Errors]
     ties: dict[str, np.ndarray]
     found_maxima: tuple[Maximum, ...]  # empty in a file that 0.2.0 wrote
+
+    @property
+    def errors_are_dear(self) -> bool:
+        return "observed" not in self.found
 
     def maxima(self, fitted: Maximum) -> tuple[Maximum, ...]:
         return self.found_maxima or (fitted,)
@@ -81,7 +87,7 @@ class NoFindings:
     def marks(self) -> NoReturn:
         self.refuse()
 
-    rows_by_regime = ties = marks
+    rows_by_regime = ties = errors_are_dear = marks
 
 
 @dataclasses.dataclass(eq=False)
@@ -106,6 +112,13 @@ class Findings:
     def marks(self) -> dict[str, np.ndarray]:
         with self.in_precision():
             return marks_of(self.objective, self.model)
+
+    @property
+    def errors_are_dear(self) -> bool:
+        """Whether a summary or a file should leave them out until they have been asked for."""
+        structure, size = self.model._resolved._structure, len(self.objective.space.start)
+        is_slow = self.objective.work * size > _MOST_WORK_UNASKED and not self.found
+        return is_slow and (structure.family is not None or structure.has_gates)
 
     def errors(self, kind: ErrorKind) -> Errors:
         if kind not in self.found:

@@ -175,7 +175,8 @@ class Fit:
         else:
             found = Errors.unknown(self._findings.marks)
             notes.append(
-                "No errors: " + ("call standard_errors." if self._account.is_maximum else "this is not a maximum.")
+                "No errors: "
+                + ("they take long, so call standard_errors." if self._account.is_maximum else "this is not a maximum.")
             )
         lines = list(lines_of(model, found, self._findings.ties, level))
         if hidden := dict.fromkeys(
@@ -242,7 +243,8 @@ class Fit:
 
     @property
     def _has_errors(self) -> bool:
-        return self._account.is_maximum and self.num_parameters <= _MOST_FOR_ERRORS
+        is_small = self.num_parameters <= _MOST_FOR_ERRORS and not self._findings.errors_are_dear
+        return self._account.is_maximum and is_small
 
     def _criterion(self, price: float) -> float:
         if not self._account.is_likelihood:

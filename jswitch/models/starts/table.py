@@ -93,10 +93,11 @@ class StartTable:
     def labellings(self) -> list[np.ndarray]:
         return [by_level(self.y, self.count), by_noise(self.y - self.past_y[:, 0], self.count)]
 
-    def chain_for(self, labels: np.ndarray) -> Chain:
+    def chain_for(self, labels: np.ndarray, state_dim: int | None = None) -> Chain:
+        """`state_dim` is for a model whose state is not in the table."""
         # One series says almost nothing of its first regime, but many do, and they need not start from the long run.
         initial = np.full(self.count, 1 / self.count, self.dtype) if self.num_series >= 5 * self.count > 5 else None
-        sizes = self.num_inputs, self.x.shape[1]
+        sizes = self.num_inputs, state_dim or self.x.shape[1]
         sketch = ChainSketch(self._transition(labels).astype(self.dtype), initial, self.usual_gap or 1, *sizes)
         return self.chain.chain(sketch, self.names.inputs, is_uneven=self.usual_gap is not None)
 
