@@ -1,6 +1,7 @@
 """Columns of a family: against SciPy, a grid, the linear model, statsmodels and simulation."""
 
 import dataclasses
+import itertools
 
 import builders
 import jax
@@ -13,8 +14,11 @@ from on_a_grid import SYSTEMS, distances
 from scipy import special, stats
 
 import jswitch as js
+from jswitch.inference.through_columns import _tails_of
 from jswitch.models.column_law import ColumnLaw
 from jswitch.models.families import read_family
+from jswitch.models.parts import ColumnTables
+from jswitch.recursions.gaussian import Gaussian
 
 KEY = jax.random.key(0)
 RATES = {"log": np.exp, "softplus": lambda predictor: np.logaddexp(0, predictor)}
@@ -146,6 +150,31 @@ def test_predictions_have_the_moments_and_quantiles_of_simulated_rows(family, li
     np.testing.assert_allclose(js.impute(model, longer).observation_mean[-1], rows.mean(0), rtol=0.03)
     quantiles = np.asarray(js.predictive_quantiles(model, longer, [0.7]))[0, -1]
     assert ((rows <= quantiles).mean(0) > 0.69).all() and ((rows < quantiles).mean(0) < 0.71).all()
+
+
+@pytest.mark.slow
+@each_count
+def test_a_predictions_tails_are_those_of_a_fine_sum_however_sharp_the_counts(family, link):
+    rng, chosen = np.random.default_rng(0), read_family(family, link)
+    offsets, loadings = np.meshgrid([-3, 0, 3, 7] if link == "log" else [-3, 0, 10, 900], [0, 0.05, 0.3, 1, 2.5])
+    offsets, loadings = 1.0 * offsets.ravel(), loadings.ravel() * np.maximum(offsets.ravel() / 10, 1)
+    shapes, x = rng.choice([0.3, 3, 300], 20), np.linspace(-8, 8, 40_001)[:, None]
+    law, own = Gaussian(np.zeros(1), np.eye(1)), ColumnTables(loadings[:, None], offsets, shapes)
+    laws, tails = LAWS[family](RATES[link](offsets + x * loadings), shapes), jax.jit(_tails_of, static_argnums=0)
+    for place in (15_000, 20_000, 26_000):
+        values = LAWS[family](RATES[link](offsets + x[place] * loadings), shapes).median()
+        expected = np.average(laws.cdf(values), 0, stats.norm.pdf(x[:, 0]))
+        found = np.exp(tails(chosen, values, law, own))
+        np.testing.assert_allclose(found, [expected, 1 - expected], atol=2e-3)
+
+
+@pytest.mark.slow
+def test_no_parameters_give_counts_a_likelihood_far_above_the_true_one():
+    y, score = np.round(abs(noise(20, 5))), jax.jit(js.log_likelihood)
+    saturated = stats.poisson.logpmf(y, y).sum()
+    for loading, offset in itertools.product([1, 5, 20], [-30, -3, 3]):
+        model = of_family(dist.Poisson, emission=loading * noise(5, 2), emission_offset=np.full(5, offset))
+        assert score(model, 0 * y) < 0.1 and score(model, y) < saturated
 
 
 @pytest.mark.slow

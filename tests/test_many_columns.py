@@ -101,7 +101,8 @@ def test_short_trials_of_spikes_with_gaps_and_a_silent_column(tmp_path):
     assert share_right(np.argmax(found.regime_probs, -1)[is_real], regimes) > 0.85
     assert share_explained(found.mean[is_real], x) > 0.95
     assert np.exp(fit.model.emission_offset[3]) < 1e-4 and (fit.model.initial_cov != start.initial_cov).all()
-    assert (np.asarray(fit.model.emission) == start.emission).all(1).sum() >= 2
+    assert (np.asarray(fit.model.emission) == start.emission).all(1).sum() == 3 and not fit.model.emission[3].any()
+    assert "they take long" in str(fit.summary())
     js.save(tmp_path / "start.npz", start)
     assert js.load(tmp_path / "start.npz")._origin.recipe.options["family"] == "Poisson"
 
@@ -144,3 +145,19 @@ def test_a_factor_model_is_one_line_and_has_statsmodels_likelihood():
     assert fit.converged and fit.exact and fit.log_likelihood == pytest.approx(peer.llf, abs=1.5)
     np.testing.assert_allclose(np.square(fit.model.emission_scale), peer.params[6:12], rtol=0.02)
     assert np.isfinite(fit.standard_errors()["emission_scale"]).all()
+
+
+@pytest.mark.slow
+def test_sessions_with_no_column_in_common_get_a_warning():
+    x, _, rng = rotations(200)
+    y = (x @ rng.normal(size=(2, 8)) + rng.normal(size=(200, 8))).reshape(4, 50, 8)
+    y[:3, :, 5:], y[3:, :, :5] = np.nan, np.nan
+    start = js.SwitchingStateSpace.from_data(y, 1, family=dist.Normal)
+    with pytest.warns(UserWarning) as said:
+        js.fit(start, y, method=js.EM(max_iterations=1))
+    assert any("Columns 5, 6, 7 of y share no series" in str(warning.message) for warning in said)
+
+
+def test_a_full_covariance_of_many_columns_gets_a_warning():
+    with pytest.warns(UserWarning, match="5,050 numbers.*family=dist.Normal"):
+        js.SwitchingStateSpace.from_data(builders.noise(300, 100), 1)

@@ -252,7 +252,10 @@ def test_a_flow_has_each_regimes_mean_step_and_its_states(family):
         np.testing.assert_allclose(panel.lines[0].get_xydata(), own[:, [2, 0]])
         tails = np.c_[arrows.Y, np.full(arrows.N, own[:, 1].mean()), arrows.X]
         steps = tails @ np.asarray(model.dynamics[regime]).T + np.asarray(model.dynamics_offset[regime]) - tails
-        np.testing.assert_allclose(np.c_[arrows.U, arrows.V], steps[:, [2, 0]], atol=1e-9)
+        shares, is_whole = np.c_[arrows.U, arrows.V] / steps[:, [2, 0]], arrows.get_facecolor()[:, 0] < 0.5
+        np.testing.assert_allclose(shares[is_whole], 1)
+        np.testing.assert_allclose(*shares.T)
+        assert is_whole.any() and (shares[~is_whole] < 1).all()
 
 
 def test_a_flow_needs_two_coordinates_that_move_by_themselves():

@@ -238,6 +238,12 @@ def test_a_fit_finds_the_thresholds_from_steep_gates_in_the_wrong_place(method):
     assert fit.expected_durations is None
 
 
+def test_the_class_starts_a_chain_for_any_state():
+    y, x = noise(60), noise(60, 2, seed=1)
+    assert js.StochasticVolatility.from_data(y, 2, chain=js.StateDrivenChain).chain.weights.shape == (2, 2, 1)
+    assert js.ObservedSwitching.from_data(y, 3, states=x, chain=js.StateDrivenChain).chain.weights.shape == (3, 3, 2)
+
+
 def test_what_cannot_read_the_state_refuses():
     model, y = state_space(gated(2)), noise(5, 1)
     refusals = {

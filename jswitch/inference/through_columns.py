@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,14 +16,13 @@ from jswitch.models.base import Model
 from jswitch.models.families import Family, Normal
 from jswitch.models.observing import Cells, RowLaw
 from jswitch.models.parts import Columns, ColumnTables, NonlinearForm
-from jswitch.problems.columns import merged, shared_factor
+from jswitch.problems.columns import merged, weigh_by_row
 from jswitch.recursions import linalg, tails
 from jswitch.recursions.columns import Predictors
 from jswitch.recursions.gaussian import Gaussian
 from jswitch.recursions.linearizing import gauss_hermite
-from jswitch.recursions.logspace import safe_sqrt
-from jswitch.recursions.potentials import multiply
-from jswitch.recursions.scans import take
+from jswitch.recursions.logspace import normalize, safe_sqrt
+from jswitch.recursions.scans import select, take
 from jswitch.recursions.tails import Tails
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.timeline import Row
@@ -31,6 +31,10 @@ from jswitch.series.timeline import Row
 _POINTS = 15
 # The covariance of two columns is a power series in the correlation of their predictors, which is cut after so many.
 _TERMS = 6
+# Points for a threshold, which a hyperbolic sine spreads from close at its centre to dozens of widths away.
+_THRESHOLDS = np.linspace(-5, 5, 41)
+# At which float32 still has a rate.
+_LARGEST_PREDICTOR = {"log": 80.0, "softplus": math.inf}
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +62,7 @@ class _OnEdges(NamedTuple):
         if not self.through.shares_factor:
             return self.by_rule.log_density(y)
         states, row = self.through.states, self.row._observing(y)
-        potential, log_constant = shared_factor(self.columns, self.trellis, row, self.through.log_probs, states)
-        return multiply(states, potential)[1] + log_constant
+        return weigh_by_row(self.columns, self.trellis, row, self.through.log_probs, states).log_density
 
     def moments(self) -> Gaussian:
         by_node = jax.vmap(functools.partial(moments_of, self.columns.family))
@@ -103,7 +106,39 @@ def _tails_of(family: Family, values: Cells, law: Gaussian, own: ColumnTables) -
         return tails.normal(values, mean, jnp.sqrt(variance + own.dispersion**2))
     places, weights = _rule(mean.dtype)
     parts = jax.vmap(lambda at: family.tails(values, mean + at * safe_sqrt(variance), own.dispersion))(places)
-    return tails.mix(jnp.log(weights)[:, None], parts, 0)
+    return _where_sharp(
+        family, values, Predictors(mean, variance), own.dispersion, tails.mix(jnp.log(weights)[:, None], parts, 0)
+    )
+
+
+def _where_sharp(family: Family, values: Cells, predictors: Predictors, dispersion: Cells, otherwise: Tails) -> Tails:
+    """The tails of counts that have little noise beside their predictor's spread, where points make a staircase.
+
+    A count is at most a value if its predictor is under a random threshold, whose density is the slope of its
+    distribution function. So the sum is over that threshold, and the predictor's own law is in closed form.
+    """
+    counts, deviation = jnp.minimum(tails.whole(values), family.largest - 1), safe_sqrt(predictors.variance)
+    centre = family.predictor_for(counts + 0.5, 0)
+    width = jnp.sqrt(family.moments(centre, dispersion)[1]) / family.slope(centre)
+
+    def at(place: Array) -> tuple[Array, Tails]:
+        threshold = centre + width * jnp.sinh(place) / 2
+        mean, variance = family.moments(threshold, dispersion)
+        rest = jnp.log(family.slope(threshold) * (mean / variance) * jnp.cosh(place))
+        log_weight = family.kernel(counts, threshold, dispersion) + rest
+        return jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf), tails.normal(
+            threshold, predictors.mean, deviation
+        )
+
+    log_weights, parts = jax.vmap(at)(jnp.asarray(_THRESHOLDS, values.dtype))
+    # Under a softplus the threshold has a heavy tail, which the last point stands for.
+    farthest = centre + width * math.sinh(_THRESHOLDS[-1]) / 2
+    beyond, within = family.tails(counts, jnp.minimum(farthest, _LARGEST_PREDICTOR[family.link]), dispersion)
+    log_weights = normalize(log_weights, 0)[0] + within[None]
+    sharp = tails.mix(log_weights.at[-1].set(jnp.logaddexp(log_weights[-1], beyond)), parts, 0).within(
+        values < 0, values >= family.largest
+    )
+    return select(deviation > width / 2, sharp, otherwise)
 
 
 def _rule(dtype: np.dtype) -> tuple[Float[Array, " points"], Float[Array, " points"]]:

@@ -63,6 +63,7 @@ def conclude(
     warnings = [
         *cautions.about_columns(job, names),
         *cautions.about_silent_columns(job, names),
+        *cautions.about_unlinked_columns(job, names),
         *collapses.about_floors(at_fit, soundness),
         *collapses.about_laws_with_no_floor(at_fit, soundness),
         *collapses.about_vanishing_variances(at_fit),

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from jswitch.inference.methods.base import Method
 from jswitch.inference.verbs.request import Request, check_free_to_move
-from jswitch.learning.freedom.holds import Constraints, Hold, first_row_references, hides_state, select
+from jswitch.learning.freedom.holds import Constraints, Hold, first_row_references, hides_state, select, silent_loadings
 from jswitch.learning.freedom.parameter_map import default_floor
 from jswitch.learning.methods import em
 from jswitch.learning.methods.base import FitMethod, Job
@@ -75,7 +75,8 @@ class FitOptions(NamedTuple):
         references = first_row_references(start, request.series)
         tied = select("tied", constraints.tied, start) if references else {}
         references = {name: np.array(True) if name in tied else mask for name, mask in references.items()}
-        constraints, is_guess = constraints._replace(held={Hold.FIRST_ROW: references}), start._is_guess
+        held = {Hold.FIRST_ROW: references, Hold.ZERO: silent_loadings(start, request.series)}
+        constraints, is_guess = constraints._replace(held=held), start._is_guess
         anchors = (
             anchors_of(start, request.series) if not constraints.fixed and hides_state(start, request.series) else {}
         )

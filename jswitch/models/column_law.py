@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jswitch.models.families import Cells, Family
 from jswitch.recursions import linalg
@@ -65,6 +65,12 @@ class SeenCells(NamedTuple):
 
     def constant(self) -> Cells:
         return jnp.where(self.is_seen, self.family.constant(self.y, self.dispersion), 0)
+
+
+def silent_columns(family: Family, y: Float[np.ndarray, "rows q"]) -> Bool[np.ndarray, " q"]:
+    """Those that are always at one end of the support, so that no finite predictor is the best for them."""
+    ends = () if family.support is None else (0, family.largest)
+    return np.any([np.zeros(y.shape[1], bool), *(((y == end) | np.isnan(y)).all(0) for end in ends)], 0)
 
 
 def check_support(family: Family, series: Series, names: Names, first_row: int = 0) -> None:

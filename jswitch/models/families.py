@@ -35,6 +35,7 @@ class Family(abc.ABC):
     links: ClassVar[tuple[str, ...]] = "log", "softplus"  # with the default first
     dispersion: ClassVar[str | None] = None  # the name of the model's parameter
     support: ClassVar[str | None] = "whole numbers from 0"  # in words; `None` for all real numbers
+    largest: ClassVar[float] = np.inf
 
     @abc.abstractmethod
     def kernel(self, y: Cells, predictor: Cells, dispersion: Cells) -> Cells:
@@ -55,12 +56,12 @@ class Family(abc.ABC):
     def draw(self, key: PRNGKeyArray, predictor: Cells, dispersion: Cells) -> Cells: ...
 
     def allows(self, xp: ModuleType, y: Numbers) -> Numbers:
-        return (y >= 0) & (y == xp.floor(y))
+        return (y >= 0) & (y <= self.largest) & (y == xp.floor(y))
 
-    def predictor_for(self, mean: np.ndarray, num_rows: np.ndarray | int) -> np.ndarray:
+    def predictor_for(self, mean: SomeArray, num_rows: np.ndarray | int) -> SomeArray:
         """The one that gives the mean of so many rows. A column of zeros is taken to have had half a count."""
-        mean = np.maximum(mean, 0.5 / (num_rows + 1))
-        return np.log(mean) if self.link == "log" else mean + np.log(-np.expm1(-mean))
+        mean = (xp := namespace(mean)).maximum(mean, 0.5 / (num_rows + 1))
+        return xp.log(mean) if self.link == "log" else mean + xp.log(-xp.expm1(-mean))
 
     def features(self, y: np.ndarray) -> np.ndarray:
         """The values on a scale where they are about linear in the predictor."""
@@ -75,9 +76,9 @@ class Family(abc.ABC):
         """Fisher's, in the predictor."""
         return self.slope(predictor) ** 2 / np.maximum(self.moments(predictor, dispersion)[1], np.finfo(float).tiny)
 
-    def slope(self, predictor: np.ndarray) -> np.ndarray:
+    def slope(self, predictor: SomeArray) -> SomeArray:
         """That of the mean."""
-        return self.rate(predictor) if self.link == "log" else np.exp(-_SOFTPLUS.rate(-predictor))
+        return self.rate(predictor) if self.link == "log" else namespace(predictor).exp(-_SOFTPLUS.rate(-predictor))
 
     def rate(self, predictor: SomeArray) -> SomeArray:
         xp = namespace(predictor)
@@ -136,6 +137,7 @@ class Bernoulli(Family):
 
     links = "log", "softplus", "logit"
     support = "0 and 1"
+    largest = 1
 
     def kernel(self, y: Cells, predictor: Cells, dispersion: Cells) -> Cells:
         return -_SOFTPLUS.rate((1 - 2 * y) * self.log_rate(predictor))
@@ -159,18 +161,15 @@ class Bernoulli(Family):
     def draw(self, key: PRNGKeyArray, predictor: Cells, dispersion: Cells) -> Cells:
         return jax.random.bernoulli(key, self.moments(predictor, dispersion)[0]).astype(predictor.dtype)
 
-    def allows(self, xp: ModuleType, y: Numbers) -> Numbers:
-        return (y == 0) | (y == 1)
-
-    def slope(self, predictor: np.ndarray) -> np.ndarray:
-        variance = self.moments(predictor, np.ones(()))[1]
+    def slope(self, predictor: SomeArray) -> SomeArray:
+        variance = self.moments(predictor, predictor)[1]
         return variance if self.link == "log" else super().slope(predictor) / (1 + self.rate(predictor)) ** 2
 
     def features(self, y: np.ndarray) -> np.ndarray:
         return y
 
-    def predictor_for(self, mean: np.ndarray, num_rows: np.ndarray | int) -> np.ndarray:
-        return super().predictor_for(mean / np.maximum(1 - mean, 0.5 / (num_rows + 1)), num_rows)
+    def predictor_for(self, mean: SomeArray, num_rows: np.ndarray | int) -> SomeArray:
+        return super().predictor_for(mean / namespace(mean).maximum(1 - mean, 0.5 / (num_rows + 1)), num_rows)
 
 
 class Normal(Family):
@@ -193,14 +192,14 @@ class Normal(Family):
     def draw(self, key: PRNGKeyArray, predictor: Cells, dispersion: Cells) -> Cells:
         return predictor + dispersion * jax.random.normal(key, predictor.shape, predictor.dtype)
 
-    def predictor_for(self, mean: np.ndarray, num_rows: np.ndarray | int) -> np.ndarray:
+    def predictor_for(self, mean: SomeArray, num_rows: np.ndarray | int) -> SomeArray:
         return mean
 
     def predictor_scale(self, columns: Scale, num_rows: int) -> Scale:
         return columns
 
-    def slope(self, predictor: np.ndarray) -> np.ndarray:
-        return np.ones_like(predictor)
+    def slope(self, predictor: SomeArray) -> SomeArray:
+        return namespace(predictor).ones_like(predictor)
 
 
 _SOFTPLUS = Poisson("softplus")

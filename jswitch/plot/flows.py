@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,10 @@ from jswitch.plot.drawing import INK, import_pyplot, regime_colors
 from jswitch.recursions.scans import take
 from jswitch.series.names import UNNAMED
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_USUAL_LENGTH, _PALE = 0.8, "#AAAAAA"
 # Arrows along each axis, and points between two arrows at which a gate is read.
 _ARROWS, _FINER = 13, 8
 _MOST_IN_A_ROW, _SIMULATED_ROWS, _MOST_DOTS = 4, 2000, 3000
@@ -42,8 +46,8 @@ def flow(
 
     Dots show the states of `result` that the regime most probably took, from one series or from many. Without a
     result, they are simulated. Other coordinates are held at their mean in the regime, and any inputs at zero. A
-    panel's corner says how many times a step its arrows are. With a `StateDrivenChain`, a panel is shaded where its
-    regime is likelier to last than to end.
+    panel's corner says how many times a step its arrows are, and a pale arrow has been cut short. With a
+    `StateDrivenChain`, a panel is shaded where its regime is likelier to last than to end.
 
     Example:
         >>> turns = [[[0.95, -0.2], [0.2, 0.95]], [[0.95, 0.2], [-0.2, 0.95]]]
@@ -66,9 +70,6 @@ def flow(
     steps = (np.asarray(_next_means(model, tails.reshape(count, -1, model.state_dim))).reshape(tails.shape) - tails)[
         ..., shown
     ]
-    # So that few of a panel's arrows are longer than a cell of the grid.
-    lengths = np.nanquantile(np.linalg.norm(steps / (sides[_FINER] - sides[0]), axis=-1), 0.8, axis=(1, 2))
-    gains = [float(f"{1 / length:.2g}") if length > 0 else 1 for length in lengths]
 
     panels = _panels(ax, count)
     titles = read_names(known.regimes if names is None else names, count)
@@ -79,13 +80,32 @@ def flow(
             panel.contourf(*sides.T, stays, [0.5, 1.5], colors=[color], alpha=0.15)
         dots = states[regimes == k][:, shown]
         panel.plot(*dots[:: len(dots) // _MOST_DOTS + 1].T, ".", color=color, markersize=5, mew=0)
-        style = {"angles": "xy", "scale_units": "xy", "scale": 1 / gains[k], "color": INK, "width": 0.005, "zorder": 3}
-        panel.quiver(*np.moveaxis(tails[k][..., shown], -1, 0), *np.moveaxis(steps[k], -1, 0), **style)
+        _draw_arrows(panel, tails[k][..., shown], steps[k], dots if len(dots) else states[:, shown])
         panel.set(xlim=sides[[0, -1], 0], ylim=sides[[0, -1], 1], title=titles[k])
-        panel.set_title(f"arrows \N{MULTIPLICATION SIGN}{gains[k]:g}", loc="right", fontsize="x-small")
         panel.set_xlabel(labels[shown[0]], parse_math=False)
         panel.set_ylabel(labels[shown[1]], parse_math=False)
     return panels
+
+
+def _draw_arrows(
+    panel: "Axes",
+    tails: Float[np.ndarray, "n n 2"],
+    steps: Float[np.ndarray, "n n 2"],
+    dots: Float[np.ndarray, "rows 2"],
+) -> None:
+    """Where the regime's states lie, an arrow is most of a cell long. One that is too long is cut, and pale."""
+    cell = tails[1, 1] - tails[0, 0]
+    lengths = np.linalg.norm(steps / cell, axis=-1)
+    across, up = np.clip(np.round((dots - tails[0, 0]) / cell), 0, len(tails) - 1).astype(int).T
+    usual = np.nanquantile(lengths[up, across], 0.9)
+    gain = float(f"{_USUAL_LENGTH / usual:.2g}") if usual > 0 else 1
+    excess = np.maximum(gain * lengths, 1)
+    colors = np.where(excess.ravel() > 1, _PALE, INK)
+    style = {"angles": "xy", "scale_units": "xy", "scale": 1 / gain, "color": colors, "width": 0.005, "zorder": 3}
+    panel.quiver(*np.moveaxis(tails, -1, 0), *np.moveaxis(steps / excess[..., None], -1, 0), **style)
+    box = {"facecolor": "white", "linewidth": 0, "pad": 2}
+    place = {"transform": panel.transAxes, "ha": "right", "va": "bottom", "zorder": 4}
+    panel.text(0.98, 0.02, f"arrows \N{MULTIPLICATION SIGN}{gain:g}", fontsize="x-small", bbox=box, **place)
 
 
 def _check_model(model: Model) -> None:

@@ -1,5 +1,7 @@
 """A model with independent columns, and one row: the Gaussian factor that the edges into a node share for it."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,7 +12,7 @@ from jswitch.models.parts import Columns, ColumnTables
 from jswitch.recursions import columns
 from jswitch.recursions.gaussian import Gaussian, merge
 from jswitch.recursions.logspace import softmax
-from jswitch.recursions.potentials import Potential
+from jswitch.recursions.potentials import Potential, multiply
 from jswitch.recursions.scans import take
 from jswitch.recursions.trellis import Trellis
 from jswitch.series.timeline import Row
@@ -27,21 +29,40 @@ def merged(log_weights: Float[Array, "edges nodes"], laws: Gaussian, num_groups:
     return merge(jnp.where(log_totals[None] == -jnp.inf, 1 / len(shares), shares), jax.tree.map(grouped, laws))
 
 
-def shared_factor(
+class Seen(NamedTuple):
+    """The edges' laws once a row is seen, and its log-density on each."""
+
+    law: Gaussian
+    log_density: Float[Array, "#edges nodes"]
+    factor: tuple[Potential, Float[Array, "#edges #nodes"]]  # that does the same, and the logarithm of its constant
+
+
+def weigh_by_row(
     part: Columns, trellis: Trellis, row: Row, log_weights: Float[Array, "edges nodes"], predicted: Gaussian
-) -> tuple[Potential, Float[Array, "1 #nodes"]]:
-    """What the row says of the state, and the logarithm of its constant. At each node, it suits the edges into that."""
-    is_normal = isinstance(part.family, Normal)
-
-    def of_group(law: Gaussian, own: ColumnTables) -> tuple[Potential, Array]:
-        cells = SeenCells.of(part.family, row.y, own.dispersion)
-        potential, log_constant = columns.stand_in(law, own.loadings, own.offsets, cells.kernel, is_normal)
-        return potential, log_constant + cells.constant().sum()
-
-    tables, count = part.tables(row), trellis.num_nodes
-    # Normal columns give the same factor about any law.
-    if max(map(len, jax.tree.leaves(tables))) == 1 and (count == 1 or is_normal):
-        return take(of_group(*take((merged(log_weights, predicted, 1), tables), 0)), (None, None))
+) -> Seen:
+    """The edges into a node share one Gaussian factor for the row, which suits the mixture of their laws."""
+    tables, is_normal = part.tables(row), isinstance(part.family, Normal)
     axes = jax.tree.map(lambda table: None if len(table) == 1 else 0, tables)
+    # Normal columns give the same factor about any law.
+    count = 1 if is_normal and not jax.tree.leaves(axes) else trellis.num_nodes
     tables = jax.tree.map(lambda table: table[0] if len(table) == 1 else trellis.on_nodes(table), tables)
-    return take(jax.vmap(of_group, (0, axes))(merged(log_weights, predicted, count), tables), None)
+
+    def factor_of(law: Gaussian, own: ColumnTables) -> tuple[Potential, Array, Array]:
+        cells = SeenCells.of(part.family, row.y, own.dispersion)
+        return *columns.stand_in(law, own.loadings, own.offsets, cells.kernel, is_normal), cells.constant().sum()
+
+    def mean_kernel(law: Gaussian, own: ColumnTables) -> Array:
+        kernel = SeenCells.of(part.family, row.y, own.dispersion).kernel
+        return columns.Predictors.of(law, own.loadings, own.offsets).average(kernel).sum()
+
+    potential, height, constant = take(
+        jax.vmap(factor_of, (0, axes))(merged(log_weights, predicted, count), tables), None
+    )
+    law, log_gain = multiply(predicted, potential)
+    if is_normal:
+        return Seen(law, height + constant + log_gain, (potential, height + constant))
+    # Far from its centre the factor can promise more than any count could give, and a fit would seek that out. So each
+    # edge is weighed by the variational lower bound at its own law.
+    means = jax.vmap(jax.vmap(mean_kernel, (0, axes)), (0, None))(law, tables)
+    log_density = means + constant - columns.divergence(law, potential, log_gain)
+    return Seen(law, log_density, (potential, log_density - log_gain))

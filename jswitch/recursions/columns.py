@@ -22,7 +22,7 @@ from jswitch.recursions.potentials import Potential
 # From each column's linear predictor to a number for that column, along the last axis.
 ByColumn = Callable[[Float[Array, "... q"]], Float[Array, "... q"]]
 # Gauss-Hermite points for the mean of a log-density. Three are right to its fifth derivative.
-POINTS_FOR_A_DENSITY = 3
+_POINTS = 3
 # In standard deviations. A last step of Newton's that is this short leaves its square, which hardly moves the factor.
 _NEAR_ENOUGH = 1e-3
 
@@ -38,9 +38,9 @@ class Predictors(NamedTuple):
         variance = vector_product(law.cov.ravel(), _squares(loadings).T)
         return cls(offsets + vector_product(law.mean, loadings.T), variance)
 
-    def average(self, function: Callable[[Array], PyTree], count: int = POINTS_FOR_A_DENSITY) -> PyTree:
+    def average(self, function: Callable[[Array], PyTree]) -> PyTree:
         """The mean of what a function gives for each column."""
-        places, weights, _ = gauss_hermite(1, count)
+        places, weights, _ = gauss_hermite(1, _POINTS)
         deviation = safe_sqrt(self.variance)
         found = [function(self.mean + float(place) * deviation) for place in places[:, 0]]
         return jax.tree.map(lambda *values: sum(map(jnp.multiply, weights.tolist(), values)), *found)
@@ -68,9 +68,9 @@ def stand_in(
     log_densities: ByColumn,
     is_quadratic: bool,
 ) -> tuple[Potential, Float[Array, ""]]:
-    """The Gaussian factor that stands in for the columns' density, and the logarithm of its constant.
+    """The Gaussian factor that stands in for the columns' density, and about that density's logarithm at its centre.
 
-    Its logarithm has the same mean, slope and curvature as theirs, on average over Laplace's approximation to the law
+    Its logarithm has the same slope and curvature as theirs, on average over Laplace's approximation to the law
     times that density. A log-density that `is_quadratic` is its own stand-in, and its mode is one step away.
     """
     root, origin, squares = linalg.root(law.cov), jnp.zeros_like(law.mean), _squares(loadings)
@@ -95,9 +95,17 @@ def stand_in(
         mode, (_, _, precision) = find_mode(survey, origin, _NEAR_ENOUGH)
         about = Gaussian(law.mean + matvec(root, mode), linalg.sandwich(root, linalg.inverse(precision)))
         value, slope, information = of_state(*Predictors.of(about, loadings, offsets).expansion(log_densities))
-        value += (information * about.cov).sum() / 2
     centre, no_limit = law.mean + matvec(root, mode), jnp.full((), jnp.inf, root.dtype)
     return Potential(centre, slope, linalg.root(information).T, linalg.identity_like(root), no_limit), value
+
+
+def divergence(product: Gaussian, potential: Potential, log_gain: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Kullback and Leibler's, of a law times a `stand_in` from that law. `multiply` gave the product and the gain."""
+    gap = linalg.subtract(product.mean, potential.centre)
+    squares = (
+        matvec(potential.loading, gap) ** 2 + linalg.diagonal(linalg.sandwich(potential.loading, product.cov))
+    ).sum(-1)
+    return jnp.maximum((potential.slope * gap).sum(-1) - squares / 2 - log_gain, 0)
 
 
 def _squares(loadings: Float[Array, "q m"]) -> Float[Array, "q m*m"]:

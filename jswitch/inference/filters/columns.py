@@ -14,13 +14,12 @@ from jswitch.inference.through_columns import ThroughColumns, moments_of
 from jswitch.models.base import Model
 from jswitch.models.nonlinear_parts import of_regime
 from jswitch.models.parts import Columns
-from jswitch.problems.columns import shared_factor
+from jswitch.problems.columns import weigh_by_row
 from jswitch.problems.plan import Plan
 from jswitch.recursions.anchors import Anchor
 from jswitch.recursions.gaussian import Affine, Gaussian
 from jswitch.recursions.kalman import LinearStep
 from jswitch.recursions.linearizing import Line
-from jswitch.recursions.potentials import multiply
 from jswitch.series.timeline import Row
 
 
@@ -51,9 +50,8 @@ class ColumnFilter(NonlinearFilter):
         if not self._shares_factor:
             return super()._observe_on_edges(row, log_edges, before, move, anchors)
         predicted, log_recorded, linear = self._moved(row, before, move)
-        factor = shared_factor(self._columns(row), self._trellis, row, log_edges + log_recorded, predicted)
-        law, log_gain = multiply(predicted, factor[0])
-        log_density = log_gain + factor[1]
+        part, log_edges = self._columns(row), log_edges + log_recorded
+        law, log_density, factor = weigh_by_row(part, self._trellis, row, log_edges, predicted)
         return Weighed(law, log_density + log_recorded, factor=factor), linear, ~(log_density < jnp.inf)
 
     def _through(self, states: Gaussian, log_probs: Float[Array, "#edges nodes"]) -> ThroughColumns:

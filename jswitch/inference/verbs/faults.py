@@ -39,6 +39,11 @@ def refuse_faults(model: Model, faults: Faults, first_row: int = 0) -> None:
             f"y has a gap just before {place}, where the model's functions read it as step.previous. Pass the whole "
             "series with method=Particles(key, n), which draws missing rows."
         )
+    if model._structure.family is not None:
+        raise ValueError(
+            f"model has overflowed in regime {node % model.num_regimes} at {place}: its state, or a column's rate, is "
+            "not finite. Check that its dynamics are stable and its loadings not huge, or use link='softplus'."
+        )
     raise ValueError(
         f"{name} returns {what}, in regime {node % model.num_regimes} at {place}. It must be defined, with its "
         "derivatives, for all states within a few standard deviations of the filter's mean. Check for a root, a "

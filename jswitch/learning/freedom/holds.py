@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jswitch.models.base import Model
+from jswitch.models.column_law import silent_columns
 from jswitch.parameters.declared import Declared
 from jswitch.series.arrays import Values
 from jswitch.series.data import Series
@@ -121,6 +122,15 @@ def first_row_references(model: Model, series: Series) -> dict[str, np.ndarray]:
     return masks
 
 
+def silent_loadings(model: Model, series: Series) -> dict[str, np.ndarray]:
+    """Masks of the zero loadings of silent columns. Left free they run off, and one count would move the state."""
+    family = model._structure.family
+    if family is None or series.sharding is not None or "emission" not in model._declared_by_name:
+        return {}
+    is_silent = silent_columns(family, np.asarray(series.y)[np.asarray(series.real_rows)])
+    return {"emission": is_silent[:, None] & (np.asarray(model._declared_by_name["emission"].array) == 0)}
+
+
 def holds_of(model: Model, series: Series | None, fixed: Selection | Fixed) -> dict[str, np.ndarray]:
     """A `Hold` for every entry of every parameter."""
     fixed, few_series = fixed if isinstance(fixed, Fixed) else Fixed(fixed, {}), has_few_series(model, series)
@@ -132,9 +142,8 @@ def holds_of(model: Model, series: Series | None, fixed: Selection | Fixed) -> d
     }
     holds = {}
     for entry in learnable_entries(model):
-        own = {hold: masks[hold].get(entry.name, False) for hold in masks} | {
-            Hold.ZERO: entry.kind.starts_on_edge(entry)
-        }
+        own = {hold: masks[hold].get(entry.name, False) for hold in masks}
+        own[Hold.ZERO] = own.get(Hold.ZERO, False) | entry.kind.starts_on_edge(entry)
         if entry.spec.initial and few_series and not entry.kind.sums_to_one:
             own[Hold.FIRST_ROW] = True
         holds[entry.name] = np.max(

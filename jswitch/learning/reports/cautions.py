@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jswitch.chains.base import reachable
 from jswitch.chains.with_inputs import ChainWithInputs
 from jswitch.learning.freedom.holds import Hold, hides_state, select
 from jswitch.learning.freedom.parameter_map import ParameterMap
@@ -11,7 +12,7 @@ from jswitch.learning.reports.state_error import StateError
 from jswitch.learning.soundness import Soundness, Usage
 from jswitch.models.autoregression import SwitchingAutoregression
 from jswitch.models.base import Model
-from jswitch.models.families import Bernoulli
+from jswitch.models.column_law import silent_columns
 from jswitch.models.hidden_markov import HiddenMarkov
 from jswitch.models.user_params import UserParamsModel
 from jswitch.parameters.kinds.numbers import LARGEST_TAIL
@@ -200,18 +201,39 @@ def about_columns(job: Job, names: Names) -> list[str]:
 def about_silent_columns(job: Job, names: Names) -> list[str]:
     """Name the columns of a family that have one value throughout, for which no finite predictor is the best."""
     series, family = job.objective.series, job.objective.space._model._resolved._structure.family
-    if family is None or family.support is None or series.sharding is not None:
+    if family is None or series.sharding is not None:
         return []
-    rows, cautions = np.asarray(series.y)[np.asarray(series.real_rows)], []
-    for value in (0, 1) if isinstance(family, Bernoulli) else (0,):
-        columns = np.flatnonzero(((rows == value) | np.isnan(rows)).all(0) & ~np.isnan(rows).all(0)).tolist()
-        labels = ", ".join(repr(names.y[column] if names.y else column) for column in columns[:_MOST_NAMED])
-        labels += f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
-        cautions += [
-            f"{'Columns' if columns[1:] else 'Column'} {labels} of y {'are' if columns[1:] else 'is'} always {value}. "
-            "That does the other estimates no harm, but makes any other value there all but impossible."
-        ] * bool(columns)
-    return cautions
+    rows = np.asarray(series.y)[np.asarray(series.real_rows)]
+    columns = np.flatnonzero(silent_columns(family, rows) & ~np.isnan(rows).all(0))
+    if not len(columns):
+        return []
+    values = " or always ".join(f"{value:g}" for value in np.unique(np.nanmax(rows[:, columns], 0)))
+    return [
+        f"{_listed(columns, names)} of y {'are' if len(columns) > 1 else 'is'} always {values}. That does the other "
+        "estimates no harm, but makes any other value there all but impossible."
+    ]
+
+
+def about_unlinked_columns(job: Job, names: Names) -> list[str]:
+    """A hidden state has no one meaning for groups of columns that no series has together."""
+    series, model = job.objective.series, job.objective.space._model
+    if not (series.batched and series.gaps and job.anchors) or series.sharding is not None:
+        return []
+    has = (~np.isnan(series.y) & np.asarray(series.real_rows)[..., None]).any(1).astype(np.float32)
+    is_linked = reachable(np, has.T @ has)[has.sum(0).argmax()]
+    if not len(columns := np.flatnonzero(~is_linked & has.any(0))):
+        return []
+    return [
+        f"{_listed(columns, names)} of y share no series with the others, so nothing but the dynamics says that the "
+        f"state of this {type(model).__name__} means the same for both groups. It may be mirrored or turned in one, "
+        "with its regimes swapped. Fit the groups apart, or include some columns that both have."
+    ]
+
+
+def _listed(columns: np.ndarray, names: Names) -> str:
+    labels = ", ".join(repr(names.y[column] if names.y else column) for column in columns[:_MOST_NAMED].tolist())
+    rest = f" and {len(columns) - _MOST_NAMED} more" if len(columns) > _MOST_NAMED else ""
+    return f"Column{'s' * (len(columns) > 1)} {labels}{rest}"
 
 
 def about_the_filter(error: StateError | None, is_joint: bool) -> list[str]:

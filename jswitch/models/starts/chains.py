@@ -62,6 +62,9 @@ class ChainPlan(NamedTuple):
         if not sketch.num_inputs and (self.kind is InputDrivenChain or self.options.get("regressors")):
             raise ValueError("inputs is missing, but the chain is to be driven by some. Pass inputs=.")
         if self.kind is StateDrivenChain and not sketch.state_dim:
-            raise UnsupportedError("chain is to be driven by the state, but this model has none. Use another chain.")
+            raise UnsupportedError(
+                "chain is to be driven by the state, but this model has none, or none to start from. Pass states= if "
+                "it takes them, or use another chain."
+            )
         suited = ContinuousTimeChain if is_uneven else InputDrivenChain if sketch.num_inputs else MarkovChain
         return (self.kind or suited)._from_sketch(sketch, **self.options)._for_inputs(inputs, may_widen=True)

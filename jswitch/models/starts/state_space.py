@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jswitch.alerts import warn
+from jswitch.models.column_law import silent_columns
 from jswitch.models.families import Family, Normal
 from jswitch.models.starts.factors import components_of, factors_of
 from jswitch.models.starts.glm import Glm
@@ -84,12 +85,14 @@ def _columns(
     )
     size, step = table.x.shape[1], len(y) // MOST_ROWS + 1
     sample, everything = (y[::step], features[::step]), np.ones(len(y[::step]))
-    pooled = Glm.constant(family, y, size + 1).refitted(*sample, everything, np.ones(size + 1, bool))
+    constant = Glm.constant(family, y, size + 1)
+    pooled = constant.refitted(*sample, everything, np.ones(size + 1, bool))
     weights = soften(labels[::step], table.count).T
     is_own = np.array(["emission" in switching] * size + ["emission_offset" in switching])
     glms = [pooled.refitted(*sample, own, is_own) for own in weights] if is_own.any() else [pooled] * table.count
 
-    coefficients = np.stack([glm.coefficients for glm in glms])
+    is_silent = silent_columns(family, y)[:, None]
+    coefficients = np.where(is_silent, constant.coefficients, np.stack([glm.coefficients for glm in glms]))
     loadings = coefficients[..., :size] / spread
     values = {"emission": loadings, "emission_offset": coefficients[..., size] - loadings @ centre}
     dispersions = np.ones((table.count, 1))
