@@ -202,7 +202,7 @@ def test_every_plot_draws_on_the_callers_axes():
         assert getattr(js.plot, name)(*arguments, ax=ax) is ax
     assert list(js.plot.residuals(prediction(FIRST), ax=axes[6:])) == list(axes[6:])
     assert all(ax.has_data() for ax in axes) and len(plt.get_fignums()) == 1
-    assert sorted(js.plot.__all__) == sorted([*calls, "residuals", "backtest", "comparison", "responses"])
+    assert sorted(js.plot.__all__) == sorted([*calls, "residuals", "backtest", "comparison", "responses", "flow"])
 
 
 @pytest.mark.parametrize(
@@ -245,7 +245,10 @@ def test_a_flow_has_each_regimes_mean_step_and_its_states(family):
     chain, options = builders.gated(3), {"m": 3, "q": 5}
     model = builders.of_family(family, None, chain, **options) if family else builders.state_space(chain, **options)
     run = js.sample(model.with_names(states=list("abc")), jax.random.key(0), 50)
-    panels = js.plot.flow(model.with_names(states=list("abc")), run, coordinates=(2, 0), names=["rest", "run"])
+    panels = js.plot.flow(
+        model.with_names(states=list("abc")), run, coordinates=(2, 0), names=["rest", "run"], ax=plt.subplots(2)[1]
+    )
+    assert len(plt.get_fignums()) == 1
     assert [(panel.get_title(), panel.get_xlabel()) for panel in panels] == [("rest", "c"), ("run", "c")]
     for regime, panel in enumerate(panels):
         own, arrows = np.asarray(run.states)[np.asarray(run.regimes) == regime], panel.collections[-1]

@@ -143,9 +143,9 @@ class Structure:
         edges = self.num_labels ** max(self.table_axes - 2, 0) * self.sources.size
         gates = edges * self.num_regimes * _NUMBERS_OF_A_CONTEST * self.has_gates
         if self.family is not None:
-            return gates + (2 + self.state_dim) * (
-                2 * edges * (1 + self.state_dim) + self.num_labels * self.observation_dim
-            )
+            # A Kalman step and a few points for each column on every edge, and a search for a mode at every node.
+            q, side = self.observation_dim, 2 + self.state_dim
+            return gates + edges * (2 * side**2 + q) + self.num_labels * side * q
         return gates + edges * (1 + self.z_size) ** 2 + self.num_values * (not self.linear)
 
     def trellis(self, max_size: int, depth: int = 1, numbers_per_edge: int = 1) -> Trellis:

@@ -101,10 +101,10 @@ def _draw_arrows(
     gain = float(f"{_USUAL_LENGTH / usual:.2g}") if usual > 0 else 1
     excess = np.maximum(gain * lengths, 1)
     colors = np.where(excess.ravel() > 1, _PALE, INK)
-    style = {"angles": "xy", "scale_units": "xy", "scale": 1 / gain, "color": colors, "width": 0.005, "zorder": 3}
-    panel.quiver(*np.moveaxis(tails, -1, 0), *np.moveaxis(steps / excess[..., None], -1, 0), **style)
+    style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1 / gain, "color": colors, "width": 0.005}
+    panel.quiver(*np.moveaxis(tails, -1, 0), *np.moveaxis(steps / excess[..., None], -1, 0), zorder=3, **style)
     box = {"facecolor": "white", "linewidth": 0, "pad": 2}
-    place = {"transform": panel.transAxes, "ha": "right", "va": "bottom", "zorder": 4}
+    place: dict[str, Any] = {"transform": panel.transAxes, "ha": "right", "va": "bottom", "zorder": 4}
     panel.text(0.98, 0.02, f"arrows \N{MULTIPLICATION SIGN}{gain:g}", fontsize="x-small", bbox=box, **place)
 
 
