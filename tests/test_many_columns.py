@@ -125,8 +125,9 @@ def test_a_track_whose_place_decides_its_regime():
     }
     assert fits["gated"].converged and share_right(js.decode(fits["gated"].model, y), regimes) > 0.98
     np.testing.assert_allclose(fits["gated"].model.emission_scale, 0.2, rtol=0.1)
-    scores = {name: js.filter(fit.model, y).step_log_likelihoods[1500:].sum() for name, fit in fits.items()}
-    assert scores["gated"] > scores["plain"] + 20
+    table = js.compare(fits, held_out=y[1500:]).to_frame()
+    assert table.loc["gated", "held_out"] > table.loc["plain", "held_out"] + 20
+    assert table.loc["gated", "icl"] < table.loc["plain", "icl"]
 
 
 @pytest.mark.slow

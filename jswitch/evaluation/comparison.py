@@ -12,6 +12,7 @@ from jswitch.alerts import warn
 from jswitch.evaluation.shared_rows import Subject, read_subjects
 from jswitch.evaluation.windows import Arrays, arrays_of
 from jswitch.inference.methods.base import Method, Task
+from jswitch.inference.methods.defaults import default_method
 from jswitch.inference.verbs.posteriors import path_of_one, posterior_of_one
 from jswitch.inference.verbs.request import Request, prepare
 from jswitch.learning.reports.fit import Fit
@@ -146,7 +147,12 @@ def _log_likelihoods(subject: Subject, shared: Bool[np.ndarray, "... time"]) -> 
             return float(steps[rows].sum())
         request = findings.request()
         regimes: PyTree = np.full(rows.shape, -1, np.int32) if series.regimes is None else np.asarray(series.regimes)
-        regimes = np.where(on_path, np.asarray(request.run(path_of_one)), regimes) if on_path.any() else regimes
+        # Kim's best path cannot see through a gate, and may take one that is shut.
+        is_gated = request.model._structure.has_gates and request.method == default_method(request.model, series)
+        decoder = (
+            request._replace(method=default_method(request.model, series, looks_back=True)) if is_gated else request
+        )
+        regimes = np.where(on_path, np.asarray(decoder.run(path_of_one)), regimes) if on_path.any() else regimes
         return _sum(request._replace(series=dataclasses.replace(request.series, regimes=regimes)), shared)
 
     with findings.in_precision():
