@@ -80,7 +80,7 @@ def counts_and_gates():
         "Fifty sparse Poisson columns": counted(smooth, dist.Poisson, stats.poisson),
         "The same as Bernoulli": counted(smooth, dist.Bernoulli, lambda odds: stats.bernoulli(odds / (1 + odds))),
         "As negative binomial": counted(
-            smooth, dist.NegativeBinomial, lambda mean: stats.nbinom(1, 1 / (1 + mean)), **dispersed
+            smooth, dist.NegativeBinomial2, lambda mean: stats.nbinom(1, 1 / (1 + mean)), **dispersed
         ),
         "As Poisson, of a state with rare leaps": counted(leaps, dist.Poisson, stats.poisson),
         "The thermostat": gated(1),

@@ -252,7 +252,7 @@ def test_a_family_takes_its_own_noise_link_and_values():
 
 
 def test_numpyros_forms_of_a_family_and_its_name_are_one():
-    forms = dist.NegativeBinomial, dist.NegativeBinomial2, dist.NegativeBinomialLogits, "NegativeBinomial"
+    forms = dist.NegativeBinomial2, dist.NegativeBinomialLogits, "NegativeBinomial"
     assert len({read_family(form, None) for form in forms}) == 1
     assert read_family(dist.Bernoulli, "logit") == read_family(dist.BernoulliLogits, None)
     assert special.expit(0.3) == pytest.approx(read_family(dist.Bernoulli, None).moments(np.array(0.3), None)[0])

@@ -219,8 +219,8 @@ def read_family(family: object, link: str | None) -> Family | None:
     if (cls := next(known, None)) is None:
         others = "a law for each column" if isinstance(family, Mapping | list | tuple) else "another law"
         raise ValueError(
-            f"family is {name or family!r}. Pass one of the classes {', '.join(f'dist.{own}' for own in _FAMILIES)}, "
-            f"for all the columns. For {others}, write a NonlinearSwitching."
+            f"family is {name or family!r}. Pass one of dist.Poisson, dist.Bernoulli, dist.NegativeBinomial2 and "
+            f"dist.Normal, for all the columns. For {others}, write a NonlinearSwitching."
         )
     if link is not None and link not in cls.links:
         raise ValueError(f"link is {link!r}, which {cls.__name__} does not take. Choose from {list(cls.links)}.")

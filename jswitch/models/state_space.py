@@ -70,7 +70,7 @@ class SwitchingStateSpace(Model):
         emission_input_weights: `(q, n)`.
         regressors: The numbers of the inputs that it reads, if not all. The other weights are zero, and stay so.
         shared_regressors: The numbers of the inputs whose weights are the same in all regimes, and stay so.
-        family: NumPyro's `Poisson`, `Bernoulli`, `NegativeBinomial` or `Normal`, or that name, which is what the model
+        family: NumPyro's `Poisson`, `Bernoulli`, `NegativeBinomial2` or `Normal`, or its name, which is what the model
             keeps. `Normal` gives Gaussian columns a diagonal covariance.
         link: `"log"`, the default for counts, or `"softplus"`. The predictor's exponential or its softplus is then the
             mean count, or a Bernoulli's odds.
