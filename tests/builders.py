@@ -258,5 +258,14 @@ def with_gaps(values, *places):
     return values
 
 
+def two_slopes(model, y):
+    """The log-likelihood's along one direction of the free parameters: by its gradient, and by finite differences."""
+    space = js.ParameterMap(model, y)
+    score = jax.jit(lambda vector: js.log_likelihood(space.constrain(vector), y))
+    direction = noise(len(space.start), seed=3)
+    rise = score(space.start + 1e-5 * direction) - score(space.start - 1e-5 * direction)
+    return float(jax.grad(score)(space.start) @ direction), float(rise / 2e-5)
+
+
 def as_dtype(model, dtype):
     return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, dtype)), model)

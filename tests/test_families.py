@@ -182,11 +182,8 @@ def test_no_parameters_give_counts_a_likelihood_far_above_the_true_one():
 def test_the_gradient_is_that_of_finite_differences(family, link):
     model = of_family(family, link, builders.gated(2))
     y = with_gaps(js.sample(model, KEY, 15).observations, (3, 1), 7)
-    space = js.ParameterMap(model, y)
-    score = jax.jit(lambda vector: js.log_likelihood(space.constrain(vector), y))
-    direction = noise(len(space.start), seed=3)
-    slope = (score(space.start + 1e-5 * direction) - score(space.start - 1e-5 * direction)) / 2e-5
-    assert jax.grad(score)(space.start) @ direction == pytest.approx(float(slope), rel=1e-4)
+    by_gradient, by_differences = builders.two_slopes(model, y)
+    assert by_gradient == pytest.approx(by_differences, rel=1e-4)
 
 
 @pytest.mark.slow

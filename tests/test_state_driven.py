@@ -173,11 +173,8 @@ def test_the_gradient_is_that_of_finite_differences():
     # Weights of zero on a coordinate leave a move's information singular.
     chain = gated(2, 4)
     model, y = state_space(chain.replace(weights=chain.weights.at[..., 0].set(0))), noise(15, 1)
-    space = js.ParameterMap(model, y)
-    score = jax.jit(lambda vector: js.log_likelihood(space.constrain(vector), y))
-    direction = noise(len(space.start), seed=3)
-    slope = (score(space.start + 1e-5 * direction) - score(space.start - 1e-5 * direction)) / 2e-5
-    assert jax.grad(score)(space.start) @ direction == pytest.approx(float(slope), rel=1e-5)
+    by_gradient, by_differences = builders.two_slopes(model, y)
+    assert by_gradient == pytest.approx(by_differences, rel=1e-5)
 
 
 @pytest.mark.slow
