@@ -148,10 +148,9 @@ def _log_likelihoods(subject: Subject, shared: Bool[np.ndarray, "... time"]) -> 
         request = findings.request()
         regimes: PyTree = np.full(rows.shape, -1, np.int32) if series.regimes is None else np.asarray(series.regimes)
         # Kim's best path cannot see through a gate, and may take one that is shut.
-        is_gated = request.model._structure.has_gates and request.method == default_method(request.model, series)
-        decoder = (
-            request._replace(method=default_method(request.model, series, looks_back=True)) if is_gated else request
-        )
+        decoder = request
+        if request.model._structure.has_gates and request.method == default_method(request.model, series):
+            decoder = request._replace(method=default_method(request.model, series, looks_back=True))
         regimes = np.where(on_path, np.asarray(decoder.run(path_of_one)), regimes) if on_path.any() else regimes
         return _sum(request._replace(series=dataclasses.replace(request.series, regimes=regimes)), shared)
 

@@ -93,9 +93,8 @@ def moments_of(family: Family, law: Gaussian, own: ColumnTables) -> Gaussian:
     variance = (weights[:, None] * (variances + (means - mean[None]) ** 2)).sum(0)
     scales = jnp.where(deviation == 0, 1, deviation)
     correlations = cov / linalg.outer(scales, scales)
-    coefficients = linalg.matmul(
-        jnp.asarray(_hermite_polynomials(), cov.dtype), weights[:, None] * (means - mean[None])
-    )
+    polynomials = jnp.asarray(_hermite_polynomials(), cov.dtype)
+    coefficients = linalg.matmul(polynomials, weights[:, None] * (means - mean[None]))
     between = sum(linalg.outer(terms, terms) * correlations ** (power + 1) for power, terms in enumerate(coefficients))
     return Gaussian(mean, jnp.where(np.eye(len(mean), dtype=bool), variance[None], between))
 
@@ -106,9 +105,8 @@ def _tails_of(family: Family, values: Cells, law: Gaussian, own: ColumnTables) -
         return tails.normal(values, mean, jnp.sqrt(variance + own.dispersion**2))
     places, weights = _rule(mean.dtype)
     parts = jax.vmap(lambda at: family.tails(values, mean + at * safe_sqrt(variance), own.dispersion))(places)
-    return _where_sharp(
-        family, values, Predictors(mean, variance), own.dispersion, tails.mix(jnp.log(weights)[:, None], parts, 0)
-    )
+    by_points = tails.mix(jnp.log(weights)[:, None], parts, 0)
+    return _where_sharp(family, values, Predictors(mean, variance), own.dispersion, by_points)
 
 
 def _where_sharp(family: Family, values: Cells, predictors: Predictors, dispersion: Cells, otherwise: Tails) -> Tails:
@@ -126,18 +124,16 @@ def _where_sharp(family: Family, values: Cells, predictors: Predictors, dispersi
         mean, variance = family.moments(threshold, dispersion)
         rest = jnp.log(family.slope(threshold) * (mean / variance) * jnp.cosh(place))
         log_weight = family.kernel(counts, threshold, dispersion) + rest
-        return jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf), tails.normal(
-            threshold, predictors.mean, deviation
-        )
+        log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
+        return log_weight, tails.normal(threshold, predictors.mean, deviation)
 
     log_weights, parts = jax.vmap(at)(jnp.asarray(_THRESHOLDS, values.dtype))
     # Under a softplus the threshold has a heavy tail, which the last point stands for.
     farthest = centre + width * math.sinh(_THRESHOLDS[-1]) / 2
     beyond, within = family.tails(counts, jnp.minimum(farthest, _LARGEST_PREDICTOR[family.link]), dispersion)
     log_weights = normalize(log_weights, 0)[0] + within[None]
-    sharp = tails.mix(log_weights.at[-1].set(jnp.logaddexp(log_weights[-1], beyond)), parts, 0).within(
-        values < 0, values >= family.largest
-    )
+    log_weights = log_weights.at[-1].set(jnp.logaddexp(log_weights[-1], beyond))
+    sharp = tails.mix(log_weights, parts, 0).within(values < 0, values >= family.largest)
     return select(deviation > width / 2, sharp, otherwise)
 
 

@@ -77,14 +77,13 @@ class FitOptions(NamedTuple):
         references = {name: np.array(True) if name in tied else mask for name, mask in references.items()}
         held = {Hold.FIRST_ROW: references, Hold.ZERO: silent_loadings(start, request.series)}
         constraints, is_guess = constraints._replace(held=held), start._is_guess
-        anchors = (
-            anchors_of(start, request.series) if not constraints.fixed and hides_state(start, request.series) else {}
-        )
+        is_hidden = hides_state(start, request.series)
+        anchors = anchors_of(start, request.series) if is_hidden and not constraints.fixed else {}
         constraints = constraints._replace(fixed=anchors or constraints.fixed)
         objective = objective_of(start, request, constraints, self.freeze, double, rows, like)
         search, recipe = is_guess if self.search is None else self.search, start._origin.recipe if is_guess else None
         job = Job(objective, constraints, self.restarts, search, self.key, progress, is_guess, recipe, anchors)
-        was_searched = self.search is None and hides_state(start, request.series) and start._fit_hints.guess_is_searched
+        was_searched = self.search is None and is_hidden and start._fit_hints.guess_is_searched
         return job._replace(was_searched=was_searched)
 
 

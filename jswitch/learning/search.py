@@ -34,6 +34,8 @@ _SMALLEST_WAVE, _WAVE = 4, 12
 # A guess that is already the best of many gets only the small waves that fit in this many numbers, each of which takes
 # about that many iterations. They add some seconds to a small fit, and nothing to a large one.
 _BUDGET_AFTER_A_SEARCH, _ITERATIONS_OF_A_SMALL_WAVE = _BUDGET // 4, 120
+# On few rows an iteration costs far more than its numbers, and maxima are so many that patience would not end them.
+_ITERATIONS_AFTER_A_SEARCH = 600
 # The runs in a row that must bring nothing better, for each distinct maximum that was met. Once there are two, a few
 # more are assumed, since a dozen runs miss one that draws a sixth of all starts about one time in nine.
 _PATIENCE, _UNSEEN_MAXIMA = 6, 3
@@ -119,7 +121,8 @@ def _has_choice(job: Job) -> bool:
 def _most_iterations(job: Job) -> float:
     """After which no wave begins, however few runs agree."""
     if job.was_searched:
-        return _BUDGET_AFTER_A_SEARCH / job.objective.work - _ITERATIONS_OF_A_SMALL_WAVE
+        affordable = _BUDGET_AFTER_A_SEARCH / job.objective.work - _ITERATIONS_OF_A_SMALL_WAVE
+        return min(affordable, _ITERATIONS_AFTER_A_SEARCH)
     return _BUDGET / job.objective.work
 
 

@@ -59,9 +59,8 @@ class SeenCells(NamedTuple):
 
     def kernel(self, predictor: Cells) -> Cells:
         # The rate of a missing cell may overflow, as far into a forecast, and must not reach a derivative.
-        return jnp.where(
-            self.is_seen, self.family.kernel(self.y, jnp.where(self.is_seen, predictor, 0), self.dispersion), 0
-        )
+        predictor = jnp.where(self.is_seen, predictor, 0)
+        return jnp.where(self.is_seen, self.family.kernel(self.y, predictor, self.dispersion), 0)
 
     def constant(self) -> Cells:
         return jnp.where(self.is_seen, self.family.constant(self.y, self.dispersion), 0)

@@ -67,9 +67,8 @@ def flow(
     grids = np.tile(np.array(centres, model._dtype)[:, None, None], (1, len(sides), len(sides), 1))
     grids[..., shown] = np.stack(np.meshgrid(*sides.T), -1)
     tails = grids[:, ::_FINER, ::_FINER]
-    steps = (np.asarray(_next_means(model, tails.reshape(count, -1, model.state_dim))).reshape(tails.shape) - tails)[
-        ..., shown
-    ]
+    heads = np.asarray(_next_means(model, tails.reshape(count, -1, model.state_dim))).reshape(tails.shape)
+    steps = (heads - tails)[..., shown]
 
     panels = _panels(ax, count)
     titles = read_names(known.regimes if names is None else names, count)
@@ -115,12 +114,8 @@ def _check_model(model: Model) -> None:
     if model.state_dim < 2:
         raise ValueError(f"model has a state of size {model.state_dim}, and a flow needs two. Use plot.state.")
     has_own_step = (structure.linear or structure.nonlinear) and structure.lags[1] == 1
-    if (
-        structure.reads_observations
-        or not has_own_step
-        or structure.varies_with_time
-        or structure.num_labels > model.num_regimes
-    ):
+    reads_more = structure.reads_observations or structure.varies_with_time or structure.num_labels > model.num_regimes
+    if reads_more or not has_own_step:
         raise UnsupportedError(
             f"model has no flow, since the step of this {structure.name} depends on more than the regime and the last "
             "state. Use plot.state."

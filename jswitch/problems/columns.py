@@ -55,9 +55,8 @@ def weigh_by_row(
         kernel = SeenCells.of(part.family, row.y, own.dispersion).kernel
         return columns.Predictors.of(law, own.loadings, own.offsets).average(kernel).sum()
 
-    potential, height, constant = take(
-        jax.vmap(factor_of, (0, axes))(merged(log_weights, predicted, count), tables), None
-    )
+    by_node = jax.vmap(factor_of, (0, axes))(merged(log_weights, predicted, count), tables)
+    potential, height, constant = take(by_node, None)
     law, log_gain = multiply(predicted, potential)
     if is_normal:
         return Seen(law, height + constant + log_gain, (potential, height + constant))

@@ -60,9 +60,14 @@ def risks_at(model: Model, row: Row) -> MergeRisks:
     past_x = jnp.full((structure.lags[1], model.state_dim), jnp.nan) if row.past_x is None else row.past_x
     blind_gate = structure.has_gates & jnp.isnan(past_x[:1]).any() & later
     if structure.family is not None:
-        is_hidden, is_any = jnp.array(True) if row.x is None else jnp.isnan(row.x).any(), jnp.array(True)
-        unlabelled, is_blind = is_unlabelled(model, row.regime, row.auxiliary), not structure.is_gaussian_given_regimes
-        return MergeRisks(jnp.isnan(past_x).any() & later, unlabelled, blind_gate, is_hidden & is_blind, is_any)
+        is_hidden = jnp.array(True) if row.x is None else jnp.isnan(row.x).any()
+        return MergeRisks(
+            reads_hidden=jnp.isnan(past_x).any() & later,
+            unlabelled=is_unlabelled(model, row.regime, row.auxiliary),
+            blind_move=blind_gate,
+            blind_past=is_hidden & (not structure.is_gaussian_given_regimes),
+            remembers=jnp.array(True),
+        )
     if not structure.linear:
         is_bridged = structure.takes_gaps and structure.reads_observations
         blind_past = is_bridged & jnp.isnan(row.y).any() & row.scored

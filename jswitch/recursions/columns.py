@@ -102,9 +102,8 @@ def stand_in(
 def divergence(product: Gaussian, potential: Potential, log_gain: Float[Array, "..."]) -> Float[Array, "..."]:
     """Kullback and Leibler's, of a law times a `stand_in` from that law. `multiply` gave the product and the gain."""
     gap = linalg.subtract(product.mean, potential.centre)
-    squares = (
-        matvec(potential.loading, gap) ** 2 + linalg.diagonal(linalg.sandwich(potential.loading, product.cov))
-    ).sum(-1)
+    variances = linalg.diagonal(linalg.sandwich(potential.loading, product.cov))
+    squares = (matvec(potential.loading, gap) ** 2 + variances).sum(-1)
     return jnp.maximum((potential.slope * gap).sum(-1) - squares / 2 - log_gain, 0)
 
 

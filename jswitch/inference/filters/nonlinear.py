@@ -291,13 +291,10 @@ class NonlinearFilter(GaussianSumFilter):
 
     def _moved(self, row: Row, before: Gaussian, move: Affine) -> tuple[Gaussian, Array, LinearStep]:
         """The state's law given any part of it that is recorded, the log-density of that part, and the linear step."""
-        linear, m = (
-            linear_step(move.dynamics, move.offset, move.dynamics[..., :0], move.noise_cov),
-            self.model.state_dim,
-        )
+        linear = linear_step(move.dynamics, move.offset, move.dynamics[..., :0], move.noise_cov)
         if not self.needs.states:
             return move.move(before), jnp.zeros((), row.y.dtype), linear
-        evidence = evidence_of(self.model, row, row.y[:0])
+        evidence, m = evidence_of(self.model, row, row.y[:0]), self.model.state_dim
         return *kalman.update(before, linear, evidence, Layout(m, tuple(range(m)))), linear
 
     def _observe_on_edges(
@@ -311,14 +308,11 @@ class NonlinearFilter(GaussianSumFilter):
     ) -> tuple[Weighed, LinearStep, Array]:
         """Take the move, and weigh the new state by whatever the row has. Also whether the emission has a fault."""
         emission = functools.partial(self._form(row).emission, row, regime)
-        evidence, (predicted, log_recorded, linear) = (
-            evidence_of(self.model, row, row.y[:0]),
-            self._moved(row, before, move),
-        )
+        predicted, log_recorded, linear = self._moved(row, before, move)
         if self._observing.is_gaussian:
             line_about = functools.partial(self._emission_as_line, lambda state: emission(state).moments(), row.y)
             line = line_about(predicted) if anchor is None else anchor.sensor_line(line_about, predicted)
-            linear = observed_step(move, line.step)
+            linear, evidence = observed_step(move, line.step), evidence_of(self.model, row, row.y[:0])
             return Weighed(*kalman.update(before, linear, evidence, self._recursion.layout)), linear, _is_wrong(line)
         is_smooth = self._observing.is_smooth
         law, log_density = tilt(predicted, lambda x: emission(x).log_density(row.y), self._integrator, is_smooth)

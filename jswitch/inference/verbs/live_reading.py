@@ -50,9 +50,8 @@ def is_too_large_for_gaps(model: Model) -> bool:
 
 def takes_gaps(model: Model) -> bool:
     structure = model._structure
-    return not is_too_large_for_gaps(model) and (
-        structure.linear or structure.passes_gaps or not structure.y_ignores_state
-    )
+    can_bridge = structure.linear or structure.passes_gaps or not structure.y_ignores_state
+    return can_bridge and not is_too_large_for_gaps(model)
 
 
 def with_time(reading: Reading, model: Model, time: object) -> Reading:

@@ -76,9 +76,11 @@ class ColumnStep(SeparableStep):
 
     def coefficients(self, model: Model) -> Coefficients:
         parts = [model.table("emission", 1)]
-        parts += [model.table("emission_input_weights", 1)] * ("emission_input_weights" in model._declared_by_name)
-        parts += [model.table("emission_offset", 1)[..., None]]
-        parts += [] if self.family.dispersion is None else [jnp.log(model.table(self.family.dispersion, 1))[..., None]]
+        if "emission_input_weights" in model._declared_by_name:
+            parts.append(model.table("emission_input_weights", 1))
+        parts.append(model.table("emission_offset", 1)[..., None])
+        if self.family.dispersion is not None:
+            parts.append(jnp.log(model.table(self.family.dispersion, 1))[..., None])
         return linalg.join(parts, -1, 1)[: self.num_groups].swapaxes(0, 1).reshape(model.observation_dim, -1)
 
     def score(self, coefficients: Coefficients, rows: _Rows) -> Array:

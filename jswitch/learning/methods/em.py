@@ -111,9 +111,8 @@ def has_closed_form(objective: Objective) -> bool:
 def obstacle(objective: Objective) -> str | None:
     """What keeps EM from this fit, if anything does."""
     model, inference = objective.relevant(objective.space._model), objective.inference
-    has_counts = isinstance(model.chain, ChainWithInputs | SoftmaxChain) or all(
-        e.kind.sums_to_one for e in model.chain._declared()
-    )
+    has_own_step = isinstance(model.chain, ChainWithInputs | SoftmaxChain)
+    has_counts = has_own_step or all(entry.kind.sums_to_one for entry in model.chain._declared())
     obstacles = {
         "a Parametric model": objective.space._model._resolved is not objective.space._model,
         "burn_in": objective.series.burn_in > 0,

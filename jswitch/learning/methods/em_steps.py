@@ -29,13 +29,17 @@ from jswitch.series.packing import Packing
 
 
 def step_for(objective: Objective) -> type[EmissionStep | RegressionStep]:
-    """The M-step of all but the chain."""
+    """The M-step of all but the chain and the columns of a family."""
     return EmissionStep if isinstance(objective.space._model, HiddenMarkov) else RegressionStep
 
 
 def _parts_of(objective: Objective) -> tuple[MStep, ...]:
     structure = objective.relevant(objective.space._model)._structure
-    kinds = [step_for(objective), ChainStep, *[ColumnStep] * bool(structure.family), *[GateStep] * structure.has_gates]
+    kinds: list[type[MStep]] = [step_for(objective), ChainStep]
+    if structure.family is not None:
+        kinds.append(ColumnStep)
+    if structure.has_gates:
+        kinds.append(GateStep)
     return tuple(kind.of(objective) for kind in kinds)
 
 

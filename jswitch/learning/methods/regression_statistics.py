@@ -57,9 +57,8 @@ def used_columns(model: Model, has_states: bool) -> np.ndarray:
     state = np.arange(m if has_states or not model._structure.markov else 0)
     earlier_y = np.arange(model._structure.state_size, size if _reads_y(model) else 0)
     rest = np.arange(2 * size, 2 * size + model.input_dim + 1)
-    return np.concatenate(
-        [state, np.arange(size - q * _regresses_y(model), size), size + state, size + earlier_y, rest]
-    )
+    y = np.arange(size - q if _regresses_y(model) else size, size)
+    return np.concatenate([state, y, size + state, size + earlier_y, rest])
 
 
 def _regresses_y(model: Model) -> bool:
@@ -85,9 +84,8 @@ def second_moments(filter: Filter, steps: SmoothedSteps, centre: np.ndarray) -> 
         unseen = jnp.zeros(model.state_dim if is_read else 0, row.y.dtype)
         x, past_x = (unseen, unseen) if row.x is None or row.past_x is None else (row.x, row.past_x[0])
         earlier = [row.past_y[lag] for lag in reversed(range(len(row.past_y)))] if _reads_y(model) else []
-        values = jnp.concatenate(
-            [x, *[row.y] * _regresses_y(model), past_x, *earlier, row.inputs, jnp.ones(1, row.y.dtype)]
-        )
+        y = row.y if _regresses_y(model) else row.y[:0]
+        values = jnp.concatenate([x, y, past_x, *earlier, row.inputs, jnp.ones(1, row.y.dtype)])
         return jnp.where(row.scored, (jnp.nan_to_num(values) if row.gaps else values) - centre[columns], 0)
 
     known, hidden = jax.vmap(centred)(steps.rows), HiddenColumns.of(filter)

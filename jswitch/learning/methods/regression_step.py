@@ -60,13 +60,12 @@ class RegressionStep(MStep):
         units, (y_lags, x_lags) = units_of(model, objective.series), model._structure.lags
         z = np.concatenate([np.tile(units["x"].centre, x_lags), np.tile(units["y"].centre, y_lags)])
         own = {name: entry for name, entry in space._entries().items() if not entry.is_of_chain}
-        if model._structure.family is not None:
-            own = {name: entry for name, entry in own.items() if not is_of_columns(entry)}
-        linear_places = space._places_of(name for name in own if not own[name].kind.is_covariance)
         centre = np.concatenate([z, z, units["input"].centre, [0]]).astype(space.start.dtype)
         entries = model._structure.num_labels * (model.state_dim + model.observation_dim) * len(centre)
-        if model._structure.family is not None:
+        if model._structure.family is not None:  # whose columns have a step of their own
+            own = {name: entry for name, entry in own.items() if not is_of_columns(entry)}
             entries = model._structure.num_labels * model.state_dim * len(used_columns(model, False))
+        linear_places = space._places_of(name for name in own if not own[name].kind.is_covariance)
         return cls(
             centre,
             linear_places,

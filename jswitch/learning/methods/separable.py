@@ -65,10 +65,8 @@ class SeparableStep(MStep):
         # Blocks share nothing, so one derivative serves the same number of them all.
         jacobian = jax.vmap(lambda axis: spread(still + axis[None]))(jnp.eye(still.shape[1], dtype=vector.dtype))
         score, slope, information = sum_over_chunks(derivatives, rows, numbers)
-        slope, information = (
-            einsum("nbp,bp->bn", jacobian, slope),
-            einsum("nbp,bpr,kbr->bnk", jacobian, information, jacobian),
-        )
+        slope = einsum("nbp,bp->bn", jacobian, slope)
+        information = einsum("nbp,bpr,kbr->bnk", jacobian, information, jacobian)
         move = jax.vmap(functools.partial(newton_move, longest=self.longest))(slope, information)
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -174,10 +174,8 @@ class Fit:
             )
         else:
             found = Errors.unknown(self._findings.marks)
-            notes.append(
-                "No errors: "
-                + ("they take long, so call standard_errors." if self._account.is_maximum else "this is not a maximum.")
-            )
+            reason = "they take long, so call standard_errors" if self._account.is_maximum else "this is not a maximum"
+            notes.append(f"No errors: {reason}.")
         lines = list(lines_of(model, found, self._findings.ties, level))
         if hidden := dict.fromkeys(
             f"{line.parameter.partition('[')[0]} ({line.mark})" for line in lines if line.mark in NEVER_FREE

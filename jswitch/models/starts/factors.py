@@ -11,6 +11,8 @@ _MOST_LAGS, _ROWS_FOR_A_WEIGHT = 12, 20
 _ROWS_FOR_COMPONENTS, _ROUNDS = 4 * MOST_ROWS, 3
 # The least share of a column's variance that is taken for noise, so that no column is a component all by itself.
 _LEAST_NOISE = 0.02
+# A row with few cells has a noisy estimate, which this share of the usual precision draws toward the centre.
+_PULL = 0.05
 
 
 def interpolated(values: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
@@ -40,10 +42,8 @@ def factors_of(
     loadings, noises = _loadings(values[::step], seen[::step], size)
     weights = loadings / noises[:, None]
     usual = weights.T @ (seen.mean(0)[:, None] * loadings)
-    # A row with few cells has a noisy estimate, which a little of the usual precision draws toward the centre.
-    precisions = (
-        usual if seen.all() else 0.05 * usual + 0.95 * np.tensordot(seen, weights[..., None] * loadings[:, None], 1)
-    )
+    own = usual if seen.all() else np.tensordot(seen, weights[..., None] * loadings[:, None], 1)
+    precisions = own + _PULL * (usual - own)
     rough = (np.linalg.pinv(precisions, hermitian=True) @ (values @ weights)[..., None])[..., 0]
     return standardize(_without_noise(rough, is_first, np.linalg.pinv(usual, hermitian=True)))
 

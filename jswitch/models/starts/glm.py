@@ -9,6 +9,10 @@ from jswitch.models.families import Family, NegativeBinomial, Normal
 from jswitch.series.scales import measure
 
 _ITERATIONS = 12
+# In rows. It only keeps a regression on too few of them solvable.
+_RIDGE_OF_LEAST_SQUARES = 1e-6
+# Added to a count's variance where guesses are compared, or one spike at a rate near zero would outweigh all else.
+_LEAST_VARIANCE = 0.1
 # A negative binomial starts within these concentrations, from where a fit can move it either way.
 _CONCENTRATIONS = 0.1, 50.0
 # A normal column starts with at least this share of its usual step as noise.
@@ -33,9 +37,8 @@ class Glm(NamedTuple):
         is_linear, own, coefficients = isinstance(self.family, Normal), features[:, is_free], self.coefficients.copy()
         weights, y = np.where(np.isnan(y), 0, weights[:, None]), np.nan_to_num(y)
         squares = (own[:, :, None] * own[:, None]).reshape(len(own), -1)
-        ridge = (1e-6 if is_linear else 1.0) / self.family.predictor_scale(measure(y), len(y)).spread ** (
-            2 * (not is_linear)
-        )
+        unit = self.family.predictor_scale(measure(y), len(y)).spread
+        ridge = np.full_like(unit, _RIDGE_OF_LEAST_SQUARES) if is_linear else 1 / unit**2
         for _ in range(1 if is_linear else _ITERATIONS):
             predictors = features @ coefficients.T
             (means, variances), slopes = self._moments(predictors), self.family.slope(predictors)
@@ -55,14 +58,13 @@ class Glm(NamedTuple):
         if isinstance(self.family, NegativeBinomial):
             excess = (weights * (squares - means)).sum(0) / (1 + (weights * means**2).sum(0))
             return 1 / np.clip(excess, 1 / _CONCENTRATIONS[1], 1 / _CONCENTRATIONS[0])
-        return np.sqrt(
-            (weights * squares).sum(0) / np.maximum(weights.sum(0), 1) + (_LEAST_NOISE * measure(y).noise) ** 2
-        )
+        variances = (weights * squares).sum(0) / np.maximum(weights.sum(0), 1)
+        return np.sqrt(variances + (_LEAST_NOISE * measure(y).noise) ** 2)
 
     def log_densities(self, y: np.ndarray, features: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
         """Roughly, and up to a constant: those of normal laws with the same moments."""
         means, variances = self.family.moments(features @ self.coefficients.T, dispersion)
-        variances = variances + (0 if isinstance(self.family, Normal) else 0.1)
+        variances = variances + (0 if isinstance(self.family, Normal) else _LEAST_VARIANCE)
         return -np.nansum((y - means) ** 2 / variances + np.log(variances), 1) / 2
 
     def _moments(self, predictors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -79,10 +79,8 @@ def _columns(
 ) -> tuple[Arguments, Float[np.ndarray, "rows #K"]]:
     """The parameters of independent columns, and the first rows' log-densities."""
     centre, spread, _ = measure(table.x)
-    features, y = (
-        np.pad((table.x - centre) / spread, ((0, 0), (0, 1)), constant_values=1),
-        np.where(table.seen, table.y, np.nan),
-    )
+    features = np.pad((table.x - centre) / spread, ((0, 0), (0, 1)), constant_values=1)
+    y = np.where(table.seen, table.y, np.nan)
     size, step = table.x.shape[1], len(y) // MOST_ROWS + 1
     sample, everything = (y[::step], features[::step]), np.ones(len(y[::step]))
     constant = Glm.constant(family, y, size + 1)
