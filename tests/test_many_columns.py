@@ -74,6 +74,14 @@ def test_the_columns_that_set_the_scale_have_few_gaps():
     assert anchors(y).isdisjoint({0, 1})
 
 
+def test_a_lone_column_of_counts_sets_the_scale_unless_it_is_silent():
+    def anchors(y):
+        return anchors_of(js.SwitchingStateSpace.from_data(y, 1, family=dist.Poisson), Series(y, gaps=False))
+
+    assert anchors(spikes(200, 1)[0])["emission"].all()
+    assert not anchors(np.zeros((200, 1)))
+
+
 @pytest.mark.slow
 def test_a_change_of_the_states_scale_keeps_the_law():
     model = builders.of_family(dist.Normal, chain=builders.gated(2, 3), inputs=1)

@@ -19,10 +19,14 @@ def choose_anchors(model: Model, shares_seen: Float[np.ndarray, " q"]) -> Masks:
     from scipy.linalg import qr
 
     q, m = model.observation_dim, model.state_dim
-    if q <= m or any(map(model._regime_axes, ("emission", "emission_offset"))):
+    # With no family and no column to spare, the emission is free in released fits, so it stays so.
+    has_enough = q > m or (q == m and model._structure.family is not None)
+    if not has_enough or any(map(model._regime_axes, ("emission", "emission_offset"))):
         return {}
     weights = (shares_seen / shares_seen.max()) ** _DISLIKE_OF_GAPS * _precisions(model) ** 0.5
-    order = qr(_values(model)["emission"].T * weights, mode="r", pivoting=True)[-1]
+    triangle, order = qr(_values(model)["emission"].T * weights, mode="r", pivoting=True)
+    if not triangle[m - 1, m - 1]:  # too few columns read the state at all
+        return {}
     is_anchor = np.isin(np.arange(q), order[:m])
     return {"emission": is_anchor[:, None].repeat(m, 1), "emission_offset": is_anchor}
 
