@@ -35,6 +35,19 @@ def test_four_devices_agree_with_one_and_exchange_only_small_sums(alone):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit reached its limit")
+@pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_em_for_counts_and_gates_agrees_on_four_devices_and_in_the_other_precision(float32, axis_type):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(np.cumsum(rng.normal(0, 0.2, (8, 30, 1)), 1) * rng.normal(size=5))).astype(np.float32)
+    start = js.SwitchingStateSpace.from_data(y, 2, family="Poisson", chain=js.StateDrivenChain)
+    spread = jax.device_put(y, jax.NamedSharding(jax.make_mesh((4,), ("series",), (axis_type,)), jax.P("series")))
+    # So small a fit runs in float64, unless its data is spread over devices.
+    alone, together = (js.fit(start, own, method=js.EM(max_iterations=3), search=False) for own in (y, spread))
+    np.testing.assert_allclose(together.history, alone.history, atol=0.01)
+
+
+@pytest.mark.slow
 def test_two_processes_agree_with_one(alone):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -69,6 +69,18 @@ def map_series(
     return results if len(shape) == 1 else jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
 
+def sum_by_device(
+    function: Callable[[PyTree, PyTree], PyTree], sharding: jax.NamedSharding | None, batch: PyTree, shared: PyTree
+) -> PyTree:
+    """`function(batch, shared)`, which is a sum over the series. On a mesh, each device first sums its own."""
+    if sharding is None:
+        return function(batch, shared)
+    batch = reshard(batch, sharding) if sharding.mesh.explicit_axes else batch
+    specs = {"in_specs": (sharding.spec, PartitionSpec()), "out_specs": sharding.spec}
+    of_each = jax.shard_map(lambda *own: take(function(*own), None), mesh=sharding.mesh, check_vma=False, **specs)
+    return jax.tree.map(lambda sums: sums.sum(0), of_each(batch, shared))
+
+
 def _on_mesh(
     function: Callable[..., PyTree],
     sharding: jax.NamedSharding,

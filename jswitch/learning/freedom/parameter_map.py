@@ -292,7 +292,8 @@ def _keeping_state_law(model: Model, start: Model) -> Model:
 def _sources_of(*places: Constant) -> Int[np.ndarray, " size"]:
     """For each number of the vector, the first raw number that takes it, among all fields' end to end."""
     found, first = np.unique(np.concatenate([np.zeros(0, int), *(p.array.ravel() for p in places)]), return_index=True)
-    return first[found >= 0]
+    # JAX remembers an array's type from its first trace, which may have been in the other precision.
+    return first[found >= 0].astype(np.int32)
 
 
 def values_of(model: Model) -> dict[str, np.ndarray]:

@@ -70,8 +70,6 @@ class ColumnStep(SeparableStep):
         series, model = objective.series, objective.space._model
         inputs = series.inputs if "emission_input_weights" in model._declared_by_name else None
         rows = _Rows(statistics, series.y, series.y[..., :0] if inputs is None else inputs)
-        if series.batched:
-            rows = jax.tree.map(lambda values: values.reshape(len(values) * values.shape[1], *values.shape[2:]), rows)
         return rows, _NUMBERS_OF_A_CELL * self.num_groups * model.observation_dim
 
     def coefficients(self, model: Model) -> Coefficients:

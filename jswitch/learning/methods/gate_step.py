@@ -2,14 +2,13 @@
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jswitch.chains.state_driven import StateDrivenChain
 from jswitch.inference.filters.base import Filter, SmoothedSteps
-from jswitch.learning.methods.separable import Coefficients, SeparableStep, places_by_block
+from jswitch.learning.methods.separable import Coefficients, SeparableStep, on_one_axis, places_by_block
 from jswitch.learning.objective import Objective
 from jswitch.models.base import Model
 from jswitch.recursions import linalg
@@ -40,12 +39,11 @@ class GateStep(SeparableStep):
         return _Moves(steps.moves, certain(steps.rows.past_x[:, :1, None]))
 
     def of_series(self, filter: Filter, series: Series, first: SmoothedSteps, blocks: _Moves) -> _Moves:
-        return _as_rows(blocks)
+        return on_one_axis(blocks)
 
     def rows(self, objective: Objective, statistics: _Moves) -> tuple[_Moves, int]:
-        moves = _as_rows(statistics) if objective.series.batched else statistics
-        count, size = moves.probs.shape[-1], moves.before.mean.shape[-1]
-        return moves, 2 * size * count**2 * (count + size)
+        count, size = statistics.probs.shape[-1], statistics.before.mean.shape[-1]
+        return statistics, 2 * size * count**2 * (count + size)
 
     def coefficients(self, model: Model) -> Coefficients:
         chain = model.chain
@@ -65,10 +63,6 @@ class GateStep(SeparableStep):
         shares = share(rows.probs, rows.probs.sum(2, keepdims=True))
         spreads, squares = ((w[..., None, None] * a).sum(2) for w, a in ((rows.probs, spreads), (shares, squares)))
         return linalg.einsum("tjkl,tjfg->jkflg", spreads, squares).reshape(*coefficients.shape, -1)
-
-
-def _as_rows(moves: _Moves) -> _Moves:
-    return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), moves)
 
 
 def _log_moves(coefficients: Coefficients, before: Gaussian) -> Float[Array, "points rows K #K K"]:
