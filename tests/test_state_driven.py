@@ -235,6 +235,15 @@ def test_a_fit_finds_the_thresholds_from_steep_gates_in_the_wrong_place(method):
     assert fit.expected_durations is None
 
 
+@pytest.mark.slow
+@pytest.mark.long_running
+def test_a_default_fit_of_one_column_converges_behind_hard_gates():
+    system, truth = relay(20)
+    y = system.simulate(5, 400)[2]
+    fit = js.fit(js.SwitchingStateSpace.from_data(y, 2, chain=js.StateDrivenChain), y)
+    assert fit.converged and fit.log_likelihood > js.log_likelihood(truth, y)
+
+
 def test_the_class_starts_a_chain_for_any_state():
     y, x = noise(60), noise(60, 2, seed=1)
     assert js.StochasticVolatility.from_data(y, 2, chain=js.StateDrivenChain).chain.weights.shape == (2, 2, 1)

@@ -18,9 +18,9 @@ def choose_anchors(model: Model, shares_seen: Float[np.ndarray, " q"]) -> Masks:
     """
     from scipy.linalg import qr
 
-    q, m = model.observation_dim, model.state_dim
-    # With no family and no column to spare, the emission is free in released fits, so it stays so.
-    has_enough = q > m or (q == m and model._structure.family is not None)
+    q, m, structure = model.observation_dim, model.state_dim, model._structure
+    # A plain linear model with no column to spare was released with its emission free, so it stays so.
+    has_enough = q > m or (q == m and (structure.family is not None or structure.has_gates))
     if not has_enough or any(map(model._regime_axes, ("emission", "emission_offset"))):
         return {}
     weights = (shares_seen / shares_seen.max()) ** _DISLIKE_OF_GAPS * _precisions(model) ** 0.5

@@ -181,9 +181,9 @@ class SwitchingStateSpace(Model):
         Without `states`, a state of size `state_dim` (1 by default) starts as the main components of y, and with few
         columns of its past too. With at least twice the state's columns, regimes begin as the best of many
         segmentations of that state by its dynamics. Otherwise they are clusters of the level or grades of the noise,
-        whichever fits better. If y has more columns than the state, or with a `family` as many, a fit with nothing
-        `fixed` holds the emission of `state_dim` of them, which sets the state's scale. `family` and `link` are those
-        of the model.
+        whichever fits better. If y has more columns than the state, or as many with a `family` or gates, a fit with
+        nothing `fixed` holds the emission of `state_dim` of them, which sets the state's scale. `family` and `link`
+        are those of the model.
         """
         data: Data = {"states": states, "inputs": inputs, "regimes": regimes, "lengths": lengths}
         data |= {"groups": groups, "times": times}
