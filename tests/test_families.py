@@ -16,7 +16,7 @@ from scipy import special, stats
 import jswitch as js
 from jswitch.inference.through_columns import _tails_of
 from jswitch.models.column_law import ColumnLaw
-from jswitch.models.families import read_family
+from jswitch.models.families import Poisson, read_family
 from jswitch.models.parts import ColumnTables
 from jswitch.recursions.gaussian import Gaussian
 
@@ -246,6 +246,26 @@ def test_a_family_takes_its_own_noise_link_and_values():
     for message, call in refusals.items():
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+@pytest.mark.quick_case(0)
+@pytest.mark.parametrize(
+    ("family", "value", "q"), [(dist.Poisson, -999, 5), (dist.NegativeBinomial2, 2.5, 1), (dist.Bernoulli, 3, 1)]
+)
+def test_a_value_outside_the_support_is_impossible_under_jit_and_refused_live(family, value, q):
+    model, y = of_family(family, q=q), np.ones((3, q))
+    y[1, 0] = value
+    assert jax.jit(js.log_likelihood)(model, y) == -np.inf
+    live, _ = js.update_filter(model, js.start_filter(model), y[0])
+    with pytest.raises(ValueError, match=r"row 1, column 0, which is outside the support"):
+        js.update_filter(model, live, y[1])
+
+
+def test_vast_counts_keep_their_variance_and_an_overflow_is_no_gap(float32):
+    rates = np.float32([3e4, 3e5, 1e8])
+    draws = jax.jit(Poisson("log").draw)(KEY, np.tile(np.r_[np.log(rates), 100], (100_000, 1)), 1)
+    np.testing.assert_allclose(np.asarray(draws, float)[:, :3].var(0), rates, rtol=0.015)
+    assert np.isposinf(draws[:, 3]).all()
 
 
 def test_numpyros_forms_of_a_family_and_its_name_are_one():

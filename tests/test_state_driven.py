@@ -251,7 +251,7 @@ def test_the_class_starts_a_chain_for_any_state():
 
 
 def test_what_cannot_read_the_state_refuses():
-    model, y = state_space(gated(2)), noise(5, 1)
+    model, remembering, y = state_space(gated(2)), builders.long_memory(gated(), memory=40), noise(5, 1)
     refusals = {
         "has none": lambda: js.filter(builders.autoregression(gated()), y),
         "this model has none": lambda: js.SwitchingAutoregression.from_data(noise(30), chain=js.StateDrivenChain),
@@ -261,6 +261,7 @@ def test_what_cannot_read_the_state_refuses():
         "to_observed needs moves that ignore": model.to_observed,
         "no known stationary law": lambda: model.replace(initial_cov=None),
         "regimes cannot be imposed": lambda: js.sample(model, KEY, 5, regimes=[0] * 5),
+        "on 40 past values": lambda: js.filter(remembering, y, method=js.Particles(KEY, 1000)),
         "Cut the series": lambda: js.filter(builders.student(gated()), with_gaps(y, 2)),
         "reads a state of size 2": lambda: model.chain.transition_at([1.0, 2.0, 3.0]),
     }

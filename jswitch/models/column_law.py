@@ -46,16 +46,21 @@ class ColumnLaw(NamedTuple):
 
 
 class SeenCells(NamedTuple):
-    """The log-densities of some cells as functions of their predictors. A missing cell's is zero."""
+    """The log-densities of some cells as functions of their predictors.
+
+    A missing cell's is zero. That of a value outside the support, which only traced data can have, is `-inf`.
+    """
 
     family: Family
-    y: Cells  # with zero for NaN
+    y: Cells  # with zero for what is not seen
     is_seen: Array
+    is_impossible: Array
     dispersion: Cells
 
     @classmethod
     def of(cls, family: Family, y: Cells, dispersion: Cells) -> "SeenCells":
-        return cls(family, jnp.where(is_seen := ~jnp.isnan(y), y, 0), is_seen, dispersion)
+        is_seen = family.allows(jnp, y)
+        return cls(family, jnp.where(is_seen, y, 0), is_seen, ~(is_seen | jnp.isnan(y)), dispersion)
 
     def kernel(self, predictor: Cells) -> Cells:
         # The rate of a missing cell may overflow, as far into a forecast, and must not reach a derivative.
@@ -63,7 +68,8 @@ class SeenCells(NamedTuple):
         return jnp.where(self.is_seen, self.family.kernel(self.y, predictor, self.dispersion), 0)
 
     def constant(self) -> Cells:
-        return jnp.where(self.is_seen, self.family.constant(self.y, self.dispersion), 0)
+        constant = jnp.where(self.is_seen, self.family.constant(self.y, self.dispersion), 0)
+        return jnp.where(self.is_impossible, -jnp.inf, constant)
 
 
 def silent_columns(family: Family, y: Float[np.ndarray, "rows q"]) -> Bool[np.ndarray, " q"]:

@@ -22,6 +22,8 @@ Cells = Float[Array, "... q"]
 FamilyChoice: TypeAlias = Callable[..., object] | str | None
 # Under this, the logarithm of a softplus is two terms of its series, to double precision.
 _FAR_LEFT = -15.0
+# JAX draws counts in float32, whose rounding changes their variance from about this rate on.
+_VAST_RATE = 1e5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,6 +194,9 @@ class Normal(Family):
     def draw(self, key: PRNGKeyArray, predictor: Cells, dispersion: Cells) -> Cells:
         return predictor + dispersion * jax.random.normal(key, predictor.shape, predictor.dtype)
 
+    def allows(self, xp: ModuleType, y: Numbers) -> Numbers:
+        return ~xp.isnan(y)
+
     def predictor_for(self, mean: SomeArray, num_rows: np.ndarray | int) -> SomeArray:
         return mean
 
@@ -228,8 +233,9 @@ def read_family(family: object, link: str | None) -> Family | None:
 
 
 def _poisson_draw(key: PRNGKeyArray, rate: Cells) -> Cells:
-    """JAX draws 32-bit integers, and would wrap a rate beyond them. A count so large is normal to five digits."""
-    is_vast, keys = ~(rate < np.iinfo(np.int32).max / 2), jax.random.split(key)
+    """A vast count is a normal one with Cornish and Fisher's skew. A rate that has overflowed stays infinite."""
+    is_vast, keys = ~(rate < _VAST_RATE), jax.random.split(key)
     counts = jax.random.poisson(keys[0], jnp.where(is_vast, 1, rate)).astype(rate.dtype)
-    vast = jnp.round(rate + jnp.sqrt(rate) * jax.random.normal(keys[1], rate.shape, rate.dtype))
+    root, noise = jnp.sqrt(rate), jax.random.normal(keys[1], rate.shape, rate.dtype)
+    vast = jnp.round(root * (root + noise) + (noise**2 - 1) / 6)
     return jnp.where(is_vast, vast, counts)

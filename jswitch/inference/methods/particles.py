@@ -16,7 +16,7 @@ from jswitch.inference.methods.gated_particles import GatedRun
 from jswitch.inference.methods.state_particles import PointRun, StateRun
 from jswitch.inference.results import Posterior
 from jswitch.inference.simulation import Draw, Finish, Past, draw_row, map_keys, picker, redraw, row_noise
-from jswitch.limits import MAX_SIZE, check_count, check_key, check_total
+from jswitch.limits import MAX_SIZE, check_count, check_key, check_size, check_total
 from jswitch.models.base import Model
 from jswitch.models.parts import Sampler
 from jswitch.problems.kalman import KalmanProblem
@@ -80,6 +80,11 @@ class Particles(Method):
         if not _is_gaussian(model) and series.states is not None:
             raise ValueError("method Particles takes recorded states only for a linear model. Use the default.")
         refuse_gaps_behind_gates(model, series)
+        if model._structure.has_gates and (size := model._structure.state_size) > model.state_dim:
+            cause = (
+                f"Behind gates, each of {self.num_particles:,} particles takes a Kalman step on {size:,} past values"
+            )
+            check_size(self.num_particles * size**2, self.max_size, f"{cause}, which", "Use fewer, or less memory")
         if series.gaps:
             model._structure.require(Sampler, "y has gaps to fill")
 

@@ -59,7 +59,8 @@ def sample(
         key: A JAX random key.
         num_steps: T, the history included.
         inputs: `(T, n)`.
-        regimes: `(T,)` labels that the path must pass through, with -1 where it is free.
+        regimes: `(T,)` labels that the path must pass through, with -1 where it is free. They are refused where
+            the moves depend on the state or on y.
         auxiliary: `(T,)` auxiliary states, likewise.
         groups: `(T,)` ids, to simulate the series of a long table of T rows. The result is a batch, as any verb's is.
         times: `(T,)` dates or numbers, for a model that reads the time between rows.
