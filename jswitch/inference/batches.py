@@ -75,9 +75,13 @@ def sum_by_device(
     """`function(batch, shared)`, which is a sum over the series. On a mesh, each device first sums its own."""
     if sharding is None:
         return function(batch, shared)
-    batch = reshard(batch, sharding) if sharding.mesh.explicit_axes else batch
-    specs = {"in_specs": (sharding.spec, PartitionSpec()), "out_specs": sharding.spec}
-    of_each = jax.shard_map(lambda *own: take(function(*own), None), mesh=sharding.mesh, check_vma=False, **specs)
+
+    def on_a_device(batch: PyTree, shared: PyTree) -> PyTree:
+        return take(function(batch, shared), None)
+
+    mesh, spec = sharding.mesh, sharding.spec
+    of_each = jax.shard_map(on_a_device, mesh=mesh, in_specs=(spec, PartitionSpec()), out_specs=spec, check_vma=False)
+    batch = reshard(batch, sharding) if mesh.explicit_axes else batch
     return jax.tree.map(lambda sums: sums.sum(0), of_each(batch, shared))
 
 

@@ -59,7 +59,7 @@ class SeenCells(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, y: Cells, dispersion: Cells) -> "SeenCells":
-        is_seen = family.allows(jnp, y)
+        is_seen = jnp.asarray(family.allows(jnp, y))
         return cls(family, jnp.where(is_seen, y, 0), is_seen, ~(is_seen | jnp.isnan(y)), dispersion)
 
     def kernel(self, predictor: Cells) -> Cells:
